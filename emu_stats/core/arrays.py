@@ -1,0 +1,41 @@
+"""Array types and small helpers that the whole package shares."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.floating[Any]]
+Indices = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+
+CHUNK_ELEMENTS = 2_000_000
+
+
+def chunks(count: int, elements_each: int) -> Iterator[slice]:
+    """Split ``range(count)`` so that temporaries stay near 16 MB."""
+    size = max(1, CHUNK_ELEMENTS // max(1, elements_each))
+    for start in range(0, count, size):
+        yield slice(start, min(start + size, count))
+
+
+def sum_by(values: Array, labels: Indices) -> Array:
+    """Sum the leading axis of ``values`` within labels 0, 1, ..., all present."""
+    order = np.argsort(labels, kind="stable")
+    if labels[order[-1]] == len(labels) - 1:
+        return values[order]
+    members = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    return np.stack([values[rows].sum(axis=0) for rows in members])
+
+
+def thin_product(thin: Array, wide: Array) -> Array:
+    """Return ``thin @ wide``; with so few rows, BLAS is faster one row at a time."""
+    if len(thin) <= 3 and wide.size > 100_000:
+        return np.array([row @ wide for row in thin])
+    return thin @ wide
+
+
+def row_products(X: Array, M: Array, V: Array) -> Array:
+    """Return ``sum_j M_ij x_i' V_j`` (n,), for ``X`` (n, p), ``M`` (n, J) and ``V`` (p, J)."""
+    return np.einsum("ai,ia->i", thin_product(V, M.T), X)

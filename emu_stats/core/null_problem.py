@@ -1,0 +1,103 @@
+"""One hypothesis, set up so that it can be tested on any taxon."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array, Indices
+from .basis import Basis
+from .blocks import Pairs, inverse_cholesky
+from .centring import Centring, SeparableCentring
+from .information import Information
+from .likelihood import Likelihood, Point
+from .newton_system import Curvature, prefers_iteration
+
+FEASIBILITY_TOL = 1e-9
+# In model-based standard errors, which are far smaller than robust ones.
+STATIONARITY_TOL = 1e-6
+
+
+class NullFit(NamedTuple):
+    """A point under the null, with the multipliers (q,) of its constraints."""
+
+    point: Point
+    multiplier: Array
+    converged: bool
+
+
+class NullProblem:
+    """The null ``a_r' B_j - g_r(a_r' B) = value_r``, for each row ``a_r`` of ``A``.
+
+    The design is recoded so that the last q rows of the coefficients are ``A B``.
+
+    Parameters
+    ----------
+    design : (n, p)
+    Ya : (n, J)
+        Counts that stay fixed in the null fits.
+    B : (p, J)
+        Their maximum likelihood estimate.
+    A : (q, p), of full row rank
+    centrings : one for each row of ``A``
+    clusters : (n,) labels 0, 1, ..., or None for independent samples
+    """
+
+    def __init__(
+        self,
+        design: Array,
+        Ya: Array,
+        B: Array,
+        A: Array,
+        centrings: Sequence[Centring],
+        clusters: Indices | None,
+    ) -> None:
+        basis = Basis.of(design)
+        self.q = len(A)
+        tested = basis.contrasts(A)
+        directions, triangle = np.linalg.qr(tested.T, mode="complete")
+        nuisance = directions[:, self.q :]
+        dual = np.linalg.solve(triangle[: self.q], directions[:, : self.q].T).T
+        self.X = basis.X @ np.hstack([nuisance, dual])
+        self.pairs = Pairs(self.X)
+        self.nuisance_pairs = Pairs(self.X[:, : -self.q])
+        self.constant = np.linalg.lstsq(self.nuisance_pairs.X, np.ones(len(self.X)), rcond=None)[0]
+        self.centrings = tuple(centrings)
+        self.Ya = Ya
+        self.row_of = basis.row_of
+        self.clusters = np.arange(len(Ya)) if clusters is None else clusters
+
+        origin = np.vstack([nuisance.T @ basis.R @ B, A @ B])
+        # Small coefficients keep the rounding error of the loss small.
+        origin -= np.average(origin, axis=1, weights=Ya.sum(axis=0))[:, None]
+        self.likelihood = Likelihood(self.X, basis.pool(Ya), origin)
+        self.origin = self.likelihood.origin
+        self.share = Ya.sum(axis=1) / self.likelihood.N[self.row_of]
+        self._preconditioner = None
+        if prefers_iteration(len(self.X), *origin.shape):
+            self._preconditioner = Information(self.pairs, self.origin.mu).schur_inverse()
+        self.origin_curvature = self.curvature(self.origin)
+
+    @property
+    def separable(self) -> list[SeparableCentring]:
+        """The centrings if Newton's method can use them all, otherwise an empty list."""
+        usable = [g for g in self.centrings if isinstance(g, SeparableCentring)]
+        return usable if len(usable) == self.q else []
+
+    def curvature(self, point: Point) -> Curvature:
+        """Factor the blocks at a point."""
+        W = inverse_cholesky(self.pairs.blocks(point.mu))
+        return Curvature(self.X, point.mu, self.likelihood.N, W, self.q, self._preconditioner)
+
+    def gaps(self, B: Array, taxon: int, value: Array) -> Array:
+        """Return the distance (q,) of ``B`` from the null."""
+        rows = zip(self.centrings, B[-self.q :], B[-self.q :, taxon] - value, strict=True)
+        return np.array([wanted - g.centre(b, wanted) for g, b, wanted in rows])
+
+    def jacobian(self, B: Array, taxon: int, value: Array) -> Array:
+        """Return the gradients (q, p, J) of the gaps."""
+        F = np.zeros((self.q, *B.shape))
+        for r, g in enumerate(self.centrings):
+            F[r, r - self.q] = -g.gradient(B[r - self.q], B[r - self.q, taxon] - value[r])
+            F[r, r - self.q, taxon] += 1
+        return F
