@@ -1,0 +1,1 @@
+"""Users' tables in, checked arrays out."""

@@ -1,0 +1,152 @@
+"""Match the samples of two tables by label."""
+
+import re
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Indices
+from ..exceptions import InputError, examples
+from .counts import plain_labels
+
+
+class Alignment(NamedTuple):
+    """Counts with samples in rows, and where each row of the covariates is among them."""
+
+    counts: pd.DataFrame
+    rows: Indices  # -1 where the counts lack the sample
+    labels: pd.Index
+
+
+def has_labels(index: pd.Index) -> bool:
+    """Tell labels from the default numbering of rows."""
+    default = isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
+    return not default or index.name is not None
+
+
+def align(counts: pd.DataFrame, samples: pd.DataFrame) -> Alignment:
+    """Orient the counts, and find each sample in them."""
+    counts = _with_id_column(counts, samples.index)
+    labels = samples.index
+    if not has_labels(labels):
+        labels = _id_column(samples, counts.index, counts.columns)
+    in_rows = _overlap(counts.index, labels)
+    in_columns = _overlap(counts.columns, labels) if has_labels(counts.columns) else 0.0
+    if has_labels(labels) and (has_labels(counts.index) or len(counts) != len(labels)):
+        if in_columns == in_rows > 0:
+            raise InputError(
+                "Both the rows and the columns of the counts carry the samples' labels, so it is "
+                "unclear which are the taxa. Rename the taxa, for example with add_prefix('otu')."
+            )
+        counts = counts.T if in_columns > in_rows else counts
+    elif has_labels(labels) and in_columns > max(in_rows, 0.5):
+        counts = counts.T
+    rows = match(labels, counts.index, "the counts")
+    if not has_labels(labels) and has_labels(counts.index) and (rows >= 0).all():
+        labels = counts.index[rows]
+    return Alignment(counts, rows, plain_labels(labels))
+
+
+def match(labels: pd.Index, others: pd.Index, what: str) -> Indices:
+    """Return the position in ``others`` of each of the covariates' labels, or -1."""
+    ours, theirs = _keys(labels, others), _keys(others, labels)
+    for keys, source in ((ours, "the covariates"), (theirs, what)):
+        if keys.has_duplicates:
+            raise InputError(
+                f"Duplicate sample labels in {source}: "
+                f"{examples(keys[keys.duplicated()].unique())}. Rename or remove the repeats."
+            )
+    rows = theirs.get_indexer(ours)
+    if has_labels(labels) and has_labels(others):
+        _check_renaming(ours[rows < 0], theirs[~theirs.isin(ours)], (rows >= 0).any(), what)
+        return rows
+    # Row numbers that survive a shuffle or a filter still say which row is which.
+    if (has_labels(labels) and (rows >= 0).all()) or (
+        has_labels(others) and theirs.isin(ours).all()
+    ):
+        return rows
+    if len(labels) != len(others):
+        raise InputError(
+            f"There are {len(labels)} samples in the covariates and {len(others)} in {what}, and "
+            "one side has no labels to match them by. Index both by sample ID, and if taxa are in "
+            "rows, transpose the counts."
+        )
+    return np.arange(len(labels))
+
+
+def per_sample(values: Any, labels: pd.Index, what: str) -> pd.Series:
+    """Return one value for each row of the covariates: by label if there are any."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if np.ndim(values) != 1:
+        raise InputError(f"{what} must be a column name, or have one value for each sample.")
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    return series.reset_index(drop=True).reindex(match(labels, series.index, what))
+
+
+def _keys(labels: pd.Index, others: pd.Index) -> pd.Index:
+    # A reader that took IDs for numbers has already lost their leading zeros.
+    numeric = has_labels(others) and others.dtype.kind in "iuf"
+
+    def key(label: Hashable) -> str:
+        text = str(int(label) if isinstance(label, float) and label.is_integer() else label).strip()
+        return str(int(text)) if numeric and text.isdecimal() else text
+
+    return pd.Index([key(label) for label in plain_labels(labels)], dtype=object)
+
+
+def _overlap(labels: pd.Index, others: pd.Index) -> float:
+    ours, theirs = set(_keys(labels, others)), set(_keys(others, labels))
+    return len(ours & theirs) / max(1, len(ours | theirs))
+
+
+def _id_column(samples: pd.DataFrame, *axes: pd.Index) -> pd.Index:
+    """Find the IDs in a column, where matching by position would ignore them."""
+    best, labels = 0.0, samples.index
+    for position, dtype in enumerate(samples.dtypes):
+        if dtype.kind not in "Oiu" or not any(map(has_labels, axes)):
+            continue
+        column = pd.Index(samples.iloc[:, position])
+        named = bool(re.search("sample|^#?id$|^unnamed", str(column.name), re.IGNORECASE))
+        if not named and (dtype.kind != "O" or column.has_duplicates):
+            continue
+        overlap = max(_overlap(axis, column) for axis in axes if has_labels(axis))
+        if overlap > best:
+            best, labels = overlap, column
+    return labels
+
+
+def _with_id_column(counts: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
+    """Move a leading column of IDs, left there by ``read_csv``, into the index."""
+    if has_labels(counts.index) or counts.shape[1] < 2 or not has_labels(counts.columns):
+        return counts
+    first = counts.iloc[:, 0]
+    text = first.dtype.kind == "O" and pd.to_numeric(first, errors="coerce").isna().all()
+    if text or (has_labels(labels) and _overlap(pd.Index(first), labels) > 0.9):
+        return counts.iloc[:, 1:].set_axis(pd.Index(first))
+    return counts
+
+
+def _as_r_name(label: str) -> str:
+    name = re.sub(r"[^\w.]", ".", label)
+    return name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}"
+
+
+def _check_renaming(ours: pd.Index, theirs: pd.Index, some_match: bool, what: str) -> None:
+    """Refuse unmatched labels if nothing matches, or if they are the same but for spelling."""
+    hint = ""
+    if set(map(_as_r_name, ours)) & set(map(_as_r_name, theirs)):
+        hint = (
+            "R has renamed one side, as it turns '-' into '.' and puts an X before a leading "
+            "digit. Export again with check.names=FALSE, or rename the labels."
+        )
+    elif set(map(str.lower, ours)) & set(map(str.lower, theirs)):
+        hint = "They differ in upper and lower case. Rename one side."
+    if hint or not some_match:
+        raise InputError(
+            f"{'Some' if some_match else 'The'} sample labels do not match: the covariates have "
+            f"{examples(ours, 3)}, against {examples(theirs, 3)} in {what}. "
+            + (hint or "Index both tables by the same sample IDs.")
+        )

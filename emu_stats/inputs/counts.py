@@ -1,0 +1,135 @@
+"""Count tables of any supported type, and the checks on their cells and taxa."""
+
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..core.arrays import Array
+from ..exceptions import InputError, count_of, examples
+from ..memory import require_memory_for_fit
+
+_CLADE = re.compile(r"[dk]__[^|]*(\|[a-z]__[^|]*)*$")
+
+
+def is_anndata(table: object) -> bool:
+    """Recognise an AnnData without importing its package."""
+    return all(hasattr(table, name) for name in ("obs", "obs_names", "var_names", "layers"))
+
+
+def count_frame(table: Any) -> pd.DataFrame:
+    """Return any supported table as a DataFrame. An axis without labels gets a RangeIndex."""
+    if isinstance(table, pd.DataFrame):
+        require_memory_for_fit(*table.shape)
+        return table
+    rows = columns = None
+    if is_anndata(table):
+        if table.X is None:
+            raise InputError("The AnnData has no X. Pass a layer: counts=adata.to_df('counts').")
+        rows, columns, table = table.obs_names, table.var_names, table.X
+        table = table.to_memory() if hasattr(table, "to_memory") else table
+    elif hasattr(table, "matrix_data"):
+        rows, columns, table = table.ids("sample"), table.ids("observation"), table.matrix_data.T
+    elif isinstance(table, str) or hasattr(table, "__fspath__"):
+        raise InputError("The counts must be a table, not a file name. Use read_counts(path).")
+    elif isinstance(table, np.ma.MaskedArray):
+        table = np.ma.filled(table.astype(float), np.nan)
+    if not sparse.issparse(table):
+        try:
+            table = np.asarray(table)
+        except ValueError as error:
+            raise InputError("The rows of the counts have different lengths.") from error
+    if table.ndim != 2:
+        raise InputError(
+            "The counts must be a table of samples by at least two taxa, "
+            f"but have the shape {table.shape}. A single taxon has nothing to be compared with."
+        )
+    require_memory_for_fit(*table.shape)
+    values = table.toarray() if sparse.issparse(table) else table
+    return pd.DataFrame(values, index=rows, columns=columns, copy=False)
+
+
+def plain_labels(labels: pd.Index) -> pd.Index:
+    """Reduce labels to strings and numbers, which every output format can hold."""
+    if labels.dtype.kind in "iu" or labels.inferred_type == "string":
+        return pd.Index(labels.tolist())
+
+    def plain(label: Hashable) -> str | int | float:
+        if isinstance(label, tuple):
+            return ";".join(map(str, label))
+        label = label.item() if isinstance(label, np.generic) else label
+        return label if isinstance(label, str | int | float) else str(label)
+
+    return pd.Index([plain(label) for label in labels])
+
+
+def count_values(frame: pd.DataFrame) -> Array:
+    """Return a new float array, or name the first cell that cannot be a count."""
+    kinds = {dtype.kind for dtype in set(frame.dtypes)}
+    if kinds <= set("biuf"):
+        values = np.array(_zero_filled(frame).to_numpy(dtype=float, na_value=np.nan), order="C")
+    else:
+        cells = frame.to_numpy(dtype=object)
+        values = np.array([_number(cell) for cell in cells.ravel()]).reshape(cells.shape)
+        text = np.isnan(values) & ~pd.isna(cells)
+        _refuse(frame, text, "not a number", "Correct it, or remove annotation rows and columns.")
+    _refuse(frame, np.isnan(values), "missing", "If it means absent, use counts.fillna(0).")
+    _refuse(frame, np.isinf(values), "infinite", "Correct it.")
+    _refuse(frame, values < 0, "negative", "Use raw counts, not logs or log ratios.")
+    _refuse(frame, values > 1e100, "too large to be a count", "Correct it, or rescale the table.")
+    return values
+
+
+def _zero_filled(frame: pd.DataFrame) -> pd.DataFrame:
+    # pandas 3 fills the frames of DataFrame.sparse.from_spmatrix with NaN, where zeros were.
+    if not all(isinstance(dtype, pd.SparseDtype) for dtype in set(frame.dtypes)):
+        return frame
+    dense = frame.sparse.to_dense()
+    return dense if (dense == 0).any(axis=None) else dense.fillna(0)
+
+
+def _number(cell: Any) -> float:
+    try:
+        return np.nan if isinstance(cell, complex) else float(cell)
+    except (TypeError, ValueError):
+        return np.nan
+
+
+def _refuse(frame: pd.DataFrame, bad: Any, problem: str, remedy: str) -> None:
+    if bad.any():
+        i, j = np.unravel_index(bad.argmax(), bad.shape)
+        others = f" So are {count_of(int(bad.sum()) - 1, 'other cell')}." if bad.sum() > 1 else ""
+        raise InputError(
+            f"The count at {examples([frame.index[i]])}, {examples([frame.columns[j]])} "
+            f"is {problem}: {examples([frame.iat[int(i), int(j)]])}.{others} {remedy}"
+        )
+
+
+def check_taxa(taxa: pd.Index) -> None:
+    """Refuse repeated taxa, and clades that contain one another."""
+    names = pd.Index([str(name).strip() for name in taxa])
+    if names.has_duplicates:
+        raise InputError(
+            f"Duplicate taxon labels: {examples(names[names.duplicated()].unique())}. "
+            "Rename them, or sum their counts."
+        )
+    if nested := nested_clades(names.tolist()):
+        raise InputError(
+            f"The table holds several taxonomic ranks, as {examples(nested, 2)} and their "
+            "members, so reads are counted more than once. Keep one rank: "
+            "read_counts(path, rank='species')."
+        )
+
+
+def is_clade(name: str) -> bool:
+    """Recognise a MetaPhlAn clade, such as ``k__Bacteria|p__Firmicutes``."""
+    return bool(_CLADE.match(name))
+
+
+def nested_clades(names: list[str]) -> list[str]:
+    """List the clades that are the parent of another."""
+    parents = {name.rpartition("|")[0] for name in names if "|" in name and is_clade(name)}
+    return [name for name in names if name in parents]

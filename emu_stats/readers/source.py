@@ -1,0 +1,83 @@
+"""A file's bytes: unpacked within a size limit, and decoded."""
+
+import codecs
+import gzip
+import io
+import os
+import re
+import zipfile
+import zlib
+
+from ..exceptions import InputError, warn
+
+MAX_BYTES = 2**30
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def check_size(size: int, max_bytes: int) -> None:
+    """Refuse content beyond the limit."""
+    if size > max_bytes:
+        raise InputError(
+            f"Unpacked, it exceeds the size limit of {max_bytes:,} bytes. "
+            "If that is expected, raise max_bytes."
+        )
+
+
+def read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:
+    """Return a file's content, without its gzip layer if it has one."""
+    with open(path, "rb") as raw:
+        stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+        content = io.BytesIO()
+        try:
+            while piece := stream.read(2**24):
+                check_size(content.tell() + len(piece), max_bytes)
+                content.write(piece)
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise InputError(f"The gzip data are truncated or damaged ({error}).") from error
+    return content.getvalue()
+
+
+def open_zip(content: bytes, max_bytes: int) -> zipfile.ZipFile:
+    """Open an archive whose members fit the limit. None is read past its stated size."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    check_size(sum(member.file_size for member in archive.infolist()), max_bytes)
+    return archive
+
+
+def decode(content: bytes, encoding: str | None) -> str:
+    """Decode as marked, as told, or as UTF-8; failing that, as Windows-1252 with a warning."""
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    chosen = marked or encoding or _unmarked_utf16(content[:2000])
+    try:
+        text = content.decode(chosen or "utf-8")
+    except LookupError as error:
+        raise InputError(f"Unknown encoding {encoding!r}.") from error
+    except UnicodeDecodeError as error:
+        if chosen or b"\0" in content or re.search(b"[\x81\x8d\x8f\x90\x9d]", content):
+            raise InputError(
+                f"It is not {chosen or 'UTF-8'} text (byte {error.start}). If it is a text table, "
+                "save it as UTF-8 or pass encoding=."
+            ) from error
+        text = content.decode("cp1252")
+        word = re.findall(r"\w*[^\x00-\x7f]\w*", text)[0]
+        warn(
+            f"The file is not UTF-8, and was read as Windows-1252, which gives {word!r}. "
+            "If that looks wrong, pass encoding=, such as 'cp1250'."
+        )
+    if "\0" in text:
+        raise InputError("It is a binary file in no supported format.")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _unmarked_utf16(start: bytes) -> str | None:
+    for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > 0.7 * len(high_bytes) and start.count(0) < 0.55 * len(start):
+            return name
+    return None
