@@ -1,0 +1,51 @@
+"""False discoveries among all 845 taxa of the Wirbel study, with its covariates permuted."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from replicates import failed, run, save
+
+from emu_stats import EmuModel, read_counts, read_samples
+
+FORMULA = (
+    "~ C(Group, Treatment('CTR')) + bs(Age, degree=1, knots=[64])"
+    " + bs(BMI, degree=1, knots=[24.7]) + Gender + Study + Sampling"
+)
+PAPER = {"score": [0, 0, 0, 0, 0], "Wald": [15, 22, 27, 31, 46]}
+
+
+def replicate(rng):
+    folder = Path(os.environ["EMU_STATS_DATA"]) / "wirbel"
+    counts, samples = read_counts(folder / "counts.csv"), read_samples(folder / "samples.csv")
+    permuted = samples.iloc[rng.permutation(len(samples))].set_axis(samples.index)
+    results = EmuModel.from_formula(FORMULA, permuted, counts=counts).fit()
+    if not results.converged:
+        return {}
+    score, wald = results.score_test("Group", n_jobs=1).table, results.wald_test("Group").table
+    return {
+        "score": (score["qvalue"] <= 0.1).sum(),
+        "Wald": (wald["qvalue"] <= 0.1).sum(),
+        "score without p": score["pvalue"].isna().sum(),
+        "Wald without p": wald["pvalue"].isna().sum(),
+    }
+
+
+def table():
+    found = run(replicate, 20)
+    names = ["least", "first quartile", "median", "third quartile", "most"]
+    for test, published in PAPER.items():
+        ours = found[test].quantile(np.linspace(0, 1, 5)).map("{:g}".format)
+        yield {
+            "test": test,
+            **dict(zip(names, ours, strict=True)),
+            "permutations with any": f"{(found[test] > 0).sum()} of {len(found)}",
+            "failed fits": failed(found),
+            "failed tests": int(found[f"{test} without p"].sum()),
+        }
+        yield {"test": f"paper's {test}", **dict(zip(names, published, strict=True))}
+
+
+if __name__ == "__main__":
+    save("permutations", pd.DataFrame(table(), dtype=object).fillna(""))

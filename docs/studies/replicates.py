@@ -1,0 +1,64 @@
+"""What the studies share: seeded replicates, rates with their errors, and result files."""
+
+import warnings
+import zlib
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+
+import emu_stats
+
+RESULTS = Path(__file__).parent / "results"
+DISTRIBUTIONS = {"poisson": "Poisson", "zinb": "ZINB"}
+
+
+def run(replicate, count, **setting):
+    """Return one row for each replicate. Its seed depends only on its number and the setting."""
+    key = zlib.crc32(repr(sorted(setting.items())).encode())
+    task = joblib.delayed(_quietly)
+    rows = joblib.Parallel(n_jobs=-1)(task(replicate, [key, k], setting) for k in range(count))
+    return pd.DataFrame(rows)
+
+
+def _quietly(replicate, seed, setting):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return replicate(np.random.default_rng(seed), **setting)
+        except emu_stats.InputError:
+            # The tested taxon was never seen. The empty row is counted as failed.
+            return {}
+
+
+def null_taxon(counts):
+    """Return the taxon that the paper tests."""
+    return counts.columns[counts.shape[1] // 2 - 1]
+
+
+def pvalues(results, hypothesis, taxon):
+    """Return both tests' p-values, NaN where a fit failed."""
+    tests = {
+        "score": results.score_test(hypothesis, [taxon], n_jobs=1),
+        "wald": results.wald_test(hypothesis, [taxon]),
+    }
+    return {k: t.table["pvalue"].iloc[0] if results.converged else np.nan for k, t in tests.items()}
+
+
+def rate(events):
+    """Write a share of all replicates, with its Monte Carlo standard error."""
+    share = np.mean(events)
+    return f"{share:.3f} \u00b1 {np.sqrt(share * (1 - share) / len(events)):.3f}"
+
+
+def failed(table):
+    """Count the replicates that lack any of their results."""
+    return int(table.isna().any(axis=1).sum())
+
+
+def save(name, rows):
+    """Write and print a table for the validation page."""
+    table = pd.DataFrame(rows)
+    table.to_csv(RESULTS / f"{name}.csv", index=False)
+    print(table.to_string(index=False))
