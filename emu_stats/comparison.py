@@ -105,6 +105,9 @@ def _cells(codes: list[Indices], n: int) -> Indices:
 
 def _formula_part(design: Design, tested: Indices) -> tuple[list[int], list[Factor]]:
     names = {f for term in design.terms if set(term.columns) & set(tested) for f in term.factors}
+    # A covariate and its square move together, though they are separate factors.
+    variables = {v for name in names for v in design.factors[name].variables}
+    names |= {name for name, factor in design.factors.items() if variables & set(factor.variables)}
     for _ in design.terms:
         names |= {f for term in design.terms if names & set(term.factors) for f in term.factors}
     columns = [k for term in design.terms if names & set(term.factors) for k in term.columns]

@@ -20,8 +20,9 @@ from .hypotheses import Hypothesis
 from .parallel import run_all
 
 NO_PVALUE = ("zero_comparison", "reference", "not_converged", "no_variance")
-# With fewer clusters, simulations put the score test's error rate above its level.
-FEW_CLUSTERS = 10
+# With fewer samples or clusters, the score statistic can barely pass its critical value,
+# and the Wald test rejects a true null in a quarter or more of studies.
+FEW_UNITS_FOR_SCORE, FEW_UNITS_FOR_WALD = 5, 10
 
 
 def normal_quantile(alpha: float) -> float:
@@ -202,9 +203,16 @@ class Inference:
                 f"With only {units}, no p-value can reach 0.05: the smallest possible is "
                 f"{floor:.2g}. A test that does not reject says nothing here."
             )
-        elif study.units < (5 if study.clusters is None else FEW_CLUSTERS):
-            limit = f" No p-value can be below {floor:.2g}, and few can reach 0.05." * score
-            found.append(f"With only {units}, the p-values are rough approximations.{limit}")
+        elif score and study.units < FEW_UNITS_FOR_SCORE:
+            found.append(
+                f"With only {units}, the p-values are rough. None can be below {floor:.2g}, and "
+                "few can reach 0.05."
+            )
+        elif not score and study.units < FEW_UNITS_FOR_WALD:
+            found.append(
+                f"With only {units}, Wald p-values are far too small and Wald intervals far too "
+                "narrow. Use score_test and score_conf_int."
+            )
         if self.comparison.fewest_units(clusters) == 1:
             found.append(
                 f"One side of the comparison {label!r} has a single {study.unit_name}, so its "

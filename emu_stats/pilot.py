@@ -35,8 +35,8 @@ class PilotScenario:
         self._X, self._taxa, self._clusters = study.design.matrix, study.taxa, study.clusters
         self._B, self._a = pilot.params.to_numpy(), inference.hypothesis.A[0]
         self._constraint, self._centring = inference.constraints[0], inference.centrings[0]
-        self._totals = study.counts.sum(axis=1)
-        mu = np.maximum(pilot.fittedvalues.to_numpy(), 1e-100)
+        mu = _steady_means(study.counts, pilot.fittedvalues.to_numpy())
+        self._totals = mu.sum(axis=1)
         shared = (
             0.0 if study.clusters is None else _shared_variance(study.counts, mu, study.clusters)
         )
@@ -87,6 +87,18 @@ class PilotScenario:
         return B
 
 
+def _steady_means(Y: Array, fitted: Array) -> Array:
+    """Re-estimate the depths with all well-seen taxa weighing the same.
+
+    A sample's total follows the noise of its most abundant taxa, which would
+    make their residuals look small.
+    """
+    weights = 1 / (1 + fitted)
+    depth = (Y * weights).sum(axis=1) / (fitted * weights).sum(axis=1)
+    mu = np.maximum(fitted * depth[:, None], 1e-100)
+    return mu * (Y.sum(axis=0) / mu.sum(axis=0))
+
+
 def _shared_variance(Y: Array, mu: Array, clusters: Indices) -> float:
     """Estimate the variance of the clusters' factors, from products of residuals within them."""
 
@@ -104,6 +116,12 @@ def _noise(Y: Array, mu: Array, p: int, shared: float) -> tuple[Array, Array]:
     """Return each taxon's zero probability and dispersion, matching its variance and zeros."""
     n = len(Y)
     excess = ((Y - mu) ** 2 * n / (n - p) - mu).sum(axis=0) / (mu**2).sum(axis=0)
+    # Each taxon takes part in the depths, which hides some of its noise and adds the others'.
+    part = np.minimum((mu / (1 + mu)).sum(axis=0) / (mu / (1 + mu)).sum(), 0.25)
+    observed = excess
+    for _ in range(3):
+        in_depth = min(float(np.maximum(excess, 0) @ part**2), 1.0)
+        excess = (observed * (1 + in_depth) - in_depth) / (1 - 2 * part)
     # E[Y^2 - Y] / mu^2, which equals (1 + 1 / dispersion) / (1 - zero probability).
     moment = np.maximum((1 + excess) / (1 + shared), 1 + 1e-4)
 

@@ -30,7 +30,7 @@ def deseq2(counts, samples, taxon):
 
 
 def ancom(counts, samples, taxon):
-    return ancombc2(counts, samples, "group").res.loc[(taxon, "group[T.treated]"), "pvalue"]
+    return ancombc2(counts, samples, "group").result.loc[(taxon, "group[T.treated]"), "pvalue"]
 
 
 def clr_t_test(counts, samples, taxon):

@@ -25,7 +25,8 @@ class Pairs:
     """Products of the columns of ``X`` (u, p), which make blocks one matrix product."""
 
     def __init__(self, X: Array) -> None:
-        self.X = X
+        # A view would be laid out anew in a worker, and round differently there.
+        self.X = np.ascontiguousarray(X)
         self._first, self._second, self._position = _pair_layout(X.shape[1])
         self._products = X.T[self._first] * X.T[self._second]
 

@@ -119,7 +119,7 @@ class RowSearch:
         soft = np.flatnonzero(self._doubtful(force, free, 0.1))
         pull = Pull(self.profiles.subset(soft), self.gamma, np.array([[centre]]), sign)
         row[soft], row[taxon] = pull.coefficients(pull.positions(force))[0], centre + value
-        return Start(total[best], row, -sign * force)
+        return Start(float(total[best]), row, -sign * force)
 
     def exchanges(self, taxon: int, value: float, held: Start) -> list[Start]:
         """List the moves of one member to its other basin, with their predicted change in loss."""

@@ -11,6 +11,8 @@ from ..core.arrays import Indices
 from ..exceptions import InputError, examples
 from .counts import plain_labels
 
+_ID_NAME = re.compile(r"#?sample[ _.-]?(id|name)?|id|index|unnamed: 0", re.IGNORECASE)
+
 
 class Alignment(NamedTuple):
     """Counts with samples in rows, and where each row of the covariates is among them."""
@@ -29,24 +31,31 @@ def has_labels(index: pd.Index) -> bool:
 def align(counts: pd.DataFrame, samples: pd.DataFrame) -> Alignment:
     """Orient the counts, and find each sample in them."""
     counts = _with_id_column(counts, samples.index)
-    labels = samples.index
-    if not has_labels(labels):
-        labels = _id_column(samples, counts.index, counts.columns)
-    in_rows = _overlap(counts.index, labels)
-    in_columns = _overlap(counts.columns, labels) if has_labels(counts.columns) else 0.0
-    if has_labels(labels) and (has_labels(counts.index) or len(counts) != len(labels)):
-        if in_columns == in_rows > 0:
-            raise InputError(
-                "Both the rows and the columns of the counts carry the samples' labels, so it is "
-                "unclear which are the taxa. Rename the taxa, for example with add_prefix('otu')."
-            )
-        counts = counts.T if in_columns > in_rows else counts
-    elif has_labels(labels) and in_columns > max(in_rows, 0.5):
+    labels = _sample_labels(samples, [axis for axis in counts.axes if has_labels(axis)])
+    if _taxa_in_rows(counts, labels):
         counts = counts.T
     rows = match(labels, counts.index, "the counts")
     if not has_labels(labels) and has_labels(counts.index) and (rows >= 0).all():
         labels = counts.index[rows]
     return Alignment(counts, rows, plain_labels(labels))
+
+
+def _taxa_in_rows(counts: pd.DataFrame, labels: pd.Index) -> bool:
+    if not (has_labels(labels) and has_labels(counts.columns)):
+        return False
+    in_rows, in_columns = (_overlap(axis, labels) for axis in counts.axes)
+    if not has_labels(counts.index) and len(counts) == len(labels):
+        return in_columns > max(in_rows, 0.5)
+    if in_columns == in_rows > 0:
+        raise InputError(
+            "Both the rows and the columns of the counts carry the samples' labels, so it is "
+            "unclear which are the taxa. Rename the taxa, for example with add_prefix('otu')."
+        )
+    if in_columns == in_rows == 0:
+        # The match will fail either way; this decides which labels the error shows.
+        renamed = _respelling(_keys(labels, labels), _keys(counts.columns, labels))
+        return bool(renamed) or counts.shape[1] == len(labels) != len(counts)
+    return in_columns > in_rows
 
 
 def match(labels: pd.Index, others: pd.Index, what: str) -> Indices:
@@ -60,7 +69,7 @@ def match(labels: pd.Index, others: pd.Index, what: str) -> Indices:
             )
     rows = theirs.get_indexer(ours)
     if has_labels(labels) and has_labels(others):
-        _check_renaming(ours[rows < 0], theirs[~theirs.isin(ours)], (rows >= 0).any(), what)
+        _check_unmatched(ours[rows < 0], theirs[~theirs.isin(ours)], (rows >= 0).any(), what)
         return rows
     # Row numbers that survive a shuffle or a filter still say which row is which.
     if (has_labels(labels) and (rows >= 0).all()) or (
@@ -102,29 +111,34 @@ def _overlap(labels: pd.Index, others: pd.Index) -> float:
     return len(ours & theirs) / max(1, len(ours | theirs))
 
 
-def _id_column(samples: pd.DataFrame, *axes: pd.Index) -> pd.Index:
-    """Find the IDs in a column, where matching by position would ignore them."""
-    best, labels = 0.0, samples.index
+def _sample_labels(samples: pd.DataFrame, axes: list[pd.Index]) -> pd.Index:
+    """Return the index, unless it holds only row numbers and the IDs are in a column."""
+    labels = samples.index
+    if not axes or labels.dtype.kind not in "iu" or labels.name is not None:
+        return labels
+    best = max(_overlap(axis, labels) for axis in axes) * has_labels(labels)
     for position, dtype in enumerate(samples.dtypes):
-        if dtype.kind not in "Oiu" or not any(map(has_labels, axes)):
+        if dtype.kind not in "Oiu":
             continue
         column = pd.Index(samples.iloc[:, position])
-        named = bool(re.search("sample|^#?id$|^unnamed", str(column.name), re.IGNORECASE))
-        if not named and (dtype.kind != "O" or column.has_duplicates):
-            continue
-        overlap = max(_overlap(axis, column) for axis in axes if has_labels(axis))
-        if overlap > best:
-            best, labels = overlap, column
+        named = bool(_ID_NAME.fullmatch(str(column.name)))
+        if named or (dtype.kind == "O" and column.is_unique):
+            overlap = max(_overlap(axis, column) for axis in axes)
+            # Sample IDs that match nothing must lead to an error, not to a match by position.
+            if overlap > best or (best == 0 and named and column.is_unique and dtype.kind == "O"):
+                best, labels = overlap, column
     return labels
 
 
 def _with_id_column(counts: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
     """Move a leading column of IDs, left there by ``read_csv``, into the index."""
-    if has_labels(counts.index) or counts.shape[1] < 2 or not has_labels(counts.columns):
+    if counts.index.dtype.kind not in "iu" or counts.shape[1] < 2 or not has_labels(counts.columns):
         return counts
     first = counts.iloc[:, 0]
     text = first.dtype.kind == "O" and pd.to_numeric(first, errors="coerce").isna().all()
-    if text or (has_labels(labels) and _overlap(pd.Index(first), labels) > 0.9):
+    named = _ID_NAME.fullmatch(str(first.name)) or re.fullmatch("#?OTU.?ID", str(first.name))
+    known = has_labels(labels) and _overlap(pd.Index(first), labels) > 0.9
+    if named or (not has_labels(counts.index) and (text or known)):
         return counts.iloc[:, 1:].set_axis(pd.Index(first))
     return counts
 
@@ -134,17 +148,20 @@ def _as_r_name(label: str) -> str:
     return name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}"
 
 
-def _check_renaming(ours: pd.Index, theirs: pd.Index, some_match: bool, what: str) -> None:
-    """Refuse unmatched labels if nothing matches, or if they are the same but for spelling."""
-    hint = ""
+def _respelling(ours: pd.Index, theirs: pd.Index) -> str:
+    """Explain labels that are the same but for their spelling, or return nothing."""
     if set(map(_as_r_name, ours)) & set(map(_as_r_name, theirs)):
-        hint = (
+        return (
             "R has renamed one side, as it turns '-' into '.' and puts an X before a leading "
             "digit. Export again with check.names=FALSE, or rename the labels."
         )
-    elif set(map(str.lower, ours)) & set(map(str.lower, theirs)):
-        hint = "They differ in upper and lower case. Rename one side."
-    if hint or not some_match:
+    if set(map(str.lower, ours)) & set(map(str.lower, theirs)):
+        return "They differ in upper and lower case. Rename one side."
+    return ""
+
+
+def _check_unmatched(ours: pd.Index, theirs: pd.Index, some_match: bool, what: str) -> None:
+    if (hint := _respelling(ours, theirs)) or not some_match:
         raise InputError(
             f"{'Some' if some_match else 'The'} sample labels do not match: the covariates have "
             f"{examples(ours, 3)}, against {examples(theirs, 3)} in {what}. "

@@ -32,7 +32,8 @@ def variables_in(code: str) -> list[str]:
 
 
 def _is_bare(code: str) -> bool:
-    return code.isidentifier() or bool(re.fullmatch(r"""Q\((['"]).*\1\)""", code))
+    bare = code.isidentifier() or re.fullmatch(r"""Q\((['"]).*\1\)""", code)
+    return bool(bare) and len(variables_in(code)) == 1
 
 
 class Formula:
@@ -67,7 +68,7 @@ class Formula:
     def counts(self, data: pd.DataFrame | None) -> Any:
         """Evaluate the left-hand side: a table in the caller's scope, or columns of ``data``."""
         first = self.left[0]
-        if len(self.left) == 1 and np.ndim(self.scope.namespace.get(first)) == 2:
+        if len(self.left) == 1 and len(getattr(self.scope.namespace.get(first), "shape", ())) == 2:
             return self.scope.namespace[first]
         if data is not None and all(_is_bare(code) for code in self.left):
             names = [variables_in(code)[0] for code in self.left]

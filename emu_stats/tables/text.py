@@ -95,7 +95,7 @@ def latex_text(text: str) -> str:
     for character in unicodedata.normalize("NFC", one_line(text)):
         run = 0 if character == " " else run + 1
         pieces.append(_latex_character(character))
-        if run >= 16 or (run >= 4 and character in ";|_/"):
+        if run >= (9 if character.isupper() else 14) or (run >= 4 and character in ";|_/"):
             pieces.append(r"\allowbreak{}")
             run = 0
     return "".join(pieces)

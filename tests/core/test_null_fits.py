@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from emu_stats.core import newton_system, null_search, null_starts
+from emu_stats.core.centring import SeparableCentring
+from emu_stats.core.null_newton import follow_null
+from emu_stats.core.null_problem import NullFit, NullProblem
+from emu_stats.core.score import ScoreTester
+
+from .. import oracle
+from ..studies import arrays, fit, reference_case, small_study
+
+MEDIAN = SeparableCentring(slice(None), 0.1)
+
+
+def make_tester(results, rows):
+    X, Ya, B = arrays(results)
+    return ScoreTester(NullProblem(X, Ya, B, np.eye(len(B))[rows], [MEDIAN] * len(rows), None))
+
+
+def all_scores(results, rows, step=1):
+    tester, J = make_tester(results, rows), results.params.shape[1]
+    return np.array([tester.test(j, np.zeros(len(rows))) for j in range(0, J, step)])
+
+
+@pytest.mark.parametrize("rows", [[1], [1, 2]])
+def test_null_fits_are_feasible_and_stationary_by_the_dense_definitions(rows):
+    results = reference_case("sparse_separated")[0]
+    X, Ya, B = arrays(results)
+    tester, A, g = make_tester(results, rows), np.eye(3)[rows], oracle.smoothed_median
+    problem = tester.problem
+    for j in range(0, 40, 5):
+        null = tester.null_fit(j, np.zeros(len(rows)))
+        B0 = np.linalg.lstsq(X, problem.X[problem.row_of] @ null.point.B, rcond=None)[0]
+        assert_allclose(oracle.centred(B0, A, j, g), 0, atol=1e-8)
+        normals = oracle.gradient(lambda B, j=j: oracle.centred(B, A, j, g), B0, h=1e-6)
+        score = (X.T @ (Ya - oracle.means(X, Ya, B0))).ravel()
+        assert_allclose(normals @ np.linalg.lstsq(normals, score, rcond=None)[0], score, atol=1e-4)
+        statistic, drop = tester.test(j, np.zeros(len(rows)))
+        assert_allclose(drop, oracle.loglike(X, Ya, B) - oracle.loglike(X, Ya, B0), atol=1e-8)
+        assert_allclose(statistic, oracle.score_statistic(X, Ya, B0, A, j, g), rtol=1e-5)
+
+
+@pytest.mark.parametrize(("n", "J", "rows"), [(60, 30, [1]), (60, 30, [1, 2]), (90, 5, [3])])
+def test_conjugate_gradients_match_the_direct_solve(n, J, rows, monkeypatch):
+    results = fit(*small_study(1, n, J), "~ site + x")
+    monkeypatch.setattr(newton_system, "DIRECT_WORK", np.inf)
+    direct = all_scores(results, rows, 4)
+    monkeypatch.setattr(newton_system, "DIRECT_WORK", 0)
+    assert_allclose(all_scores(results, rows, 4), direct, rtol=1e-5, equal_nan=False)
+
+
+def test_the_shared_path_finds_what_the_full_search_finds(monkeypatch):
+    results = fit(*small_study(2, 20, 300, zeros=0.6), "~ group")
+    shared = all_scores(results, [1], 15)
+    monkeypatch.setattr(null_starts, "SHARED_PATH_MEMBERS", 1000)
+    assert_allclose(shared[:, 1], all_scores(results, [1], 15)[:, 1], rtol=1e-3, equal_nan=False)
+
+
+def test_following_the_null_reaches_a_distant_value(clean):
+    X, Ya, B = arrays(clean)
+    A, value = np.eye(3)[[1]], np.array([6.0])
+    problem = NullProblem(X, Ya, B, A, [SeparableCentring(slice(None))], None)
+    found = follow_null(problem, 2, value)
+    assert found.converged
+    assert_allclose(found.point.loss, oracle.null_fit(X, Ya, B, A, 2, np.mean, 6.0)[1], rtol=1e-7)
+
+
+@pytest.mark.parametrize("claims_convergence", [False, True])
+def test_a_failed_or_infeasible_newton_fit_falls_back(clean, monkeypatch, claims_convergence):
+    expected = all_scores(clean, [2])
+
+    def stuck(self, taxon, value):
+        return NullFit(self._problem.origin, np.zeros(1), claims_convergence)
+
+    monkeypatch.setattr(null_search.NullSearch, "best", stuck)
+    found = all_scores(clean, [2])
+    assert (found[:, 1] > expected[:, 1] - 1e-6).all()
+    assert np.isclose(found, expected, rtol=1e-5).all(axis=1).sum() >= 4
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_smoothed_median_and_its_gradient(seed):
+    rng = np.random.default_rng(seed)
+    b = rng.standard_cauchy(rng.integers(2, 9))
+    assert_allclose(MEDIAN.centre(b), oracle.smoothed_median(b), atol=1e-9)
+    assert_allclose(MEDIAN.gradient(b), oracle.gradient(oracle.smoothed_median, b, 1e-4), atol=1e-5)

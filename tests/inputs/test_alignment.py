@@ -1,0 +1,96 @@
+import numpy as np
+import patsy
+import pytest
+from numpy.testing import assert_allclose
+
+from emu_stats import DataWarning, EmuModel, InputError
+
+from ..studies import fit
+
+NUMBERS = list(range(1, 25))
+
+
+def numbered(frame):
+    return frame.reset_index(drop=True)
+
+
+SAME_STUDY = {
+    "another order": lambda c, s: (c[::-1], s),
+    "taxa in rows": lambda c, s: (c[::-1].T, s),
+    "numbered taxa in rows": lambda c, s: (numbered(c[::-1].T), s),
+    "stray spaces": lambda c, s: (c.rename(index=" {} ".format)[::-1], s),
+    "integers and text": lambda c, s: (c.set_axis(map(str, NUMBERS))[::-1], s.set_axis(NUMBERS)),
+    "floats and text": lambda c, s: (
+        c.set_axis(np.array(NUMBERS, float))[::-1],
+        s.set_axis(map(str, NUMBERS)),
+    ),
+    "lost zeros": lambda c, s: (
+        c.set_axis(map("{:03}".format, NUMBERS))[::-1],
+        s.set_axis(NUMBERS),
+    ),
+    "no labels": lambda c, s: (numbered(c), numbered(s)),
+    "labels on one side": lambda c, s: (c, numbered(s)),
+    "shuffled row numbers": lambda c, s: (numbered(c)[::-1], numbered(s)),
+    "IDs in a column of the covariates": lambda c, s: (c[::-1], s.reset_index()),
+    "IDs in a column of both": lambda c, s: (c[::-1].reset_index(), s.reset_index()),
+    "IDs in a column, covariates sorted": lambda c, s: (c, s.reset_index().sort_values("x")),
+    "numeric IDs in a column of both": lambda c, s: (
+        c.set_axis(NUMBERS).rename_axis("sample_id")[::-1].reset_index(),
+        s.set_axis(NUMBERS).rename_axis("sample_id").reset_index(),
+    ),
+    "taxa in a column": lambda c, s: (c[::-1].T.reset_index(), s),
+}
+
+
+@pytest.mark.parametrize("form", SAME_STUDY)
+def test_samples_are_matched(counts, samples, clean, form):
+    assert_allclose(fit(*SAME_STUDY[form](counts, samples)).params, clean.params, atol=1e-7)
+
+
+def test_a_labelled_design_is_matched_too(counts, samples, clean):
+    design = patsy.dmatrix("group + x", samples, return_type="dataframe")
+    assert_allclose(EmuModel(counts[::-1], design).fit().params, clean.params)
+
+
+def test_extra_samples_on_either_side(counts, samples):
+    with pytest.warns(DataWarning) as caught:
+        results = fit(counts[1:], samples[:-1])
+    assert len(caught) == 2
+    reasons = {"s-00": "not in the counts", "s-23": "not in the covariates"}
+    assert results.model.dropped_samples.to_dict() == reasons
+    assert_allclose(results.params, fit(counts[1:-1], samples[1:-1]).params)
+
+
+REFUSED = {
+    "'s-00'.*against 'u0'": lambda c, s: (c.set_axis([f"u{i}" for i in range(24)]), s),
+    "R has renamed": lambda c, s: (c.rename(index=lambda x: x.replace("-", ".")), s),
+    "'s.03'.*R has renamed": lambda c, s: (c.rename(index={"s-03": "s.03"}), s),
+    "'s.00'.*R has renamed": lambda c, s: (c.rename(index=lambda x: x.replace("-", ".")).T, s),
+    "'X1'.*R has renamed": lambda c, s: (
+        c.set_axis(map("X{}".format, NUMBERS)),
+        s.set_axis(NUMBERS),
+    ),
+    "'S-00'.*lower case": lambda c, s: (c, s.rename(index=str.upper).reset_index()),
+    "upper and lower case": lambda c, s: (c.rename(index=str.upper), s),
+    "Duplicate sample labels in the counts: 's-00'": lambda c, s: (c.rename({"s-01": "s-00 "}), s),
+    "Duplicate sample labels in the covariates": lambda c, s: (c, s.rename({"s-01": "s-00"})),
+    "24 samples in the covariates and 23": lambda c, s: (c.to_numpy()[1:], s),
+    "transpose": lambda c, s: (c.to_numpy().T, s),
+    "unclear which are the taxa": lambda c, s: ((c @ c.T), s),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_doubtful_matches_are_refused(counts, samples, message):
+    with pytest.raises(InputError, match=message):
+        fit(*REFUSED[message](counts, samples))
+
+
+def test_clusters_follow_their_samples(counts, samples):
+    expected = fit(counts, samples, groups="cage").bse
+    for groups in (samples["cage"].sample(frac=1, random_state=0), samples["cage"].tolist()):
+        assert_allclose(fit(counts[::-1], samples, groups=groups).bse, expected)
+    with pytest.raises(InputError, match="24 samples in the covariates and 3 in groups"):
+        fit(counts, samples, groups=[1, 2, 3])
+    with pytest.raises(InputError, match="only one cluster"):
+        fit(counts, samples, groups=[1] * 24)

@@ -1,0 +1,88 @@
+"""The method's definitions with dense matrices, sharing no code with the package."""
+
+import numpy as np
+from scipy import linalg, optimize, special
+
+
+def means(X, Y, B):
+    return Y.sum(axis=1, keepdims=True) * special.softmax(X @ B, axis=1)
+
+
+def loglike(X, Y, B):
+    return np.sum(Y * special.log_softmax(X @ B, axis=1))
+
+
+def information(X, Y, B):
+    """The multinomial information about B.ravel()."""
+    P = special.softmax(X @ B, axis=1)
+    return sum(
+        total * np.kron(np.outer(x, x), np.diag(p) - np.outer(p, p))
+        for x, p, total in zip(X, P, Y.sum(axis=1), strict=True)
+    )
+
+
+def _free(B):
+    return np.arange(B.size) % B.shape[1] != 0
+
+
+def inverse_information(X, Y, B):
+    free = np.ix_(_free(B), _free(B))
+    inverse = np.zeros((B.size, B.size))
+    inverse[free] = np.linalg.inv(information(X, Y, B)[free])
+    return inverse
+
+
+def penalized_loglike(X, Y, B):
+    free = np.ix_(_free(B), _free(B))
+    return loglike(X, Y, B) + np.linalg.slogdet(information(X, Y, B)[free])[1] / 2
+
+
+def leverages(X, Y, B):
+    n, J = Y.shape
+    design = np.hstack([np.kron(X, np.eye(J))[:, _free(B)], np.kron(np.eye(n), np.ones((J, 1)))])
+    Q = linalg.qr(design * np.sqrt(means(X, Y, B)).reshape(-1, 1), mode="economic")[0]
+    return (Q**2).sum(axis=1).reshape(n, J)
+
+
+def gradient(function, x, h=1e-5):
+    steps = h * np.eye(x.size).reshape(-1, *x.shape)
+    return np.array([(function(x + s) - function(x - s)) / (2 * h) for s in steps])
+
+
+def smoothed_median(b, gamma=0.1):
+    def balance(c):
+        return np.sum((b - c) / np.hypot(gamma, b - c))
+
+    return optimize.brentq(balance, b.min() - 1, b.max() + 1, xtol=1e-14)
+
+
+def centred(B, A, j, g):
+    return np.array([row[j] - g(row) for row in A @ B])
+
+
+def contributions(X, Ya, B, A, j, g, clusters=None):
+    """The u_i, one row for each sample or cluster."""
+    scores = np.array([np.kron(x, r) for x, r in zip(X, Ya - means(X, Ya, B), strict=True)])
+    u = scores @ inverse_information(X, Ya, B) @ gradient(lambda B: centred(B, A, j, g), B)
+    return u if clusters is None else np.array([u[clusters == c].sum(0) for c in set(clusters)])
+
+
+def score_statistic(X, Ya, B, A, j, g, clusters=None):
+    u = contributions(X, Ya, B, A, j, g, clusters)
+    return len(u) / (len(u) - 1) * u.sum(0) @ np.linalg.solve(u.T @ u, u.sum(0))
+
+
+def null_fit(X, Ya, B, A, j, g, value=0.0):
+    """A local null fit by SLSQP from B, and its drop in log-likelihood."""
+    scale = Ya.sum() / 100
+
+    def loss(b):
+        b = b.reshape(B.shape)
+        return -loglike(X, Ya, b) / scale, (X.T @ (means(X, Ya, b) - Ya)).ravel() / scale
+
+    null = {"type": "eq", "fun": lambda b: centred(b.reshape(B.shape), A, j, g) - value}
+    options = {"ftol": 1e-13, "maxiter": 1000}
+    found = optimize.minimize(
+        loss, B.ravel(), jac=True, method="SLSQP", constraints=null, options=options
+    ).x.reshape(B.shape)
+    return found, loglike(X, Ya, B) - loglike(X, Ya, found)

@@ -1,0 +1,65 @@
+"""Tables for tests, made without the package's simulator."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from emu_stats import EmuModel, Mean, Reference, SmoothedMedian
+
+DATA = Path(__file__).parent / "data"
+CASES = sorted(path.name for path in (DATA / "reference").iterdir() if path.is_dir())
+AWKWARD_NAMES = [
+    "Clostridium sp. CAG:230 [meta_mOTU_v2_7788]",
+    "<b>&",
+    "50%_#1",
+    "=SUM(A1)",
+    "[Ruminococcus] gnavus $x^2$ \\ {~}",
+    'Caf\u00e9 \u03b1-\u00df "quoted", \u83cc',
+    "k__Bacteria;" + "o__Long_lineage;" * 9 + "one;" + "f__Another_part;" * 9,
+    "k__Bacteria;" + "o__Long_lineage;" * 9 + "two;" + "f__Another_part;" * 9,
+    "TACGGAGGATGCGAGCGTTATCCGGATTTATTGGGTTTAAAGGGTGCGTAGG" * 5,
+    "-2+3",
+]
+
+
+def small_study(seed=0, n=24, J=6, zeros=0.15):
+    rng = np.random.default_rng(seed)
+    samples = pd.DataFrame(
+        {
+            "group": np.resize(["a", "b"], n),
+            "site": np.array(["gut", "mouth", "skin"])[np.arange(n) * 3 // n],
+            "x": rng.normal(size=n),
+            "cage": np.arange(n) // 2,
+        },
+        index=[f"s-{i:02d}" for i in range(n)],
+    )
+    X = np.column_stack([np.ones(n), samples["group"] == "b", samples["site"] == "skin", samples.x])
+    eta = 3 + 0.6 * X @ rng.normal(size=(4, J)) + 0.5 * rng.normal(size=(n, J))
+    counts = rng.poisson(np.exp(eta + rng.normal(size=(n, 1)) / 2)) * (rng.random((n, J)) >= zeros)
+    counts[:, 0] += 1
+    counts[0] += 1
+    return pd.DataFrame(counts, samples.index, [f"t{j}" for j in range(J)]), samples
+
+
+def fit(counts, samples, formula="~ group + x", constraint="smoothed_median", **options):
+    return EmuModel.from_formula(formula, samples, counts=counts, **options).fit(constraint)
+
+
+def arrays(results):
+    """The design, the augmented counts and the coefficients."""
+    return results.model.exog, results.augmented_counts.to_numpy(), results.params.to_numpy()
+
+
+@cache
+def reference_case(name, method="newton"):
+    folder = DATA / "reference" / name
+    case = json.loads((folder / "case.json").read_text())
+    kinds = {"smoothed_median": SmoothedMedian, "mean": Mean, "reference": Reference}
+    constraint = kinds[case["constraint"].pop("kind")](**case["constraint"])
+    counts, samples = (pd.read_csv(folder / f, index_col=0) for f in ("counts.csv", "samples.csv"))
+    model = EmuModel.from_formula(case["formula"], samples, counts=counts, groups=case["groups"])
+    expected = pd.read_csv(folder / "expected.csv", index_col=["term", "taxon"])
+    return model.fit(constraint, penalize=case["penalize"], method=method), expected

@@ -1,0 +1,85 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.stats.multitest import multipletests
+
+from emu_stats import DataWarning, EmuModel, read_counts, read_samples
+
+from .benchmarks.run import WIRBEL_FORMULA
+from .studies import CASES, fit, reference_case
+
+
+def compare(results, expected, **options):
+    parts = {
+        term: results.score_test(term, rows.index.get_level_values(1), n_jobs=1, **options).table
+        for term, rows in expected.groupby("term")
+    }
+    found = pd.concat(parts).loc[expected.index]
+    assert found["converged"].all()
+    excess = found["loglike_drop"] - expected["loglike_drop"]
+    same = excess.abs() <= 1e-4 * expected["loglike_drop"] + 1e-8
+    error = (found["statistic"] - expected["score_stat"]).abs() / expected["score_stat"].clip(1)
+    assert error[same].max() < 1e-3
+    return same, excess
+
+
+def test_there_are_thirteen_cases():
+    assert len(CASES) == 13
+
+
+@pytest.mark.parametrize("method", ["newton", "coordinate"])
+@pytest.mark.parametrize("name", CASES)
+def test_estimates_and_errors(name, method):
+    results, expected = reference_case(name, method)
+    found = results.summary_frame().loc[expected.index]
+    assert results.converged
+    assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_no_null_fit_is_worse_than_the_recorded_one(name):
+    results, expected = reference_case(name)
+    same, excess = compare(results, expected.dropna(subset="score_stat"))
+    assert (same | (excess < 0)).all()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_augmented_lagrangian_reaches_unique_optima(name):
+    results, expected = reference_case(name)
+    unique = expected.dropna(subset="score_stat").query("several_optima == False")
+    same, _ = compare(results, unique.iloc[::3], solver="augmented_lagrangian")
+    assert same.all()
+
+
+@pytest.fixture
+def wirbel():
+    folder = Path(os.environ.get("EMU_STATS_DATA", "")) / "wirbel"
+    if "EMU_STATS_DATA" not in os.environ:
+        pytest.skip("set EMU_STATS_DATA to the folder that holds wirbel/")
+    published = pd.read_csv(folder / "published.csv", index_col=0)
+    return read_counts(folder / "counts.csv"), read_samples(folder / "samples.csv"), published
+
+
+def test_the_published_analysis(wirbel):
+    counts, samples, published = wirbel
+    table = fit(counts, samples, WIRBEL_FORMULA).score_test("Group").table.loc[published.index]
+    assert_allclose(table["estimate"], published["estimate"], atol=1e-3)
+    assert_allclose(table["se"], published["se"], rtol=5e-3)
+    assert table["converged"].sum() == 845
+    found = multipletests(published["score_pvalue"], 0.1, "fdr_bh")[0]
+    assert found.sum() == 30
+    assert np.array_equal(table["qvalue"] <= 0.1, found)
+    assert_allclose(table.iloc[400][["statistic", "loglike_drop"]].tolist(), [0.6090, 29.86], 1e-3)
+
+
+@pytest.mark.parametrize("whole", [1, 100, 300])
+def test_real_proportions_are_noticed(wirbel, whole):
+    counts, samples, _ = wirbel
+    with pytest.warns(DataWarning, match="depth="):
+        EmuModel.from_formula(
+            WIRBEL_FORMULA, samples, counts=whole * counts.div(counts.sum(axis=1), axis=0)
+        )

@@ -1,0 +1,77 @@
+"""Small, hard tables. EMU_STATS_STRESS_TABLES=2000 runs the full set."""
+
+import os
+import warnings
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from emu_stats import DataWarning, Mean, Reference, SmoothedMedian
+
+from .studies import fit
+
+TABLES = int(os.environ.get("EMU_STATS_STRESS_TABLES", "120"))
+
+
+def hard_table(seed):
+    rng = np.random.default_rng([7, seed])
+    level = np.repeat(np.arange(rng.choice([2, 2, 3])), rng.integers(3, 6))
+    n, J = len(level), rng.choice([2, 3, 3, 5, 10, 20])
+    x, covariate = rng.normal(size=n), rng.choice(["none", "plain", "outlying", "huge"])
+    if covariate == "outlying":
+        x[rng.integers(n)] = 10.0 ** rng.integers(1, 5)
+    if covariate == "huge":
+        x = 1e6 * x + rng.choice([0, 1e8])
+    shares = np.exp(2 * rng.normal(size=J) + np.outer(level, rng.normal(size=J)))
+    shares *= rng.lognormal(size=(n, J))
+    if rng.random() < 0.3:
+        shares[:, 0] = 999 * shares[:, 1:].sum(axis=1)
+    depth = 10 ** rng.uniform(1, 6, n) if rng.random() < 0.5 else np.full(n, 1000.0)
+    Y = rng.poisson(shares * (depth / shares.sum(axis=1))[:, None])
+    Y *= rng.random((n, J)) >= rng.choice([0, 0.5, 0.9])
+    for i in np.flatnonzero(~Y.any(axis=1)):
+        Y[i, rng.integers(J)] = 1 + rng.poisson(depth[i] / J)
+    for j in np.flatnonzero(~Y.any(axis=0)):
+        Y[rng.integers(n), j] = 1
+    members = rng.choice(J, max(2, J // 2), replace=False).tolist()
+    options = [
+        SmoothedMedian(),
+        SmoothedMedian(),
+        SmoothedMedian(taxa=members),
+        Mean(),
+        Reference(0),
+    ]
+    formula = "~ C(level)" + " + x" * (covariate != "none")
+    hypothesis = "x" if covariate != "none" and rng.random() < 0.4 else "level"
+    samples = pd.DataFrame({"level": level, "x": x})
+    return Y, samples, formula, options[rng.integers(5)], hypothesis, members[:3]
+
+
+def outcome(seed):
+    Y, samples, formula, constraint, hypothesis, taxa = hard_table(seed)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = fit(Y, samples, formula, constraint)
+        tests = results.score_test(hypothesis, taxa, n_jobs=1)
+        tables = tests.table, results.wald_test(hypothesis).table, results.summary_frame()
+        assert "nan" not in f"{results.summary(exp=True)} {tests.summary()}".split()
+    categories = {warning.category for warning in caught}
+    assert categories <= {DataWarning, ConvergenceWarning}, (seed, [str(w.message) for w in caught])
+    for table in tables:
+        assert (table["pvalue"].notna() | (table["flag"] != "")).all(), seed
+    assert np.isfinite(results.params).all(axis=None), seed
+    assert np.isfinite(results.bse).all(axis=None), seed
+    assert not (tests.table["statistic"] > len(Y) ** 2 / (len(Y) - 1) + 1e-9).any(), seed
+    failures = int((~tests.table["converged"]).sum()) if results.converged else len(taxa)
+    assert (ConvergenceWarning in categories) == (failures > 0), seed
+    return Counter(tests=len(taxa), failed=failures, failed_fits=int(not results.converged))
+
+
+@pytest.mark.parametrize("half", [0, 1])
+def test_hard_tables_end_cleanly(half):
+    total = sum((outcome(seed) for seed in range(half, TABLES, 2)), Counter())
+    print(dict(total))
+    assert total["failed"] < 0.001 * total["tests"]
