@@ -46,9 +46,12 @@ class Comparison:
         seen = np.array([present[rows].any(axis=0) for rows in self._members])
         flags = np.full(present.shape[1], "", dtype=object)
         partly = np.flatnonzero(~seen[self._used].all(axis=0))
-        patterns, pattern_of = np.unique(seen[:, partly].T, axis=0, return_inverse=True)
-        blind = np.array([not self._estimable(p[self._cell]) for p in patterns], dtype=bool)
-        flags[partly[blind[pattern_of.ravel()]]] = "separated"
+        # Unless every cell has a coefficient of its own, other cells may stand in for an empty one.
+        if len(seen) != self._X.shape[1]:
+            patterns, pattern_of = np.unique(seen[:, partly].T, axis=0, return_inverse=True)
+            blind = np.array([not self._estimable(p[self._cell]) for p in patterns], dtype=bool)
+            partly = partly[blind[pattern_of.ravel()]]
+        flags[partly] = "separated"
         flags[~seen[self._used].any(axis=0)] = "zero_comparison"
         if self._slope is not None:
             for extreme in (self._slope.min(), self._slope.max()):

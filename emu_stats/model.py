@@ -16,10 +16,11 @@ from .core.arrays import Array, Mask
 from .core.estimate import SOLVERS, estimate
 from .exceptions import InputError, examples, require_choice, warn
 from .fit import Fit
-from .inputs.alignment import per_sample
+from .inputs.alignment import in_rows_of, per_sample
 from .inputs.counts import is_anndata
 from .inputs.design import Design
 from .inputs.formula import Formula, apply_design
+from .inputs.labels import as_frame
 from .inputs.study import Study, assemble, named_column
 from .results import EmuResults
 from .storage import read_fit
@@ -355,7 +356,7 @@ def _covariate_frame(data: Any) -> pd.DataFrame | None:
     if data is None or isinstance(data, pd.DataFrame):
         return data
     try:
-        return data.obs if is_anndata(data) else pd.DataFrame(data)
+        return data.obs if is_anndata(data) else as_frame(data)
     except (TypeError, ValueError) as error:
         raise InputError("data must be a DataFrame; for a file, use read_samples(path).") from error
 
@@ -374,15 +375,13 @@ def _formula_variables(formula: Formula, data: pd.DataFrame) -> dict[str, Any]:
         ):
             variables[name] = per_sample(value, data.index, name)
         elif isinstance(value, pd.DataFrame | np.ndarray) and np.shape(value)[:1] == (len(data),):
-            frame = pd.DataFrame(value)
-            rows = per_sample(pd.Series(range(len(frame)), index=frame.index), data.index, name)
-            variables[name] = frame.reset_index(drop=True).reindex(rows.to_numpy())
+            variables[name] = in_rows_of(data.index, value, name)
     return variables
 
 
 def _design_frame(exog: Any) -> pd.DataFrame:
     """Label a design's columns, as statsmodels does where they have no names."""
-    frame = pd.DataFrame(exog)
+    frame = as_frame(exog)
     for name, column in frame.infer_objects().items():
         if column.dtype.kind not in "biuf":
             raise InputError(

@@ -27,11 +27,11 @@ def forest(
     _require_estimates(table)
     found = table[_significant(table, fdr)]
     shown = found.sort_values("pvalue").iloc[: row_limit(top, [len(found)])].sort_values("estimate")
-    figure, ax = _axes(ax, (8.5, max(3.2, 1.8 + 0.22 * len(shown))))
+    figure, ax = _axes(ax, (9, max(3.2, 1.8 + 0.22 * len(shown))))
     cut = f"; the {len(shown)} strongest are shown" if len(shown) < len(found) else ""
     _title(ax, context, f"{count_of(len(found), 'taxon')} with q \u2264 {fdr:g}{cut}")
     _fold_axis(ax, "x", context)
-    short = text.shorten(context.taxa)
+    short = text.shorten(context.taxa, text.MEDIUM_NAME)
     ax.set_yticks(range(len(shown)), [short[t] for t in shown.index], parse_math=False, fontsize=8)
     if shown.empty:
         message, box = f"No taxon has q \u2264 {fdr:g}", {"facecolor": "white", "linewidth": 0}
@@ -167,7 +167,7 @@ def _fold_axis(ax: "Axes", which: str, context: Context) -> None:
     axis.set_major_locator(FoldLocator())
     axis.set_major_formatter(ticker.FuncFormatter(_fold_label))
     (ax.axvline if which == "x" else ax.axhline)(0, color=GUIDE, lw=0.8, ls="--")
-    label = textwrap.fill(f"Fold change, relative to {context.questions[0].reference}", 55)
+    label = "Fold change, relative to\n" + textwrap.fill(context.questions[0].reference, 55)
     axis.set_label_text(label, parse_math=False)
 
 

@@ -382,7 +382,7 @@ class EmuResults:
         hypothesis : str or array_like
             One coefficient or contrast.
         taxa, n_jobs, progress
-            As in `score_test`. An interval costs about 20 tests.
+            As in `score_test`. An interval costs 20 to 60 tests.
         alpha : float
             One minus the confidence level.
 

@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 from scipy import sparse
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from emu_stats import EmuModel, InputError, memory
+from emu_stats import EmuModel, InputError, Reference, memory
 
 from .studies import fit, small_study
 
@@ -61,6 +61,28 @@ def test_unpenalized_separation_names_the_taxa(counts, samples, formula):
     assert not results.converged
     assert "NOT CONVERGED" in results.summary().as_text()
     assert model.fit().converged
+
+
+def test_many_separated_taxa_leave_the_others_usable():
+    counts, samples = small_study(3, n=60, J=80, zeros=0.93)
+    counts["t1"] += 5
+    model = EmuModel.from_formula("~ site + group + bs(x, df=4)", samples, counts=counts)
+    with pytest.warns(ConvergenceWarning, match="infinite estimates"):
+        results = model.fit(Reference("t0"), penalize=False)
+    assert np.isfinite(results.bse).all(axis=None)
+    with pytest.warns(ConvergenceWarning, match="do not rely"):
+        assert results.score_test("group", "t1").table["converged"].item()
+
+
+def test_taxa_that_separate_only_together(samples):
+    counts = pd.DataFrame({"low": 7 * (samples["x"] < 0), "high": 9 * (samples["x"] >= 0)})
+    with pytest.warns(ConvergenceWarning, match="estimates: 'low', 'high'"):
+        EmuModel.from_formula("~ x", samples, counts=counts).fit(penalize=False)
+
+
+def test_a_taxon_seen_once_in_the_middle_is_not_separated(counts, samples):
+    counts["t3"] = 5 * (samples["x"].rank() == 12)
+    assert EmuModel.from_formula("~ x", samples, counts=counts).fit(penalize=False).converged
 
 
 def test_unpenalized_separation_along_a_covariate(counts, samples):

@@ -11,6 +11,7 @@ from .arrays import Array, Indices
 
 # A pivot below this share of its diagonal entry is rounding error.
 PIVOT_FLOOR = 1e-15
+RIDGE = 1e-13
 
 
 @cache
@@ -41,7 +42,23 @@ class Pairs:
 
 
 def inverse_cholesky(A: Array) -> Array:
-    """Return lower triangular ``W`` (p, p, J) with ``W_j' W_j = A_j^-1``."""
+    """Return lower triangular ``W`` (p, p, J) with ``W_j' W_j = A_j^-1``.
+
+    A block that is singular to working precision, as under separation, gets a ridge.
+    """
+    W = _factor(A)
+    # Two columns cannot pass rounding error on to a third.
+    if len(A) > 2:
+        inflation = np.einsum("abj,abj->bj", W, W) * np.einsum("aaj->aj", A)
+        singular = np.flatnonzero(~(inflation.max(axis=0) < 1 / RIDGE))
+        if len(singular):
+            W[:, :, singular] = _factor(
+                A[:, :, singular] * (1 + RIDGE * np.eye(len(A))[:, :, None])
+            )
+    return W
+
+
+def _factor(A: Array) -> Array:
     W = np.zeros_like(A)
     for k in range(len(A)):
         pivot = A[k, k]

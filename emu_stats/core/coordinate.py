@@ -24,8 +24,8 @@ def solve_coordinate(
     X, N = pairs.X, Y.sum(axis=1)
     for iteration in range(maxiter + 1):
         information = Information(pairs, profile(X, B, N)[1])
-        leverages = np.add(*information.leverages()) if penalize else None
-        Ya = Y if leverages is None else Y + leverages / 2
+        leverages = np.add(*information.leverages()) if penalize else np.zeros_like(Y)
+        Ya = Y + leverages / 2
         score = X.T @ (Ya - information.mu * (Ya.sum(axis=1) / N)[:, None])
         size = float(np.abs(information.solve_whitened(whiten(information.W, score))).max())
         if size < tol or iteration == maxiter or not np.isfinite(size):

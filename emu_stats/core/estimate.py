@@ -8,10 +8,15 @@ from .arrays import Array, Mask
 from .basis import Basis
 from .blocks import Pairs
 from .coordinate import solve_coordinate
-from .irls import diverging_taxa, saturated_solution, solve_irls, starting_values
+from .irls import saturated_solution, solve_irls, starting_values
 from .likelihood import profile
+from .separation import separated_alone, separated_together
+from .solution import Solution
 
 SOLVERS = {"newton": (solve_irls, 200), "coordinate": (solve_coordinate, 2000)}
+# Added to the counts of a separated taxon in an unpenalized fit. Its estimate is still reported
+# as infinite, but its block stays invertible, so that the other taxa can be tested.
+TRACE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -50,38 +55,36 @@ def estimate(
     basis = Basis.of(design)
     pairs, pooled = Pairs(basis.X), basis.pool(Y)
     solver, default_maxiter = SOLVERS[method]
-    if penalize and basis.saturated and method == "newton":
-        solution = saturated_solution(basis.X, pooled)
+    limit = default_maxiter if maxiter is None else maxiter
+
+    def solve(counts: Array, tol: float) -> Solution:
+        B = starting_values(pairs, counts) if start is None else basis.R @ start
+        return solver(pairs, counts, B, penalize=penalize, tol=tol, maxiter=limit)
+
+    if penalize:
+        closed_form = basis.saturated and method == "newton"
+        solution = saturated_solution(basis.X, pooled) if closed_form else solve(pooled, tol)
+        Ya, diverging = _augment(basis, Y, solution), np.zeros(Y.shape[1], dtype=bool)
     else:
-        # The unpenalized estimate ignores the scale of the counts; its tolerance should too.
-        if not penalize:
-            pooled /= min(1.0, pooled.mean())
-            # Separated means shrink as tol squared, and the blocks cannot resolve less than 1e-12.
-            tol = tol if pooled.all() else max(tol, 1e-6)
-        solution = solver(
-            pairs,
-            pooled,
-            starting_values(pairs, pooled) if start is None else basis.R @ start,
-            penalize=penalize,
-            tol=tol,
-            maxiter=default_maxiter if maxiter is None else maxiter,
-        )
-    diverging = np.zeros(Y.shape[1], dtype=bool)
-    if solution.leverages is None:
-        Ya, diverging = Y, diverging_taxa(pairs, pooled, solution.B)
-    else:
-        Ya = _augment(basis, Y, solution.B, solution.leverages)
+        # The unpenalized estimate ignores the scale of the counts; its tolerances should too.
+        unit = min(1.0, pooled.mean())
+        diverging = separated_alone(pairs, pooled)
+        Ya = Y + unit * TRACE * diverging
+        pooled = basis.pool(Ya) / unit
+        # Receding means shrink as tol squared, and the blocks cannot resolve less than 1e-12.
+        solution = solve(pooled, tol if pooled.all() else max(tol, 1e-6))
+        diverging |= separated_together(pairs, pooled, solution.B)
     B = np.linalg.solve(basis.R, solution.B)
     converged = solution.converged and not diverging.any()
     return Estimate(B, Ya, bool(converged), solution.iterations, diverging)
 
 
-def _augment(basis: Basis, Y: Array, B: Array, pooled_leverages: Array) -> Array:
+def _augment(basis: Basis, Y: Array, solution: Solution) -> Array:
     """Add half of each cell's leverage, shared out from the pooled rows."""
     N = Y.sum(axis=1)
     share = N / basis.pool(N)[basis.row_of]
-    P = profile(basis.X, B, np.ones(len(basis.X)))[1]
-    Ya = (pooled_leverages - P)[basis.row_of]
+    P = profile(basis.X, solution.B, np.ones(len(basis.X)))[1]
+    Ya = (solution.leverages - P)[basis.row_of]
     Ya *= share[:, None]
     Ya += P[basis.row_of]
     Ya /= 2

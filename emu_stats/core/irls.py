@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, Mask, row_products
+from .arrays import Array, row_products
 from .blocks import Pairs, unwhiten, whiten
 from .dense_newton import MAX_CELLS, solve_dense
 from .information import Information
-from .likelihood import Likelihood, Point, profile
+from .likelihood import Likelihood, Point
 from .solution import Solution, has_converged
 from .taxon_fits import fit_firth, fit_poisson
 
@@ -38,19 +38,6 @@ def starting_values(pairs: Pairs, Y: Array) -> Array:
     constant = np.linalg.lstsq(X, np.ones(u), rcond=None)[0]
     B = np.outer(constant, np.log(padded.sum(axis=0) / padded.sum()))
     return fit_poisson(pairs, np.log(padded.sum(axis=1))[:, None], X.T @ padded, B, 0.3, 30)
-
-
-def diverging_taxa(pairs: Pairs, Y: Array, B: Array) -> Mask:
-    """Find the taxa (J,) whose unpenalized estimates are infinite.
-
-    Once the likelihood has stopped rising, a Newton step still lowers the log
-    mean of a separated zero by about 1, and leaves every other cell alone.
-    """
-    X, N = pairs.X, Y.sum(axis=1)
-    mu = profile(X, B, N)[1]
-    change = X @ Information(pairs, mu).solve(X.T @ (Y - mu))
-    change -= (mu * change).sum(axis=1, keepdims=True) / N[:, None]
-    return ((Y == 0) & (mu < 1e-6 * Y[Y > 0].min()) & (change < -0.3)).any(axis=0)
 
 
 def solve_irls(
@@ -80,14 +67,14 @@ def solve_irls(
 
     current = evaluate(B, likelihood.origin)
     if current is None:
-        return Solution(B, np.zeros_like(Y) if penalize else None, False, 0)
+        return Solution(B, np.zeros_like(Y), False, 0)
     history: list[tuple[Array, Array]] = []
     previous_size = np.inf
     small = penalize and Y.size <= MAX_CELLS
     for iteration in range(maxiter + 1):
         assert current is not None
         point, information, objective = current
-        leverages, inflation, T = None, np.ones_like(N), likelihood.T
+        leverages, inflation, T = np.zeros(Y.shape), np.ones_like(N), likelihood.T
         gradient = -likelihood.gradient(point)
         if penalize:
             leverages, shared = information.leverages()

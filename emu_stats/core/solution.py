@@ -9,10 +9,10 @@ ROUNDING_FLOOR = 1e-5
 
 
 class Solution(NamedTuple):
-    """Coefficients (p, J), their pooled leverages (u, J) if penalized, and how the run ended."""
+    """Coefficients (p, J), pooled leverages (u, J), 0 if unpenalized, and how the run ended."""
 
     B: Array
-    leverages: Array | None
+    leverages: Array
     converged: bool
     iterations: int
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..core.arrays import Indices
 from ..exceptions import InputError, examples
-from .counts import plain_labels
+from .labels import as_frame, has_labels, is_positional, plain_labels, plain_text
 
 _ID_NAME = re.compile(r"#?sample[ _.-]?(id|name)?|id|index|unnamed: 0", re.IGNORECASE)
 
@@ -20,12 +20,6 @@ class Alignment(NamedTuple):
     counts: pd.DataFrame
     rows: Indices  # -1 where the counts lack the sample
     labels: pd.Index
-
-
-def has_labels(index: pd.Index) -> bool:
-    """Tell labels from the default numbering of rows."""
-    default = isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
-    return not default or index.name is not None
 
 
 def align(counts: pd.DataFrame, samples: pd.DataFrame) -> Alignment:
@@ -71,10 +65,11 @@ def match(labels: pd.Index, others: pd.Index, what: str) -> Indices:
     if has_labels(labels) and has_labels(others):
         _check_unmatched(ours[rows < 0], theirs[~theirs.isin(ours)], (rows >= 0).any(), what)
         return rows
-    # Row numbers that survive a shuffle or a filter still say which row is which.
-    if (has_labels(labels) and (rows >= 0).all()) or (
-        has_labels(others) and theirs.isin(ours).all()
-    ):
+    # Row numbers that survive a shuffle or a filter of a DataFrame still say which row is which.
+    within = (
+        (rows >= 0).all() if has_labels(labels) else has_labels(others) and theirs.isin(ours).all()
+    )
+    if within and not (is_positional(labels) or is_positional(others)):
         return rows
     if len(labels) != len(others):
         raise InputError(
@@ -91,8 +86,13 @@ def per_sample(values: Any, labels: pd.Index, what: str) -> pd.Series:
         values = values.iloc[:, 0]
     if np.ndim(values) != 1:
         raise InputError(f"{what} must be a column name, or have one value for each sample.")
-    series = values if isinstance(values, pd.Series) else pd.Series(values)
-    return series.reset_index(drop=True).reindex(match(labels, series.index, what))
+    return in_rows_of(labels, values, what).iloc[:, 0].rename(getattr(values, "name", None))
+
+
+def in_rows_of(labels: pd.Index, table: Any, what: str) -> pd.DataFrame:
+    """Reorder a table to the rows of the covariates, with NaN where it lacks a sample."""
+    frame = as_frame(table)
+    return frame.reset_index(drop=True).reindex(match(labels, frame.index, what))
 
 
 def _keys(labels: pd.Index, others: pd.Index) -> pd.Index:
@@ -100,7 +100,8 @@ def _keys(labels: pd.Index, others: pd.Index) -> pd.Index:
     numeric = has_labels(others) and others.dtype.kind in "iuf"
 
     def key(label: Hashable) -> str:
-        text = str(int(label) if isinstance(label, float) and label.is_integer() else label).strip()
+        whole = isinstance(label, float) and label.is_integer()
+        text = f"{label:.0f}" if whole else plain_text(str(label))
         return str(int(text)) if numeric and text.isdecimal() else text
 
     return pd.Index([key(label) for label in plain_labels(labels)], dtype=object)

@@ -1,7 +1,6 @@
 """Count tables of any supported type, and the checks on their cells and taxa."""
 
 import re
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import sparse
 from ..core.arrays import Array
 from ..exceptions import InputError, count_of, examples
 from ..memory import require_memory_for_fit
+from .labels import as_frame
 
 _CLADE = re.compile(r"[dk]__[^|]*(\|[a-z]__[^|]*)*$")
 
@@ -49,21 +49,7 @@ def count_frame(table: Any) -> pd.DataFrame:
         )
     require_memory_for_fit(*table.shape)
     values = table.toarray() if sparse.issparse(table) else table
-    return pd.DataFrame(values, index=rows, columns=columns, copy=False)
-
-
-def plain_labels(labels: pd.Index) -> pd.Index:
-    """Reduce labels to strings and numbers, which every output format can hold."""
-    if labels.dtype.kind in "iu" or labels.inferred_type == "string":
-        return pd.Index(labels.tolist())
-
-    def plain(label: Hashable) -> str | int | float:
-        if isinstance(label, tuple):
-            return ";".join(map(str, label))
-        label = label.item() if isinstance(label, np.generic) else label
-        return label if isinstance(label, str | int | float) else str(label)
-
-    return pd.Index([plain(label) for label in labels])
+    return as_frame(values) if rows is None else pd.DataFrame(values, rows, columns, copy=False)
 
 
 def count_values(frame: pd.DataFrame) -> Array:
@@ -79,7 +65,7 @@ def count_values(frame: pd.DataFrame) -> Array:
     _refuse(frame, np.isnan(values), "missing", "If it means absent, use counts.fillna(0).")
     _refuse(frame, np.isinf(values), "infinite", "Correct it.")
     _refuse(frame, values < 0, "negative", "Use raw counts, not logs or log ratios.")
-    _refuse(frame, values > 1e100, "too large to be a count", "Correct it, or rescale the table.")
+    _refuse(frame, values > 1e30, "too large to be a count", "Correct it, or rescale the table.")
     return values
 
 

@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, examples, warn
+from .labels import plain_text
+
+_TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 
 
 def tidy(column: pd.Series) -> pd.Series:
@@ -20,7 +23,7 @@ def tidy(column: pd.Series) -> pd.Series:
 
 
 def _trim(value: Any) -> Any:
-    return (value.strip() or None) if isinstance(value, str) else value
+    return (plain_text(value) or None) if isinstance(value, str) else value
 
 
 def for_patsy(column: pd.Series) -> pd.Series:
@@ -61,8 +64,8 @@ def check_text_column(name: str, column: pd.Series, samples: pd.Index) -> None:
         if numbers.nunique() > len(column) / 3 or (numbers % 1 != 0).any():
             raise InputError(f"The column {name!r} holds numbers stored as text: {remedy}")
     levels = pd.Series(text.unique())
-    if (twins := levels[levels.str.lower().duplicated(keep=False)]).size:
+    if (twins := levels[levels.str.lower().str.translate(_TYPOGRAPHY).duplicated(keep=False)]).size:
         warn(
-            f"The levels {examples(twins)} of {name!r} differ only in upper and lower case, and "
+            f"The levels {examples(twins)} of {name!r} differ only in case or punctuation, and "
             "are treated as different groups. If they are the same, correct the spelling."
         )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+import patsy.builtins
 from patsy.categorical import categorical_to_int
 
 from ..core.arrays import Array, Mask
@@ -95,7 +96,10 @@ class Formula:
         try:
             with np.errstate(all="ignore"):
                 frame = patsy.dmatrix(
-                    self._right, data or _no_columns(samples), self.scope, return_type="dataframe"
+                    self._right,
+                    data or _no_columns(samples),
+                    self._scope_for_terms(),
+                    return_type="dataframe",
                 )
                 info = frame.design_info
                 factors = {f.name(): _describe(i, data) for f, i in info.factor_infos.items()}
@@ -112,6 +116,17 @@ class Formula:
         matrix = np.array(frame, dtype=float, order="C")
         kept = np.isin(np.arange(len(samples)), frame.index)
         return Design(matrix, list(info.column_names), terms, factors), info, kept
+
+    def _scope_for_terms(self) -> patsy.EvalEnvironment:
+        # A table named C or I in the caller's scope would hide patsy's function of that name.
+        names = self.scope.namespace
+        hidden = [
+            name
+            for name in patsy.builtins.__all__
+            if not callable(names.get(name, len)) and name not in self.variables
+        ]
+        restored = {name: getattr(patsy.builtins, name) for name in hidden}
+        return patsy.EvalEnvironment([restored, names], self.scope.flags)
 
     def _check_awkward_names(self) -> None:
         # 'body-site' would otherwise parse as the term 'body' without the term 'site'.

@@ -11,9 +11,10 @@ from ..core.arrays import Array, Indices, Mask
 from ..exceptions import InputError, count_of, examples, require_choice, unknown_name, warn
 from ..memory import require_memory_for_fit
 from .alignment import align, per_sample
-from .counts import check_taxa, count_frame, count_values, plain_labels
+from .counts import check_taxa, count_frame, count_values
 from .covariates import tidy
 from .design import Design, check_design
+from .labels import plain_labels
 from .scale import scale_problem
 
 # Maps variables and their samples' labels to a design, and the rows that it could code.

@@ -16,6 +16,7 @@ SAMPLE_HEADER = re.compile(r"#?(sample[ _.-]?(id|name)?s?|id)", re.IGNORECASE)
 TAXON_HEADER = re.compile(
     r"#?((otu|asv|feature|taxon)[ _.-]?(id)?|taxa|taxonomy|clade_name|species)|#name", re.IGNORECASE
 )
+TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
 class Line(NamedTuple):
@@ -32,6 +33,23 @@ class Grid(NamedTuple):
     rows: list[Line]
     delimiter: str | None
     types: list[str] | None
+
+    def label_position(self, name: str | None = None) -> int:
+        """Find the column that labels the rows: by name, by a usual name, or the first."""
+        header = self.header
+        if name is not None:
+            if name not in header:
+                raise unknown_name("column", name, header)
+            return header.index(name)
+        # R and pandas write row numbers in an unnamed first column.
+        numbered = all(cells[0].isdecimal() for _, cells in self.rows)
+        if _is_known_header(header[0]) or not (header[0] or numbered):
+            return 0
+        for k, title in enumerate(header):
+            usual = _is_known_header(title) and title.lower() not in ("id", "species", "taxonomy")
+            if usual and len({cells[k] for _, cells in self.rows}) == len(self.rows):
+                return k
+        return 0
 
 
 def text_grid(text: str) -> Grid:
@@ -140,6 +158,8 @@ def _cut(lines: list[Line], delimiter: str | None) -> Grid:
         padded = cells + [""] * (width - len(cells))
         if cells[0] == "#q2:types":
             types = [cell.lower() for cell in padded]
+        elif cells[0].startswith("#") and _is_known_header(cells[0]):
+            continue  # MetaPhlAn 2 names the samples a second time.
         elif cells[0].startswith("#") and (qiime or len(cells) != width or not any(cells[1:])):
             if len(cells) == width and all(cells) and not cells[0].startswith("#q2:"):
                 warn(f"Line {number} starts with '#' and was skipped as a comment: {cells[0]!r}.")

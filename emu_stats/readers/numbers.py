@@ -7,6 +7,7 @@ from ..exceptions import InputError
 
 MISSING = frozenset({"", "NA", "N/A", "n/a", "NaN", "nan", "<NA>", "#N/A", "NULL", "null"})
 
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("+"), ord("9") + 1)}
 _SPACES = " \u00a0\u202f'\u2019"
 
 
@@ -23,6 +24,7 @@ _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 
 def parse_number(cell: str, decimal: str) -> float | None:
     """Return the number in a cell, or None if it holds anything else."""
+    cell = cell.translate(_FULL_WIDTH)
     if not _PATTERNS[decimal].fullmatch(cell):
         return None
     return float(re.sub(rf"[^-+\deE{decimal}]", "", cell.replace("\u2212", "-")).replace(",", "."))

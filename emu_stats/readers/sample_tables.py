@@ -5,16 +5,18 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, examples, unknown_name
-from .grid import SAMPLE_HEADER, Grid
+from ..exceptions import InputError, examples, warn
+from .grid import TOTAL, Grid
 from .numbers import MISSING, decimal_mark, parse_number
 
 
 def grid_samples(grid: Grid, decimal: str | None, id_column: str | None) -> pd.DataFrame:
     """Index the rows by their IDs, kept as text, and give each column its type."""
-    header = grid.header
+    header, key = grid.header, grid.label_position(id_column)
+    if TOTAL.fullmatch(last := grid.rows[-1].cells[key]) and len(grid.rows) > 1:
+        warn(f"Dropped the last row, {last!r}, which is a summary and not a sample.")
+        grid = grid._replace(rows=grid.rows[:-1])
     columns = [list(cells) for cells in zip(*(cells for _, cells in grid.rows), strict=True)]
-    key = _id_position(header, columns[0], id_column)
     if "" in columns[key]:
         raise InputError(f"Line {grid.rows[columns[key].index('')].number} has no sample ID.")
     used = [k for k in range(len(header)) if k != key]
@@ -26,18 +28,6 @@ def grid_samples(grid: Grid, decimal: str | None, id_column: str | None) -> pd.D
     mark = decimal_mark(cells, grid.delimiter, decimal)
     data = {n: _typed(n, columns[k], types[k], mark) for n, k in zip(names, used, strict=True)}
     return pd.DataFrame(data).set_axis(pd.Index(columns[key], name=header[key] or None))
-
-
-def _id_position(header: list[str], first: list[str], id_column: str | None) -> int:
-    if id_column is not None:
-        if id_column not in header:
-            raise unknown_name("column", id_column, header)
-        return header.index(id_column)
-    named = [k for k, name in enumerate(header) if SAMPLE_HEADER.fullmatch(name)]
-    named = [k for k in named if k == 0 or header[k].lower() != "id"]
-    # R and pandas write row numbers in an unnamed first column.
-    numbered = all(cell.isdecimal() for cell in first)
-    return named[0] if named and (header[0] or numbered) else 0
 
 
 def _typed(name: str, cells: list[str], declared: str, decimal: str) -> pd.Series:

@@ -65,6 +65,12 @@ def decode(content: bytes, encoding: str | None) -> str:
                 f"It is not {chosen or 'UTF-8'} text (byte {error.start}). If it is a text table, "
                 "save it as UTF-8 or pass encoding=."
             ) from error
+        if not content.decode("utf-8", "ignore").isascii():
+            line = content.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"Line {line} is not UTF-8, though other parts are. Retype that line, or pass "
+                "encoding= if the whole file has another one."
+            ) from error
         text = content.decode("cp1252")
         word = re.findall(r"\w*[^\x00-\x7f]\w*", text)[0]
         warn(
@@ -72,7 +78,7 @@ def decode(content: bytes, encoding: str | None) -> str:
             "If that looks wrong, pass encoding=, such as 'cp1250'."
         )
     if "\0" in text:
-        raise InputError("It is a binary file in no supported format.")
+        raise InputError("It holds NUL bytes, so it is damaged or in no supported format.")
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 

@@ -90,7 +90,9 @@ def describe_fit(
     notes = [] if converged else ["The fit did not converge. Do not rely on these results."]
     if fit.estimate.diverging.any():
         infinite = examples(study.taxa[fit.estimate.diverging], 10)
-        notes.append(f"Under separation, these taxa have infinite estimates: {infinite}.")
+        notes.append(
+            f"Under separation, these taxa have infinite estimates, whatever number is shown: {infinite}."
+        )
     if fit.cov_type == "naive":
         notes.append(
             "Naive standard errors assume independent Poisson counts, and are far too small for "

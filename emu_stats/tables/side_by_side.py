@@ -6,7 +6,8 @@ import pandas as pd
 
 from . import text
 from .context import Context
-from .render import Report, Row, Section
+from .render import Report
+from .section import Row, Section, names_of
 from .summaries import WALD_NOTE, estimate_columns, flag_notes, left_out, row_limit
 
 
@@ -14,7 +15,7 @@ def side_by_side(analyses: list[tuple[str, pd.DataFrame, Context]], top: Any, ex
     """Tabulate named tables of tests, numbering their columns."""
     evidence = pd.concat([table["pvalue"] for _, table, _ in analyses], axis=1).min(axis=1)
     shown = evidence.sort_values(kind="stable").index[: row_limit(top, [len(evidence)])]
-    short = text.shorten(evidence.index)
+    names = names_of(evidence.index)
     header, facts, notes, columns, flags = [], {}, [], [], []
     for number, (name, table, context) in enumerate(analyses, 1):
         rows = table.reindex(shown)
@@ -28,7 +29,7 @@ def side_by_side(analyses: list[tuple[str, pd.DataFrame, Context]], top: Any, ex
             columns.append([write(value) for value in rows[key]])
         flags.append([f"{mark} {flag}" if flag else "" for flag in rows["flag"].fillna("")])
     lines = [
-        Row(str(t), short[t], [c[i] for c in columns], ", ".join(f[i] for f in flags if f[i]))
+        Row(names[t], [c[i] for c in columns], ", ".join(f[i] for f in flags if f[i]))
         for i, t in enumerate(shown)
     ]
     notes.append(
@@ -38,5 +39,5 @@ def side_by_side(analyses: list[tuple[str, pd.DataFrame, Context]], top: Any, ex
     notes += [WALD_NOTE] * any(context.kind == "wald" for _, _, context in analyses)
     notes += flag_notes(flag for _, table, _ in analyses for flag in table["flag"])
     heading = " / ".join(dict.fromkeys(context.questions[0].label for _, _, context in analyses))
-    section = Section(heading, header, lines, left_out(len(shown), len(evidence)))
+    section = Section(heading, header, lines, left_out(len(shown), len(evidence)), run=4)
     return Report("Sensitivity analysis", facts, [section], notes)

@@ -10,7 +10,8 @@ from ..corrections import qvalues
 from ..exceptions import InputError, count_of, require_probability
 from . import text
 from .context import Context, Question
-from .render import Report, Row, Section
+from .render import Report
+from .section import Row, Section, names_of
 
 FLAG_NOTES = {
     "separated": "the taxon is absent from one side of the comparison, so the penalty sets the "
@@ -172,7 +173,7 @@ def _report(
         require_probability("fdr", fdr)
     limit = row_limit(top, [len(table) for table in tables], fdr)
     columns = [*columns, ("prevalence", "prev.", "{:.2f}".format)]
-    short = text.shorten(context.taxa)
+    names = names_of(context.taxa)
     several = len({question.reference for question in context.questions}) > 1
     sections = []
     for question, table in zip(context.questions, tables, strict=True):
@@ -180,8 +181,7 @@ def _report(
         kept = kept.sort_values("pvalue", kind="stable").iloc[:limit]
         rows = [
             Row(
-                str(taxon),
-                short[taxon],
+                names[taxon],
                 [write(row[key]) for key, _, write in columns],
                 row["flag"],
             )

@@ -47,6 +47,22 @@ def test_samples_are_matched(counts, samples, clean, form):
     assert_allclose(fit(*SAME_STUDY[form](counts, samples)).params, clean.params, atol=1e-7)
 
 
+def test_arrays_follow_the_rows_even_when_those_carry_shuffled_numbers(counts, samples):
+    expected = fit(counts, samples, groups="cage").bse
+    samples = numbered(samples).sort_values("x")
+    counts = numbered(counts).loc[samples.index]
+    cages, z = samples["cage"].tolist(), samples["x"].to_numpy()
+    design = np.column_stack([np.ones(24), samples["group"] == "b", z])
+    for model in (
+        EmuModel.from_formula("~ group + z", samples, counts=counts.to_numpy(), groups=cages),
+        EmuModel.from_formula("~ group + x", samples.to_dict("list"), counts=counts, groups=cages),
+        EmuModel(counts, design, cages),
+    ):
+        assert_allclose(model.fit().bse, expected, atol=1e-7)
+    with pytest.raises(InputError, match="20 samples in the covariates and 24"):
+        fit(counts.to_numpy(), samples[:20])
+
+
 def test_a_labelled_design_is_matched_too(counts, samples, clean):
     design = patsy.dmatrix("group + x", samples, return_type="dataframe")
     assert_allclose(EmuModel(counts[::-1], design).fit().params, clean.params)

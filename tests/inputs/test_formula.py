@@ -62,11 +62,16 @@ def test_unused_categories_are_not_levels(counts, samples):
 
 
 def test_stray_spaces_in_levels(counts, samples, clean):
-    samples.loc["s-01", "group"] = "b "
+    samples.loc["s-01", "group"] = "b\u00a0"
     assert_frame_equal(fit(counts, samples).params, clean.params)
     samples.loc["s-01", "group"] = "B"
-    with pytest.warns(DataWarning, match="upper and lower case"):
+    with pytest.warns(DataWarning, match="case or punctuation"):
         fit(counts, samples)
+
+
+def test_the_callers_variables_do_not_hide_patsys_functions(counts, samples, clean):
+    C = I = counts  # noqa: E741, F841
+    assert_allclose(EmuModel.from_formula("C ~ C(group) + I(x)", samples).fit().bse, clean.bse)
 
 
 def test_columns_may_share_names_with_patsys_functions(counts, samples, clean):

@@ -90,7 +90,7 @@ def test_workbooks(tmp_path):
     with pd.ExcelWriter(path) as book:
         COUNTS.to_excel(book, sheet_name="counts")
         SAMPLES.to_excel(book, sheet_name="samples")
-    with pytest.raises(InputError, match="'counts', 'samples'. Choose one with sheet="):
+    with pytest.raises(InputError, match=r"'counts', 'samples'. Choose one with sheet="):
         read_samples(path)
     assert_frame_equal(read_samples(path, sheet="samples"), SAMPLES)
 
@@ -158,6 +158,23 @@ def test_metaphlan_needs_one_rank(file):
         read_counts(path, rank="family")
 
 
+def test_metaphlan_2(file):
+    path = file("ID\tA\tB\n#SampleID\tMetaphlan2\tMetaphlan2\nk__A\t1\t2\nk__B\t99\t98\n")
+    assert read_counts(path).loc["B"].to_dict() == {"k__A": 2, "k__B": 98}
+
+
+def test_labels_in_a_later_column_and_remarks(file):
+    with pytest.warns(DataWarning, match="text columns 'Remarks'"):
+        counts = read_counts(file(",a,Remarks,sample,b\n1,4,checked,s,\uff11\uff12\n2,5,,t,7\n"))
+    assert counts.to_dict() == {"a": {"s": 4, "t": 5}, "b": {"s": 12, "t": 7}}
+    assert counts.attrs["Remarks"]["s"] == "checked"
+
+
+def test_a_summary_row_is_not_a_sample(file):
+    with pytest.warns(DataWarning, match="'Total'"):
+        assert list(read_samples(file("id,age\ns,1\nt,2\nTotal,3\n")).index) == ["s", "t"]
+
+
 def test_sums_are_not_taxa_or_samples(file):
     with pytest.warns(DataWarning, match="sum of the other counts"):
         counts = read_counts(file("id,a,b,Total\ns,1,2,3\nt,4,5,9\nTotal,5,7,12\n"))
@@ -193,6 +210,8 @@ def test_narrow_tables_keep_their_first_sample(file, text):
         ("id,a,a\ns,1,2\n", "Duplicate labels: 'a'"),
         ("id,a,b\ns,1,2\ns,1,2\n", "Duplicate labels: 's'"),
         (gzip.compress(b"id,a,b\ns,1,2\n")[:-9], "truncated"),
+        ("id,a,b\ns,gut,left\nt,skin,right\n", "text, not counts"),
+        (b"id,caf\xc3\xa9,b\ns\xe9,1,2\n", "Line 2 is not UTF-8"),
         (b"PK\x03\x04 and no more", "damaged"),
         (b"\x89PNG\r\n\x00\x00", "not UTF-8"),
         (b"\xd0\xcf\x11\xe0", "old or encrypted Excel"),

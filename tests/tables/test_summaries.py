@@ -101,9 +101,9 @@ def test_numbers(write, value, expected):
 
 
 def test_shortened_names_stay_distinct():
-    short = text.shorten([*AWKWARD_NAMES, "a\nb", "a b"])
+    short = text.shorten([*AWKWARD_NAMES, "a\nb", "a b"], 44)
     assert len(set(short.values())) == 12
-    assert max(map(len, short.values())) <= text.NAME_WIDTH
+    assert max(map(len, short.values())) <= 44
 
 
 def test_names_stay_text_in_html(awkward):

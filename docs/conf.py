@@ -1,0 +1,30 @@
+"""Sphinx settings."""
+
+import emu_stats
+
+project = "emu_stats"
+author = "The emu_stats developers"
+release = emu_stats.__version__
+
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.doctest",
+    "matplotlib.sphinxext.plot_directive",
+    "numpydoc",
+]
+exclude_patterns = ["_build"]
+default_role = "py:obj"
+html_show_copyright = False
+html_theme_options = {"page_width": "1100px"}
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+numpydoc_show_class_members = False
+plot_formats = ["png"]
+plot_include_source = True
+plot_html_show_formats = plot_html_show_source_link = False
+doctest_global_setup = """
+import os, tempfile
+_home, _scratch = os.getcwd(), tempfile.TemporaryDirectory()
+os.chdir(_scratch.name)
+"""
+doctest_global_cleanup = "os.chdir(_home); _scratch.cleanup()"
