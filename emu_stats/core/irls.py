@@ -74,7 +74,8 @@ def solve_irls(
     for iteration in range(maxiter + 1):
         assert current is not None
         point, information, objective = current
-        leverages, inflation, T = np.zeros(Y.shape), np.ones_like(N), likelihood.T
+        leverages: Array = np.zeros(Y.shape)
+        inflation, T = np.ones_like(N), likelihood.T
         gradient = -likelihood.gradient(point)
         if penalize:
             leverages, shared = information.leverages()

@@ -73,7 +73,7 @@ class RowSearch:
         weights /= total
         weights[taxon] = -1
         give = weights / stiffness
-        force = (target - centre) / (weights @ give)
+        force = float((target - centre) / (weights @ give))
         return Start(force * (target - centre) / 2, self.estimate + force * give, -force / total)
 
     def _scan(
@@ -93,7 +93,9 @@ class RowSearch:
             rows[:, others], rows[:, taxon] = pull.coefficients(x), centres + value
             crossed = (x > -0.5) & (pull.rest < -1)
             for k, cost in enumerate(pull.least_cost(force, x, own) + own_cost):
-                found.append((Start(cost, rows[k], -sign * force[k, 0]), crossed[k].tobytes()))
+                found.append(
+                    (Start(float(cost), rows[k], -sign * force[k, 0]), crossed[k].tobytes())
+                )
         distinct: dict[bytes, Start] = {}
         for start, pattern in sorted(found, key=lambda item: item[0].cost):
             distinct.setdefault(pattern, start)

@@ -91,7 +91,7 @@ def describe_fit(
     if fit.estimate.diverging.any():
         infinite = examples(study.taxa[fit.estimate.diverging], 10)
         notes.append(
-            f"Under separation, these taxa have infinite estimates, whatever number is shown: {infinite}."
+            f"These taxa are separated, and their estimates stand for infinity: {infinite}."
         )
     if fit.cov_type == "naive":
         notes.append(
