@@ -4,13 +4,9 @@ from itertools import product
 
 import numpy as np
 from replicates import DISTRIBUTIONS, failed, null_taxon, rate, run, save
-from scipy.optimize import brentq
 
 from emu_stats import EmuModel, simulate_study
-
-
-def smoothed_median(b):
-    return brentq(lambda c: np.sum((b - c) / np.hypot(0.1, b - c)), b.min(), b.max())
+from tests.oracle import smoothed_median
 
 
 def replicate(rng, distribution, n):

@@ -9,8 +9,9 @@ from .blocks import unwhiten, whiten
 from .likelihood import Point
 from .null_problem import FEASIBILITY_TOL, STATIONARITY_TOL, NullFit, NullProblem
 
-# The paper's rule: multiply rho by TAU unless the gap shrank by KAPPA.
-KAPPA, TAU = 0.8, 2.0
+# The paper's rule: multiply rho by TAU unless the gap shrank by KAPPA. Its KAPPA of 0.8
+# takes over twice as long to reach our tolerance.
+KAPPA, TAU = 0.4, 2.0
 # Relative to the curvature along the constraint, so that rho cannot overflow.
 FIRST_RHO, MAX_RHO = 10.0, 1e10
 MAX_ROUNDS, MAX_STEPS_PER_ROUND, MAX_STEPS = 120, 100, 3000
@@ -62,17 +63,17 @@ def _minimise(
         gap = problem.gaps(point.B, taxon, value)
         return point.loss + float(gap @ (multiplier + rho * gap / 2)), multiplier + rho * gap
 
+    def derivatives(point: Point, force: Array) -> tuple[Array, Array]:
+        F = problem.jacobian(point.B, taxon, value)
+        return F, likelihood.gradient(point) + np.tensordot(force, F, 1)
+
     current, force = merit(point)
+    F, gradient = derivatives(point, force)
     noise = likelihood.noise(point)
     secants: list[tuple[Array, Array]] = []
-    last: tuple[Array, Array] | None = None
     used = 0
     while used < MAX_STEPS_PER_ROUND:
         used += 1
-        F = problem.jacobian(point.B, taxon, value)
-        gradient = likelihood.gradient(point) + np.tensordot(force, F, 1)
-        if last is not None and np.vdot(last[0], gradient - last[1]) > 0:
-            secants = [*secants[-MEMORY:], (last[0], gradient - last[1])]
         inverse = _sherman_morrison(problem.curvature(point).W, F, rho)
         step = -_with_secants(inverse, secants, gradient)
         slope = float(np.vdot(step, gradient))
@@ -82,13 +83,18 @@ def _minimise(
         length = min(1.0, 5 / np.abs(problem.X @ step).max()) if size > 0.1 else 1.0
         for _ in range(40):
             trial = likelihood.at(point.B + length * step, point)
-            reached, reached_force = merit(trial) if np.isfinite(trial.loss) else (np.inf, force)
+            reached, force = merit(trial) if np.isfinite(trial.loss) else (np.inf, force)
             if reached <= current + 1e-4 * length * slope + noise:
-                break
+                F, arriving = derivatives(trial, force)
+                # Where rounding hides the change in merit, only the slope shows an overshoot.
+                if reached < current - noise or np.vdot(step, arriving) < -0.9 * slope:
+                    break
             length /= 2
         else:
             break
-        point, current, force, last = trial, reached, reached_force, (length * step, gradient)
+        if np.vdot(step, arriving - gradient) > 0:
+            secants = [*secants[-MEMORY:], (length * step, arriving - gradient)]
+        point, current, gradient = trial, reached, arriving
         if size < tol:
             break
     return point, size, used

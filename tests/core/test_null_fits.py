@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from emu_stats import simulate_study
 from emu_stats.core import newton_system, null_search, null_starts
 from emu_stats.core.centring import SeparableCentring
+from emu_stats.core.null_lagrangian import solve_lagrangian
 from emu_stats.core.null_newton import follow_null
 from emu_stats.core.null_problem import NullFit, NullProblem
 from emu_stats.core.score import ScoreTester
@@ -86,3 +88,19 @@ def test_smoothed_median_and_its_gradient(seed):
     b = rng.standard_cauchy(rng.integers(2, 9))
     assert_allclose(MEDIAN.centre(b), oracle.smoothed_median(b), atol=1e-9)
     assert_allclose(MEDIAN.gradient(b), oracle.gradient(oracle.smoothed_median, b, 1e-4), atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_augmented_lagrangian_converges_where_rounding_hides_its_progress(seed):
+    # A strong effect pins many rare taxa to the centre, in a very narrow valley.
+    counts, samples, _ = simulate_study(10, 50, effect=5, distribution="poisson", rng=seed)
+    results = fit(counts.loc[:, counts.any()], samples, "~ group")
+    X, Ya, B = arrays(results)
+    A, j = np.eye(2)[[1]], results.params.columns.get_loc("taxon_25")
+    problem = NullProblem(X, Ya, B, A, [MEDIAN], None)
+    found = solve_lagrangian(problem, j, np.zeros(1))
+    assert found.converged
+    B0 = np.linalg.lstsq(X, problem.X[problem.row_of] @ found.point.B, rcond=None)[0]
+    normal = oracle.gradient(lambda B: oracle.centred(B, A, j, oracle.smoothed_median), B0, 1e-6)
+    score = (X.T @ (Ya - oracle.means(X, Ya, B0))).ravel()
+    assert_allclose(normal @ found.multiplier, score, atol=1e-3)
