@@ -30,6 +30,7 @@ WIRBEL_FORMULA = (
     " + bs(BMI, degree=1, knots=[24.7]) + Gender + Study + Sampling"
 )
 FEW_TAXA = slice(0, 845, 170)
+LONG_SECONDS = 30
 
 
 def wirbel():
@@ -174,6 +175,16 @@ def watch(name):
     return {"work": name, **row, **memory, "note": note}
 
 
+def typical(name):
+    """Return the median of three runs, or the only run of a long workload."""
+    rows = [watch(name)]
+    if float(rows[0].get("seconds", "inf")) < LONG_SECONDS:
+        rows += [watch(name), watch(name)]
+    if failed := [row for row in rows if "seconds" not in row]:
+        return failed[0]
+    return sorted(rows, key=lambda row: float(row["seconds"]))[len(rows) // 2]
+
+
 def lacks(name):
     if name.startswith("Wirbel") and "EMU_STATS_DATA" not in os.environ:
         return "EMU_STATS_DATA"
@@ -190,7 +201,7 @@ def main(words):
         if missing := lacks(name):
             print(f"Skipped, for want of {missing}: {name}", file=sys.stderr)
         else:
-            rows.append(watch(name))
+            rows.append(typical(name))
             print(f"Done: {name}", file=sys.stderr)
     table = pd.DataFrame(rows)
     print(
