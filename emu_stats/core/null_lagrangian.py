@@ -77,7 +77,7 @@ def _minimise(
         inverse = _sherman_morrison(problem.curvature(point).W, F, rho)
         step = -_with_secants(inverse, secants, gradient)
         slope = float(np.vdot(step, gradient))
-        size = float(np.sqrt(max(-slope, np.vdot(gradient, inverse(gradient)), 0)))
+        size = float(np.sqrt(max(-slope, float(np.vdot(gradient, inverse(gradient))), 0)))
         if not size > tol * 1e-3:
             break
         length = min(1.0, 5 / np.abs(problem.X @ step).max()) if size > 0.1 else 1.0
