@@ -11,7 +11,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from emu_stats import DataWarning, Mean, Reference, SmoothedMedian
 
-from .studies import fit
+from . import oracle
+from .studies import arrays, fit
 
 TABLES = int(os.environ.get("EMU_STATS_STRESS_TABLES", "120"))
 
@@ -75,3 +76,15 @@ def test_hard_tables_end_cleanly(half):
     total = sum((outcome(seed) for seed in range(half, TABLES, 2)), Counter())
     print(dict(total))
     assert total["failed"] < 0.001 * total["tests"]
+
+
+@pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
+@pytest.mark.parametrize("seed", [372, 804, 1039, 2001, 2014, 2071, 5701])
+def test_the_fit_returns_from_where_rounding_hides_the_penalty(seed):
+    Y, samples, formula, *_ = hard_table(seed)
+    results = fit(Y, samples, formula)
+    assert results.converged
+    X, _, B = arrays(results)
+    Ya = Y + oracle.leverages(X, Y, B) / 2
+    score = np.linalg.qr(X).Q.T @ (Ya - oracle.means(X, Ya, B))
+    assert np.abs(score).max() < 1e-4

@@ -11,6 +11,10 @@ from .arrays import Array, Mask
 from .solution import Solution, has_converged
 
 MAX_CELLS = 900
+# A pivot below this share of the largest is rounding error, which flatters the penalty.
+SMALLEST_PIVOT = 1e-12
+# A restart goes straight to the counts, or by way of padded ones, which have no separation.
+RESTART_PADDINGS = ((), (1.0, 0.1, 1e-2, 1e-3, 1e-4))
 
 
 class _State:
@@ -31,12 +35,31 @@ class _State:
         mu = Y.sum(axis=1, keepdims=True) * self.P
         self.Q, self.R = np.linalg.qr(self.D * np.sqrt(mu).reshape(-1, 1))
         self.leverages = self.P + (self.Q**2).sum(axis=1).reshape(u, J)
-        self.objective = float(np.vdot(Y, log_P) + np.log(np.abs(self.R.diagonal())).sum())
+        pivots = np.abs(self.R.diagonal())
+        self.objective = float(np.vdot(Y, log_P) + np.log(pivots).sum())
+        self.resolved = bool(pivots.min() > SMALLEST_PIVOT * pivots.max())
         self.noise = 1e-10 + 1e-14 * float(np.vdot(np.abs(Y - mu) + 1, np.abs(X) @ np.abs(B)))
 
 
 def solve_dense(X: Array, Y: Array, B: Array, tol: float, first: int, maxiter: int) -> Solution:
-    """Continue from ``B``, reached after ``first`` iterations."""
+    """Continue from ``B``, reached after ``first`` iterations, or else start again from 0.
+
+    Large counts can push a separated direction so far that the penalty's pull is
+    lost in rounding. That cannot be so at 0, and no step is allowed to get there.
+    """
+    solution = _newton(X, Y, B, tol, first, maxiter)
+    for paddings in RESTART_PADDINGS:
+        if solution.converged:
+            break
+        start = np.zeros_like(B)
+        for padding in paddings:
+            start = _newton(X, Y + padding, start, 1e-2, first, maxiter).B
+        again = _newton(X, Y, start, tol, first, maxiter)
+        solution = again if again.converged else solution
+    return solution
+
+
+def _newton(X: Array, Y: Array, B: Array, tol: float, first: int, maxiter: int) -> Solution:
     held = Y.sum(axis=0).argmax()
     free = np.arange(Y.shape[1]) != held
     state = _State(X, Y, B - B[:, [held]], free)
@@ -60,7 +83,7 @@ def solve_dense(X: Array, Y: Array, B: Array, tol: float, first: int, maxiter: i
             break
         for halvings in range(40):
             trial = _State(X, Y, state.B + 0.5**halvings * step, free)
-            if trial.objective >= floor:
+            if trial.objective >= floor and trial.resolved:
                 break
         else:
             break

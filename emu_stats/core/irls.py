@@ -120,8 +120,7 @@ def solve_irls(
         previous_size = size
         del candidates, found
     if small and not converged and iteration < maxiter:
-        solution = solve_dense(X, Y, point.B, tol, iteration, maxiter)
-        return solution if solution.converged else solve_dense(X, Y, B, tol, iteration, maxiter)
+        return solve_dense(X, Y, point.B, tol, iteration, maxiter)
     return Solution(point.B, leverages, converged, iteration)
 
 
