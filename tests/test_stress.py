@@ -79,7 +79,7 @@ def test_hard_tables_end_cleanly(half):
 
 
 @pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
-@pytest.mark.parametrize("seed", [372, 804, 1039, 2001, 2014, 2071, 5701])
+@pytest.mark.parametrize("seed", [372, 804, 1039, 1804, 2001, 2014, 2071, 5701])
 def test_the_fit_returns_from_where_rounding_hides_the_penalty(seed):
     Y, samples, formula, *_ = hard_table(seed)
     results = fit(Y, samples, formula)

@@ -83,7 +83,7 @@ def _newton(X: Array, Y: Array, B: Array, tol: float, first: int, maxiter: int) 
             break
         for halvings in range(40):
             trial = _State(X, Y, state.B + 0.5**halvings * step, free)
-            if trial.objective >= floor and trial.resolved:
+            if trial.objective >= floor and (trial.resolved or not state.resolved):
                 break
         else:
             break
