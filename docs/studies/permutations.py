@@ -1,26 +1,19 @@
 """False discoveries among all 845 taxa of the Wirbel study, with its covariates permuted."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 from replicates import failed, run, save
 
-from emu_stats import EmuModel, read_counts, read_samples
+from emu_stats import EmuModel
+from tests.benchmarks.run import wirbel
 
-FORMULA = (
-    "~ C(Group, Treatment('CTR')) + bs(Age, degree=1, knots=[64])"
-    " + bs(BMI, degree=1, knots=[24.7]) + Gender + Study + Sampling"
-)
 PAPER = {"score": [0, 0, 0, 0, 0], "Wald": [15, 22, 27, 31, 46]}
 
 
 def replicate(rng):
-    folder = Path(os.environ["EMU_STATS_DATA"]) / "wirbel"
-    counts, samples = read_counts(folder / "counts.csv"), read_samples(folder / "samples.csv")
+    counts, samples, formula = wirbel()
     permuted = samples.iloc[rng.permutation(len(samples))].set_axis(samples.index)
-    results = EmuModel.from_formula(FORMULA, permuted, counts=counts).fit()
+    results = EmuModel.from_formula(formula, permuted, counts=counts).fit()
     if not results.converged:
         return {}
     score, wald = results.score_test("Group", n_jobs=1).table, results.wald_test("Group").table
