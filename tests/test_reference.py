@@ -7,9 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.stats.multitest import multipletests
 
-from emu_stats import DataWarning, EmuModel, read_counts, read_samples
+from emu_stats import DataWarning, EmuModel
 
 from .benchmarks.run import WIRBEL_FORMULA
+from .benchmarks.run import wirbel as read_wirbel
 from .studies import CASES, fit, reference_case
 
 
@@ -61,7 +62,8 @@ def wirbel():
     if "EMU_STATS_DATA" not in os.environ:
         pytest.skip("set EMU_STATS_DATA to the folder that holds wirbel/")
     published = pd.read_csv(folder / "published.csv", index_col=0)
-    return read_counts(folder / "counts.csv"), read_samples(folder / "samples.csv"), published
+    counts, samples, _ = read_wirbel()
+    return counts, samples, published
 
 
 def test_the_published_analysis(wirbel):

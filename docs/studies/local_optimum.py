@@ -6,6 +6,7 @@ from scipy.stats import chi2
 
 from emu_stats import EmuModel, simulate_study
 from tests import oracle
+from tests.studies import arrays
 
 SOLVERS = {"best": "newton", "local": "augmented_lagrangian"}
 SETTINGS = [("zinb", 10, 0), *((d, J, 5) for d in DISTRIBUTIONS for J in (10, 50))]
@@ -13,7 +14,7 @@ SETTINGS = [("zinb", 10, 0), *((d, J, 5) for d in DISTRIBUTIONS for J in (10, 50
 
 def moved_alone(results, taxon):
     """Return the p-value and the drop where only the tested taxon goes to the centre."""
-    X, Ya, B = results.model.exog, results.augmented_counts.to_numpy(), results.params.to_numpy()
+    X, Ya, B = arrays(results)
     j, g, B0 = results.params.columns.get_loc(taxon), oracle.smoothed_median, B.copy()
     B0[1, j] = g(np.delete(B[1], j))
     for _ in range(200):

@@ -48,14 +48,15 @@ def solve_dense(X: Array, Y: Array, B: Array, tol: float, first: int, maxiter: i
     lost in rounding. That cannot be so at 0, and no step is allowed to get there.
     """
     solution = _newton(X, Y, B, tol, first, maxiter)
+    if solution.converged:
+        return solution
     for paddings in RESTART_PADDINGS:
-        if solution.converged:
-            break
         start = np.zeros_like(B)
         for padding in paddings:
             start = _newton(X, Y + padding, start, 1e-2, first, maxiter).B
         again = _newton(X, Y, start, tol, first, maxiter)
-        solution = again if again.converged else solution
+        if again.converged:
+            return again
     return solution
 
 

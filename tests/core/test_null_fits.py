@@ -21,6 +21,11 @@ def make_tester(results, rows):
     return ScoreTester(NullProblem(X, Ya, B, np.eye(len(B))[rows], [MEDIAN] * len(rows), None))
 
 
+def in_design(X, problem, null):
+    """A null fit's coefficients, in the columns of X."""
+    return np.linalg.lstsq(X, problem.X[problem.row_of] @ null.point.B, rcond=None)[0]
+
+
 def all_scores(results, rows, step=1):
     tester, J = make_tester(results, rows), results.params.shape[1]
     return np.array([tester.test(j, np.zeros(len(rows))) for j in range(0, J, step)])
@@ -34,7 +39,7 @@ def test_null_fits_are_feasible_and_stationary_by_the_dense_definitions(rows):
     problem = tester.problem
     for j in range(0, 40, 5):
         null = tester.null_fit(j, np.zeros(len(rows)))
-        B0 = np.linalg.lstsq(X, problem.X[problem.row_of] @ null.point.B, rcond=None)[0]
+        B0 = in_design(X, problem, null)
         assert_allclose(oracle.centred(B0, A, j, g), 0, atol=1e-8)
         normals = oracle.gradient(lambda B, j=j: oracle.centred(B, A, j, g), B0, h=1e-6)
         score = (X.T @ (Ya - oracle.means(X, Ya, B0))).ravel()
@@ -95,12 +100,12 @@ def test_augmented_lagrangian_converges_where_rounding_hides_its_progress(seed):
     # A strong effect pins many rare taxa to the centre, in a very narrow valley.
     counts, samples, _ = simulate_study(10, 50, effect=5, distribution="poisson", rng=seed)
     results = fit(counts.loc[:, counts.any()], samples, "~ group")
-    X, Ya, B = arrays(results)
+    X, Ya, _ = arrays(results)
     A, j = np.eye(2)[[1]], results.params.columns.get_loc("taxon_25")
-    problem = NullProblem(X, Ya, B, A, [MEDIAN], None)
+    problem = make_tester(results, [1]).problem
     found = solve_lagrangian(problem, j, np.zeros(1))
     assert found.converged
-    B0 = np.linalg.lstsq(X, problem.X[problem.row_of] @ found.point.B, rcond=None)[0]
+    B0 = in_design(X, problem, found)
     normal = oracle.gradient(lambda B: oracle.centred(B, A, j, oracle.smoothed_median), B0, 1e-6)
     score = (X.T @ (Ya - oracle.means(X, Ya, B0))).ravel()
     assert_allclose(normal @ found.multiplier, score, atol=1e-3)
