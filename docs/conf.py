@@ -1,7 +1,5 @@
 """Sphinx settings."""
 
-import doctest
-
 import emu_stats
 
 project = "emu_stats"
@@ -24,7 +22,6 @@ numpydoc_show_class_members = False
 plot_formats = ["png"]
 plot_include_source = True
 plot_html_show_formats = plot_html_show_source_link = False
-doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 doctest_global_setup = """
 import os, tempfile
 _home, _scratch = os.getcwd(), tempfile.TemporaryDirectory()
