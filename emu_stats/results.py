@@ -395,7 +395,7 @@ class EmuResults:
 
         Notes
         -----
-        In simulations with 10 and 50 samples, 95% intervals cover about 93% of the time.
+        In small samples the coverage is a little below its level; see the manual's validation page.
         """
         require_probability("alpha", alpha)
         inference = self._single(hypothesis, "An interval")
