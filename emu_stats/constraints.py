@@ -11,7 +11,7 @@ import pandas as pd
 
 from .core.arrays import Array
 from .core.centring import Centring, GeneralCentring, SeparableCentring
-from .exceptions import InputError, count_of, examples, require_choice
+from .exceptions import InputError, count_of, examples, require_choice, require_share
 from .hypotheses import term_columns
 from .inputs.study import Study
 
@@ -40,18 +40,36 @@ def _reference_set(taxa: Any) -> tuple[Hashable, ...] | None:
     return tuple(dict.fromkeys(x.item() if isinstance(x, np.generic) else x for x in listed))
 
 
-def _separable(study: Study, taxa: Iterable[Hashable] | None, gamma: float) -> SeparableCentring:
-    if taxa is None:
+def _prevalence_cut(share: Any) -> float | None:
+    if share is not None:
+        require_share("min_prevalence", share)
+    return float(share) if share else None
+
+
+def _separable(
+    study: Study, taxa: Iterable[Hashable] | None, gamma: float, min_prevalence: float | None = None
+) -> SeparableCentring:
+    if taxa is None and min_prevalence is None:
         return SeparableCentring(slice(None), gamma)
     members = np.sort(study.find_taxa(taxa))
+    if min_prevalence is not None:
+        prevalence = study.prevalence[members]
+        members = members[prevalence >= min_prevalence - 1e-12]
+        if not len(members):
+            raise InputError(
+                f"No taxon of the centre is seen in {100 * min_prevalence:g}% of samples; the "
+                f"commonest is in {prevalence.max():.1%}. Lower min_prevalence."
+            )
     return SeparableCentring(members, gamma if len(members) > 1 else np.inf)
 
 
-def _over(taxa: Iterable[Hashable] | None) -> str:
+def _over(taxa: Iterable[Hashable] | None, min_prevalence: float | None) -> str:
+    seen = f"seen in at least {100 * (min_prevalence or 0):g}% of samples"
     if taxa is None:
-        return "all taxa"
+        return f"the taxa {seen}" if min_prevalence else "all taxa"
     listed = list(taxa)
-    return f"a reference set of {count_of(len(listed), 'taxon')} ({examples(listed, 3)})"
+    chosen = f"a reference set of {count_of(len(listed), 'taxon')} ({examples(listed, 3)})"
+    return f"those {seen} in {chosen}" if min_prevalence else chosen
 
 
 @dataclass(frozen=True)
@@ -65,10 +83,15 @@ class SmoothedMedian(Constraint):
         approach the median and large ones the mean.
     taxa : list of labels, optional
         A reference set, such as spike-ins. The default is all taxa.
+    min_prevalence : float, optional
+        Centre on the taxa seen in at least this share of samples, such as 0.3. The
+        penalty sets the estimates of rare taxa, which makes them a poor reference.
+        Every taxon is still estimated and tested.
     """
 
     gamma: float = 0.1
     taxa: Iterable[Hashable] | None = None
+    min_prevalence: float | None = None
 
     def __post_init__(self) -> None:
         """Check the width, and freeze the reference set."""
@@ -76,12 +99,14 @@ class SmoothedMedian(Constraint):
             raise InputError(f"gamma must be a positive number, not {self.gamma!r}.")
         object.__setattr__(self, "gamma", float(self.gamma))
         object.__setattr__(self, "taxa", _reference_set(self.taxa))
+        object.__setattr__(self, "min_prevalence", _prevalence_cut(self.min_prevalence))
 
     def _centring(self, study: Study) -> Centring:
-        return _separable(study, self.taxa, self.gamma)
+        return _separable(study, self.taxa, self.gamma, self.min_prevalence)
 
     def _reference(self) -> str:
-        return f"the smoothed median (gamma = {self.gamma:g}) over {_over(self.taxa)}"
+        members = _over(self.taxa, self.min_prevalence)
+        return f"the smoothed median (gamma = {self.gamma:g}) over {members}"
 
 
 @dataclass(frozen=True)
@@ -92,19 +117,25 @@ class Mean(Constraint):
     ----------
     taxa : list of labels, optional
         A reference set, such as spike-ins. The default is all taxa.
+    min_prevalence : float, optional
+        Centre on the taxa seen in at least this share of samples, such as 0.3. The
+        penalty sets the estimates of rare taxa, which makes them a poor reference.
+        Every taxon is still estimated and tested.
     """
 
     taxa: Iterable[Hashable] | None = None
+    min_prevalence: float | None = None
 
     def __post_init__(self) -> None:
         """Freeze the reference set."""
         object.__setattr__(self, "taxa", _reference_set(self.taxa))
+        object.__setattr__(self, "min_prevalence", _prevalence_cut(self.min_prevalence))
 
     def _centring(self, study: Study) -> Centring:
-        return _separable(study, self.taxa, np.inf)
+        return _separable(study, self.taxa, np.inf, self.min_prevalence)
 
     def _reference(self) -> str:
-        return f"the mean log fold change over {_over(self.taxa)}"
+        return f"the mean log fold change over {_over(self.taxa, self.min_prevalence)}"
 
 
 @dataclass(frozen=True)

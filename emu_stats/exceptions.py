@@ -5,6 +5,7 @@ import inspect
 import warnings
 from collections.abc import Iterable
 from importlib import import_module
+from numbers import Real
 from types import ModuleType
 
 
@@ -59,6 +60,12 @@ def require_probability(name: str, value: float) -> None:
     """Refuse a level outside (0, 1)."""
     if not 0 < value < 1:
         raise InputError(f"{name} must lie between 0 and 1, such as 0.05, not {value!r}.")
+
+
+def require_share(name: str, value: object) -> None:
+    """Refuse a share of samples outside [0, 1], such as a percentage."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 1:
+        raise InputError(f"{name} must be a share from 0 to 1, such as 0.1, not {value!r}.")
 
 
 def optional_import(module: str, extra: str, purpose: str) -> ModuleType:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
-from .core.arrays import Array, Mask
+from .core.arrays import Mask
 from .core.estimate import Estimate
 from .core.sandwich import Sandwich
 from .inputs.study import Study
@@ -31,11 +31,6 @@ class Fit:
     def present(self) -> Mask:
         """Where each taxon was seen, (n, J)."""
         return self.study.counts > 0
-
-    @cached_property
-    def prevalence(self) -> Array:
-        """The share of samples in which each taxon was seen."""
-        return self.present.mean(axis=0)
 
     @cached_property
     def fingerprint(self) -> str:

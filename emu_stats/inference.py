@@ -90,7 +90,9 @@ class Inference:
 
     @cached_property
     def _covariances(self) -> Array:
-        return self.fit.sandwich.by_taxon(self.hypothesis.A, self.gradients)
+        sandwich = self.fit.sandwich
+        covariance = sandwich.by_taxon if self.df == 1 else sandwich.floored
+        return covariance(self.hypothesis.A, self.gradients)
 
     @cached_property
     def se(self) -> Array:
@@ -121,7 +123,7 @@ class Inference:
             "df": np.full(len(flags), self.df),
             "pvalue": self._pvalues(statistic, flags),
             "qvalue": blank,
-            "prevalence": fit.prevalence,
+            "prevalence": fit.study.prevalence,
             "flag": flags,
         }
 

@@ -22,7 +22,7 @@ from .inputs.study import Study
 from .memory import require_memory
 
 FORMAT_NAME = "emu_stats fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
 _KINDS = {"smoothed_median": SmoothedMedian, "mean": Mean, "reference": Reference}
 _DAMAGE = (

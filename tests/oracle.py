@@ -67,9 +67,25 @@ def contributions(X, Ya, B, A, j, g, clusters=None):
     return u if clusters is None else np.array([u[clusters == c].sum(0) for c in set(clusters)])
 
 
+def model_covariance(X, Ya, B, A, j, g):
+    F = gradient(lambda B: centred(B, A, j, g), B)
+    return F.T @ inverse_information(X, Ya, B) @ F
+
+
+def robust_covariance(X, Ya, B, A, j, g, clusters=None):
+    """For a joint test, it is at least the model-based covariance in every direction."""
+    u = contributions(X, Ya, B, A, j, g, clusters)
+    if len(A) == 1:
+        return u.T @ u
+    naive = model_covariance(X, Ya, B, A, j, g)
+    ratios, vectors = linalg.eigh(u.T @ u, naive)
+    return naive @ vectors @ np.diag(np.maximum(ratios, 1)) @ vectors.T @ naive
+
+
 def score_statistic(X, Ya, B, A, j, g, clusters=None):
     u = contributions(X, Ya, B, A, j, g, clusters)
-    return len(u) / (len(u) - 1) * u.sum(0) @ np.linalg.solve(u.T @ u, u.sum(0))
+    covariance = robust_covariance(X, Ya, B, A, j, g, clusters)
+    return len(u) / (len(u) - 1) * u.sum(0) @ np.linalg.solve(covariance, u.sum(0))
 
 
 def null_fit(X, Ya, B, A, j, g, value=0.0):
@@ -86,3 +102,58 @@ def null_fit(X, Ya, B, A, j, g, value=0.0):
         loss, B.ravel(), jac=True, method="SLSQP", constraints=null, options=options
     ).x.reshape(B.shape)
     return found, loglike(X, Ya, B) - loglike(X, Ya, found)
+
+
+def nearest_null_fit(X, Ya, B, rows, j, gamma=0.1, members=None, steps=200):
+    """Slide the null of design columns ``rows`` from the estimate to 0, in short, cautious steps.
+
+    Taxon j's tested coefficients are functions of the others', which leaves no constraint.
+    """
+    members = np.arange(B.shape[1]) if members is None else np.asarray(members)
+    others, J, estimate = members[members != j], B.shape[1], B
+    start = np.array([B[k, j] - smoothed_median(B[k, members], gamma) for k in rows])
+    free = np.ones(B.shape, dtype=bool)
+    free[:, others[Ya[:, others].sum(axis=0).argmax()]] = free[rows, j] = False
+
+    def on_null(B, values):
+        B = B.copy()
+        for k, value in zip(rows, values, strict=True):
+            own = value / np.hypot(gamma, value) * (j in members)
+
+            def balance(c, b=B[k, others], own=own):
+                return np.sum((b - c) / np.hypot(gamma, b - c)) + own
+
+            B[k, j] = value + optimize.brentq(balance, -200, 200, xtol=1e-14)
+        return B
+
+    def newton_step(B, values, held=None):
+        score = (X.T @ (Ya - means(X, Ya, B))).ravel()
+        force = score if held is None else held
+        chain, hessian = np.eye(B.size), information(X, Ya, B)
+        for k, value in zip(rows, values, strict=True):
+            t, at = B[k, others] - B[k, j] + value, k * J + others
+            slope = (1 + (t / gamma) ** 2) ** -1.5
+            chain[k * J + j, at] = slope / slope.sum()
+            offsets = np.eye(len(t)) - slope / slope.sum()
+            bend = -3 * t * slope / (gamma**2 + t**2) / slope.sum()
+            hessian[np.ix_(at, at)] -= force[k * J + j] * offsets.T @ (bend[:, None] * offsets)
+        chain = chain[:, free.ravel()]
+        sizes, vectors = np.linalg.eigh(chain.T @ hessian @ chain)
+        step = np.zeros_like(B)
+        step[free] = vectors @ (score @ chain @ vectors / np.abs(sizes))
+        return step
+
+    for share in np.linspace(0, 1, steps + 1)[1:] ** 2:
+        values = (1 - share) * start
+        # Moving taxon j alone strains it for a moment, which must not drag the others.
+        held = (X.T @ (Ya - means(X, Ya, B))).ravel()
+        B = on_null(B, values)
+        for iteration in range(2000):
+            step = newton_step(B, values, None if iteration else held)
+            if np.abs(step).max() < (1e-8 if share == 1 else 1e-3):
+                break
+            step *= min(1, gamma / 8 / np.abs(step[rows]).max())
+            while loglike(X, Ya, moved := on_null(B + step, values)) < loglike(X, Ya, B) - 1e-8:
+                step /= 2
+            B = moved
+    return B, loglike(X, Ya, estimate) - loglike(X, Ya, B)

@@ -44,6 +44,27 @@ def small_study(seed=0, n=24, J=6, zeros=0.15):
     return pd.DataFrame(counts, samples.index, [f"t{j}" for j in range(J)]), samples
 
 
+def sparse_study(seed=0, n=60, J=150, first=None):
+    """A table as sparse and skewed as real ones, in which no taxon depends on any covariate."""
+    rng = np.random.default_rng([11, seed])
+    level = 2.2 * rng.normal(size=J)
+    chance = 1 / (1 + np.exp(0.3 - 0.6 * level - 0.7 * rng.normal(size=J)))
+    shares = np.exp(level + 1.6 * rng.normal(size=(n, J))) * (rng.random((n, J)) < chance)
+    shares[:, level.argmax()] += np.exp(level.max()) / 10
+    depth = rng.lognormal(7.5, 0.6, (n, 1))
+    counts = pd.DataFrame(rng.poisson(depth * shares / shares.sum(axis=1, keepdims=True)))
+    samples = pd.DataFrame(
+        {
+            "group": np.where(np.arange(n) < (first or n // 2), "a", "b"),
+            "site": np.array(["gut", "mouth", "mouth", "skin", "skin", "skin"])[np.arange(n) % 6],
+            "x": rng.normal(size=n),
+            "subject": np.arange(n) % (n // 2),
+        },
+        index=[f"s{i:03d}" for i in range(n)],
+    )
+    return counts.loc[:, counts.any()].add_prefix("t").set_axis(samples.index), samples
+
+
 def fit(counts, samples, formula="~ group + x", constraint="smoothed_median", **options):
     return EmuModel.from_formula(formula, samples, counts=counts, **options).fit(constraint)
 

@@ -10,7 +10,7 @@ from emu_stats import DataWarning, InputError, Mean, Reference, SmoothedMedian, 
 from emu_stats.core.score import ScoreTester
 
 from . import oracle
-from .studies import arrays, fit, small_study
+from .studies import arrays, fit, small_study, sparse_study
 
 SMOOTH = [
     (Mean(), np.mean),
@@ -40,9 +40,10 @@ def test_every_hypothesis_against_the_oracle(
         row = results.score_test(hypothesis, "t2", value=value, solver=solver).table.iloc[0]
         assert_allclose([row["loglike_drop"], row["statistic"]], [drop, statistic], rtol=1e-4)
         assert_allclose(row["pvalue"], stats.chi2.sf(row["statistic"], len(A)))
-    u, gap = oracle.contributions(X, Ya, B, A, 2, g, clusters), oracle.centred(B, A, 2, g) - value
+    covariance = oracle.robust_covariance(X, Ya, B, A, 2, g, clusters)
+    gap = oracle.centred(B, A, 2, g) - value
     row = results.wald_test(hypothesis, "t2", value=value).table.iloc[0]
-    assert_allclose(row["statistic"], gap @ np.linalg.solve(u.T @ u, gap), rtol=1e-6)
+    assert_allclose(row["statistic"], gap @ np.linalg.solve(covariance, gap), rtol=1e-6)
     assert row["df"] == len(A)
     assert np.isnan(row["estimate"]) == (len(A) > 1)
 
@@ -147,7 +148,7 @@ def test_a_tiny_unit_warns_only_when_its_covariate_is_tested(counts, samples):
 
 def test_a_failed_null_fit_touches_only_its_taxon(clean, monkeypatch):
     expected, real = clean.score_test("group").table, ScoreTester.null_fit
-    monkeypatch.setattr(ScoreTester, "null_fit", lambda s, j, v: None if j < 2 else real(s, j, v))
+    monkeypatch.setattr(ScoreTester, "null_fit", lambda s, j, *a: None if j < 2 else real(s, j, *a))
     with pytest.warns(ConvergenceWarning, match="2 taxa") as caught:
         tests = clean.score_test("group", n_jobs=1)
     assert len(caught) == 1
@@ -203,3 +204,17 @@ def test_unlike_slices_are_refused(counts, samples, clean):
     for message, other in others.items():
         with pytest.raises(InputError, match=message):
             TaxonTests.combine([first, other])
+
+
+@pytest.mark.parametrize("kind", [Mean, SmoothedMedian])
+def test_min_prevalence_is_the_set_of_common_taxa(kind):
+    counts, samples = sparse_study(0, 40, 30)
+    common = counts.columns[(counts > 0).mean() >= 0.5]
+    assert 2 < len(common) < counts.shape[1]
+    results = fit(counts, samples, "~ group", kind(min_prevalence=0.5))
+    assert_frame_equal(results.params, results.with_constraint(kind(taxa=common)).params)
+    assert "seen in at least 50% of samples" in results.summary().as_text()
+    with pytest.raises(InputError, match="Lower min_prevalence"):
+        results.with_constraint(kind(taxa=counts.columns.difference(common), min_prevalence=0.5))
+    with pytest.raises(InputError, match="share from 0 to 1"):
+        kind(min_prevalence=30)

@@ -1,7 +1,6 @@
 import os
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -9,9 +8,10 @@ from statsmodels.stats.multitest import multipletests
 
 from emu_stats import DataWarning, EmuModel
 
+from . import oracle
 from .benchmarks.run import WIRBEL_FORMULA
 from .benchmarks.run import wirbel as read_wirbel
-from .studies import CASES, fit, reference_case
+from .studies import CASES, arrays, fit, reference_case
 
 
 def compare(results, expected, **options):
@@ -25,7 +25,7 @@ def compare(results, expected, **options):
     same = excess.abs() <= 1e-4 * expected["loglike_drop"] + 1e-8
     error = (found["statistic"] - expected["score_stat"]).abs() / expected["score_stat"].clip(1)
     assert error[same].max() < 1e-3
-    return same, excess
+    return same
 
 
 def test_there_are_thirteen_cases():
@@ -42,17 +42,26 @@ def test_estimates_and_errors(name, method):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_no_null_fit_is_worse_than_the_recorded_one(name):
+def test_null_fits_are_the_recorded_ones_or_lie_on_the_dense_path(name):
     results, expected = reference_case(name)
-    same, excess = compare(results, expected.dropna(subset="score_stat"))
-    assert (same | (excess < 0)).all()
+    X, Ya, B = arrays(results)
+    expected = expected.dropna(subset="score_stat")
+    same, several = compare(results, expected), expected["several_optima"].astype(bool)
+    # The recorded fit is the lowest that was found, which need not be the nearest.
+    for term, taxon in [*expected.index[~same & ~several], *expected.index[several][::4]]:
+        centre, taxa = results.constraints[term], results.params.columns
+        members = None if centre.taxa is None else taxa.get_indexer(centre.taxa)
+        row, j = results.params.index.get_loc(term), taxa.get_loc(taxon)
+        drop = oracle.nearest_null_fit(X, Ya, B, [row], j, centre.gamma, members)[1]
+        found = results.score_test(term, taxon).table["loglike_drop"].item()
+        assert_allclose(found, drop, rtol=1e-4, err_msg=f"{term}, {taxon}")
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_augmented_lagrangian_reaches_unique_optima(name):
     results, expected = reference_case(name)
     unique = expected.dropna(subset="score_stat").query("several_optima == False")
-    same, _ = compare(results, unique.iloc[::3], solver="augmented_lagrangian")
+    same = compare(results, unique.iloc[::3], solver="augmented_lagrangian")
     assert same.all()
 
 
@@ -74,8 +83,7 @@ def test_the_published_analysis(wirbel):
     assert table["converged"].sum() == 845
     found = multipletests(published["score_pvalue"], 0.1, "fdr_bh")[0]
     assert found.sum() == 30
-    # The published null fits stopped early, which can move one borderline taxon across the cut.
-    assert np.count_nonzero((table["qvalue"] <= 0.1) != found) <= 1
+    assert (table["qvalue"] <= 0.1).tolist() == found.tolist()
     assert_allclose(table.iloc[400][["statistic", "loglike_drop"]].tolist(), [0.6090, 29.86], 1e-3)
 
 

@@ -33,7 +33,11 @@ def test_a_loaded_fit_behaves_as_the_original(tmp_path, names):
     counts, samples = small_study(J=10)
     counts.columns = names
     samples.loc["s-03", "x"] = np.nan
-    constraint = {"site": SmoothedMedian(0.3, names[:5]), "x": Reference(names[1]), "group": Mean()}
+    constraint = {
+        "site": SmoothedMedian(0.3, names[:5]),
+        "x": Reference(names[1]),
+        "group": Mean(min_prevalence=0.8),
+    }
     with pytest.warns(DataWarning):
         results = fit(counts, samples, "~ C(site, Sum) + group + x", constraint, groups="cage")
     results.save(tmp_path / "fit.any")
@@ -97,8 +101,8 @@ def test_damaged_and_foreign_files(saved):
 
 
 def test_a_newer_file(saved):
-    rewrite(saved, {"version": 2})
-    with pytest.raises(InputError, match=r"version 2, from a newer release.*Upgrade"):
+    rewrite(saved, {"version": 3})
+    with pytest.raises(InputError, match=r"version 3, from a newer release.*Upgrade"):
         load(saved)
 
 

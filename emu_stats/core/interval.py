@@ -8,7 +8,9 @@ from .score import ScoreTester, largest_statistic
 
 # The search stops at this log fold change across the covariate's range, about 10^17.
 FARTHEST = 40.0
+# Steps grow slowly, so that a narrow region of rejection is not stepped over.
 GROWTH = 1.35
+KEPT_FITS = 12
 
 
 class _FailedFit(ArithmeticError):
@@ -31,18 +33,34 @@ def score_interval(
     first = float(np.clip(se * np.sqrt(critical) / 2, 1e-6 * farthest, farthest / 20))
     ends = []
     for sign in (-1.0, 1.0):
-
-        def excess(distance: float, sign: float = sign) -> float:
-            statistic = tester.test(taxon, np.array([estimate + sign * distance])).statistic
-            if np.isnan(statistic):
-                raise _FailedFit
-            return statistic - critical
-
+        excess = _excess(tester, taxon, estimate, sign, critical)
         try:
             ends.append(estimate + sign * _first_crossing(excess, first, farthest, -critical))
         except _FailedFit:
             ends.append(np.nan)
     return ends[0], ends[1]
+
+
+def _excess(
+    tester: ScoreTester, taxon: int, estimate: float, sign: float, critical: float
+) -> Callable[[float], float]:
+    """Return the statistic's excess over ``critical``, by distance from the estimate."""
+    passed = {0.0: tester.problem.unconstrained}
+
+    def excess(distance: float) -> float:
+        value = np.array([estimate + sign * distance])
+        nearest = max(known for known in passed if known <= distance)
+        fit = tester.null_fit(taxon, value, passed[nearest])
+        statistic = tester.score(fit, taxon, value).statistic
+        if fit is None or np.isnan(statistic):
+            raise _FailedFit
+        passed[distance] = fit
+        # Each holds a table of means, and the search never turns far back.
+        if len(passed) > KEPT_FITS:
+            del passed[list(passed)[1]]
+        return statistic - critical
+
+    return excess
 
 
 def _first_crossing(

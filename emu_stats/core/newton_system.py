@@ -27,10 +27,19 @@ class Curvature:
     """The Hessian of the loss at means ``mu`` (u, J), with the last q rows of ``B`` tested."""
 
     def __init__(
-        self, X: Array, mu: Array, N: Array, W: Array, q: int, preconditioner: SchurInverse | None
+        self,
+        X: Array,
+        mu: Array,
+        N: Array,
+        W: Array,
+        q: int,
+        preconditioner: SchurInverse | None,
+        coupled: bool,
     ) -> None:
         self.X, self.mu, self.N, self.W, self.q = X, mu, N, W, q
         self._preconditioner = preconditioner
+        # With a coefficient for each row, the blocks absorb the sample effects.
+        self._coupled = coupled and X.shape[0] > X.shape[1]
 
     @cached_property
     def tested_factor(self) -> Array:
@@ -60,8 +69,8 @@ class Curvature:
         Returns the whitened solution, and ``R`` with the sample effects' part added.
         """
         apply = restrict or (lambda R: R)
-        u, p = self.X.shape
-        if u == p:
+        u = len(self.X)
+        if not self._coupled:
             return apply(R), R
         if self._preconditioner is None:
             Z = self._coupling

@@ -11,8 +11,8 @@ from .null_problem import STATIONARITY_TOL, NullFit, NullProblem
 from .solution import has_converged
 from .taxon_fits import fit_poisson
 
-MAX_ITERATIONS = 100
-MAX_STRIDES = 40
+# Beyond this change in a log mean, a taxon's nuisance no longer follows it linearly.
+SETTLE_DISTANCE = 0.1
 # With many rows the blocks are dear, and are kept until a log mean may have moved this much.
 MANY_ROWS = 50
 REFRESH_DISTANCE = 0.03
@@ -25,9 +25,7 @@ class NullNewton:
         self.problem, self.taxon, self.value = problem, taxon, value
         self._centrings: list[SeparableCentring] = problem.separable
         # The taxa that can move the centre.
-        self._free = np.zeros((problem.q, problem.origin.B.shape[1]))
-        for r, g in enumerate(self._centrings):
-            self._free[r, g.members] = 1
+        self._free = problem.members.copy()
         self._free[:, taxon] = 0
 
     def offsets(self, B: Array) -> Array:
@@ -35,16 +33,23 @@ class NullNewton:
         tested = B[-self.problem.q :]
         return tested - (tested[:, self.taxon] - self.value)[:, None]
 
-    def start(self, base: Point, tested: Array) -> Point:
-        """Move from ``base`` to a feasible point near the tested rows (q, J)."""
-        problem, q = self.problem, self.problem.q
-        curvature = problem.origin_curvature
-        B = base.B + np.einsum("rkj,rj->kj", curvature.response, tested - base.B[-q:])
-        B = self.restore(B, curvature, np.zeros(q))
-        moves = problem.likelihood.reach[-q:] @ np.abs(B[-q:] - base.B[-q:])
-        return problem.likelihood.at(self._settle(B, base, np.flatnonzero(moves > 0.1)), base)
+    def predict(self, fit: NullFit) -> tuple[Array, Array]:
+        """Move a fit of a nearby null to this one, and guess its multipliers."""
+        problem, base, q = self.problem, fit.point, self.problem.q
+        curvature = problem.origin_curvature if base is problem.origin else problem.curvature(base)
+        B = self.restore(base.B.copy(), curvature, fit.multiplier)
+        pull = (B - base.B)[-q:, self.taxon] * curvature.stiffness[:, self.taxon]
+        slopes = [g.psi(t)[1] for g, t in zip(self._centrings, self.offsets(B), strict=True)]
+        return B, fit.multiplier + pull / (slopes * self._free).sum(axis=1)
 
-    def solve(self, point: Point, multiplier: Array, maxiter: int = MAX_ITERATIONS) -> NullFit:
+    def settled(self, B: Array, near: Point, taxa: Indices | None = None) -> Point:
+        """Evaluate ``B``, first refitting the nuisance of those ``taxa`` that have moved far."""
+        problem, q = self.problem, self.problem.q
+        taxa = np.arange(B.shape[1]) if taxa is None else taxa
+        moves = problem.likelihood.reach[-q:] @ np.abs(B[-q:, taxa] - near.B[-q:, taxa])
+        return problem.likelihood.at(self._settle(B, near, taxa[moves > SETTLE_DISTANCE]), near)
+
+    def solve(self, point: Point, multiplier: Array, tol: float, maxiter: int) -> NullFit:
         """Descend from a feasible point to a local optimum."""
         likelihood, previous = self.problem.likelihood, np.inf
         if not np.isfinite(point.loss):
@@ -62,7 +67,7 @@ class NullNewton:
             except np.linalg.LinAlgError:
                 break
             size = float(np.abs(step).max())
-            if has_converged(size, previous, STATIONARITY_TOL):
+            if has_converged(size, previous, tol):
                 return NullFit(point, next_multiplier, True)
             slope = float(np.vdot(step, gradient))
             step = unwhiten(curvature.W, step)
@@ -102,7 +107,7 @@ class NullNewton:
         for r, (g, t) in enumerate(zip(self._centrings, self.offsets(B), strict=True)):
             psi, slope = g.psi(t)
             slope *= self._free[r]
-            stiffness = curvature.stiffness[r]
+            stiffness = curvature.stiffness[r] * self.problem.tie_break
             move = slope / (stiffness + np.abs(multiplier[r] * g.psi_curvature(t, slope)))
             move[j] = -slope.sum() / stiffness[j]
             direction = move - move[j]
@@ -127,28 +132,3 @@ class NullNewton:
             start = B[:-q, taxa] - np.outer(problem.constant, excess)
             B[:-q, taxa] = fit_poisson(pairs, offset, T, start, 0.1, 30)
         return B
-
-
-def follow_null(problem: NullProblem, taxon: int, value: Array) -> NullFit:
-    """Slide the null value from the estimate to ``value``, refitting on the way.
-
-    This is slower than a direct start, but never leaves the region where Newton's
-    method is reliable.
-    """
-    q, fit = problem.q, NullFit(problem.origin, np.zeros(problem.q), False)
-    distance = problem.gaps(fit.point.B, taxon, value)
-    left, stride = 1.0, 0.2
-    for _ in range(MAX_STRIDES):
-        stride = min(stride, left)
-        newton = NullNewton(problem, taxon, value + (left - stride) * distance)
-        B = newton.restore(fit.point.B.copy(), problem.curvature(fit.point), fit.multiplier)
-        start = problem.likelihood.at(B, fit.point)
-        settled = newton.start(fit.point, B[-q:])
-        reached = newton.solve(settled if settled.loss < start.loss else start, fit.multiplier, 40)
-        if not reached.converged:
-            stride /= 8
-        elif stride == left:
-            return reached
-        else:
-            fit, left, stride = reached, left - stride, 2 * stride
-    return fit._replace(converged=False)

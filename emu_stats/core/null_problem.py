@@ -1,5 +1,6 @@
 """One hypothesis, set up so that it can be tested on any taxon."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,10 @@ from .newton_system import Curvature, prefers_iteration
 FEASIBILITY_TOL = 1e-9
 # In model-based standard errors, which are far smaller than robust ones.
 STATIONARITY_TOL = 1e-6
+# Far above rounding error, and far below any real difference in softness.
+TIE_BREAK = 1e-2
+# An anchor has at least this many times the reads of all other taxa, in every sample.
+ANCHOR_WEIGHT = 100
 
 
 class NullFit(NamedTuple):
@@ -63,6 +68,12 @@ class NullProblem:
         self.nuisance_pairs = Pairs(self.X[:, : -self.q])
         self.constant = np.linalg.lstsq(self.nuisance_pairs.X, np.ones(len(self.X)), rcond=None)[0]
         self.centrings = tuple(centrings)
+        self.members = np.zeros((self.q, B.shape[1]))
+        for row, g in zip(self.members, self.separable, strict=False):
+            row[g.members] = 1
+        # Taxa with equal totals are equally soft. Their counts, not their order, break the tie.
+        mark = np.log1p(Ya.sum(axis=1)) @ np.sqrt(Ya)
+        self.tie_break = 1 + TIE_BREAK * mark.argsort().argsort() / len(mark)
         self.Ya = Ya
         self.row_of = basis.row_of
         self.clusters = np.arange(len(Ya)) if clusters is None else clusters
@@ -73,7 +84,7 @@ class NullProblem:
         self.likelihood = Likelihood(self.X, basis.pool(Ya), origin)
         self.origin = self.likelihood.origin
         self.share = Ya.sum(axis=1) / self.likelihood.N[self.row_of]
-        self._preconditioner = None
+        self._preconditioner, self._coupled = None, True
         if prefers_iteration(len(self.X), *origin.shape):
             self._preconditioner = Information(self.pairs, self.origin.mu).schur_inverse()
         self.origin_curvature = self.curvature(self.origin)
@@ -84,10 +95,35 @@ class NullProblem:
         usable = [g for g in self.centrings if isinstance(g, SeparableCentring)]
         return usable if len(usable) == self.q else []
 
+    @property
+    def unconstrained(self) -> NullFit:
+        """The estimate, where every path to a null starts."""
+        return NullFit(self.origin, np.zeros(self.q), False)
+
+    def anchored(self) -> "NullProblem":
+        """Add a last taxon, outside the centre, so abundant that it fixes the sample effects."""
+        other, origin = copy.copy(self), self.origin
+        effects = np.exp(origin.z)
+        level = np.log(ANCHOR_WEIGHT * (self.likelihood.N / effects).max())
+        B = np.column_stack([origin.B, np.append(level * self.constant, np.zeros(self.q))])
+        other.likelihood = Likelihood(
+            self.X, np.column_stack([origin.mu, effects * np.exp(level)]), B
+        )
+        other.members = np.pad(self.members, ((0, 0), (0, 1)))
+        other.tie_break = np.append(self.tie_break, 1.0)
+        other.centrings = tuple(
+            SeparableCentring(np.flatnonzero(row), g.gamma)
+            for row, g in zip(other.members, self.separable, strict=True)
+        )
+        other.origin, other._coupled = other.likelihood.origin, False
+        other.origin_curvature = other.curvature(other.origin)
+        return other
+
     def curvature(self, point: Point) -> Curvature:
         """Factor the blocks at a point."""
         W = inverse_cholesky(self.pairs.blocks(point.mu))
-        return Curvature(self.X, point.mu, self.likelihood.N, W, self.q, self._preconditioner)
+        N = self.likelihood.N
+        return Curvature(self.X, point.mu, N, W, self.q, self._preconditioner, self._coupled)
 
     def gaps(self, B: Array, taxon: int, value: Array) -> Array:
         """Return the distance (q,) of ``B`` from the null."""

@@ -39,14 +39,27 @@ class Sandwich:
     def by_taxon(self, A: Array, w: Array) -> Array:
         """Return each taxon's covariance of the q contrasts, as (J, q, q)."""
         A = self._basis.contrasts(A)
-        if self._robust:
-            u = self._centred_influence(A, w)
-            return np.einsum("iaj,ibj->jab", u, u)
-        own = np.einsum("ak,klj,bl->jab", A, self._kept_information.inverse_blocks, A)
-        centres = A[:, :, None] * w[:, None, :]
-        solved = self._kept_information.solve(centres)
-        cross = np.einsum("ak,bkj->jab", A, solved)
-        return own - cross - cross.transpose(0, 2, 1) + np.einsum("akj,bkj->ab", centres, solved)
+        if not self._robust:
+            return _model_based(self._kept_information, A, w)
+        u = self._centred_influence(A, w)
+        return np.einsum("iaj,ibj->jab", u, u)
+
+    @np.errstate(all="ignore")
+    def floored(self, A: Array, w: Array) -> Array:
+        """Return `by_taxon`, raised to the model-based covariance in each direction below it."""
+        covariance = self.by_taxon(A, w)
+        if not self._robust:
+            return covariance
+        naive = _model_based(self._information(), self._basis.contrasts(A), w)
+        scale = np.sqrt(np.maximum(np.einsum("jaa->ja", naive), 1e-300))
+        outer = scale[:, :, None] * scale[:, None, :]
+        sizes, axes = np.linalg.eigh(np.nan_to_num(naive / outer))
+        sizes = np.sqrt(np.maximum(sizes, 1e-14))[:, None, :]
+        whitening, root = axes / sizes, axes * sizes
+        whitened = whitening.mT @ np.nan_to_num(covariance / outer) @ whitening
+        ratios, directions = np.linalg.eigh(np.nan_to_num(whitened))
+        raised = root @ directions * np.sqrt(np.maximum(1 - ratios, 0))[:, None, :]
+        return covariance + raised @ raised.mT * outer
 
     @np.errstate(all="ignore")
     def full(self, A: Array, w: Array, taxa: Indices) -> Array:
@@ -92,3 +105,11 @@ class Sandwich:
         for part in chunks(len(influence), self._B.size // 2):
             influence[part] = information.solve(influence[part])
         return influence
+
+
+def _model_based(information: Information, A: Array, w: Array) -> Array:
+    own = np.einsum("ak,klj,bl->jab", A, information.inverse_blocks, A)
+    centres = A[:, :, None] * w[:, None, :]
+    solved = information.solve(centres)
+    cross = np.einsum("ak,bkj->jab", A, solved)
+    return own - cross - cross.transpose(0, 2, 1) + np.einsum("akj,bkj->ab", centres, solved)

@@ -1,4 +1,4 @@
-"""The robust score statistic, at the best null fit that can be found."""
+"""The robust score statistic, at the nearest null fit."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,10 +10,14 @@ from .arrays import Array, row_products
 from .blocks import unwhiten, whiten
 from .likelihood import Point
 from .null_lagrangian import solve_lagrangian
+from .null_path import EXACT, Pace, slide
 from .null_problem import FEASIBILITY_TOL, NullFit, NullProblem
-from .null_search import NullSearch
+from .shared_path import SharedPath
 
 SOLVERS = ("newton", "augmented_lagrangian")
+# Beyond this many members, no single one moves the centre enough to be followed exactly.
+MANY_MEMBERS = 64
+COARSE_STRIDE = 1 / 4
 # A robust variance below this share of the model-based one is rounding error.
 NEGLIGIBLE_VARIANCE = 1e-11
 
@@ -36,14 +40,21 @@ class ScoreTester:
     @np.errstate(all="ignore")
     def __init__(self, problem: NullProblem, solver: str = "newton") -> None:
         self.problem = problem
-        self._solvers: list[Callable[[int, Array], NullFit]] = [partial(solve_lagrangian, problem)]
-        if solver == "newton" and problem.separable:
-            self._solvers.insert(0, NullSearch(problem).best)
+        self._newton = solver == "newton" and bool(problem.separable)
+        self._pace, self._shared = EXACT, None
+        members = int(problem.members.sum(axis=1).min())
+        if self._newton and members > MANY_MEMBERS:
+            self._pace = Pace(members // MANY_MEMBERS, COARSE_STRIDE)
+            if problem.q == 1 and np.isfinite(problem.separable[0].gamma):
+                self._shared = SharedPath(problem)
 
-    @np.errstate(all="ignore")
     def test(self, taxon: int, value: Array) -> Score:
         """Test that the taxon's centred contrasts equal ``value`` (q,)."""
-        fit = self.null_fit(taxon, value)
+        return self.score(self.null_fit(taxon, value), taxon, value)
+
+    @np.errstate(all="ignore")
+    def score(self, fit: NullFit | None, taxon: int, value: Array) -> Score:
+        """Evaluate the statistic at a null fit."""
         if fit is not None:
             try:
                 return Score(self._statistic(fit.point, taxon, value), max(fit.point.loss, 0.0))
@@ -52,9 +63,17 @@ class ScoreTester:
         return Score(np.nan, np.nan)
 
     @np.errstate(all="ignore")
-    def null_fit(self, taxon: int, value: Array) -> NullFit | None:
-        """Return a feasible, stationary null fit from the first solver that finds one."""
-        for solver in self._solvers:
+    def null_fit(self, taxon: int, value: Array, passed: NullFit | None = None) -> NullFit | None:
+        """Return a feasible, stationary null fit from the first solver that finds one.
+
+        ``passed`` is a null fit on the way from the estimate, and only saves time.
+        """
+        solvers: list[Callable[[int, Array], NullFit]] = []
+        if self._shared is not None:
+            solvers.append(self._shared.null_fit)
+        if self._newton:
+            solvers.append(partial(slide, self.problem, pace=self._pace, fit=passed))
+        for solver in [*solvers, partial(solve_lagrangian, self.problem)]:
             try:
                 fit = solver(taxon, value)
             except np.linalg.LinAlgError:
@@ -77,8 +96,11 @@ class ScoreTester:
             by_sample = row_products(rows, problem.Ya, V) - fitted
             contributions.append(np.bincount(problem.clusters, by_sample))
         u = np.linalg.solve(np.linalg.cholesky(naive), np.array(contributions))
-        # The quadratic form is the squared projection of the constant on the rows of u.
-        _, spread, directions = np.linalg.svd(u, full_matrices=False)
-        along = directions[spread**2 > NEGLIGIBLE_VARIANCE].sum(axis=1)
-        m = u.shape[1]
-        return m / (m - 1) * float(along @ along)
+        axes, spread, _ = np.linalg.svd(u, full_matrices=False)
+        variances = spread**2
+        if problem.q > 1:
+            # A taxon seen in one group has almost no residuals in the contrast of the others.
+            variances = np.maximum(variances, 1.0)
+        kept = variances > NEGLIGIBLE_VARIANCE
+        along, m = (u.sum(axis=1) @ axes)[kept], u.shape[1]
+        return m / (m - 1) * float(along @ (along / variances[kept]))

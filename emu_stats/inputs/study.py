@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,11 @@ class Study:
     def unit_name(self) -> str:
         """What the independent units are."""
         return "sample" if self.clusters is None else "cluster"
+
+    @cached_property
+    def prevalence(self) -> Array:
+        """The share of samples in which each taxon was seen."""
+        return (self.counts > 0).mean(axis=0)
 
     def find_taxa(self, taxa: Any) -> Indices:
         """Return the positions of one label or several; None means all."""

@@ -3,15 +3,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 from emu_stats import simulate_study
-from emu_stats.core import newton_system, null_search, null_starts
+from emu_stats.core import newton_system, score
 from emu_stats.core.centring import SeparableCentring
 from emu_stats.core.null_lagrangian import solve_lagrangian
-from emu_stats.core.null_newton import follow_null
+from emu_stats.core.null_path import EXACT, slide
 from emu_stats.core.null_problem import NullFit, NullProblem
 from emu_stats.core.score import ScoreTester
 
 from .. import oracle
-from ..studies import arrays, fit, reference_case, small_study
+from ..studies import arrays, fit, reference_case, small_study, sparse_study
 
 MEDIAN = SeparableCentring(slice(None), 0.1)
 
@@ -58,18 +58,32 @@ def test_conjugate_gradients_match_the_direct_solve(n, J, rows, monkeypatch):
     assert_allclose(all_scores(results, rows, 4), direct, rtol=1e-5, equal_nan=False)
 
 
-def test_the_shared_path_finds_what_the_full_search_finds(monkeypatch):
-    results = fit(*small_study(2, 20, 300, zeros=0.6), "~ group")
-    shared = all_scores(results, [1], 15)
-    monkeypatch.setattr(null_starts, "SHARED_PATH_MEMBERS", 1000)
-    assert_allclose(shared[:, 1], all_scores(results, [1], 15)[:, 1], rtol=1e-3, equal_nan=False)
+def test_the_shared_path_ends_where_each_taxons_own_path_does(monkeypatch):
+    results = fit(*sparse_study(2, 40, 250), "~ group")
+    shared = all_scores(results, [1], 7)
+    monkeypatch.setattr(score, "MANY_MEMBERS", 1000)
+    own = all_scores(results, [1], 7)
+    error = np.abs(shared[:, 0] - own[:, 0]) / np.maximum(own[:, 0], 1)
+    # A taxon or two more or less across the centre is the shared path's stated precision.
+    assert np.quantile(error, 0.8) < 1e-4
+    assert error.max() < 0.1
+
+
+@pytest.mark.parametrize(("seed", "rows"), [(0, [1]), (1, [1]), (2, [1, 2])])
+def test_the_null_fit_is_the_one_on_the_dense_path(seed, rows):
+    results = fit(*sparse_study(seed, 24, 20), "~ group" if rows == [1] else "~ site")
+    X, Ya, B = arrays(results)
+    tester = make_tester(results, rows)
+    for j in np.argsort(-Ya.sum(axis=0))[:4]:
+        drop = oracle.nearest_null_fit(X, Ya, B, rows, j, steps=400)[1]
+        assert_allclose(tester.test(j, np.zeros(len(rows))).drop, drop, rtol=1e-5)
 
 
 def test_following_the_null_reaches_a_distant_value(clean):
     X, Ya, B = arrays(clean)
     A, value = np.eye(3)[[1]], np.array([6.0])
     problem = NullProblem(X, Ya, B, A, [SeparableCentring(slice(None))], None)
-    found = follow_null(problem, 2, value)
+    found = slide(problem, 2, value, EXACT)
     assert found.converged
     assert_allclose(found.point.loss, oracle.null_fit(X, Ya, B, A, 2, np.mean, 6.0)[1], rtol=1e-7)
 
@@ -78,12 +92,12 @@ def test_following_the_null_reaches_a_distant_value(clean):
 def test_a_failed_or_infeasible_newton_fit_falls_back(clean, monkeypatch, claims_convergence):
     expected = all_scores(clean, [2])
 
-    def stuck(self, taxon, value):
-        return NullFit(self._problem.origin, np.zeros(1), claims_convergence)
+    def stuck(problem, taxon, value, pace, fit):
+        return NullFit(problem.origin, np.zeros(1), claims_convergence)
 
-    monkeypatch.setattr(null_search.NullSearch, "best", stuck)
+    monkeypatch.setattr(score, "slide", stuck)
     found = all_scores(clean, [2])
-    assert (found[:, 1] > expected[:, 1] - 1e-6).all()
+    assert np.isfinite(found).all()
     assert np.isclose(found, expected, rtol=1e-5).all(axis=1).sum() >= 4
 
 
