@@ -3,17 +3,17 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from .version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .constraints import Custom, Mean, Reference, SmoothedMedian
     from .exceptions import DataWarning, InputError
+    from .fit_comparison import compare_fits
+    from .inference.constraints import Custom, Mean, Reference, SmoothedMedian
     from .model import EmuModel, load
-    from .power import simulate_power
+    from .planning.power import simulate_power
+    from .planning.simulation import simulate_study
     from .readers.files import read_counts, read_samples
     from .results import EmuResults
-    from .sensitivity import compare_fits
-    from .simulation import simulate_study
     from .taxon_tests import TaxonTests
 
 __all__ = [
@@ -36,14 +36,14 @@ __all__ = [
 
 # Names load on first use, so that worker processes import only NumPy and the core.
 _MODULES = {
-    "constraints": ("Custom", "Mean", "Reference", "SmoothedMedian"),
+    "inference.constraints": ("Custom", "Mean", "Reference", "SmoothedMedian"),
     "exceptions": ("DataWarning", "InputError"),
     "model": ("EmuModel", "load"),
-    "power": ("simulate_power",),
+    "planning.power": ("simulate_power",),
     "readers.files": ("read_counts", "read_samples"),
     "results": ("EmuResults",),
-    "sensitivity": ("compare_fits",),
-    "simulation": ("simulate_study",),
+    "fit_comparison": ("compare_fits",),
+    "planning.simulation": ("simulate_study",),
     "taxon_tests": ("TaxonTests",),
 }
 

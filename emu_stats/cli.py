@@ -10,11 +10,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
-import emu_stats
-
-from .atomic import atomic_write
 from .exceptions import InputError
-from .tables.text import one_line, spreadsheet_text
+from .output.tables.text import one_line, spreadsheet_text
+from .runtime.atomic import atomic_write
+from .version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,7 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--encoding", help="encoding of text files that are not Unicode")
     add("--decimal", metavar="MARK", help="'.' or ',', where the files leave it in doubt")
     add("--demo", action="store_true", help="analyse a built-in simulated study")
-    add("--version", action="version", version=f"emu-stats {emu_stats.__version__}")
+    add("--version", action="version", version=f"emu-stats {__version__}")
     return parser
 
 
@@ -83,6 +82,10 @@ def _report(kind: str, message: object) -> None:
 
 
 def _run(options: argparse.Namespace) -> int:
+    # Imports wait until here, so that --help and --version answer at once.
+    from .inference.constraints import Reference
+    from .model import EmuModel
+
     _check_output(options)
     counts, samples = _demo(options) if options.demo else _read(options)
     depth = options.depth
@@ -92,12 +95,12 @@ def _run(options: argparse.Namespace) -> int:
         and re.fullmatch(r"-?\d+\.?\d*([eE]\+?\d+)?", depth)
     ):
         depth = float(depth)
-    model = emu_stats.EmuModel.from_formula(
+    model = EmuModel.from_formula(
         options.formula, samples, counts=counts, groups=options.groups, depth=depth,
         eval_env=_empty_scope(),
     )  # fmt: skip
     reference = options.reference
-    results = model.fit(options.constraint if reference is None else emu_stats.Reference(reference))
+    results = model.fit(options.constraint if reference is None else Reference(reference))
     tests = results.score_test(options.test, n_jobs=options.jobs)
     if options.output is not None:
         _write_table(tests.table, options.output)
@@ -112,23 +115,25 @@ def _empty_scope() -> Any:
 
 
 def _demo(options: argparse.Namespace) -> "tuple[pd.DataFrame, pd.DataFrame]":
+    from .planning.simulation import simulate_study
+
     if options.counts is not None:
         raise InputError("--demo takes no files.")
     options.formula, options.test = options.formula or "~ group", options.test or "group"
-    return emu_stats.simulate_study(n_samples=100, n_taxa=30, effect=2, rng=1)[:2]
+    return simulate_study(n_samples=100, n_taxa=30, effect=2, rng=1)[:2]
 
 
 def _read(options: argparse.Namespace) -> "tuple[pd.DataFrame, pd.DataFrame]":
+    from .readers.files import read_counts, read_samples
+
     if None in (options.counts, options.samples, options.formula, options.test):
         raise InputError(
             "COUNTS, SAMPLES, --formula and --test are required. See emu-stats --help."
         )
     text = {"encoding": options.encoding, "decimal": options.decimal}
     return (
-        emu_stats.read_counts(
-            options.counts, rank=options.rank, sheet=options.counts_sheet, **text
-        ),
-        emu_stats.read_samples(
+        read_counts(options.counts, rank=options.rank, sheet=options.counts_sheet, **text),
+        read_samples(
             options.samples, id_column=options.id_column, sheet=options.samples_sheet, **text
         ),
     )

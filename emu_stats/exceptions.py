@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from importlib import import_module
 from numbers import Real
 from types import ModuleType
+from typing import NamedTuple
 
 
 class InputError(ValueError):
@@ -15,6 +16,17 @@ class InputError(ValueError):
 
 class DataWarning(UserWarning):
     """Data were dropped, or are too doubtful to pass without comment."""
+
+
+class Note(NamedTuple):
+    """A remark on an analysis. Its advice is for the analyst, and stays out of manuscripts."""
+
+    finding: str
+    advice: str = ""
+
+    def __str__(self) -> str:
+        """Join the two."""
+        return f"{self.finding} {self.advice}".strip()
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:

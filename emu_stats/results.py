@@ -1,57 +1,52 @@
 """The results of a fit, under one choice of constraints."""
 
 import os
-from collections.abc import Callable, Hashable
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import special
 from statsmodels.iolib.summary import Summary
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .constraints import Constraint, ConstraintLike, assign_constraints
-from .core.arrays import Array, Indices
-from .core.centring import Centring
-from .core.likelihood import profile
-from .corrections import check_correction
-from .exceptions import InputError, require_probability, warn
-from .fit import Fit
-from .hypotheses import Hypothesis, pairwise_hypotheses, parse_hypothesis, term_columns
-from .inference import Inference, normal_quantile, warn_of_failures
-from .memory import require_memory
-from .storage import write_fit
-from .tables.context import Context, Question, describe_fit
-from .tables.summaries import summarise_fit
+from .core.algebra.arrays import Array
+from .exceptions import require_probability
+from .inference import coefficients
+from .inference.analysis import Analysis
+from .inference.constraints import Constraint, ConstraintLike, assign_constraints
+from .inference.hypotheses import Hypothesis, pairwise_hypotheses
+from .inference.score import ScoreTest
+from .inference.testing import Test, run_tests
+from .inference.wald import WaldTest
+from .output.context import describe_outcome
+from .output.saved_fits import write_fit
+from .output.tables.summaries import summarise_fit
 from .taxon_tests import TaxonTests
 
-if TYPE_CHECKING:
-    from .model import EmuModel
-
-MAX_COVARIANCE_BYTES = 2e9
-_FRAME_COLUMNS = ["estimate", "se", "lower", "upper", "z", "pvalue", "prevalence", "flag"]
+# The model imports this module, so its class is known here only as a parameter.
+Model = TypeVar("Model")
 
 
-class EmuResults:
+class EmuResults(Generic[Model]):
     """Estimates, errors and tests, as returned by `EmuModel.fit`. They never change.
 
     Coefficients are natural logs of fold changes, relative to the constraint.
     """
 
-    def __init__(self, model: "EmuModel", fit: Fit, constraints: list[Constraint]) -> None:
-        self._model, self._fit, self._constraints = model, fit, constraints
-        self._study = fit.study
+    def __init__(self, model: Model, analysis: Analysis) -> None:
+        self._model, self._analysis = model, analysis
+        self._fit, self._study = analysis.fit, analysis.study
 
     @property
-    def model(self) -> "EmuModel":
+    def model(self) -> Model:
         """The model that was fitted."""
         return self._model
 
     @property
     def constraints(self) -> dict[str, Constraint]:
         """The constraint of each design column."""
-        return dict(zip(self._study.design.columns, self._constraints, strict=True))
+        return dict(zip(self._study.design.columns, self._analysis.constraints, strict=True))
 
     @property
     def cov_type(self) -> str:
@@ -71,22 +66,22 @@ class EmuResults:
     @property
     def params(self) -> pd.DataFrame:
         """Log fold changes, design columns by taxa. The intercept includes detection effects."""
-        return self._by_column(lambda column: column.estimates[0])
+        return coefficients.by_column(self._analysis, "estimate")
 
     @property
     def bse(self) -> pd.DataFrame:
         """Standard errors, design columns by taxa."""
-        return self._by_column(lambda column: column.se)
+        return coefficients.by_column(self._analysis, "se")
 
     @property
     def tvalues(self) -> pd.DataFrame:
         """Wald z statistics, design columns by taxa."""
-        return self._by_column(lambda column: self._wald(column)["z"])
+        return coefficients.by_column(self._analysis, "z")
 
     @property
     def pvalues(self) -> pd.DataFrame:
         """Wald p-values, design columns by taxa. They are too small in small samples."""
-        return self._by_column(lambda column: self._wald(column)["pvalue"])
+        return coefficients.by_column(self._analysis, "pvalue")
 
     @property
     def llf(self) -> float:
@@ -97,18 +92,20 @@ class EmuResults:
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """Expected counts, samples by taxa; each row sums to the sample's total."""
-        return self._by_sample(self._profile()[1])
+        return self._by_sample(self._analysis.profile()[1])
 
     @property
     def resid_pearson(self) -> pd.DataFrame:
         """Residuals over the square roots of the fitted values, samples by taxa."""
-        mu = self._profile()[1]
+        mu = self._analysis.profile()[1]
         return self._by_sample((self._study.counts - mu) / np.sqrt(np.maximum(mu, 1e-300)))
 
     @property
     def sample_effects(self) -> pd.Series:
         """The ``z`` for which ``exp(z + exog @ params)`` gives the fitted values."""
-        return pd.Series(self._profile()[0], index=self._study.samples.copy(), name="sample_effect")
+        return pd.Series(
+            self._analysis.profile()[0], index=self._study.samples.copy(), name="sample_effect"
+        )
 
     @property
     def augmented_counts(self) -> pd.DataFrame:
@@ -130,11 +127,15 @@ class EmuResults:
             Samples by taxa; each row sums to 1.
         """
         study = self._study
-        X, rows = (study.design.matrix, study.samples) if data is None else self._model._code(data)
+        X, rows = (
+            (study.design.matrix, study.samples)
+            if data is None
+            else self._analysis.coder.code(data)
+        )
         proportions = special.softmax(X @ self._fit.estimate.B, axis=1)
         return pd.DataFrame(proportions, index=rows.copy(), columns=study.taxa.copy())
 
-    def with_constraint(self, constraint: ConstraintLike) -> "EmuResults":
+    def with_constraint(self, constraint: ConstraintLike) -> "EmuResults[Model]":
         """Return results from the same fit, relative to something else.
 
         Parameters
@@ -146,7 +147,8 @@ class EmuResults:
         -------
         EmuResults
         """
-        return EmuResults(self._model, self._fit, assign_constraints(constraint, self._study))
+        constraints = assign_constraints(constraint, self._study)
+        return EmuResults(self._model, replace(self._analysis, constraints=constraints))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald intervals for every coefficient.
@@ -161,11 +163,7 @@ class EmuResults:
         DataFrame
             Indexed by term and taxon, with the columns ``lower`` and ``upper``.
         """
-        require_probability("alpha", alpha)
-        estimate = self.params.to_numpy().ravel()
-        width = normal_quantile(alpha) * self.bse.to_numpy().ravel()
-        index = self._index(list(range(len(self._columns))), self._study.find_taxa(None))
-        return pd.DataFrame({"lower": estimate - width, "upper": estimate + width}, index=index)
+        return coefficients.intervals(self._analysis, alpha)
 
     def cov_params(self, terms: Any = None, taxa: Any = None) -> pd.DataFrame:
         """Return the covariance of the centred estimates.
@@ -182,19 +180,7 @@ class EmuResults:
         DataFrame
             Indexed on both axes by term and taxon. One above 2 GB is refused.
         """
-        columns = list(range(len(self._columns))) if terms is None else self._select(terms)
-        positions = self._study.find_taxa(taxa)
-        size = len(columns) * len(positions)
-        require_memory(
-            8 * size**2,
-            f"The covariance of {size:,} coefficients",
-            "Ask for fewer with terms= and taxa=, or use bse for the standard errors.",
-            MAX_COVARIANCE_BYTES,
-        )
-        gradients = np.vstack([self._columns[k].gradients for k in columns])
-        values = self._fit.sandwich.full(np.eye(len(self._columns))[columns], gradients, positions)
-        index = self._index(columns, positions)
-        return pd.DataFrame(values, index=index, columns=index, copy=False)
+        return coefficients.covariance(self._analysis, terms, taxa)
 
     def summary_frame(self, terms: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the estimates with their Wald intervals and tests.
@@ -212,13 +198,7 @@ class EmuResults:
             Indexed by term and taxon, with the columns ``estimate``, ``se``, ``lower``,
             ``upper``, ``z``, ``pvalue``, ``prevalence`` and ``flag``.
         """
-        require_probability("alpha", alpha)
-        columns = self._select(terms)
-        tables = [self._wald(self._columns[k], alpha) for k in columns]
-        values = {
-            c: np.concatenate([t[c] for t in tables] or [np.empty(0)]) for c in _FRAME_COLUMNS
-        }
-        return pd.DataFrame(values, index=self._index(columns, self._study.find_taxa(None)))
+        return coefficients.summary_frame(self._analysis, terms, alpha)
 
     def summary(
         self,
@@ -249,9 +229,7 @@ class EmuResults:
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
         """
-        frame = self.summary_frame(terms, alpha)
-        context = self._context("wald", [self._columns[k] for k in self._select(terms)], "fdr_bh")
-        return summarise_fit(frame, context, alpha, top, exp, fdr)
+        return summarise_fit(self._analysis, terms, alpha, top, exp, fdr)
 
     def score_test(
         self,
@@ -297,8 +275,8 @@ class EmuResults:
         DataWarning
             If there are very few samples or clusters, or the constraint is doubtful.
         """
-        parsed = parse_hypothesis(self._study.design, hypothesis, value)
-        return self._score_tests([parsed], False, taxa, n_jobs, progress, solver, correction)
+        parsed = self._analysis.hypothesis(hypothesis, value)
+        return self._test(ScoreTest(n_jobs, progress, solver), parsed, taxa, correction)
 
     def wald_test(
         self,
@@ -319,8 +297,8 @@ class EmuResults:
         -------
         TaxonTests
         """
-        parsed = parse_hypothesis(self._study.design, hypothesis, value)
-        return self._tests("wald", [parsed], False, taxa, correction, Inference.wald_table)
+        parsed = self._analysis.hypothesis(hypothesis, value)
+        return self._test(WaldTest(), parsed, taxa, correction)
 
     def score_test_pairwise(
         self,
@@ -347,7 +325,7 @@ class EmuResults:
             Its table is indexed by comparison, such as ``"skin - mouth"``, and taxon.
         """
         pairs = pairwise_hypotheses(self._study.design, factor)
-        return self._score_tests(pairs, True, taxa, n_jobs, progress, solver, correction)
+        return self._test(ScoreTest(n_jobs, progress, solver), pairs, taxa, correction)
 
     def wald_test_pairwise(
         self, factor: str, taxa: Any = None, *, correction: str | None = "fdr_bh"
@@ -364,7 +342,7 @@ class EmuResults:
         TaxonTests
         """
         pairs = pairwise_hypotheses(self._study.design, factor)
-        return self._tests("wald", pairs, True, taxa, correction, Inference.wald_table)
+        return self._test(WaldTest(), pairs, taxa, correction)
 
     def score_conf_int(
         self,
@@ -398,10 +376,8 @@ class EmuResults:
         In small samples the coverage is a little below its level; see the manual's validation page.
         """
         require_probability("alpha", alpha)
-        inference = self._single(hypothesis, "An interval")
-        positions = self._study.find_taxa(taxa)
-        self._caution([inference], score=True)
-        return inference.score_intervals(positions, alpha, n_jobs, progress)
+        estimand = self._analysis.single(hypothesis, "An interval")
+        return ScoreTest(n_jobs, progress).intervals(estimand, self._study.find_taxa(taxa), alpha)
 
     def describe(self, hypothesis: Any, taxon: Hashable) -> str:
         """Word one result as a sentence, with its score p-value.
@@ -436,123 +412,23 @@ class EmuResults:
         DataWarning
             If a constraint is `Custom`, whose function cannot be stored.
         """
-        write_fit(path, self._fit, self._constraints, self._centrings)
+        write_fit(path, self._analysis)
 
-    @cached_property
-    def _centrings(self) -> list[Centring]:
-        return [constraint._centring(self._study) for constraint in self._constraints]
-
-    @cached_property
-    def _columns(self) -> list[Inference]:
-        names = self._study.design.columns
-        rows = zip(names, np.eye(len(names)), strict=True)
-        return [self._inference(Hypothesis(name, a[None], np.zeros(1))) for name, a in rows]
-
-    def _inference(self, hypothesis: Hypothesis) -> Inference:
-        return Inference(self._fit, hypothesis, self._constraints, self._centrings)
-
-    def _single(self, hypothesis: Any, what: str) -> Inference:
-        parsed = parse_hypothesis(self._study.design, hypothesis)
-        if len(parsed.A) > 1:
-            raise InputError(
-                f"{what} needs one coefficient or contrast, and {parsed.label!r} has "
-                f"{len(parsed.A)}. Name one design column, or a difference of two."
-            )
-        return self._inference(parsed)
-
-    @staticmethod
-    def _wald(column: Inference, alpha: float = 0.05) -> dict[str, np.ndarray]:
-        table = column.wald_columns(alpha)
-        return {**table, "z": np.sign(table["estimate"]) * np.sqrt(table["statistic"])}
-
-    def _select(self, terms: Any) -> list[int]:
-        design = self._study.design
-        if terms is None:
-            return np.flatnonzero(design.constant == 0).tolist()
-        names = [terms] if isinstance(terms, str) else terms
-        return list(dict.fromkeys(k for name in names for k in term_columns(design, name)))
-
-    def _index(self, columns: list[int], taxa: Indices) -> pd.MultiIndex:
-        # Levels in the order of the rows keep lookups fast and free of warnings.
-        terms = [self._study.design.columns[k] for k in columns]
-        codes = np.divmod(np.arange(len(terms) * len(taxa)), len(taxa))
-        return pd.MultiIndex([terms, self._study.taxa[taxa]], codes, names=["term", "taxon"])
-
-    def _by_column(self, row: Callable[[Inference], Array]) -> pd.DataFrame:
-        values = np.array([row(column) for column in self._columns])
-        return pd.DataFrame(values, index=self._model.exog_names, columns=self._study.taxa.copy())
+    def _test(
+        self, test: Test, asked: Hypothesis | list[Hypothesis], taxa: Any, correction: str | None
+    ) -> TaxonTests:
+        outcome = run_tests(self._analysis, test, asked, taxa, correction)
+        return TaxonTests(outcome.table, describe_outcome(outcome))
 
     def _by_sample(self, values: Array) -> pd.DataFrame:
         return pd.DataFrame(values, self._study.samples.copy(), self._study.taxa.copy())
-
-    def _profile(self) -> tuple[Array, Array]:
-        study = self._study
-        return profile(study.design.matrix, self.params.to_numpy(), study.counts.sum(axis=1))
-
-    def _caution(self, inferences: list[Inference], score: bool) -> None:
-        for inference in inferences:
-            if score or self.cov_type == "robust":
-                inference.require_enough_units()
-        if not self.converged:
-            warn("The fit did not converge, so do not rely on its tests.", ConvergenceWarning)
-        for caution in dict.fromkeys(text for each in inferences for text in each.cautions(score)):
-            warn(caution)
-
-    def _context(self, kind: str, inferences: list[Inference], correction: str | None) -> Context:
-        questions = [
-            Question(
-                each.hypothesis.label,
-                tuple(each.hypothesis.value.tolist()),
-                " and ".join(dict.fromkeys(c._reference() for c in each.constraints)),
-                each.comparison.wording() if each.df == 1 else None,
-                bool(self._study.design.confounded(each.hypothesis.A).any()),
-            )
-            for each in inferences
-        ]
-        cautions = [text for each in inferences for text in each.cautions(kind == "score")]
-        used = [repr(c) for e in inferences for c in e.constraints if hasattr(c, "taxa")]
-        return describe_fit(self._fit, kind, questions, correction, cautions, used)
-
-    def _score_tests(
-        self,
-        hypotheses: list[Hypothesis],
-        pairwise: bool,
-        taxa: Any,
-        n_jobs: int | None,
-        progress: bool | None,
-        solver: str,
-        correction: str | None,
-    ) -> TaxonTests:
-        def run(inference: Inference, positions: Indices) -> pd.DataFrame:
-            return inference.score_table(positions, solver, n_jobs, progress)
-
-        tests = self._tests("score", hypotheses, pairwise, taxa, correction, run)
-        failed = tests.table.index[~tests.table["converged"]].get_level_values("taxon").unique()
-        warn_of_failures(failed, "the p-value is NaN and the flag is 'not_converged'")
-        return tests
-
-    def _tests(
-        self,
-        kind: str,
-        hypotheses: list[Hypothesis],
-        pairwise: bool,
-        taxa: Any,
-        correction: str | None,
-        run: Callable[[Inference, Indices], pd.DataFrame],
-    ) -> TaxonTests:
-        check_correction(correction)
-        positions = self._study.find_taxa(taxa)
-        inferences = [self._inference(hypothesis) for hypothesis in hypotheses]
-        self._caution(inferences, kind == "score")
-        tables = {each.hypothesis.label: run(each, positions) for each in inferences}
-        table = pd.concat(tables, names=["comparison"]) if pairwise else tables.popitem()[1]
-        return TaxonTests(table, self._context(kind, inferences, correction))
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out the cached values, which may hold a custom constraint's functions."""
-        return {k: v for k, v in self.__dict__.items() if k not in ("_centrings", "_columns")}
 
     def __repr__(self) -> str:
         """Name the model, and say whether the fit converged."""
         state = "converged" if self.converged else "NOT converged"
         return f"<EmuResults of {self._model!r}, {state}; see summary()>"
+
+
+def analysis_of(results: EmuResults[Any]) -> Analysis:
+    """Give the layers above the fit and the constraints behind a results object."""
+    return results._analysis

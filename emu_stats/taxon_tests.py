@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Literal
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from . import plots
-from .corrections import qvalues
 from .exceptions import InputError, examples, unknown_name
-from .tables.context import Context
-from .tables.sentences import describe_row
-from .tables.summaries import summarise_tests
+from .inference.corrections import qvalues
+from .output.context import Context
+from .output.plots import tests as plots
+from .output.tables.sentences import describe_row
+from .output.tables.summaries import summarise_tests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -206,3 +206,10 @@ class TaxonTests:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def single_comparison(tests: object) -> tuple[pd.DataFrame, Context] | None:
+    """Give the layers above the table and the context of tests of one hypothesis, if they are."""
+    if isinstance(tests, TaxonTests) and len(tests._context.questions) == 1:
+        return tests._one(None)
+    return None

@@ -1,6 +1,8 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -8,25 +10,66 @@ import pytest
 import emu_stats
 
 PACKAGE = Path(emu_stats.__file__).parent
-SHARED = {"exceptions", "memory"}
-MAY_IMPORT = {
-    "core": set(),
-    "inputs": {"core", *SHARED},
-    "readers": {"core", "inputs", *SHARED},
-    "tables": {"core", "inputs", "corrections", "fit", *SHARED},
+# From the bottom up. A module may import from its own layer and from earlier ones.
+LAYERS = [
+    "version", "exceptions", "core.algebra", "core.fit", "core.score", "core.permutation",
+    "runtime", "inputs", "readers", "inference", "output", "taxon_tests", "diagnostics", "results",
+    "model", "fit_comparison", "planning", "cli", "__main__",
+]  # fmt: skip
+FILES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
+    for path in PACKAGE.rglob("*.py")
+    if path.name != "__init__.py"
 }
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_layers_import_only_from_below(layer):
-    nodes = [n for f in (PACKAGE / layer).glob("*.py") for n in ast.walk(ast.parse(f.read_bytes()))]
-    outward = [n.module for n in nodes if isinstance(n, ast.ImportFrom) and n.level == 2]
-    assert nodes
-    assert {module.split(".")[0] for module in outward} <= MAY_IMPORT[layer]
+def imports(module):
+    """Everything that a module imports, at any depth and for type checking too."""
+    package = f"emu_stats.{module}".rpartition(".")[0]
+    for node in ast.walk(ast.parse(FILES[module].read_bytes())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            for name in (f"{base}.{alias.name}" for alias in node.names):
+                yield name if name.removeprefix("emu_stats.") in FILES else base
+
+
+GRAPH = {
+    module: {name.removeprefix("emu_stats.") for name in imports(module) if "emu_stats" in name}
+    for module in FILES
+}
+
+
+def layer(module):
+    (position,) = [k for k, name in enumerate(LAYERS) if f"{module}.".startswith(f"{name}.")]
+    return position
+
+
+def test_layers_import_only_from_below():
+    assert {name for names in GRAPH.values() for name in names} <= set(FILES)
+    assert [
+        (m, name) for m, names in GRAPH.items() for name in names if layer(name) > layer(m)
+    ] == []
+
+
+def test_no_import_is_circular():
+    assert set(TopologicalSorter(GRAPH).static_order()) == set(FILES)
+
+
+def test_the_core_works_on_plain_arrays():
+    used = {name.split(".")[0] for m in FILES if m.startswith("core.") for name in imports(m)}
+    assert used - set(sys.stdlib_module_names) == {"emu_stats", "numpy", "scipy"}
+
+
+def test_each_folder_says_what_belongs_there():
+    for folder in {path.parent for path in FILES.values()}:
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_bytes())), folder
 
 
 def test_workers_need_no_heavy_imports():
-    code = "import sys, emu_stats.core.score, emu_stats.parallel; print(*sys.modules)"
+    modules = "emu_stats.core.score.statistic, emu_stats.runtime.workers"
+    code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"pandas", "patsy", "statsmodels", "matplotlib"} & set(loaded)
 

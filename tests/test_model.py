@@ -7,7 +7,8 @@ from pandas.testing import assert_frame_equal
 from scipy import sparse
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from emu_stats import EmuModel, InputError, Reference, memory
+from emu_stats import EmuModel, InputError, Reference
+from emu_stats.runtime import memory
 
 from .studies import fit, small_study
 

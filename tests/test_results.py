@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from emu_stats import Custom, EmuModel, InputError
-from emu_stats import results as results_module
+from emu_stats.inference import coefficients
 
 from . import oracle
 from .studies import arrays, fit, small_study
@@ -92,7 +92,7 @@ def test_results_cannot_be_changed(counts, samples):
 
 
 def test_a_huge_covariance_is_refused(monkeypatch):
-    monkeypatch.setattr(results_module, "MAX_COVARIANCE_BYTES", 1e8)
+    monkeypatch.setattr(coefficients, "MAX_COVARIANCE_BYTES", 1e8)
     results = fit(*small_study(n=8, J=3000), "~ group")
     with pytest.raises(InputError, match="terms= and taxa="):
         results.cov_params()

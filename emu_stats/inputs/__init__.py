@@ -1,1 +1,1 @@
-"""Users' tables in, checked arrays out."""
+"""Users' tables in, one checked study out."""

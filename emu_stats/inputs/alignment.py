@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Indices
+from ..core.algebra.arrays import Indices
 from ..exceptions import InputError, examples
 from .labels import as_frame, has_labels, is_positional, plain_labels, plain_text
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..core.arrays import Array
+from ..core.algebra.arrays import Array
 from ..exceptions import InputError, count_of, examples
-from ..memory import require_memory_for_fit
+from ..runtime.memory import require_memory_for_fit
 from .labels import as_frame
 
 _CLADE = re.compile(r"[dk]__[^|]*(\|[a-z]__[^|]*)*$")

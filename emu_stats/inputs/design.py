@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, Mask
+from ..core.algebra.arrays import Array, Mask
 from ..exceptions import InputError, count_of, examples
 
 # A column that the others explain to this relative precision is aliased.

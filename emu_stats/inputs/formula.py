@@ -11,7 +11,7 @@ import patsy
 import patsy.builtins
 from patsy.categorical import categorical_to_int
 
-from ..core.arrays import Array, Mask
+from ..core.algebra.arrays import Array, Mask
 from ..exceptions import InputError, unknown_name
 from .covariates import check_text_column, for_patsy, tidy
 from .design import Design, Factor, Term

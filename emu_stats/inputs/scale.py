@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.algebra.arrays import Array
 
 _REMEDY = (
     "The penalty adds about half a count, so it shrinks the estimates towards 0. Use raw counts, "

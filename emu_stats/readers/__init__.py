@@ -1,1 +1,1 @@
-"""Files in, DataFrames out."""
+"""Files in, DataFrames out, with one small module for each tool's layout."""

@@ -1,0 +1,1 @@
+"""The algebra that every solver shares: blocks, information, basis, centring and sandwich."""

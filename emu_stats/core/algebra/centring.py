@@ -1,0 +1,122 @@
+"""Centring functions ``g``, with ``g(b + a) = g(b) + a``.
+
+The paper's identifiability constraint, by default its pseudo-Huber centre.
+See "Definitions" in ``docs/method.rst``.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .arrays import Array, Indices
+
+# Over this many gammas psi is linear to rounding error, so one Newton step is exact.
+LINEAR_REACH = 1e-7
+
+
+class Centring(Protocol):
+    """A centre of one row of coefficients, and its gradient. A guess only saves time."""
+
+    def centre(self, b: Array, guess: float | None = None) -> float:
+        """Return ``g(b)`` for ``b`` (J,)."""
+
+    def gradient(self, b: Array, guess: float | None = None) -> Array:
+        """Return the gradient (J,), which sums to 1."""
+
+
+@dataclass(frozen=True)
+class SeparableCentring:
+    """The root ``c`` of ``sum_m psi(b_m - c)`` over the member taxa.
+
+    ``psi(t) = t / sqrt(1 + (t / gamma)^2)``. An infinite ``gamma`` gives the
+    mean, and a single member gives a reference taxon.
+    """
+
+    members: Indices | slice
+    gamma: float = np.inf
+
+    def psi(self, t: Array) -> tuple[Array, Array]:
+        """Return ``psi(t)`` and its derivative."""
+        square = t * t
+        square *= self.gamma**-2
+        square += 1
+        np.reciprocal(square, out=square)
+        weight = np.sqrt(square)
+        return t * weight, square * weight
+
+    def psi_curvature(self, t: Array, slope: Array) -> Array:
+        """Return the second derivative of ``psi``, given the first."""
+        return -3 * t * slope / (self.gamma**2 + t * t)
+
+    def centre(self, b: Array, guess: float | None = None) -> float:
+        """Return ``g(b)`` for ``b`` (J,)."""
+        values = b[self.members]
+        if np.isinf(self.gamma):
+            return float(values.mean())
+        middle = float(np.median(values) if guess is None else guess)
+        return middle - self.root(values - middle, np.ones_like(values))
+
+    def gradient(self, b: Array, guess: float | None = None) -> Array:
+        """Return the gradient (J,), which sums to 1."""
+        slope = self.psi(b[self.members] - self.centre(b, guess))[1]
+        gradient = np.zeros_like(b)
+        gradient[self.members] = slope / slope.sum()
+        return gradient
+
+    def root(self, t: Array, direction: Array, rest: float = 0.0) -> float:
+        """Solve ``rest + sum psi(t + theta direction) = 0`` for theta, given a direction >= 0."""
+        theta, low, high = 0.0, -np.inf, np.inf
+        largest = float(direction.max())
+        reach = self.gamma / largest
+        for _ in range(200):
+            psi, slope = self.psi(t + theta * direction if theta else t)
+            gap = rest + float(psi.sum())
+            if gap > 0:
+                high = theta
+            else:
+                low = theta
+            step = -gap / max(float(slope @ direction), 1e-300)
+            if not abs(step) * largest > LINEAR_REACH * self.gamma:
+                return theta + step
+            if abs(step) > reach:
+                step, reach = np.copysign(reach, step), 3 * reach
+            proposal = theta + step if low < theta + step < high else (low + high) / 2
+            if proposal in (low, high):
+                break
+            theta = proposal
+        return theta
+
+
+@dataclass(frozen=True)
+class GeneralCentring:
+    """Any smooth centre, differentiated numerically unless a derivative is given."""
+
+    function: Callable[[Array], float]
+    derivative: Callable[[Array], Array] | None = None
+
+    def centre(self, b: Array, guess: float | None = None) -> float:
+        """Return ``g(b)`` for ``b`` (J,)."""
+        return float(self.function(b.copy()))
+
+    def gradient(self, b: Array, guess: float | None = None) -> Array:
+        """Return the gradient (J,), which sums to 1."""
+        if self.derivative is None:
+            gradient = self.numerical_gradient(b)
+        else:
+            gradient = np.asarray(self.derivative(b.copy()), dtype=float)
+        return gradient / gradient.sum()
+
+    def numerical_gradient(self, b: Array) -> Array:
+        """Return central differences, with a step that follows the spread of ``b``."""
+        spread = float(np.median(np.abs(b - np.median(b))))
+        h = 1e-5 * (min(spread, 1.0) or 1.0)
+        gradient, moved = np.empty_like(b), b.copy()
+        for j, value in enumerate(b):
+            moved[j] = value + h
+            above = self.centre(moved)
+            moved[j] = value - h
+            gradient[j] = (above - self.centre(moved)) / (2 * h)
+            moved[j] = value
+        return gradient

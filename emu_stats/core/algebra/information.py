@@ -1,0 +1,150 @@
+"""The multinomial information, through its block structure.
+
+With ``W_j`` the inverse Cholesky factor of ``A_j`` and ``Z`` (u, pJ) holding
+``mu_ij W_j x_i / sqrt(N_i)``, the whitened information is ``1 - Z'Z`` and the
+scaled Schur complement of the sample effects is ``1 - ZZ'``. Both are singular
+only along the shifts ``B + alpha 1'``. Those are projected out of ``Z``, and the
+smaller of the two matrices is inverted.
+
+See "The fit" in ``docs/method.rst``.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array, chunks
+from .blocks import Pairs, gram, inverse_cholesky, log_determinants, unwhiten, whiten, whitened_rows
+
+
+def shift_directions(X: Array, N: Array) -> Array:
+    """Return an orthonormal basis (u, p) of the scaled sample effects that ``B`` can absorb."""
+    return np.linalg.qr(np.sqrt(N)[:, None] * X)[0]
+
+
+def coupling(X: Array, mu: Array, N: Array, W: Array, shifts: Array) -> Array:
+    """Return ``Z`` as (u, p, J), orthogonal to ``shifts``."""
+    Z = whitened_rows(X / np.sqrt(N)[:, None], W)
+    Z *= mu[:, None, :]
+    flat = Z.reshape(len(X), -1)
+    along = shifts.T @ flat
+    for rows in chunks(*flat.shape):
+        flat[rows] -= shifts[rows] @ along
+    return Z
+
+
+def _invert_lower(L: Array) -> Array:
+    # SciPy has this, but its wheel brings a second BLAS, whose threads fight NumPy's.
+    half = len(L) // 2
+    if half < 32:
+        return np.linalg.inv(L)
+    inverse = np.zeros_like(L)
+    top = inverse[:half, :half] = _invert_lower(L[:half, :half])
+    bottom = inverse[half:, half:] = _invert_lower(L[half:, half:])
+    inverse[half:, :half] = -bottom @ L[half:, :half] @ top
+    return inverse
+
+
+def invert_complement(product: Array, max_ridge: float) -> tuple[Array, float]:
+    """Return the inverse and the log-determinant of ``1 - product``."""
+    # Under separation an eigenvalue tends to 0, and rounding can take it below.
+    for ridge in (0.0, 1e-13, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2):
+        if ridge > max_ridge:
+            break
+        matrix = -product
+        matrix.flat[:: len(matrix) + 1] += 1 + ridge
+        try:
+            factor = np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            continue
+        logdet = 2 * float(np.log(np.diag(factor)).sum())
+        factor = _invert_lower(factor)
+        return factor.T @ factor, logdet
+    raise np.linalg.LinAlgError("the information is not positive definite")
+
+
+class Information:
+    """The information about ``B`` at means ``mu`` (u, J)."""
+
+    def __init__(self, pairs: Pairs, mu: Array) -> None:
+        self.pairs = pairs
+        self.mu = mu
+        self.N = mu.sum(axis=1)
+        self.W = inverse_cholesky(pairs.blocks(mu))
+        self._shifts = shift_directions(pairs.X, self.N)
+        self._Z = coupling(pairs.X, mu, self.N, self.W, self._shifts).reshape(len(mu), -1)
+        Z = self._Z
+        self._by_sample = Z.shape[0] <= Z.shape[1]
+        self._inverse, self._logdet = invert_complement(
+            Z @ Z.T if self._by_sample else Z.T @ Z, 1e-2
+        )
+
+    @property
+    def logdet(self) -> float:
+        """The log-determinant, with any one taxon's coefficients held fixed."""
+        X = self.pairs.X
+        shifts = np.linalg.slogdet(X.T @ (self.N[:, None] * X))[1]
+        return float(log_determinants(self.W).sum() + self._logdet - shifts)
+
+    def solve_whitened(self, R: Array) -> Array:
+        """Solve for whitened right-hand sides (..., p, J)."""
+        flat = R.reshape(-1, self._Z.shape[1])
+        if self._by_sample:
+            return R + ((flat @ self._Z.T) @ self._inverse @ self._Z).reshape(R.shape)
+        return (flat @ self._inverse).reshape(R.shape)
+
+    def solve(self, R: Array) -> Array:
+        """Apply a generalised inverse to ``R`` (..., p, J)."""
+        return unwhiten(self.W, self.solve_whitened(whiten(self.W, R)))
+
+    def schur_inverse(self) -> "SchurInverse":
+        """Return the inverse Schur complement, without the rest of this object."""
+        return SchurInverse(self._shifts, self._inverse, None if self._by_sample else self._Z)
+
+    @property
+    def inverse_blocks(self) -> Array:
+        """The diagonal blocks (p, p, J) of the generalised inverse."""
+        return gram(self.W) + self._through_samples[0]
+
+    def leverages(self) -> tuple[Array, Array]:
+        """Return the leverages (u, J) in two parts that add up.
+
+        The first is each taxon's own, with the sample effects known. The second
+        comes from estimating them.
+        """
+        extra, rest = self._through_samples
+        own = self.mu * self.pairs.quadratic(gram(self.W))
+        return own, self.mu * np.maximum(self.pairs.quadratic(extra) + rest, 0)
+
+    @cached_property
+    def _through_samples(self) -> tuple[Array, Array]:
+        """Expand ``c_ij = v' S^+ v`` as ``x_i' E_j x_i + rest_ij``; return both."""
+        (u, J), p = self.mu.shape, len(self.W)
+        X = self.pairs.X / np.sqrt(self.N)[:, None]
+        Z = self._Z
+        F = self._inverse @ Z if self._by_sample else Z @ self._inverse
+        diagonal = 1 + np.einsum("ia,ia->i", F, Z) - (self._shifts**2).sum(axis=1)
+        F = F.reshape(u, p, J)
+        rest = np.empty((u, J))
+        for rows in chunks(u, 4 * p * J):
+            np.einsum("iaj,iaj->ij", whitened_rows(-2 * X[rows], self.W), F[rows], out=rest[rows])
+        rest += (diagonal / self.N)[:, None]
+        F *= self.mu[:, None, :]
+        half = unwhiten(self.W, np.tensordot(X, F, (0, 0))).transpose(1, 0, 2)
+        extra = unwhiten(self.W, whiten(self.W, half))
+        return (extra + extra.transpose(1, 0, 2)) / 2, rest
+
+
+class SchurInverse:
+    """``(1 - ZZ')^-1``, stored on whichever side is smaller."""
+
+    def __init__(self, shifts: Array, inverse: Array, Z: Array | None) -> None:
+        self.shifts = shifts
+        self._inverse = inverse
+        self._Z = Z
+
+    def __call__(self, vector: Array) -> Array:
+        """Apply to a vector (u,)."""
+        if self._Z is None:
+            return self._inverse @ vector
+        return vector + self._Z @ (self._inverse @ (vector @ self._Z))

@@ -1,0 +1,1 @@
+"""The penalized fit of the full model, and its solvers. Start at `full_model`."""

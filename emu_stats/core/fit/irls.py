@@ -1,0 +1,142 @@
+"""Penalized IRLS: the default solver for the full model.
+
+Each round computes the leverages and a Newton step for the sample effects. With
+both frozen, every taxon then solves its own problem.
+
+It reaches the fixed point of the paper's Algorithm 3. See "The fit" in ``docs/method.rst``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..algebra.arrays import Array, row_products
+from ..algebra.blocks import Pairs, unwhiten, whiten
+from ..algebra.information import Information
+from ..algebra.likelihood import Likelihood, Point
+from .dense_newton import MAX_CELLS, solve_dense
+from .stopping import BACKTRACK, INNER_SHARE, Solution, has_converged
+from .taxon_fits import fit_firth, fit_poisson
+
+# Rounds kept for extrapolation; older ones add only ill-conditioning.
+ANDERSON_MEMORY = 6
+# In standard errors. A start need only be near enough for the leverages to make sense.
+START_TOL, LOOSEST_INNER_TOL = 0.3, 0.03
+# A healthy round cuts the error tenfold. Slower ones are extrapolated, and stalled ones also
+# try a plain scoring step.
+SLOW, STALLED = 0.1, 0.5
+# Beyond this change in a log sample effect, its Newton step is not to be trusted.
+MAX_EFFECT_STEP = 2
+
+
+class _Iterate(NamedTuple):
+    point: Point
+    information: Information
+    objective: float
+
+
+def saturated_solution(X: Array, Y: Array) -> Solution:
+    """Return the closed form for a square design: half a count more in every cell."""
+    return Solution(np.linalg.solve(X, np.log(Y + 0.5)), np.ones_like(Y), True, 0)
+
+
+def starting_values(pairs: Pairs, Y: Array) -> Array:
+    """FittedStudy, roughly, the counts with the penalty's total spread evenly over the cells."""
+    X = pairs.X
+    u, p = X.shape
+    padded = Y + p / (2 * u)
+    constant = np.linalg.lstsq(X, np.ones(u), rcond=None)[0]
+    B = np.outer(constant, np.log(padded.sum(axis=0) / padded.sum()))
+    return fit_poisson(pairs, np.log(padded.sum(axis=1))[:, None], X.T @ padded, B, START_TOL, 30)
+
+
+def solve_irls(
+    pairs: Pairs, Y: Array, B: Array, *, penalize: bool, tol: float, maxiter: int
+) -> Solution:
+    """Maximise the likelihood of ``Y`` (u, J) from ``B``.
+
+    ``tol`` bounds each coefficient's scoring step, in model-based standard errors.
+    """
+    X = pairs.X
+    likelihood = Likelihood(X, Y, B)
+    N = likelihood.N
+
+    def evaluate(B: Array, near: Point) -> _Iterate | None:
+        point = likelihood.at(B, near)
+        if not np.isfinite(point.loss):
+            return None
+        try:
+            information = Information(pairs, point.mu)
+        except np.linalg.LinAlgError:
+            return None
+        return _Iterate(point, information, -point.loss + penalize * information.logdet / 2)
+
+    def search(point: Point, step: Array, floor: float, tries: int) -> _Iterate | None:
+        trials = (evaluate(point.B + BACKTRACK**k * step, point) for k in range(tries))
+        return next((trial for trial in trials if trial and trial.objective >= floor), None)
+
+    current = evaluate(B, likelihood.origin)
+    if current is None:
+        return Solution(B, np.zeros_like(Y), False, 0)
+    history: list[tuple[Array, Array]] = []
+    previous_size = np.inf
+    small = penalize and Y.size <= MAX_CELLS
+    for iteration in range(maxiter + 1):
+        assert current is not None
+        point, information, objective = current
+        leverages: Array = np.zeros(Y.shape)
+        inflation, T = np.ones_like(N), likelihood.T
+        gradient = -likelihood.gradient(point)
+        if penalize:
+            leverages, shared = information.leverages()
+            leverages += shared
+            inflation += leverages.sum(axis=1) / (2 * N)
+            T = T + X.T @ shared / 2
+            gradient += X.T @ leverages / 2 - (X.T * (inflation - 1)) @ point.mu
+            del shared
+        whitened = information.solve_whitened(whiten(information.W, gradient))
+        scoring = unwhiten(information.W, whitened)
+        size = float(np.abs(whitened).max())
+        converged = has_converged(size, previous_size, tol)
+        # The rounds slow down when taxa are few, or when single taxa own whole samples.
+        slow = iteration > 1 and size > SLOW * previous_size
+        if converged or iteration == maxiter or not np.isfinite(size) or (small and slow):
+            break
+        # Frees the (u, p, J) coupling before the next one is built.
+        current = None
+        del information
+
+        dz = -row_products(X, point.mu, scoring) / (N * inflation)
+        z = point.z + dz / max(1.0, np.abs(dz).max() / MAX_EFFECT_STEP)
+        inner_tol = min(LOOSEST_INNER_TOL, size * INNER_SHARE)
+        if penalize:
+            step = fit_firth(pairs, z, inflation, T, point.B, inner_tol, 100) - point.B
+        else:
+            step = fit_poisson(pairs, z[:, None], T, point.B, inner_tol, 5) - point.B
+
+        history = [*history[-ANDERSON_MEMORY:], (point.B + step, step)]
+        floor = objective - likelihood.noise(point) - 1e-9 * (1 + 1e-3 * B.size)
+        candidates = [search(point, step, floor, 3)]
+        if slow:
+            candidates.insert(0, search(point, _anderson(history) - point.B, floor, 1))
+        if (slow and size > STALLED * previous_size) or not any(candidates):
+            candidates.append(search(point, scoring, floor, 25))
+        found = [candidate for candidate in candidates if candidate is not None]
+        if not found:
+            break
+        # Within rounding error of the best, the first candidate is the one to trust.
+        best = max(candidate.objective for candidate in found) - (objective - floor)
+        current = next(candidate for candidate in found if candidate.objective >= best)
+        previous_size = size
+        del candidates, found
+    if small and not converged and iteration < maxiter:
+        return solve_dense(X, Y, point.B, tol, iteration, maxiter)
+    return Solution(point.B, leverages, converged, iteration)
+
+
+def _anderson(history: list[tuple[Array, Array]]) -> Array:
+    """Extrapolate the rounds, which converge only linearly when taxa are few."""
+    images = np.array([image for image, _ in history])
+    steps = np.array([step.ravel() for _, step in history])
+    weights = np.linalg.lstsq(np.diff(steps, axis=0).T, steps[-1], rcond=1e-10)[0]
+    return images[-1] - np.tensordot(weights, np.diff(images, axis=0), 1)

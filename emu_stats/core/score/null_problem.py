@@ -1,0 +1,144 @@
+"""One hypothesis, set up so that it can be tested on any taxon.
+
+The constrained problem that the paper's Algorithm 4 solves.
+See "Null fits" in ``docs/method.rst``.
+"""
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..algebra.arrays import Array, Indices
+from ..algebra.basis import Basis
+from ..algebra.blocks import Pairs, inverse_cholesky
+from ..algebra.centring import Centring, SeparableCentring
+from ..algebra.information import Information
+from ..algebra.likelihood import Likelihood, Point
+from .newton_system import Curvature, prefers_iteration
+
+# In log fold changes: far below any standard error, and above rounding error.
+FEASIBILITY_TOL = 1e-9
+# In model-based standard errors, which are far smaller than robust ones.
+STATIONARITY_TOL = 1e-6
+# Far above rounding error, and far below any real difference in softness.
+TIE_BREAK = 1e-2
+# An anchor has at least this many times the reads of all other taxa, in every sample.
+ANCHOR_WEIGHT = 100
+
+
+class NullFit(NamedTuple):
+    """A point under the null, with the multipliers (q,) of its constraints."""
+
+    point: Point
+    multiplier: Array
+    converged: bool
+
+
+class NullProblem:
+    """The null ``a_r' B_j - g_r(a_r' B) = value_r``, for each row ``a_r`` of ``A``.
+
+    The design is recoded so that the last q rows of the coefficients are ``A B``.
+
+    Parameters
+    ----------
+    design : (n, p)
+    Ya : (n, J)
+        Counts that stay fixed in the null fits.
+    B : (p, J)
+        Their maximum likelihood estimate.
+    A : (q, p), of full row rank
+    centrings : one for each row of ``A``
+    clusters : (n,) labels 0, 1, ..., or None for independent samples
+    """
+
+    def __init__(
+        self,
+        design: Array,
+        Ya: Array,
+        B: Array,
+        A: Array,
+        centrings: Sequence[Centring],
+        clusters: Indices | None,
+    ) -> None:
+        basis = Basis.of(design)
+        self.q = len(A)
+        tested = basis.contrasts(A)
+        directions, triangle = np.linalg.qr(tested.T, mode="complete")
+        nuisance = directions[:, self.q :]
+        dual = np.linalg.solve(triangle[: self.q], directions[:, : self.q].T).T
+        self.X = basis.X @ np.hstack([nuisance, dual])
+        self.pairs = Pairs(self.X)
+        self.nuisance_pairs = Pairs(self.X[:, : -self.q])
+        self.constant = np.linalg.lstsq(self.nuisance_pairs.X, np.ones(len(self.X)), rcond=None)[0]
+        self.centrings = tuple(centrings)
+        self.members = np.zeros((self.q, B.shape[1]))
+        for row, g in zip(self.members, self.separable, strict=False):
+            row[g.members] = 1
+        # Taxa with equal totals are equally soft. Their counts, not their order, break the tie.
+        mark = np.log1p(Ya.sum(axis=1)) @ np.sqrt(Ya)
+        self.tie_break = 1 + TIE_BREAK * mark.argsort().argsort() / len(mark)
+        self.Ya = Ya
+        self.row_of = basis.row_of
+        self.clusters = np.arange(len(Ya)) if clusters is None else clusters
+
+        origin = np.vstack([nuisance.T @ basis.R @ B, A @ B])
+        # Small coefficients keep the rounding error of the loss small.
+        origin -= np.average(origin, axis=1, weights=Ya.sum(axis=0))[:, None]
+        self.likelihood = Likelihood(self.X, basis.pool(Ya), origin)
+        self.origin = self.likelihood.origin
+        self.share = Ya.sum(axis=1) / self.likelihood.N[self.row_of]
+        self._preconditioner, self._coupled = None, True
+        if prefers_iteration(len(self.X), *origin.shape):
+            self._preconditioner = Information(self.pairs, self.origin.mu).schur_inverse()
+        self.origin_curvature = self.curvature(self.origin)
+
+    @property
+    def separable(self) -> list[SeparableCentring]:
+        """The centrings if Newton's method can use them all, otherwise an empty list."""
+        usable = [g for g in self.centrings if isinstance(g, SeparableCentring)]
+        return usable if len(usable) == self.q else []
+
+    @property
+    def unconstrained(self) -> NullFit:
+        """The estimate, where every path to a null starts."""
+        return NullFit(self.origin, np.zeros(self.q), False)
+
+    def anchored(self) -> "NullProblem":
+        """Add a last taxon, outside the centre, so abundant that it fixes the sample effects."""
+        other, origin = copy.copy(self), self.origin
+        effects = np.exp(origin.z)
+        level = np.log(ANCHOR_WEIGHT * (self.likelihood.N / effects).max())
+        B = np.column_stack([origin.B, np.append(level * self.constant, np.zeros(self.q))])
+        other.likelihood = Likelihood(
+            self.X, np.column_stack([origin.mu, effects * np.exp(level)]), B
+        )
+        other.members = np.pad(self.members, ((0, 0), (0, 1)))
+        other.tie_break = np.append(self.tie_break, 1.0)
+        other.centrings = tuple(
+            SeparableCentring(np.flatnonzero(row), g.gamma)
+            for row, g in zip(other.members, self.separable, strict=True)
+        )
+        other.origin, other._coupled = other.likelihood.origin, False
+        other.origin_curvature = other.curvature(other.origin)
+        return other
+
+    def curvature(self, point: Point) -> Curvature:
+        """Factor the blocks at a point."""
+        W = inverse_cholesky(self.pairs.blocks(point.mu))
+        N = self.likelihood.N
+        return Curvature(self.X, point.mu, N, W, self.q, self._preconditioner, self._coupled)
+
+    def gaps(self, B: Array, taxon: int, value: Array) -> Array:
+        """Return the distance (q,) of ``B`` from the null."""
+        rows = zip(self.centrings, B[-self.q :], B[-self.q :, taxon] - value, strict=True)
+        return np.array([wanted - g.centre(b, wanted) for g, b, wanted in rows])
+
+    def jacobian(self, B: Array, taxon: int, value: Array) -> Array:
+        """Return the gradients (q, p, J) of the gaps."""
+        F = np.zeros((self.q, *B.shape))
+        for r, g in enumerate(self.centrings):
+            F[r, r - self.q] = -g.gradient(B[r - self.q], B[r - self.q, taxon] - value[r])
+            F[r, r - self.q, taxon] += 1
+        return F

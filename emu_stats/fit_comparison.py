@@ -1,0 +1,52 @@
+"""Several fits or constraints, side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from .exceptions import InputError
+from .output.tables.side_by_side import side_by_side
+from .results import EmuResults
+from .taxon_tests import TaxonTests, single_comparison
+
+
+def compare_fits(
+    fits: Mapping[str, EmuResults | TaxonTests] | Sequence[EmuResults | TaxonTests],
+    hypothesis: Any = None,
+    *,
+    top: int | Literal["auto"] | None = "auto",
+    exp: bool = False,
+) -> Summary:
+    """Tabulate several analyses side by side, to show how much the choices matter.
+
+    Parameters
+    ----------
+    fits : dict or list of EmuResults or TaxonTests
+        The keys of a dict name the analyses. They may have different taxa.
+    hypothesis : str or array_like, optional
+        What to score test in each `EmuResults`. A `TaxonTests` is shown as it is.
+    top : int, "auto" or None
+        The most rows, by the smallest p-value in any analysis; None shows all.
+    exp : bool
+        Show fold changes in place of their logs.
+
+    Returns
+    -------
+    statsmodels.iolib.summary.Summary
+        With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+    """
+    named = fits.items() if isinstance(fits, Mapping) else (("", fit) for fit in fits)
+    analyses: list[tuple[str, pd.DataFrame, Any]] = []
+    for name, fit in named:
+        if isinstance(fit, EmuResults) and hypothesis is not None:
+            fit = fit.score_test(hypothesis)
+        if (found := single_comparison(fit)) is None:
+            raise InputError(
+                "compare_fits takes tests of one hypothesis each, or results with hypothesis=."
+            )
+        analyses.append((str(name), *found))
+    if not analyses:
+        raise InputError("compare_fits needs at least one analysis.")
+    return side_by_side(analyses, top, exp)

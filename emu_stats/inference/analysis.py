@@ -1,0 +1,93 @@
+"""A fit under one choice of constraints: what stands behind an `EmuResults`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..core.algebra.arrays import Array
+from ..core.algebra.centring import Centring
+from ..core.algebra.likelihood import profile
+from ..exceptions import InputError
+from ..inputs.new_samples import Coder
+from ..inputs.study import Study
+from .constraints import Constraint, centring_of
+from .estimand import Estimand
+from .fitted_study import FittedStudy
+from .hypotheses import Hypothesis, parse_hypothesis, term_columns
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """A fit, the constraint of each design column, and the coding of new samples."""
+
+    fit: FittedStudy
+    constraints: list[Constraint]
+    coder: Coder
+
+    @property
+    def study(self) -> Study:
+        """The data."""
+        return self.fit.study
+
+    @cached_property
+    def centrings(self) -> list[Centring]:
+        """Each design column's centre, as a function of plain arrays."""
+        return [centring_of(constraint, self.study) for constraint in self.constraints]
+
+    @cached_property
+    def columns(self) -> list[Estimand]:
+        """The estimand of each design column."""
+        names = self.study.design.columns
+        rows = zip(names, np.eye(len(names)), strict=True)
+        return [self.estimand(Hypothesis(name, a[None], np.zeros(1))) for name, a in rows]
+
+    @property
+    def coefficients(self) -> Array:
+        """The centred estimates (p, J)."""
+        return np.array([column.estimates[0] for column in self.columns])
+
+    def profile(self) -> tuple[Array, Array]:
+        """Return the sample effects (n,) and the fitted counts (n, J)."""
+        return profile(self.study.design.matrix, self.coefficients, self.study.counts.sum(axis=1))
+
+    def estimand(self, hypothesis: Hypothesis) -> Estimand:
+        """Centre each row of a hypothesis by the constraint of its columns."""
+        chosen = []
+        for a in hypothesis.A:
+            first, *others = np.flatnonzero(a)
+            if any(self.constraints[k] != self.constraints[first] for k in others):
+                raise InputError(
+                    f"The contrast {hypothesis.label!r} combines columns with different "
+                    "constraints. Give them the same one, through with_constraint."
+                )
+            chosen.append(first)
+        constraints = [self.constraints[k] for k in chosen]
+        return Estimand(self.fit, hypothesis, constraints, [self.centrings[k] for k in chosen])
+
+    def hypothesis(self, hypothesis: Any, value: Any = 0) -> Hypothesis:
+        """Parse a hypothesis as a user gave it."""
+        return parse_hypothesis(self.study.design, hypothesis, value)
+
+    def single(self, hypothesis: Any, what: str) -> Estimand:
+        """Return the estimand of one coefficient or contrast, which ``what`` needs."""
+        parsed = self.hypothesis(hypothesis)
+        if len(parsed.A) > 1:
+            raise InputError(
+                f"{what} needs one coefficient or contrast, and {parsed.label!r} has "
+                f"{len(parsed.A)}. Name one design column, or a difference of two."
+            )
+        return self.estimand(parsed)
+
+    def select(self, terms: Any) -> list[int]:
+        """Return the design columns of the named terms; None means all but the intercept."""
+        design = self.study.design
+        if terms is None:
+            return np.flatnonzero(design.constant == 0).tolist()
+        names = [terms] if isinstance(terms, str) else terms
+        return list(dict.fromkeys(k for name in names for k in term_columns(design, name)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the cached values, which may hold a custom constraint's functions."""
+        return {"fit": self.fit, "constraints": self.constraints, "coder": self.coder}

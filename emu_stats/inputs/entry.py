@@ -1,0 +1,110 @@
+"""The two ways into a study: a formula with covariates, or a ready design matrix."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from ..core.algebra.arrays import Mask
+from ..exceptions import InputError
+from .alignment import in_rows_of, per_sample
+from .assembly import Options, assemble, named_column
+from .counts import is_anndata
+from .design import Design
+from .formula import Formula
+from .labels import as_frame
+from .new_samples import Coder
+from .study import Study
+
+
+def study_from_matrix(counts: Any, exog: Any, options: Options) -> tuple[Study, Coder]:
+    """Check counts against a numeric design."""
+    frame = _design_frame(exog)
+    names = [str(name) for name in frame.columns]
+
+    def build(variables: dict[str, Any], _: pd.Index) -> tuple[Design, Mask]:
+        matrix = np.column_stack([column.to_numpy(float) for column in variables.values()])
+        return Design.from_matrix(matrix, names), np.ones(len(matrix), dtype=bool)
+
+    variables = {name: named_column(frame, name) for name in names}
+    study = assemble(counts, frame, variables, build, None, options)
+    return study, Coder(study)
+
+
+def study_from_formula(
+    formula: str, scope: patsy.EvalEnvironment, data: Any, counts: Any, options: Options
+) -> tuple[Study, Coder]:
+    """Find the counts and covariates wherever they were given, and build the design."""
+    table = data if counts is None and is_anndata(data) else counts
+    data = _covariate_frame(data)
+    parsed = Formula(formula, scope, pd.Index([]) if data is None else data.columns)
+    if parsed.left and counts is not None:
+        raise InputError(
+            "The counts are given twice: as counts= and on the left of the formula. "
+            "With counts=, write a one-sided formula such as '~ group'."
+        )
+    table = parsed.counts(data) if parsed.left else table
+    if table is None:
+        raise InputError("No counts: pass counts=, or name them on the left of the formula.")
+    if data is None and is_anndata(table):
+        data = table.obs
+        parsed = Formula(formula, scope, data.columns)
+    if data is None:
+        raise InputError("No covariates: pass them as data=, a DataFrame indexed by sample.")
+    learnt: dict[str, Any] = {}
+
+    def build(variables: dict[str, Any], samples: pd.Index) -> tuple[Design, Mask]:
+        design, info, coded = parsed.build(variables, samples)
+        learnt.update(info=info, variables=variables)
+        return design, coded
+
+    study = assemble(table, data, _formula_variables(parsed, data), build, formula, options)
+    return study, Coder(study, **learnt)
+
+
+def _covariate_frame(data: Any) -> pd.DataFrame | None:
+    if data is None or isinstance(data, pd.DataFrame):
+        return data
+    try:
+        return data.obs if is_anndata(data) else as_frame(data)
+    except (TypeError, ValueError) as error:
+        raise InputError("data must be a DataFrame; for a file, use read_samples(path).") from error
+
+
+def _formula_variables(formula: Formula, data: pd.DataFrame) -> dict[str, Any]:
+    """Collect what the formula reads for each sample, so that it loses the same rows."""
+    columns = set(map(str, data.columns))
+    variables: dict[str, Any] = {}
+    for name in formula.variables:
+        value = formula.scope.namespace.get(name)
+        if name in columns:
+            variables[name] = named_column(data, name)
+        elif isinstance(value, pd.Series) or (
+            isinstance(value, np.ndarray | list | pd.Categorical)
+            and np.shape(value) == (len(data),)
+        ):
+            variables[name] = per_sample(value, data.index, name)
+        elif isinstance(value, pd.DataFrame | np.ndarray) and np.shape(value)[:1] == (len(data),):
+            variables[name] = in_rows_of(data.index, value, name)
+    return variables
+
+
+def _design_frame(exog: Any) -> pd.DataFrame:
+    """Label a design's columns, as statsmodels does where they have no names."""
+    frame = as_frame(exog)
+    for name, column in frame.infer_objects().items():
+        if column.dtype.kind not in "biuf":
+            raise InputError(
+                f"The design column {name!r} is not numeric. Use from_formula to code factors."
+            )
+    if frame.empty:
+        raise InputError("The design is empty; it needs at least an intercept.")
+    if isinstance(exog, patsy.DesignMatrix):
+        return frame.set_axis(exog.design_info.column_names, axis=1)
+    if not isinstance(exog, pd.DataFrame | pd.Series):
+        constant = (frame == 1).all().to_numpy()
+        constant = constant & (np.cumsum(constant) == 1)
+        numbers = np.cumsum(~constant)
+        frame.columns = ["const" if c else f"x{k}" for c, k in zip(constant, numbers, strict=True)]
+    return frame

@@ -1,0 +1,1 @@
+"""What people read and keep: tables, figures, reports and saved fits."""

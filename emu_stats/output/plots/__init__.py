@@ -1,0 +1,1 @@
+"""Figures. Only this folder uses matplotlib, and only when called."""

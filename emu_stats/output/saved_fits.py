@@ -1,0 +1,177 @@
+"""The saved-fit format: a zip archive of one JSON manifest and NumPy arrays, without pickle."""
+
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.algebra.arrays import Array
+from ..core.algebra.centring import Centring
+from ..core.fit.full_model import Estimate
+from ..exceptions import InputError, warn
+from ..inference.analysis import Analysis
+from ..inference.constraints import (
+    Constraint,
+    Mean,
+    Reference,
+    SmoothedMedian,
+    StoredCustom,
+    reference_of,
+)
+from ..inference.fitted_study import FittedStudy
+from ..inputs.design import Design, Factor, Term
+from ..inputs.new_samples import Coder
+from ..inputs.study import Study
+from ..runtime.atomic import atomic_write
+from ..runtime.memory import require_memory
+from ..version import __version__
+
+FORMAT_NAME = "emu_stats fit"
+FORMAT_VERSION = 2
+_MANIFEST = "manifest.json"
+_KINDS = {"smoothed_median": SmoothedMedian, "mean": Mean, "reference": Reference}
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, EOFError, KeyError, IndexError, TypeError, ValueError,
+    AttributeError, RuntimeError, OSError,
+)  # fmt: skip
+
+
+def write_fit(path: str | os.PathLike[str], analysis: Analysis) -> None:
+    """Write a fit with each design column's constraint."""
+    fit, constraints, centrings = analysis.fit, analysis.constraints, analysis.centrings
+    study, found = fit.study, fit.estimate
+    stored = [_encode(*each) for each in zip(constraints, centrings, found.B, strict=True)]
+    if any(each["kind"] == "custom" for each in stored):
+        warn(
+            "A custom constraint's function cannot be stored. The loaded fit gives the same "
+            "summaries, but needs with_constraint(Custom(function)) for score tests and contrasts."
+        )
+    manifest = {
+        "format": FORMAT_NAME,
+        "version": FORMAT_VERSION,
+        "written_by": __version__,
+        "formula": study.formula,
+        "samples": study.samples.tolist(),
+        "taxa": study.taxa.tolist(),
+        "columns": study.design.columns,
+        "terms": [term._asdict() for term in study.design.terms],
+        "factors": [factor._asdict() for factor in study.design.factors.values()],
+        "clusters": None if study.clusters is None else study.clusters.tolist(),
+        "cluster_name": study.cluster_name,
+        "dropped_samples": study.dropped_samples,
+        "dropped_taxa": study.dropped_taxa,
+        "notes": study.notes,
+        "constraints": stored,
+        "penalize": fit.penalize,
+        "cov_type": fit.cov_type,
+        "method": fit.method,
+        "converged": found.converged,
+        "iterations": found.iterations,
+        "diverging": np.flatnonzero(found.diverging).tolist(),
+    }
+    arrays = {
+        "counts": study.counts,
+        "design": study.design.matrix,
+        "coefficients": found.B,
+        "augmented_counts": found.Ya,
+    }
+    with (
+        atomic_write(path) as stream,
+        zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_MANIFEST, json.dumps(manifest))
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, values, version=(1, 0), allow_pickle=False)
+
+
+def read_fit(path: str | os.PathLike[str]) -> Analysis:
+    """Read what `write_fit` wrote, in this or any earlier release."""
+    name = repr(os.fspath(path))
+    with open(path, "rb") as stream:
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                size = sum(member.file_size for member in archive.infolist())
+                require_memory(size, f"The file {name}", "Open it on a larger machine.")
+                manifest = json.loads(archive.read(_MANIFEST))
+                if manifest["format"] != FORMAT_NAME or manifest["version"] < 1:
+                    raise ValueError("unknown format")
+                if manifest["version"] > FORMAT_VERSION:
+                    raise InputError(
+                        f"{name} has format version {manifest['version']}, from a newer release; "
+                        f"this one reads up to version {FORMAT_VERSION}. Upgrade emu_stats."
+                    )
+                return _decode_fit(manifest, archive)
+        except InputError:
+            raise
+        except _DAMAGE as error:
+            raise InputError(
+                f"{name} is not a fit saved by emu_stats, or it is truncated or damaged ({error}). "
+                "Copy it again, or refit and save."
+            ) from error
+
+
+def _read_array(archive: zipfile.ZipFile, name: str, shape: tuple[int, int]) -> Array:
+    with archive.open(f"{name}.npy") as member:
+        np.lib.format.read_magic(member)
+        stated, fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        if stated != shape or dtype.kind != "f":
+            raise ValueError(f"{name} does not match the manifest")
+        values = np.frombuffer(member.read(), dtype).reshape(shape, order="F" if fortran else "C")
+    return np.array(values, dtype=float, order="C")
+
+
+def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> Analysis:
+    n, J, p = (len(manifest[key]) for key in ("samples", "taxa", "columns"))
+    design = Design(
+        _read_array(archive, "design", (n, p)),
+        manifest["columns"],
+        [Term(**term) for term in manifest["terms"]],
+        {factor["name"]: Factor(**factor) for factor in manifest["factors"]},
+    )
+    study = Study(
+        counts=_read_array(archive, "counts", (n, J)),
+        samples=pd.Index(manifest["samples"]),
+        taxa=pd.Index(manifest["taxa"]),
+        design=design,
+        clusters=None if manifest["clusters"] is None else np.reshape(manifest["clusters"], n),
+        cluster_name=manifest["cluster_name"],
+        formula=manifest["formula"],
+        dropped_samples=[(label, reason) for label, reason in manifest["dropped_samples"]],
+        dropped_taxa=[(label, reason) for label, reason in manifest["dropped_taxa"]],
+        notes=manifest["notes"],
+    )
+    found = Estimate(
+        B=_read_array(archive, "coefficients", (p, J)),
+        Ya=_read_array(archive, "augmented_counts", (n, J)),
+        converged=manifest["converged"],
+        iterations=manifest["iterations"],
+        diverging=np.isin(np.arange(J), manifest["diverging"]),
+    )
+    fit = FittedStudy(study, found, manifest["penalize"], manifest["cov_type"], manifest["method"])
+    constraints = [_decode(*each) for each in zip(manifest["constraints"], found.B, strict=True)]
+    return Analysis(fit, constraints, Coder(study))
+
+
+def _encode(constraint: Constraint, centring: Centring, row: Array) -> dict[str, Any]:
+    for kind, known in _KINDS.items():
+        if type(constraint) is known:
+            return {"kind": kind, **vars(constraint)}
+    return {
+        "kind": "custom",
+        "description": reference_of(constraint),
+        "centre": centring.centre(row),
+        "gradient": centring.gradient(row).tolist(),
+    }
+
+
+def _decode(stored: dict[str, Any], row: Array) -> Constraint:
+    kind = stored.pop("kind")
+    if kind == "custom":
+        gradient = np.reshape(stored["gradient"], row.shape)
+        return StoredCustom(stored["description"], row, stored["centre"], gradient)
+    return _KINDS[kind](**stored)

@@ -1,0 +1,1 @@
+"""Summaries and sentences, as text, HTML, LaTeX and CSV."""

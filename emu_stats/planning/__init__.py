@@ -1,0 +1,1 @@
+"""Study planning: simulated studies, pilots and power."""

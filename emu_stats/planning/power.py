@@ -1,0 +1,133 @@
+"""Study planning: the power of the score test, by simulation."""
+
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ..exceptions import DataWarning, InputError, count_of, require_probability, warn
+from ..model import EmuModel
+from ..results import EmuResults
+from ..runtime.workers import run_all
+from .pilot import PilotScenario, Trial
+from .simulation import simulate_study
+
+_SET_BY_POWER = ("n_samples", "effect", "design", "coefficients", "rng")
+
+
+def simulate_power(
+    n_samples: ArrayLike,
+    effects: ArrayLike,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    pilot: EmuResults | None = None,
+    hypothesis: Any = None,
+    taxon: Hashable | None = None,
+    alpha: float = 0.05,
+    replicates: int = 500,
+    rng: int | np.random.Generator | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Estimate the chance that the score test of one taxon rejects.
+
+    Parameters
+    ----------
+    n_samples : int or list of int
+        Total numbers of samples to try.
+    effects : float or list of float
+        The taxon's true log fold changes to try. An effect of 0 gives the type 1 error.
+    settings : dict, optional
+        Arguments of `simulate_study`, such as ``n_taxa`` or ``clusters``, for a
+        study of two equal groups.
+    pilot : EmuResults, optional
+        In place of `settings`, a fit whose design, depths, abundances and noise to imitate.
+    hypothesis : str or array_like
+        With `pilot`, the coefficient or contrast to test.
+    taxon : label
+        With `pilot`, the taxon that gets the effect.
+    alpha : float
+        The level of the single test. For a screen of many taxa, use a smaller one.
+    replicates : int
+        Simulated studies for each sample size and effect.
+    rng : int or numpy.random.Generator, optional
+        The source of randomness. Results do not depend on `n_jobs`.
+    n_jobs, progress
+        As in `EmuResults.score_test`.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by ``n_samples`` and ``effect``, with ``power``, its standard error
+        ``mc_error``, ``replicates``, and ``failed``: the replicates without a p-value,
+        which count as not rejecting.
+
+    Notes
+    -----
+    A pilot's samples, or whole clusters, are repeated up to the new size. Counts are
+    drawn from a zero-inflated negative binomial with each taxon's variance and share
+    of zeros in the pilot. A small pilot gives these only roughly.
+    """
+    require_probability("alpha", alpha)
+    sizes, changes = np.atleast_1d(n_samples), np.atleast_1d(np.asarray(effects, dtype=float))
+    if sizes.dtype.kind not in "iu" or not sizes.size or sizes.min() < 3:
+        raise InputError("n_samples must be whole numbers of at least 3.")
+    if not changes.size or not np.isfinite(changes).all() or replicates < 1:
+        raise InputError("effects must be finite, and replicates at least 1.")
+    scenario: _TwoGroups | PilotScenario
+    if pilot is None and hypothesis is None and taxon is None:
+        if fixed := set(settings or ()) & set(_SET_BY_POWER):
+            raise InputError(
+                f"settings cannot hold {sorted(fixed)}. For other designs, use pilot=."
+            )
+        scenario = _TwoGroups(dict(settings or {}))
+    elif pilot is None or hypothesis is None or taxon is None or settings is not None:
+        raise InputError("Pass either settings=, or all three of pilot=, hypothesis= and taxon=.")
+    else:
+        scenario = PilotScenario(pilot, hypothesis, taxon)
+    cells = list(product(sizes.tolist(), changes.tolist()))
+    seeds = np.random.default_rng(rng).integers(2**63, size=(len(cells), replicates))
+    tasks = [(*cell, seed) for cell, row in zip(cells, seeds.tolist(), strict=True) for seed in row]
+    run = partial(_replicate, scenario)
+    found = run_all(run, tasks, n_jobs=n_jobs, progress=progress, description="Power")
+    pvalues = np.reshape(found, seeds.shape)
+    power, failed = (pvalues <= alpha).mean(axis=1), np.isnan(pvalues).sum(axis=1)
+    if failed.any():
+        warn(
+            f"{count_of(int(failed.sum()), 'replicate')} gave no p-value, because the taxon was "
+            "never seen or a fit failed. They count as not rejecting; see the column 'failed'."
+        )
+    columns = {"power": power, "mc_error": np.sqrt(power * (1 - power) / replicates)}
+    index = pd.MultiIndex.from_tuples(cells, names=["n_samples", "effect"])
+    return pd.DataFrame({**columns, "replicates": replicates, "failed": failed}, index=index)
+
+
+@dataclass(frozen=True)
+class _TwoGroups:
+    settings: dict[str, Any]
+
+    def draw(self, n: int, effect: float, rng: np.random.Generator) -> Trial:
+        counts, samples, _ = simulate_study(n, effect=effect, rng=rng, **self.settings)
+        design = np.column_stack([np.ones(n), samples["group"] == "treated"])
+        taxon = counts.columns[counts.shape[1] // 2 - 1]
+        return Trial(counts, design, samples.get("cluster"), np.eye(2)[1], taxon, "smoothed_median")
+
+
+def _replicate(scenario: _TwoGroups | PilotScenario, task: tuple[int, float, int]) -> float:
+    trial = scenario.draw(task[0], task[1], np.random.default_rng(task[2]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        try:
+            results = EmuModel(trial.counts, trial.design, trial.clusters).fit(trial.constraint)
+            tests = results.score_test(trial.contrast, [trial.taxon], n_jobs=1, progress=False)
+        except InputError:
+            return np.nan
+    return float(tests.table["pvalue"].iloc[0]) if results.converged else np.nan

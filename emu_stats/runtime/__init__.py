@@ -1,0 +1,1 @@
+"""What the machine provides: workers, memory and atomic writes."""

@@ -1,0 +1,68 @@
+import io
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from emu_stats import InputError, Reference
+
+from ...studies import AWKWARD_NAMES, fit, small_study
+
+plt = pytest.importorskip("matplotlib.pyplot")
+PLOTS = ["plot_forest", "plot_prevalence", "plot_volcano", "plot_qq"]
+
+
+@pytest.fixture(scope="module")
+def flagged():
+    counts, samples = small_study(n=60, J=10)
+    counts.columns = [name.replace("\u83cc", "") for name in AWKWARD_NAMES]
+    counts.loc[samples["group"] == "a", "<b>&"] = 0
+    return fit(counts, samples, constraint=Reference("=SUM(A1)")).wald_test("group")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("fdr", [0.5, 1e-300])
+@pytest.mark.parametrize("name", PLOTS)
+def test_each_plot_draws_on_the_given_axes(flagged, name, fdr):
+    figure, ax = plt.subplots()
+    assert getattr(flagged, name)(ax, fdr=fdr) is figure
+    figure.savefig(io.BytesIO())
+    if name == "plot_forest" and fdr < 0.1:
+        assert "No taxon" in ax.texts[0].get_text()
+    else:
+        assert any("separated" in label for label in ax.get_legend_handles_labels()[1])
+
+
+def test_the_forest_shows_the_significant_taxa_in_fold_changes(flagged):
+    ax = flagged.plot_forest(fdr=0.5).axes[0]
+    found = flagged.table.query("qvalue <= 0.5").sort_values("estimate")
+    ends = np.array(ax.collections[0].get_segments())[:, :, 0]
+    assert_allclose(ends, found[["lower", "upper"]])
+    assert len({label.get_text() for label in ax.get_yticklabels()}) == len(found)
+    assert_allclose([float(t.get_text()) for t in ax.get_xticklabels()], np.exp(ax.get_xticks()))
+
+
+def test_the_volcano_holds_every_pvalue(flagged):
+    points = np.vstack([c.get_offsets() for c in flagged.plot_volcano().axes[0].collections])
+    assert_allclose(np.sort(points[:, 1]), np.sort(-np.log10(flagged.table["pvalue"].dropna())))
+
+
+def test_joint_and_pairwise_tests(sites):
+    with pytest.raises(InputError, match="joint test"):
+        sites.wald_test("site").plot_volcano()
+    pairs = sites.wald_test_pairwise("site")
+    with pytest.raises(InputError, match="comparison="):
+        pairs.plot_forest()
+    assert "skin - gut" in pairs.plot_prevalence(comparison="skin - gut").axes[0].get_title()
+
+
+def test_without_matplotlib(flagged, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"emu_stats\[plot\]"):
+        flagged.plot_qq()

@@ -1,0 +1,184 @@
+import csv
+import io
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from statsmodels.iolib.summary import Summary
+
+from emu_stats import InputError, Reference, compare_fits
+from emu_stats.output.tables import text
+
+from ...studies import AWKWARD_NAMES, fit, small_study
+
+
+def words(summary):
+    return " ".join(summary.as_text().split())
+
+
+def table_rows(summary):
+    return [row for row in csv.reader(io.StringIO(summary.as_csv())) if len(row) > 2]
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    counts, samples = small_study(J=10)
+    counts.columns = AWKWARD_NAMES
+    samples["group"] = samples["group"].replace("b", "b<i>_50%")
+    counts.loc[samples["group"] == "a", AWKWARD_NAMES[0]] = 0
+    results = fit(counts, samples, "~ group + site")
+    other = results.with_constraint(Reference("50%_#1"))
+    tests = [each.wald_test("group") for each in (results, other, results.with_constraint("mean"))]
+    return [
+        results.summary(),
+        other.score_test("group").summary(exp=True),
+        results.wald_test("site").summary(),
+        results.wald_test_pairwise("site").summary(),
+        compare_fits(dict(zip(["=one", "two_%", "three"], tests, strict=True))),
+    ]
+
+
+def test_the_summary_says_what_the_numbers_mean(counts, samples):
+    summary = fit(counts, samples, groups="cage").summary()
+    assert isinstance(summary, Summary)
+    for phrase in (
+        "Formula: ~ group + x",
+        "24 used, 0 dropped",
+        "Clusters: 12 (cage)",
+        "relative to the smoothed median (gamma = 0.1) over all taxa",
+        "Wald's, which are too small in small samples",
+    ):
+        assert phrase in words(summary)
+
+
+def test_printed_numbers_are_the_tables_numbers(clean):
+    tests = clean.score_test("group")
+    expected = tests.table.sort_values("pvalue")
+    header, *rows = table_rows(tests.summary(exp=True))
+    assert header[:4] == ["taxon", "fold change", "2.5%", "97.5%"]
+    assert [row[0] for row in rows] == list(expected.index)
+    printed = np.array([row[1:] for row in rows], dtype=float)
+    assert np.allclose(printed[:, :3], np.exp(expected[["estimate", "lower", "upper"]]), rtol=5e-3)
+    assert np.allclose(printed[:, 4:6], expected[["pvalue", "qvalue"]], rtol=0.05)
+    assert "Benjamini-Hochberg" in words(tests.summary())
+    assert tests._repr_html_() == tests.summary()._repr_html_()
+
+
+def test_long_tables_are_cut_and_say_so():
+    counts, samples = small_study(J=845)
+    results = fit(counts.add_prefix("A very long name " * 9), samples, "~ group")
+    lines = results.summary().as_text().splitlines()
+    assert len(lines) < 70
+    assert max(map(len, lines)) <= 120
+    assert "815 rows left out" in words(results.summary())
+    assert len(table_rows(results.summary(top=None))) == 846
+    tests = results.wald_test("group")
+    passed = (tests.table["qvalue"] <= 0.05).sum()
+    assert len(table_rows(tests.summary(fdr=0.05))) - 1 == passed > 30
+    assert len(table_rows(results.summary(fdr=0.05))) - 1 == passed
+    assert "Showing 0 of 845" in words(tests.summary(fdr=1e-250))
+    with pytest.raises(InputError, match="top must be"):
+        tests.summary(top=0)
+
+
+@pytest.mark.parametrize(
+    ("write", "value", "expected"),
+    [
+        (text.pvalue, 1.1e-6, "1.1e-06"),
+        (text.pvalue, 4.9e-4, "4.9e-04"),
+        (text.pvalue, 0.0, "<1e-300"),
+        (text.pvalue, np.nan, ""),
+        (text.number, -2e-5, "-2.00e-05"),
+        (text.fold, np.log(999.7), "1.00e+03"),
+        (text.fold, 5000.0, "exp(5000)"),
+    ],
+)
+def test_numbers(write, value, expected):
+    assert write(value) == expected
+
+
+def test_shortened_names_stay_distinct():
+    short = text.shorten([*AWKWARD_NAMES, "a\nb", "a b"], 44)
+    assert len(set(short.values())) == 12
+    assert max(map(len, short.values())) <= 44
+
+
+def test_names_stay_text_in_html(awkward):
+    for summary in awkward:
+        parser, tags, titles = HTMLParser(), set(), set()
+        parser.handle_starttag = lambda tag, attributes, tags=tags, titles=titles: (
+            tags.add(tag),
+            titles.add(dict(attributes).get("title")),
+        )
+        parser.feed(summary.as_html())
+        assert tags <= {"div", "table", "caption", "tr", "th", "td", "p", "ol", "li"}
+        assert titles >= set(AWKWARD_NAMES)
+
+
+def test_names_stay_text_in_spreadsheets(awkward):
+    for summary in awkward:
+        cells = [cell for row in csv.reader(io.StringIO(summary.as_csv())) for cell in row]
+        assert {cell.removeprefix("'") for cell in cells} >= set(AWKWARD_NAMES)
+        risky = [cell for cell in cells if cell.startswith(tuple("=+-@"))]
+        assert [cell for cell in risky if not re.fullmatch(r"-[\d.]+(e[-+]\d+)?", cell)] == []
+
+
+def test_names_are_escaped_in_latex(awkward):
+    for summary in awkward:
+        latex = summary.as_latex()
+        assert latex.isascii()
+        assert r"\toprule" in latex
+        assert r"\textless{}b\textgreater{}\&" in latex
+        assert not re.search(r"(?<!\\)[%#_]", latex)
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles_and_fits_the_page(awkward, tmp_path):
+    body = "\n\\clearpage\n".join(summary.as_latex() for summary in awkward)
+    source = (
+        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
+    )
+    (tmp_path / "tables.tex").write_text(source)
+    command = ["pdflatex", "-halt-on-error", "-no-shell-escape", "tables.tex"]
+    log = subprocess.check_output(command, cwd=tmp_path, stdin=subprocess.DEVNULL, text=True)
+    assert "Overfull" not in log
+
+
+def test_side_by_side(counts, samples, clean):
+    fewer = fit(counts.drop(columns="t5"), samples, constraint="mean")
+    rows = {row[0]: row for row in table_rows(compare_fits({"all": clean, "few": fewer}, "group"))}
+    assert rows["t1"][1] == f"{clean.params.iloc[1, 1]:.3f}"
+    assert rows["t1"][5] == f"{fewer.params.iloc[1, 1]:.3f}"
+    assert rows["t5"][5:] == [""] * 4
+    with pytest.raises(InputError, match="hypothesis="):
+        compare_fits([clean])
+
+
+def test_a_sentence(sites):
+    row = sites.score_test("site[T.mouth] - site[T.skin]", "t1").table.iloc[0]
+    size, lower, upper = (f"{np.exp(row[key]):#.3g}" for key in ("estimate", "lower", "upper"))
+    assert sites.describe("site[T.mouth] - site[T.skin]", "t1") == (
+        "Relative to the smoothed median (gamma = 0.1) over all taxa, the mean true abundance of "
+        f"t1 is estimated to be {size} times as high when site is mouth as when it is skin, with "
+        f"the other covariates held fixed (95% Wald interval {lower} to {upper}; robust score test "
+        f"p = {text.pvalue(row['pvalue'])})."
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "hypothesis", "phrase"),
+    [
+        ("~ x", "x", "for each increase of 1 in x ("),
+        ("~ x", "10 * x", "for each unit of 10 * x"),
+        ("~ x + I(x**2)", "x", "for each unit of x"),
+        ("~ C(group, Treatment('b'))", "group", "when group is a as when it is b"),
+        ("~ C(group, Sum)", "group", "for each unit of C(group, Sum)[S.a]"),
+        ("~ group * site", "group", "as when it is a (where site is gut)"),
+        ("~ site", "site", "jointly on 2 degrees of freedom"),
+    ],
+)
+def test_sentences_claim_only_what_the_coding_means(counts, samples, formula, hypothesis, phrase):
+    assert phrase in fit(counts, samples, formula).describe(hypothesis, "t1")

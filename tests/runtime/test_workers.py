@@ -1,0 +1,143 @@
+import io
+import os
+import signal
+import subprocess
+import sys
+import time
+from functools import partial
+
+import joblib
+import numpy as np
+import psutil
+import pytest
+from pandas.testing import assert_frame_equal
+from threadpoolctl import threadpool_info
+
+from emu_stats import Custom
+from emu_stats.runtime import workers as parallel
+from emu_stats.runtime.workers import run_all
+
+from ..studies import fit, small_study
+
+run = partial(run_all, progress=False, description="")
+
+
+def where(_):
+    time.sleep(0.01)
+    return os.getpid(), max(pool["num_threads"] for pool in threadpool_info())
+
+
+@pytest.mark.parametrize("constraint", ["smoothed_median", Custom(lambda b: b.mean())])
+def test_workers_give_the_serial_results(constraint):
+    results = fit(*small_study(J=210), constraint=constraint)
+    taxa = results.model.endog_names[::40]
+    serial, spread = (results.score_test("group", taxa, n_jobs=k).table for k in (1, 2))
+    assert_frame_equal(spread, serial, check_exact=True)
+
+
+def test_the_default_uses_workers_only_for_long_work(monkeypatch):
+    assert set(run(where, range(3), n_jobs=None)) == {(os.getpid(), 1)}
+    monkeypatch.setattr(parallel, "WORTH_WORKERS_SECONDS", 0.01)
+    found = run(where, range(60), n_jobs=None)
+    assert (found[-1][0] != os.getpid()) == (joblib.cpu_count() > 1)
+    assert {threads for _, threads in found} == {1}
+    with joblib.parallel_config(n_jobs=1):
+        assert set(run(where, range(60), n_jobs=None)) == {(os.getpid(), 1)}
+
+
+def test_progress_is_silent_in_logs_and_shown_on_request(clean, capsys):
+    clean.score_test("group")
+    assert capsys.readouterr() == ("", "")
+    clean.score_test("group", progress=True)
+    assert "6/6" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_long_work_shows_progress_only_in_a_terminal(monkeypatch, terminal):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    run_all(time.sleep, [0.6] * 3, n_jobs=1, progress=None, description="Work")
+    assert ("Work" in stream.getvalue()) == terminal
+
+
+SCRIPT = """
+from emu_stats import EmuModel, simulate_study
+counts, samples, _ = simulate_study(60, 3000, rng=0)
+results = EmuModel.from_formula("~ group", samples, counts=counts).fit()
+results.score_test("group", list(counts)[:4], n_jobs=2)
+print("started", flush=True)
+results.score_conf_int("group", n_jobs=2)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+def test_a_script_without_a_main_guard_stops_on_ctrl_c(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    # A background job inherits an ignored SIGINT, which a terminal's Python would not have.
+    restore = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(
+        [sys.executable, tmp_path / "script.py"], preexec_fn=restore, **pipes
+    ) as job:
+        try:
+            assert job.stdout.readline() == "started\n"
+            time.sleep(2)
+            workers = psutil.Process(job.pid).children(recursive=True)
+            job.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in job.communicate(timeout=30)[1]
+        finally:
+            job.kill()
+    assert len(workers) >= 2
+    alive = psutil.wait_procs(workers, timeout=3)[1]
+    assert [p for p in alive if p.status() != psutil.STATUS_ZOMBIE] == []
+
+
+@pytest.fixture
+def cluster():
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as local,
+        distributed.Client(local) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
+        yield client
+
+
+def test_dask_gives_the_serial_results_and_gets_the_data_once(cluster, monkeypatch):
+    results = fit(*small_study(n=200, J=40))
+    with joblib.parallel_config(backend="sequential"):
+        serial = results.score_test("group").table
+    sizes, submit = [], cluster.submit
+
+    def spy(function, *arguments, **options):
+        given = [*arguments, *(a for task in options.get("tasks", []) for a in task[1])]
+        sizes.append(sum(a.nbytes for a in given if isinstance(a, np.ndarray)))
+        return submit(function, *arguments, **options)
+
+    monkeypatch.setattr(cluster, "submit", spy)
+    assert_frame_equal(results.score_test("group").table, serial, check_exact=True)
+    assert sizes[0] > results.model.endog.nbytes
+    assert sizes[1:] == [0] * 40
+
+
+def test_dask_survives_the_loss_of_a_worker(cluster, tmp_path, monkeypatch):
+    results = fit(*small_study(J=20))
+    with joblib.parallel_config(backend="sequential"):
+        serial = results.score_test("group").table
+    marker, real = tmp_path / "lost", parallel._in_workers
+
+    def with_a_crash(function, *arguments):
+        def fragile(taxon):
+            if taxon == 10 and not marker.exists():
+                marker.touch()
+                os._exit(1)
+            return function(taxon)
+
+        return real(fragile, *arguments)
+
+    monkeypatch.setattr(parallel, "_in_workers", with_a_crash)
+    assert_frame_equal(results.score_test("group").table, serial, check_exact=True)
+    assert marker.exists()
