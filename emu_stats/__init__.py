@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from .diagnostics import Calibration
     from .exceptions import DataWarning, InputError
     from .fit_comparison import compare_fits
     from .inference.constraints import Custom, Mean, Reference, SmoothedMedian
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from .taxon_tests import TaxonTests
 
 __all__ = [
+    "Calibration",
     "Custom",
     "DataWarning",
     "EmuModel",
@@ -37,6 +39,7 @@ __all__ = [
 # Names load on first use, so that worker processes import only NumPy and the core.
 _MODULES = {
     "inference.constraints": ("Custom", "Mean", "Reference", "SmoothedMedian"),
+    "diagnostics": ("Calibration",),
     "exceptions": ("DataWarning", "InputError"),
     "model": ("EmuModel", "load"),
     "planning.power": ("simulate_power",),

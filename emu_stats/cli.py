@@ -18,7 +18,9 @@ from .version import __version__
 if TYPE_CHECKING:
     import pandas as pd
 
-_OPTIONS_IN_MESSAGES = re.compile(r"\b(groups|depth|rank|encoding|decimal|id_column)=")
+_OPTIONS_IN_MESSAGES = re.compile(
+    r"\b(groups|depth|rank|encoding|decimal|id_column|permutations|strata)="
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,7 +31,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="emu-stats",
-        description="Estimate fold changes in true abundance, and score test every taxon.",
+        description="Estimate fold changes in true abundance, and test every taxon.",
         epilog="A formula is Python code and is run as such: take it only from someone you trust. "
         "Exit status: 0 done, 1 the fit did not converge, 2 bad input, 130 interrupted.",
     )
@@ -38,6 +40,11 @@ def _parser() -> argparse.ArgumentParser:
     add("samples", metavar="SAMPLES", nargs="?", help="covariates, one row for each sample")
     add("--formula", help="such as '~ group + age'")
     add("--test", metavar="HYPOTHESIS", help="a term, a design column or a contrast")
+    add("--method", choices=("score", "permutation", "wald"), default="score",
+        help="the test (default: score; permutation is safer on sparse tables)")  # fmt: skip
+    add("--seed", type=int, metavar="N", help="seed of the permutation test (default: 0)")
+    add("--permutations", type=int, metavar="N", help="the most permutations for any taxon")
+    add("--strata", metavar="COLUMN", help="permute only within these, such as batches")
     add("--output", type=Path, help="where to write the table: TSV, or CSV if named .csv")
     add("--groups", "--clusters", metavar="COLUMN", help="column of clusters, such as cages")
     centre = parser.add_mutually_exclusive_group().add_argument
@@ -76,6 +83,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _report(kind: str, message: object) -> None:
     text = _OPTIONS_IN_MESSAGES.sub(lambda m: f"--{m[1].replace('_', '-')} ", str(message))
+    text = text.replace("Use permutation_test", "Use --method permutation")
     text = text.replace("sheet=", "--counts-sheet or --samples-sheet")
     text = re.sub(r" (?=[ ,.])", "", one_line(text))
     print(f"emu-stats: {kind}: {text}", file=sys.stderr)
@@ -85,7 +93,11 @@ def _run(options: argparse.Namespace) -> int:
     # Imports wait until here, so that --help and --version answer at once.
     from .inference.constraints import Reference
     from .model import EmuModel
+    from .results import run_named_test
 
+    for flag in ("seed", "permutations", "strata"):
+        if getattr(options, flag) is not None and options.method != "permutation":
+            raise InputError(f"--{flag} needs --method permutation.")
     _check_output(options)
     counts, samples = _demo(options) if options.demo else _read(options)
     depth = options.depth
@@ -101,7 +113,15 @@ def _run(options: argparse.Namespace) -> int:
     )  # fmt: skip
     reference = options.reference
     results = model.fit(options.constraint if reference is None else Reference(reference))
-    tests = results.score_test(options.test, n_jobs=options.jobs)
+    tests = run_named_test(
+        results,
+        options.method,
+        options.test,
+        n_jobs=options.jobs,
+        rng=options.seed or 0,
+        permutations=options.permutations,
+        strata=options.strata,
+    )
     if options.output is not None:
         _write_table(tests.table, options.output)
     print(tests.summary())

@@ -5,7 +5,7 @@ import inspect
 import warnings
 from collections.abc import Iterable
 from importlib import import_module
-from numbers import Real
+from numbers import Integral, Real
 from types import ModuleType
 from typing import NamedTuple
 
@@ -78,6 +78,12 @@ def require_share(name: str, value: object) -> None:
     """Refuse a share of samples outside [0, 1], such as a percentage."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 1:
         raise InputError(f"{name} must be a share from 0 to 1, such as 0.1, not {value!r}.")
+
+
+def require_count(name: str, value: object) -> None:
+    """Refuse anything but a positive whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise InputError(f"{name} must be a positive whole number, not {value!r}.")
 
 
 def optional_import(module: str, extra: str, purpose: str) -> ModuleType:

@@ -6,9 +6,10 @@ from typing import Any, Literal
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from .exceptions import InputError
+from .exceptions import InputError, require_choice
+from .inference.methods import TESTS
 from .output.tables.side_by_side import side_by_side
-from .results import EmuResults
+from .results import EmuResults, run_named_test
 from .taxon_tests import TaxonTests, single_comparison
 
 
@@ -18,6 +19,9 @@ def compare_fits(
     *,
     top: int | Literal["auto"] | None = "auto",
     exp: bool = False,
+    method: str = "score",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
 ) -> Summary:
     """Tabulate several analyses side by side, to show how much the choices matter.
 
@@ -26,22 +30,27 @@ def compare_fits(
     fits : dict or list of EmuResults or TaxonTests
         The keys of a dict name the analyses. They may have different taxa.
     hypothesis : str or array_like, optional
-        What to score test in each `EmuResults`. A `TaxonTests` is shown as it is.
+        What to test in each `EmuResults`. A `TaxonTests` is shown as it is.
     top : int, "auto" or None
         The most rows, by the smallest p-value in any analysis; None shows all.
     exp : bool
         Show fold changes in place of their logs.
+    method : {"score", "permutation", "wald"}
+        The test of each `EmuResults`.
+    n_jobs, progress
+        As in `EmuResults.score_test`.
 
     Returns
     -------
     statsmodels.iolib.summary.Summary
         With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
     """
+    require_choice("method", method, TESTS)
     named = fits.items() if isinstance(fits, Mapping) else (("", fit) for fit in fits)
     analyses: list[tuple[str, pd.DataFrame, Any]] = []
     for name, fit in named:
         if isinstance(fit, EmuResults) and hypothesis is not None:
-            fit = fit.score_test(hypothesis)
+            fit = run_named_test(fit, method, hypothesis, n_jobs=n_jobs, progress=progress)
         if (found := single_comparison(fit)) is None:
             raise InputError(
                 "compare_fits takes tests of one hypothesis each, or results with hypothesis=."

@@ -11,17 +11,22 @@ from scipy import special
 from statsmodels.iolib.summary import Summary
 
 from .core.algebra.arrays import Array
-from .exceptions import require_probability
+from .diagnostics import Calibration
+from .exceptions import InputError, require_probability
 from .inference import coefficients
 from .inference.analysis import Analysis
+from .inference.calibration import run_replicates
 from .inference.constraints import Constraint, ConstraintLike, assign_constraints
 from .inference.hypotheses import Hypothesis, pairwise_hypotheses
+from .inference.methods import make_test
+from .inference.permutation import PermutationTest
 from .inference.score import ScoreTest
 from .inference.testing import Test, run_tests
 from .inference.wald import WaldTest
-from .output.context import describe_outcome
+from .output.context import describe_fit, describe_outcome
 from .output.saved_fits import write_fit
 from .output.tables.summaries import summarise_fit
+from .runtime.seeds import seed_from
 from .taxon_tests import TaxonTests
 
 # The model imports this module, so its class is known here only as a parameter.
@@ -231,6 +236,71 @@ class EmuResults(Generic[Model]):
         """
         return summarise_fit(self._analysis, terms, alpha, top, exp, fdr)
 
+    def permutation_test(
+        self,
+        hypothesis: Any,
+        taxa: Any = None,
+        *,
+        value: Any = 0,
+        permutations: int | None = None,
+        strata: Any = None,
+        rng: int | np.random.Generator | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        correction: str | None = "fdr_bh",
+    ) -> TaxonTests:
+        """Test a hypothesis for each taxon by relabelling the samples: the test to report.
+
+        It keeps its error rates on sparse tables, with unequal groups and unequal depths, and
+        finds more than `score_test`. It is this package's own, and not part of the paper.
+
+        Parameters
+        ----------
+        hypothesis, taxa, value, progress, correction
+            As in `score_test`.
+        permutations : int, optional
+            The most for any taxon; those that are plainly not significant stop early. The
+            default, from 10,000 to 200,000, lets a lone signal among 5,000 taxa reach a q-value
+            of 0.05. If the design allows no more than this, or than 20,000, all are used.
+        strata : str, list of str or array_like, optional
+            Exchange only within these, such as batches or centres: a column of the covariates,
+            or a value for each sample.
+        rng : int or numpy.random.Generator
+            The same seed gives the same p-values, whatever `n_jobs`, `taxa`, and the order of
+            the samples and the taxa.
+        n_jobs : int, optional
+            Threads; the default is all cores. An enclosing ``joblib.parallel_config`` can
+            choose processes or Dask instead.
+
+        Returns
+        -------
+        TaxonTests
+            ``statistic`` is a signed z, or in a joint test the largest size of any level's.
+            ``permutations`` counts those used for each taxon.
+
+        Raises
+        ------
+        InputError
+            If the design allows no valid exchange.
+
+        Warns
+        -----
+        DataWarning
+            If there are too few labellings or permutations, or the centre rests on rare taxa.
+
+        Notes
+        -----
+        The design decides what is exchanged: whole clusters if the tested variable is the same
+        throughout each, or interacts with time, and otherwise samples within clusters.
+
+        Under the default constraint, the test and its table's estimates are centred on the taxa
+        seen in at least 30% of samples, and on at least 20. Any other constraint is obeyed; for
+        the smoothed median of all taxa, choose ``SmoothedMedian(min_prevalence=0)``.
+        """
+        parsed = self._analysis.hypothesis(hypothesis, value)
+        test = PermutationTest(n_jobs, progress, permutations, strata, rng)
+        return self._test(test, parsed, taxa, correction)
+
     def score_test(
         self,
         hypothesis: Any,
@@ -242,7 +312,7 @@ class EmuResults(Generic[Model]):
         solver: str = "newton",
         correction: str | None = "fdr_bh",
     ) -> TaxonTests:
-        """Test a hypothesis for each taxon with the robust score test: the test to report.
+        """Test a hypothesis for each taxon with the paper's robust score test.
 
         Parameters
         ----------
@@ -273,7 +343,8 @@ class EmuResults(Generic[Model]):
         ConvergenceWarning
             Once, if any null fit failed. Only those taxa lose their p-values.
         DataWarning
-            If there are very few samples or clusters, or the constraint is doubtful.
+            If the test is outside the range where it holds: very few samples or clusters, very
+            unequal groups or depths on a sparse table, or a doubtful constraint.
         """
         parsed = self._analysis.hypothesis(hypothesis, value)
         return self._test(ScoreTest(n_jobs, progress, solver), parsed, taxa, correction)
@@ -299,6 +370,36 @@ class EmuResults(Generic[Model]):
         """
         parsed = self._analysis.hypothesis(hypothesis, value)
         return self._test(WaldTest(), parsed, taxa, correction)
+
+    def permutation_test_pairwise(
+        self,
+        factor: str,
+        taxa: Any = None,
+        *,
+        permutations: int | None = None,
+        strata: Any = None,
+        rng: int | np.random.Generator | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        correction: str | None = "fdr_bh",
+    ) -> TaxonTests:
+        """Compare all pairs of a factor's levels by permutation tests, corrected together.
+
+        Parameters
+        ----------
+        factor : str
+            A categorical term, or its variable.
+        taxa, permutations, strata, rng, n_jobs, progress, correction
+            As in `permutation_test`.
+
+        Returns
+        -------
+        TaxonTests
+            Its table is indexed by comparison, such as ``"skin - mouth"``, and taxon.
+        """
+        pairs = pairwise_hypotheses(self._study.design, factor)
+        test = PermutationTest(n_jobs, progress, permutations, strata, rng, len(pairs))
+        return self._test(test, pairs, taxa, correction)
 
     def score_test_pairwise(
         self,
@@ -379,6 +480,48 @@ class EmuResults(Generic[Model]):
         estimand = self._analysis.single(hypothesis, "An interval")
         return ScoreTest(n_jobs, progress).intervals(estimand, self._study.find_taxa(taxa), alpha)
 
+    def check_calibration(
+        self,
+        hypothesis: Any,
+        *,
+        method: str = "score",
+        replicates: int = 20,
+        rng: int | np.random.Generator | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Calibration:
+        """Ask whether a test holds on this table, by running it where no taxon truly differs.
+
+        Each replicate shuffles the tested variable, keeping its relation to the covariates and
+        the clusters, then refits and tests every taxon.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str or array_like
+            As in `score_test`, with a null value of 0.
+        method : {"score", "permutation", "wald"}
+        replicates : int
+            Each costs a fit and its tests.
+        rng : int or numpy.random.Generator
+            The source of randomness. Results do not depend on `n_jobs`.
+        n_jobs, progress
+            As in `score_test`.
+
+        Returns
+        -------
+        Calibration
+        """
+        parsed, seed = self._analysis.hypothesis(hypothesis), seed_from(rng)
+        if parsed.value.any():
+            raise InputError("Relabelling makes every log fold change 0, so check that null.")
+        test = make_test(method)
+        tested = [test.estimand(self._analysis, parsed)]
+        context = describe_fit(
+            self._fit, tested, test.method(tested), test.cautions(tested[0]), None
+        )
+        found = run_replicates(self._analysis, parsed, method, replicates, seed, n_jobs, progress)
+        return Calibration(found, context)
+
     def describe(self, hypothesis: Any, taxon: Hashable) -> str:
         """Word one result as a sentence, with its score p-value.
 
@@ -432,3 +575,11 @@ class EmuResults(Generic[Model]):
 def analysis_of(results: EmuResults[Any]) -> Analysis:
     """Give the layers above the fit and the constraints behind a results object."""
     return results._analysis
+
+
+def run_named_test(
+    results: EmuResults[Any], method: str, hypothesis: Any, taxa: Any = None, **options: Any
+) -> TaxonTests:
+    """Run the test that a user named, with those of the options that it takes."""
+    parsed = results._analysis.hypothesis(hypothesis)
+    return results._test(make_test(method, **options), parsed, taxa, "fdr_bh")

@@ -157,3 +157,31 @@ def nearest_null_fit(X, Ya, B, rows, j, gamma=0.1, members=None, steps=200):
                 step /= 2
             B = moved
     return B, loglike(X, Ya, estimate) - loglike(X, Ya, B)
+
+
+def weighted_null(Q, y, offsets):
+    """One taxon's weighted means and residuals under the null, by statsmodels' GLM."""
+    import statsmodels.api as sm
+
+    y = y + 1e-3 * special.softmax(offsets)
+    weights = np.ones(len(y))
+    for _ in range(3):
+        glm = sm.GLM(y, Q, sm.families.Poisson(), offset=offsets, var_weights=weights)
+        mu, used = glm.fit(tol=1e-12).mu, weights
+        phi = max(0, np.sum(((y - mu) ** 2 - mu) / mu) / mu.sum())
+        weights = 1 / (1 + phi * mu)
+    return used * mu, used * (y - mu)
+
+
+def permutation_statistics(Q, x, nulls, g, clusters=None):
+    """Every taxon's statistic under one labelling, in a plain loop over `weighted_null`s."""
+    u, information = [], []
+    for W, R in nulls:
+        a = x - Q @ np.linalg.solve(Q.T @ (W[:, None] * Q), Q.T @ (W * x))
+        information.append(np.sum(W * a**2))
+        u.append(np.bincount(np.arange(len(x)) if clusters is None else clusters, a * R))
+    u = np.transpose(u) / information
+    b = u.sum(axis=0)
+    v = u @ gradient(g, b)
+    own = np.maximum((u**2).sum(axis=0), 1 / np.array(information))
+    return (b - g(b)) / np.sqrt(own - 2 * v @ u + v @ v)

@@ -6,8 +6,26 @@ import numpy as np
 
 from ..core.algebra.arrays import Array, Indices
 from ..core.algebra.centring import SeparableCentring
-from ..exceptions import Note, examples
+from ..exceptions import Note, count_of, examples
+from ..inputs.design import Factor
 from .estimand import Estimand
+
+# The thresholds come from docs/studies/thresholds.py; see the manual's validation page.
+# Up to this ratio of group sizes, the chi-squared tests keep their error rates.
+UNEQUAL_GROUPS = 3
+# A table is sparse for a comparison if this share of its taxa are absent from a group.
+SPARSE_SHARE = 0.05
+# From this ratio of median depths the centre is visibly biased. Small studies reach it by
+# chance, so the log depths must also differ by this many standard errors.
+UNEQUAL_DEPTHS, DEPTH_Z = 3, 3
+# A taxon is rare below this prevalence, and a centre rests on rare taxa above this share.
+RARE_PREVALENCE, RARE_SHARE = 0.1, 0.1
+# Fewer rare or absent taxa than this are exceptions, which their flags cover.
+FEWEST_RARE = 5
+# Up to this share of a reference set can be absent from a group, and hardly move its mean.
+ABSENT_SHARE = 0.05
+# With k samples in each level of a factor, the sandwich misses 1 / k of the variance.
+SMALL_LEVELS, FEWEST_LEVELS = 4, 4
 
 Check = Callable[[Estimand], Note | None]
 
@@ -20,6 +38,123 @@ def run_checks(estimand: Estimand, *checks: Check) -> list[Note]:
 def common_cautions(estimand: Estimand) -> list[Note]:
     """List the doubts that touch the estimates, and so every kind of test."""
     return run_checks(estimand, single_unit, absent_reference, small_unit)
+
+
+def chi_squared_cautions(estimand: Estimand) -> list[Note]:
+    """Add the doubts of tests that rely on large samples."""
+    checks = unequal_groups, unequal_depths, rare_mean, unclustered_pairs
+    return common_cautions(estimand) + run_checks(estimand, *checks)
+
+
+def unequal_groups(estimand: Estimand) -> Note | None:
+    """Notice a sparse table on which absence from a small group looks significant."""
+    if estimand.compared.is_numeric or not _is_sparse(estimand):
+        return None
+    sizes = [int(group.sum()) for group in estimand.compared.groups()]
+    if max(sizes) <= UNEQUAL_GROUPS * min(sizes):
+        return None
+    return Note(
+        f"The groups of {estimand.hypothesis.label!r} are very unequal ({min(sizes):,} against "
+        f"{max(sizes):,} samples) and the table is sparse, so a taxon that is merely absent from "
+        "the small group can look significant.",
+        "Use permutation_test.",
+    )
+
+
+def unequal_depths(estimand: Estimand) -> Note | None:
+    """Notice depth that changes along the tested variable, which the penalty reads as an effect."""
+    if (depths := _depths(estimand)) is None or not _is_sparse(estimand):
+        return None
+    if _rests_on_rare_taxa(estimand):
+        return Note(
+            f"{depths} The penalty on rare taxa then biases the centre, and so every estimate.",
+            "Centre on the common taxa, with SmoothedMedian(min_prevalence=0.3), and take "
+            "p-values from permutation_test.",
+        )
+    return Note(
+        f"{depths} The centre is safe from that, but the penalty biases the rare taxa themselves, "
+        "and their p-values are too small.",
+        "Use permutation_test.",
+    )
+
+
+def rare_mean(estimand: Estimand) -> Note | None:
+    """Notice a mean over many rare taxa, which a null fit can move at almost no cost."""
+    for g, _, members in _centres(estimand):
+        if (
+            np.isinf(g.gamma)
+            and (rare := _rare(estimand, members))
+            and not absent_reference(estimand)
+        ):
+            return Note(
+                f"The reference is a mean over {count_of(len(members), 'taxon')}, {rare:,} of "
+                f"them seen in under {RARE_PREVALENCE:.0%} of samples. The penalty sets their "
+                "estimates, and p-values against such a mean can be far too small.",
+                "Use Mean(min_prevalence=0.3).",
+            )
+    return None
+
+
+def rare_centre(estimand: Estimand) -> Note | None:
+    """Notice any chosen centre that rests on rare taxa."""
+    if not _rests_on_rare_taxa(estimand) or absent_reference(estimand):
+        return None
+    return Note(
+        f"The chosen centre, {estimand.reference}, rests on rare taxa. That adds noise to every "
+        "test, and bias if the groups differ in depth.",
+        "Choose a common reference, or give the constraint min_prevalence=0.3.",
+    )
+
+
+def unclustered_pairs(estimand: Estimand) -> Note | None:
+    """Notice a coefficient for each subject, without subjects as clusters."""
+    if estimand.fit.study.clusters is not None or (factor := pairing_factor(estimand)) is None:
+        return None
+    return Note(
+        f"{factor.short_name!r} has {len(factor.levels or [])} levels among "
+        f"{len(estimand.fit.study.samples)} samples. Its coefficients use up the residuals, so "
+        "standard errors and p-values are too small.",
+        f"Pass groups={factor.short_name!r} to the model.",
+    )
+
+
+def pairing_factor(estimand: Estimand) -> Factor | None:
+    """Find an untested factor with only a few samples in each level, such as the subject."""
+    design, tested = estimand.fit.study.design, estimand.hypothesis.columns
+    involved = {name for t in design.terms if tested[t.columns].any() for name in t.factors}
+    others = [factor for name, factor in design.factors.items() if name not in involved]
+    finest = max(others, key=lambda factor: len(factor.levels or []), default=None)
+    levels = 0 if finest is None else len(finest.levels or [])
+    return finest if levels >= max(FEWEST_LEVELS, len(design.matrix) / SMALL_LEVELS) else None
+
+
+def _is_sparse(estimand: Estimand) -> bool:
+    present = estimand.fit.present
+    absent = np.any([~present[group].any(axis=0) for group in estimand.compared.groups()], axis=0)
+    return bool(absent.sum() >= max(FEWEST_RARE, SPARSE_SHARE * len(absent)))
+
+
+def _depths(estimand: Estimand) -> str | None:
+    depth = estimand.fit.study.counts.sum(axis=1)
+    low, *_, high = sorted([depth[g] for g in estimand.compared.groups()] * 2, key=np.median)
+    error = np.sqrt(sum(np.log(side).var() / max(1, len(side) - 1) for side in (low, high)))
+    plain = np.log(high).mean() - np.log(low).mean() > DEPTH_Z * error
+    if not plain or np.median(high) < UNEQUAL_DEPTHS * np.median(low):
+        return None
+    return (
+        f"Sequencing depth differs along {estimand.hypothesis.label!r}: the median is "
+        f"{np.median(low):,.0f} reads on one side and {np.median(high):,.0f} on the other."
+    )
+
+
+def _rare(estimand: Estimand, members: Indices) -> int:
+    """Count the rare members, or return 0 if they are too few to matter."""
+    rare = int((estimand.fit.study.prevalence[members] < RARE_PREVALENCE).sum())
+    return rare * (rare >= max(RARE_SHARE * len(members), min(FEWEST_RARE, len(members) / 2)))
+
+
+def _rests_on_rare_taxa(estimand: Estimand) -> bool:
+    return any(_rare(estimand, members) for _, _, members in _centres(estimand))
 
 
 def single_unit(estimand: Estimand) -> Note | None:
@@ -38,7 +173,11 @@ def absent_reference(estimand: Estimand) -> Note | None:
     """Notice a reference taxon whose estimate the penalty sets."""
     for g, b, members in _centres(estimand):
         absent = members[estimand.absences[members] != ""]
-        if np.isinf(g.gamma) and len(members) < len(b) and len(absent):
+        if (
+            np.isinf(g.gamma)
+            and len(members) < len(b)
+            and len(absent) > ABSENT_SHARE * len(members)
+        ):
             return Note(
                 f"The reference includes {examples(estimand.fit.study.taxa[absent])}, absent from "
                 f"a side of the comparison {estimand.hypothesis.label!r}, so the penalty shifts "
@@ -50,7 +189,7 @@ def absent_reference(estimand: Estimand) -> Note | None:
 
 def small_unit(estimand: Estimand) -> Note | None:
     """Notice a covariate in so small a unit that the smoothed median acts as a mean."""
-    tested = estimand.fit.study.design.matrix[:, estimand.hypothesis.A.any(axis=0)]
+    tested = estimand.fit.study.design.matrix[:, estimand.hypothesis.columns]
     for g, b, members in _centres(estimand):
         tiny = np.isfinite(g.gamma) and np.quantile(np.abs(b[members]), 0.9) < g.gamma / 5
         if tiny and tested.std(axis=0).max() > 2:

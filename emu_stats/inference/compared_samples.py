@@ -17,10 +17,10 @@ class ComparedSamples:
     def __init__(self, design: Design, A: Array) -> None:
         tested = np.flatnonzero(A.any(axis=0))
         if design.factors:
-            columns, self._factors = _formula_part(design, tested)
-            codes = [np.array(f.codes) for f in self._factors if f.codes is not None]
+            columns, self.factors = _formula_part(design, tested)
+            codes = [np.array(f.codes) for f in self.factors if f.codes is not None]
         else:
-            (columns, codes), self._factors = _matrix_part(design, tested), []
+            (columns, codes), self.factors = _matrix_part(design, tested), []
         columns = sorted({*columns, *np.flatnonzero(design.constant).tolist()})
         self._X = design.matrix[:, columns] / design.scales[columns]
         self._A = A[:, columns] / design.scales[columns]
@@ -28,6 +28,7 @@ class ComparedSamples:
         self._cell = _cells(codes, len(self._X))
         self._members = self._cell == np.arange(self._cell.max() + 1)[:, None]
         weights = np.linalg.lstsq(self._X.T, self._A.T, rcond=None)[0]
+        self._weights = weights
         size = np.abs(weights).sum(axis=0)
         self._used = (self._members @ np.abs(weights) > 1e-8 * size).any(axis=1)
         self._net = self._members @ weights / size
@@ -40,6 +41,26 @@ class ComparedSamples:
     def is_numeric(self) -> bool:
         """Whether the contrast's size depends on the unit of a covariate."""
         return bool(np.abs(self._net).sum(axis=0).min() < 1e-6)
+
+    @property
+    def samples(self) -> Mask:
+        """The samples (n,) in the cells that the contrasts use."""
+        return self._used[self._cell]
+
+    @property
+    def indicators(self) -> Array | None:
+        """The indicators (n, cells) of the cells used, unless a covariate varies within them."""
+        return None if self.is_numeric else self._members[self._used].T.astype(float)
+
+    def groups(self) -> list[Mask]:
+        """Split the samples into what is compared: cells, or the ends of a numeric covariate."""
+        if not self.is_numeric:
+            return list(self._members[self._used])
+        along = self._weights[:, 0]
+        low, high = np.quantile(along[self.samples], [1 / 3, 2 / 3])
+        middle = (low + high) / 2 if low < high else along[self.samples].mean()
+        ends = (along <= min(low, middle), along >= high if low < high else along > middle)
+        return [end & self.samples for end in ends if (end & self.samples).any()]
 
     def flags(self, present: Mask) -> np.ndarray:
         """Flag each taxon, from where it was seen (n, J)."""
@@ -74,31 +95,24 @@ class ComparedSamples:
             return None
         high, low = self._members[[net.argmax(), net.argmin()]].argmax(axis=1)
         changes, held = [], []
-        for factor in self._factors:
+        for factor in self.factors:
             if factor.levels is None or factor.codes is None:
                 held.append(factor)
             elif factor.codes[high] == factor.codes[low]:
                 held.append(factor._replace(levels=[factor.levels[factor.codes[high]]]))
             else:
                 first, second = (factor.levels[factor.codes[i]] for i in (high, low))
-                changes.append(f"when {_short(factor)} is {first} as when it is {second}")
+                changes.append(f"when {factor.short_name} is {first} as when it is {second}")
         # With a numeric factor in play, the weights do not say at which value it is held.
         if len(changes) != 1 or any(factor.levels is None for factor in held):
             return None
-        where = " and ".join(f"{_short(f)} is {f.levels[0]}" for f in held if f.levels)
+        where = " and ".join(f"{f.short_name} is {f.levels[0]}" for f in held if f.levels)
         return changes[0] + (f" (where {where})" if where else "")
 
     def _estimable(self, rows: Mask) -> bool:
         X = self._X[rows]
         weights = np.linalg.lstsq(X.T, self._A.T, rcond=None)[0]
         return bool(np.abs(X.T @ weights - self._A.T).max() < 1e-7)
-
-
-def _short(factor: Factor) -> str:
-    plain = len(factor.variables) == 1 and factor.name.startswith(
-        (f"C({factor.variables[0]}", "Q(")
-    )
-    return factor.variables[0] if plain else factor.name
 
 
 def _cells(codes: list[Indices], n: int) -> Indices:

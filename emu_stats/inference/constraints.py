@@ -15,6 +15,10 @@ from ..exceptions import InputError, count_of, examples, require_choice, require
 from ..inputs.study import Study
 from .hypotheses import term_columns
 
+# Taxa seen this often have estimates that the penalty hardly moves. On a table with few of
+# them, the cut is lowered until the centre is steady.
+COMMON_PREVALENCE, FEWEST_COMMON = 0.3, 20
+
 
 class Constraint(ABC):
     """A choice of centre for each row of coefficients."""
@@ -276,6 +280,13 @@ class StoredCustom(Constraint):
             "A custom constraint's function is not stored in a file, and score tests and "
             "contrasts need it. Supply it again: results.with_constraint(Custom(function))."
         )
+
+
+def common_taxa(study: Study) -> SmoothedMedian:
+    """Return the permutation test's default centre."""
+    least = np.sort(study.prevalence)[-FEWEST_COMMON:][0]
+    share = min(COMMON_PREVALENCE, np.floor(1000 * least + 1e-9) / 1000)
+    return SmoothedMedian(min_prevalence=share)
 
 
 def centring_of(constraint: Constraint, study: Study) -> Centring:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import patsy
 
-from ..core.algebra.arrays import Array
+from ..core.algebra.arrays import Array, Mask
 from ..exceptions import InputError, examples, unknown_name
 from ..inputs.design import Design, Term
 
@@ -18,6 +18,11 @@ class Hypothesis(NamedTuple):
     label: str
     A: Array
     value: Array
+
+    @property
+    def columns(self) -> Mask:
+        """The design columns (p,) that the contrasts involve."""
+        return np.asarray(self.A.any(axis=0))
 
 
 def _squeeze(name: str) -> str:

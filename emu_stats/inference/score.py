@@ -15,7 +15,7 @@ from ..core.score.statistic import SOLVERS, ScoreTester, largest_statistic
 from ..exceptions import Note, count_of, examples, require_choice, warn
 from ..runtime.workers import run_all
 from .analysis import Analysis
-from .cautions import common_cautions
+from .cautions import chi_squared_cautions
 from .constraints import StoredCustom
 from .estimand import NO_PVALUE, Estimand, normal_quantile
 from .hypotheses import Hypothesis
@@ -42,7 +42,7 @@ class ScoreTest:
 
     def cautions(self, estimand: Estimand) -> list[Note]:
         """List what makes the test doubtful for every taxon."""
-        return _few_units(estimand) + common_cautions(estimand)
+        return _few_units(estimand) + chi_squared_cautions(estimand)
 
     def table(self, estimand: Estimand, taxa: Indices) -> pd.DataFrame:
         """Test the listed taxa."""

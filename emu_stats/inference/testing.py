@@ -1,5 +1,6 @@
 """What every kind of test provides, and the one routine that runs any of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -24,10 +25,12 @@ class Method:
     notes: list[Note] = field(default_factory=list)
     facts: dict[str, str] = field(default_factory=dict)
     settings: tuple[object, ...] = ()
+    # Notes that depend on the q-values, and so on which taxa are corrected together.
+    remarks: Callable[[pd.DataFrame], list[Note]] | None = None
 
 
 class Test(Protocol):
-    """A kind of test with its options. `wald` and `score` each define one."""
+    """A kind of test with its options. `wald`, `score` and `permutation` each define one."""
 
     def estimand(self, analysis: Analysis, hypothesis: Hypothesis) -> Estimand:
         """Return what is tested, or refuse a hypothesis that this test cannot take."""

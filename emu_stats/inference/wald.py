@@ -8,7 +8,7 @@ import pandas as pd
 from ..core.algebra.arrays import Indices
 from ..exceptions import Note, count_of
 from .analysis import Analysis
-from .cautions import common_cautions
+from .cautions import chi_squared_cautions
 from .estimand import NO_PVALUE, Estimand
 from .hypotheses import Hypothesis
 from .testing import Method
@@ -43,7 +43,7 @@ class WaldTest:
             "and Wald intervals far too narrow.",
             "Use score_test and score_conf_int.",
         )
-        return [few] * (study.units < FEW_UNITS) + common_cautions(estimand)
+        return [few] * (study.units < FEW_UNITS) + chi_squared_cautions(estimand)
 
     def table(self, estimand: Estimand, taxa: Indices) -> pd.DataFrame:
         """Test the listed taxa."""

@@ -118,9 +118,14 @@ def assemble(
     Y.flags.writeable = design.matrix.flags.writeable = False
     clusters = None if cages is None else _cluster_codes(cages[kept])
     cluster_name = None if cages is None or cages.name is None else str(cages.name)
+    covariates = data.rename(columns=str)
+    covariates = covariates.loc[kept, ~covariates.columns.duplicated()].set_axis(labels[kept])
+    for name, column in variables.items():
+        if isinstance(column, pd.Series):
+            covariates[name] = column[kept].set_axis(labels[kept])
     return Study(
         Y, labels[kept], taxa[seen], design, clusters, cluster_name, formula,
-        selection.dropped, dropped_taxa, notes,
+        selection.dropped, dropped_taxa, notes, covariates, kept,
     )  # fmt: skip
 
 

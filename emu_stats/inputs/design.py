@@ -21,6 +21,14 @@ class Factor(NamedTuple):
     levels: list[str] | None = None
     codes: list[int] | None = None
 
+    @property
+    def short_name(self) -> str:
+        """The variable's name, where the expression only quotes it or chooses its coding."""
+        plain = len(self.variables) == 1 and self.name.startswith(
+            (f"C({self.variables[0]}", "C(Q(", "Q(")
+        )
+        return self.variables[0] if plain else self.name
+
 
 class Term(NamedTuple):
     """A product of factors, and the design columns that code it."""

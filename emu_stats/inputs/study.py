@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.algebra.arrays import Array, Indices
+from ..core.algebra.arrays import Array, Indices, Mask
 from ..exceptions import InputError, unknown_name
+from .alignment import per_sample
+from .covariates import tidy
 from .design import Design
+from .labels import has_labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,10 @@ class Study:
     dropped_samples: list[tuple[Hashable, str]]
     dropped_taxa: list[tuple[Hashable, str]]
     notes: list[str]
+    # Every column of the user's table, or in a loaded fit those that the model uses.
+    covariates: pd.DataFrame
+    # Which rows of the user's table are in use, if that is known.
+    kept: Mask | None = None
 
     @property
     def units(self) -> int:
@@ -47,6 +54,23 @@ class Study:
     def prevalence(self) -> Array:
         """The share of samples in which each taxon was seen."""
         return (self.counts > 0).mean(axis=0)
+
+    def knows(self, name: str) -> bool:
+        """Say whether there is a covariate of this name."""
+        return name in self.covariates
+
+    def per_sample(self, given: Any, what: str) -> pd.Series:
+        """Return a value for each sample used, from a covariate's name or from the values."""
+        if isinstance(given, str):
+            if not self.knows(given):
+                error = unknown_name(f"column for {what}:", given, self.covariates.columns)
+                saved = " A loaded fit has only the columns that its model uses; pass the values."
+                raise InputError(f"{error}{saved * (self.kept is None)}")
+            return tidy(self.covariates[given])
+        if self.kept is not None and np.shape(given) == self.kept.shape:
+            labelled = isinstance(given, pd.Series) and has_labels(given.index)
+            given = given if labelled else pd.Series(given)[self.kept].set_axis(self.samples)
+        return tidy(per_sample(given, self.samples, what)).set_axis(self.samples)
 
     def find_taxa(self, taxa: Any) -> Indices:
         """Return the positions of one label or several; None means all."""

@@ -24,6 +24,7 @@ from ..inference.constraints import (
 )
 from ..inference.fitted_study import FittedStudy
 from ..inputs.design import Design, Factor, Term
+from ..inputs.labels import plain_labels
 from ..inputs.new_samples import Coder
 from ..inputs.study import Study
 from ..runtime.atomic import atomic_write
@@ -65,6 +66,7 @@ def write_fit(path: str | os.PathLike[str], analysis: Analysis) -> None:
         "dropped_samples": study.dropped_samples,
         "dropped_taxa": study.dropped_taxa,
         "notes": study.notes,
+        "covariates": _encode_covariates(study),
         "constraints": stored,
         "penalize": fit.penalize,
         "cov_type": fit.cov_type,
@@ -144,6 +146,7 @@ def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> Analysis:
         dropped_samples=[(label, reason) for label, reason in manifest["dropped_samples"]],
         dropped_taxa=[(label, reason) for label, reason in manifest["dropped_taxa"]],
         notes=manifest["notes"],
+        covariates=_decode_covariates(manifest, design),
     )
     found = Estimate(
         B=_read_array(archive, "coefficients", (p, J)),
@@ -155,6 +158,39 @@ def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> Analysis:
     fit = FittedStudy(study, found, manifest["penalize"], manifest["cov_type"], manifest["method"])
     constraints = [_decode(*each) for each in zip(manifest["constraints"], found.B, strict=True)]
     return Analysis(fit, constraints, Coder(study))
+
+
+def _encode_covariates(study: Study) -> dict[str, Any]:
+    """Keep only the columns that the model uses, since the rest may identify people."""
+    used = [name for factor in study.design.factors.values() for name in factor.variables]
+    used += [] if study.design.factors else study.design.columns
+    return {
+        name: plain_labels(pd.Index(study.covariates[name].astype(object))).tolist()
+        for name in used
+        if study.knows(name)
+    }
+
+
+def _decode_covariates(manifest: dict[str, Any], design: Design) -> pd.DataFrame:
+    columns = manifest["covariates"] if manifest["version"] > 1 else _plain_covariates(design)
+    if manifest["cluster_name"] is not None:
+        columns = {manifest["cluster_name"]: manifest["clusters"], **columns}
+    return pd.DataFrame(columns, index=pd.Index(manifest["samples"]))
+
+
+def _plain_covariates(design: Design) -> dict[str, Any]:
+    """Recover what version 1 did not store: the variables that entered the design unchanged."""
+    columns: dict[str, Any] = {}
+    for name in design.columns if not design.factors else []:
+        columns[name] = design.matrix[:, design.columns.index(name)]
+    for factor in design.factors.values():
+        if [factor.short_name] != factor.variables:
+            continue
+        if factor.name in design.columns:
+            columns[factor.short_name] = design.matrix[:, design.columns.index(factor.name)]
+        elif factor.levels is not None and factor.codes is not None:
+            columns[factor.short_name] = [factor.levels[code] for code in factor.codes]
+    return columns
 
 
 def _encode(constraint: Constraint, centring: Centring, row: Array) -> dict[str, Any]:

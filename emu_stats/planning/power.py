@@ -1,4 +1,4 @@
-"""Study planning: the power of the score test, by simulation."""
+"""Study planning: the power of a test, by simulation."""
 
 import warnings
 from collections.abc import Hashable, Mapping
@@ -12,13 +12,23 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..exceptions import DataWarning, InputError, count_of, require_probability, warn
+from ..exceptions import (
+    DataWarning,
+    InputError,
+    count_of,
+    require_choice,
+    require_probability,
+    warn,
+)
+from ..inference.methods import TESTS
 from ..model import EmuModel
-from ..results import EmuResults
+from ..results import EmuResults, run_named_test
 from ..runtime.workers import run_all
 from .pilot import PilotScenario, Trial
 from .simulation import simulate_study
 
+# About 50 labellings then lie in the tail that decides, so their chance costs little power.
+_PERMUTATIONS_BY_ALPHA = 100
 _SET_BY_POWER = ("n_samples", "effect", "design", "coefficients", "rng")
 
 
@@ -30,13 +40,14 @@ def simulate_power(
     pilot: EmuResults | None = None,
     hypothesis: Any = None,
     taxon: Hashable | None = None,
+    method: str = "score",
     alpha: float = 0.05,
     replicates: int = 500,
     rng: int | np.random.Generator | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Estimate the chance that the score test of one taxon rejects.
+    """Estimate the chance that the test of one taxon rejects.
 
     Parameters
     ----------
@@ -53,6 +64,8 @@ def simulate_power(
         With `pilot`, the coefficient or contrast to test.
     taxon : label
         With `pilot`, the taxon that gets the effect.
+    method : {"score", "permutation", "wald"}
+        The test.
     alpha : float
         The level of the single test. For a screen of many taxa, use a smaller one.
     replicates : int
@@ -76,6 +89,7 @@ def simulate_power(
     of zeros in the pilot. A small pilot gives these only roughly.
     """
     require_probability("alpha", alpha)
+    require_choice("method", method, TESTS)
     sizes, changes = np.atleast_1d(n_samples), np.atleast_1d(np.asarray(effects, dtype=float))
     if sizes.dtype.kind not in "iu" or not sizes.size or sizes.min() < 3:
         raise InputError("n_samples must be whole numbers of at least 3.")
@@ -95,7 +109,7 @@ def simulate_power(
     cells = list(product(sizes.tolist(), changes.tolist()))
     seeds = np.random.default_rng(rng).integers(2**63, size=(len(cells), replicates))
     tasks = [(*cell, seed) for cell, row in zip(cells, seeds.tolist(), strict=True) for seed in row]
-    run = partial(_replicate, scenario)
+    run = partial(_replicate, scenario, method, alpha)
     found = run_all(run, tasks, n_jobs=n_jobs, progress=progress, description="Power")
     pvalues = np.reshape(found, seeds.shape)
     power, failed = (pvalues <= alpha).mean(axis=1), np.isnan(pvalues).sum(axis=1)
@@ -120,14 +134,25 @@ class _TwoGroups:
         return Trial(counts, design, samples.get("cluster"), np.eye(2)[1], taxon, "smoothed_median")
 
 
-def _replicate(scenario: _TwoGroups | PilotScenario, task: tuple[int, float, int]) -> float:
+def _replicate(
+    scenario: _TwoGroups | PilotScenario, method: str, alpha: float, task: tuple[int, float, int]
+) -> float:
     trial = scenario.draw(task[0], task[1], np.random.default_rng(task[2]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
             results = EmuModel(trial.counts, trial.design, trial.clusters).fit(trial.constraint)
-            tests = results.score_test(trial.contrast, [trial.taxon], n_jobs=1, progress=False)
+            tests = run_named_test(
+                results,
+                method,
+                trial.contrast,
+                [trial.taxon],
+                n_jobs=1,
+                progress=False,
+                rng=task[2],
+                permutations=int(np.ceil(_PERMUTATIONS_BY_ALPHA / alpha)),
+            )
         except InputError:
             return np.nan
     return float(tests.table["pvalue"].iloc[0]) if results.converged else np.nan

@@ -5,10 +5,11 @@ import sys
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import cloudpickle
 import joblib
@@ -29,6 +30,8 @@ PILOT_SECONDS = 0.2
 TASKS_PER_WORKER = 25
 # A worker's working arrays, as a multiple of the shared data, and its interpreter.
 _WORKER_COPIES, _WORKER_BYTES = 5, 150e6
+# Beyond this many, threads wait on one another for the interpreter's lock.
+MOST_THREADS = 8
 
 _unpacked: dict[str, Callable[[Any], Any]] = {}
 
@@ -38,6 +41,11 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def one_blas_thread() -> Any:
+    """Return a context in which results do not depend on the number of cores."""
+    return _blas().limit(limits=1)
+
+
 def run_all(
     function: Callable[[Item], Result],
     items: Sequence[Item],
@@ -45,69 +53,120 @@ def run_all(
     progress: bool | None,
     description: str,
 ) -> list[Result]:
-    """Apply ``function`` to each item, on one BLAS thread wherever it runs.
+    """Apply ``function`` to each item, through `Workers`, and show the progress."""
+    with progress_bar(len(items), progress, description) as bar, Workers(function, n_jobs) as pool:
+        return pool.map(items, bar.update)
 
-    With ``n_jobs=None``, an enclosing `joblib.parallel_config` decides. Without
-    one, the first items are timed, and all cores join in if the rest is long.
-    """
-    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
-        raise InputError(f"n_jobs must be a number of workers, -1 or None, not {n_jobs!r}.")
-    backend, configured = get_active_backend()
-    cluster = getattr(backend, "client", None)
-    if n_jobs is None:
-        n_jobs = configured or (None if cluster is None else -1)
-    automatic = n_jobs is None
-    results: list[Result] = []
+
+def progress_bar(total: int, progress: bool | None, description: str) -> tqdm:
+    """Return a bar that by default shows only on long work, in terminals and notebooks."""
     shown = _is_interactive() if progress is None else progress
-    delay = 1.0 if progress is None else 0.0
-    with (
-        tqdm(total=len(items), desc=description, disable=not shown, delay=delay) as bar,
-        _blas().limit(limits=1),
-    ):
-        workers = joblib.effective_n_jobs(-1 if automatic else n_jobs)
-        alone = workers == 1 and cluster is None
+    return tqdm(total=total, desc=description, disable=not shown, delay=float(progress is None))
+
+
+class Workers(Generic[Item, Result]):
+    """Applies one function to lists of items, on one BLAS thread wherever it runs.
+
+    With ``n_jobs=None``, an enclosing `joblib.parallel_config` decides. Without one, the
+    first items are timed, and all cores join in if the rest is long. The function is sent
+    to each worker once. One that spends its time in large array operations can ask for
+    ``threads``, which start at once and share memory; a chosen joblib backend overrides that.
+    """
+
+    def __init__(
+        self, function: Callable[[Item], Result], n_jobs: int | None, threads: bool = False
+    ) -> None:
+        if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+            raise InputError(f"n_jobs must be a number of workers, -1 or None, not {n_jobs!r}.")
+        backend, configured = get_active_backend()
+        self._function, self._key = function, uuid.uuid4().hex
+        self._cluster: Any = getattr(backend, "client", None)
+        self._streams = backend.supports_return_generator
+        if n_jobs is None:
+            n_jobs = configured or (None if self._cluster is None else -1)
+        self._automatic = n_jobs is None
+        self._count = joblib.effective_n_jobs(-1 if n_jobs is None else n_jobs)
+        preferred = get_active_backend(prefer="threads")[0]
+        self._threads = threads and getattr(preferred, "uses_threads", False)
+        self._payload: Any = None
+        self._stack = ExitStack()
+
+    def __enter__(self) -> "Workers[Item, Result]":
+        """Limit BLAS to one thread."""
+        self._stack.enter_context(one_blas_thread())
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        """Restore BLAS."""
+        self._stack.close()
+
+    def map(self, items: Sequence[Item], advance: Callable[[int], object]) -> list[Result]:
+        """Return the results in order, telling ``advance`` how many have arrived."""
+        results: list[Result] = []
+        alone = self._count == 1 and self._cluster is None
         start = time.perf_counter()
         while len(results) < len(items):
             left, spent = len(items) - len(results), time.perf_counter() - start
             long = spent > PILOT_SECONDS and left * spent > WORTH_WORKERS_SECONDS * len(results)
-            if not alone and left > 1 and (long or not automatic):
+            if not alone and left > 1 and (long or self._threads or not self._automatic):
                 break
-            results.append(function(items[len(results)]))
-            bar.update()
+            results.append(self._function(items[len(results)]))
+            advance(1)
         if len(results) < len(items):
-            rest = items[len(results) :]
-            with closing(_in_workers(function, rest, workers, cluster, automatic)) as batches:
+            spread: Any = self._in_threads if self._threads else self._in_workers
+            with closing(spread(items[len(results) :])) as batches:
                 for batch in batches:
                     results += batch
-                    bar.update(len(batch))
-    return results
+                    advance(len(batch))
+        return results
 
+    def _in_threads(self, items: Sequence[Item]) -> Iterator[list[Result]]:
+        # joblib polls for results, which would take longer than a short round of work.
+        pool = ThreadPoolExecutor(
+            min(self._count, MOST_THREADS) if self._automatic else self._count
+        )
+        try:
+            yield from ([result] for result in pool.map(self._function, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
 
-def _in_workers(
-    function: Callable[[Item], Result],
-    items: Sequence[Item],
-    workers: int,
-    cluster: Any,
-    automatic: bool,
-) -> Any:
-    # joblib maps a large array into its workers once, and each unpacks it once.
-    payload: Any = np.frombuffer(cloudpickle.dumps(function), dtype=np.uint8)
-    if cluster is not None:
-        # Unlike scattered data, a task's result is rebuilt if its worker is lost.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            payload = cluster.submit(np.asarray, payload, pure=False)
-    elif automatic:
-        room = available_bytes() / (_WORKER_COPIES * payload.nbytes + _WORKER_BYTES)
-        workers = max(1, min(workers, int(room)))
-    key, size = uuid.uuid4().hex, math.ceil(len(items) / (TASKS_PER_WORKER * workers))
-    tasks: Iterator[Any] = (
-        joblib.delayed(_run_batch)(key, payload, items[first : first + size])
-        for first in range(0, len(items), size)
-    )
-    # With one job joblib would bypass the cluster.
-    jobs = min(workers, len(items)) if cluster is None else -1
-    return joblib.Parallel(n_jobs=jobs, return_as="generator", batch_size=1)(tasks)
+    def _in_workers(self, items: Sequence[Item]) -> Iterator[list[Result]]:
+        payload = self._packed()
+        size = math.ceil(len(items) / (TASKS_PER_WORKER * max(1, self._count)))
+        batches = [items[first : first + size] for first in range(0, len(items), size)]
+        if self._cluster is not None:
+            yield from self._on_cluster(payload, batches)
+            return
+        tasks = (joblib.delayed(_run_batch)(self._key, payload, batch) for batch in batches)
+        mode = "generator" if self._streams else "list"
+        yield from joblib.Parallel(min(self._count, len(items)), return_as=mode, batch_size=1)(
+            tasks
+        )
+
+    def _on_cluster(
+        self, payload: Any, batches: Iterable[Sequence[Item]]
+    ) -> Iterator[list[Result]]:
+        # Through joblib, a cluster with one thread would be bypassed.
+        submit = self._cluster.submit
+        futures = [submit(_run_batch, self._key, payload, batch, pure=False) for batch in batches]
+        try:
+            yield from (future.result() for future in futures)
+        finally:
+            self._cluster.cancel(futures)
+
+    def _packed(self) -> Any:
+        if self._payload is None:
+            # joblib maps a large array into its workers once, and each unpacks it once.
+            self._payload = np.frombuffer(cloudpickle.dumps(self._function), dtype=np.uint8)
+            if self._cluster is not None:
+                # Unlike scattered data, a task's result is rebuilt if its worker is lost.
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    self._payload = self._cluster.submit(np.asarray, self._payload, pure=False)
+            elif self._automatic:
+                room = available_bytes() / (_WORKER_COPIES * self._payload.nbytes + _WORKER_BYTES)
+                self._count = max(1, min(self._count, int(room)))
+        return self._payload
 
 
 def _run_batch(key: str, payload: Any, items: Sequence[Any]) -> list[Any]:
@@ -115,7 +174,7 @@ def _run_batch(key: str, payload: Any, items: Sequence[Any]) -> list[Any]:
     if function is None:
         _unpacked.clear()
         function = _unpacked[key] = cloudpickle.loads(payload.data)
-    with _blas().limit(limits=1):
+    with one_blas_thread():
         return [function(item) for item in items]
 
 

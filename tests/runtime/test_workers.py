@@ -113,8 +113,7 @@ def test_dask_gives_the_serial_results_and_gets_the_data_once(cluster, monkeypat
     sizes, submit = [], cluster.submit
 
     def spy(function, *arguments, **options):
-        given = [*arguments, *(a for task in options.get("tasks", []) for a in task[1])]
-        sizes.append(sum(a.nbytes for a in given if isinstance(a, np.ndarray)))
+        sizes.append(sum(a.nbytes for a in arguments if isinstance(a, np.ndarray)))
         return submit(function, *arguments, **options)
 
     monkeypatch.setattr(cluster, "submit", spy)
@@ -127,7 +126,7 @@ def test_dask_survives_the_loss_of_a_worker(cluster, tmp_path, monkeypatch):
     results = fit(*small_study(J=20))
     with joblib.parallel_config(backend="sequential"):
         serial = results.score_test("group").table
-    marker, real = tmp_path / "lost", parallel._in_workers
+    marker, real = tmp_path / "lost", parallel.Workers
 
     def with_a_crash(function, *arguments):
         def fragile(taxon):
@@ -138,6 +137,32 @@ def test_dask_survives_the_loss_of_a_worker(cluster, tmp_path, monkeypatch):
 
         return real(fragile, *arguments)
 
-    monkeypatch.setattr(parallel, "_in_workers", with_a_crash)
+    monkeypatch.setattr(parallel, "Workers", with_a_crash)
     assert_frame_equal(results.score_test("group").table, serial, check_exact=True)
     assert marker.exists()
+
+
+def test_a_cluster_with_one_thread_does_the_work():
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=1, **options) as local,
+        distributed.Client(local),
+        joblib.parallel_config(backend="dask"),
+    ):
+        assert os.getpid() not in run(lambda _: os.getpid(), range(4), n_jobs=None)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "loky"])
+@pytest.mark.parametrize("method", ["score_test", "permutation_test"])
+def test_every_joblib_backend_gives_the_serial_results(clean, backend, method):
+    serial = getattr(clean, method)("group", n_jobs=1).table
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        assert_frame_equal(getattr(clean, method)("group").table, serial, check_exact=True)
+
+
+def test_permutations_on_dask_give_the_serial_results(cluster, clean):
+    with joblib.parallel_config(backend="sequential"):
+        serial = clean.permutation_test("group").table
+    assert_frame_equal(clean.permutation_test("group").table, serial, check_exact=True)

@@ -1,6 +1,7 @@
 """The content of summaries: which rows and columns they show, and their notes."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ FLAG_NOTES = {
     "reference": "the reference taxon is 0 by definition; it has no p-value and is left out of "
     "the correction",
     "not_converged": "the null fit failed, so there is no p-value",
+    "opposite_sign": "the test's evidence points the other way from the estimate, which a few "
+    "samples probably drive; do not report a direction",
     "no_variance": "the residuals behind the comparison are all zero, so there is no robust "
     "standard error and no Wald p-value",
 }
@@ -70,6 +73,8 @@ def summarise_tests(
     passed = f"{int((table['qvalue'] <= cut).sum()):,} with q <= {cut:g}"
     facts = {**context.test_facts, "Null": context.null}
     facts["Test"] += f" on {df} df"
+    if context.method.remarks is not None:
+        context = replace(context, notes=[*context.notes, *context.method.remarks(table)])
     facts["Correction"] += f"; {count_of(tested, 'test')}, {passed}"
     columns = [("statistic", context.method.statistic, _statistic), _PVALUE, _QVALUE]
     if df == 1:
@@ -137,6 +142,12 @@ def flag_notes(flags: Iterable[str]) -> list[str]:
     ]
 
 
+def strongest_first(table: pd.DataFrame) -> pd.DataFrame:
+    """Sort by p-value, and by the statistic where permutations leave ties."""
+    size = table["statistic" if "statistic" in table else "z"].abs().to_numpy()
+    return table.iloc[np.lexsort([-size, table["pvalue"].to_numpy()])]
+
+
 def row_limit(top: Any, sizes: list[int], fdr: float | None = None) -> int | None:
     """Return the most rows to show of each table, or None for all."""
     if top == "auto":
@@ -178,7 +189,7 @@ def _report(
     sections = []
     for question, table in zip(context.questions, tables, strict=True):
         kept = table if fdr is None else table[table["qvalue"] <= fdr]
-        kept = kept.sort_values("pvalue", kind="stable").iloc[:limit]
+        kept = strongest_first(kept).iloc[:limit]
         rows = [
             Row(
                 names[taxon],

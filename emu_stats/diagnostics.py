@@ -1,0 +1,67 @@
+"""The results of checks on a fit."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from .core.algebra.arrays import Array
+from .inference.calibration import judge, replicate_table
+from .output.context import Context
+from .output.plots import calibration
+from .output.tables.calibration import summarise_calibration
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Calibration:
+    """The outcome of `EmuResults.check_calibration`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each replicate: ``tested``, the taxa with a p-value; the shares
+        ``below_0.05``, ``below_0.01`` and ``below_0.001``; and ``discoveries``, by
+        Benjamini-Hochberg at 0.1, all of which are false.
+    """
+
+    def __init__(self, pvalues: Array, context: Context) -> None:
+        self.table: pd.DataFrame = replicate_table(pvalues)
+        self._pvalues, self._context = pvalues, context
+
+    @property
+    def verdict(self) -> str:
+        """Whether the test holds on this table, in words."""
+        return judge(self.table, self._context.method.name)
+
+    def summary(self) -> Summary:
+        """Give the rates beside those of a valid test, and the verdict.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return summarise_calibration(self.table, self.verdict, self._context)
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Plot the p-values against those of a valid test, a line for each replicate.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return calibration.qq(self._pvalues, self._context, ax)
+
+    def __repr__(self) -> str:
+        """Show the summary."""
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,108 @@
+"""What all figures share: sizes, colours, titles and fold-change axes."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...exceptions import optional_import
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# In inches: one and two columns of a journal. Text is in points at that size.
+COLUMN, PAGE = 3.5, 7.0
+SMALL, TEXT, TITLE = 6.5, 7.5, 9
+# Okabe and Ito's vermilion and blue, which readers with any colour vision can tell apart.
+HIGHER, LOWER, OTHER, GUIDE = "#d55e00", "#0072b2", "#b3b3b3", "#555555"
+EVIDENCE = "\u2212log\u2081\u2080 p"
+
+
+def pyplot() -> Any:
+    """Import pyplot, or say what to install."""
+    return optional_import("matplotlib.pyplot", "plot", "Plotting")
+
+
+def axes(ax: "Axes | None", size: tuple[float, float]) -> "tuple[Figure, Axes]":
+    """Style the given axes, or those of a new figure."""
+    chosen: Any = ax or pyplot().subplots(figsize=size, dpi=150, layout="constrained")[1]
+    chosen.spines[["top", "right"]].set_visible(False)
+    chosen.tick_params(labelsize=TEXT)
+    return chosen.figure.figure, chosen
+
+
+def characters(ax: "Axes", size: float, side: int = 0) -> int:
+    """Guess how many characters fit along the width of the axes, or with ``side`` 1 the height."""
+    inches = ax.get_position().size[side] * ax.figure.bbox.size[side] / ax.figure.dpi
+    return max(20, int(inches * 72 / (0.53 * size)))
+
+
+def title(ax: "Axes", heading: str, detail: str = "") -> None:
+    """Set a heading, and a line of detail under it."""
+    lines = [textwrap.fill(line, characters(ax, TITLE)) for line in (heading, detail) if line]
+    ax.set_title("\n".join(lines), fontsize=TITLE, parse_math=False)
+
+
+def label(ax: "Axes", which: str, text: str) -> None:
+    """Label the axis ``"x"`` or ``"y"``, wrapping the text to its length."""
+    width = characters(ax, TEXT, int(which == "y"))
+    wrapped = "\n".join(textwrap.fill(line, width) for line in text.split("\n"))
+    getattr(ax, f"{which}axis").set_label_text(wrapped, fontsize=TEXT, parse_math=False)
+
+
+def legend(ax: "Axes", **placement: Any) -> None:
+    """Add a legend, if anything has a label."""
+    if ax.get_legend_handles_labels()[0]:
+        box = ax.legend(
+            fontsize=SMALL, frameon=False, handletextpad=0.3, columnspacing=1, **placement
+        )
+        for entry in box.get_texts():
+            entry.set_parse_math(False)
+
+
+def evidence(pvalues: Any) -> np.ndarray:
+    """Return minus the logs of p-values."""
+    return -np.log10(np.maximum(np.asarray(pvalues), 1e-300))
+
+
+def expected_evidence(count: int) -> np.ndarray:
+    """Return the evidence of sorted uniform p-values."""
+    return evidence(np.arange(1, count + 1) / (count + 1))
+
+
+def qq_labels(ax: "Axes") -> None:
+    """Label the axes of a QQ plot."""
+    label(ax, "x", f"Expected {EVIDENCE}")
+    label(ax, "y", f"Observed {EVIDENCE}")
+
+
+def fold_axis(ax: "Axes", which: str, text: str) -> None:
+    """Mark an axis of log fold changes with the fold changes, which could overflow as data."""
+    ticker = optional_import("matplotlib.ticker", "plot", "Plotting")
+
+    class FoldLocator(ticker.Locator):  # type: ignore[name-defined]
+        def __call__(self) -> np.ndarray:
+            return _fold_ticks(*sorted(self.axis.get_view_interval()))
+
+    axis = getattr(ax, f"{which}axis")
+    axis.set_major_locator(FoldLocator())
+    axis.set_major_formatter(ticker.FuncFormatter(_fold_label))
+    (ax.axvline if which == "x" else ax.axhline)(0, color=GUIDE, lw=0.6, ls="--", zorder=1)
+    label(ax, which, text)
+
+
+def _fold_ticks(low: float, high: float) -> np.ndarray:
+    decades = (high - low) / np.log(10)
+    if decades < 0.9:
+        locator = optional_import("matplotlib.ticker", "plot", "Plotting").MaxNLocator(5)
+        folds = locator.tick_values(np.exp(max(low, -700)), np.exp(min(high, 700)))
+        return np.log(folds[folds > 0])
+    stride = np.ceil(decades / 6)
+    powers = np.arange(np.floor(low / np.log(10) / stride), high / np.log(10) / stride + 1) * stride
+    steps = [1, 2, 5] if decades < 2 else [1, 3] if decades < 3.2 else [1]
+    return np.add.outer(powers * np.log(10), np.log(steps)).ravel()
+
+
+def _fold_label(log_value: float, _: int) -> str:
+    return f"{np.exp(log_value):.6g}" if abs(log_value) < 10 else f"1e{log_value / np.log(10):.0f}"
