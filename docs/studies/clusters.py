@@ -20,10 +20,11 @@ def replicate(rng, distribution, clusters):
 
 def table():
     for distribution, clusters in product(DISTRIBUTIONS, (4, 6, 12, 30)):
-        found = run(replicate, 1000, distribution=distribution, clusters=clusters)
+        found = run(replicate, 400, distribution=distribution, clusters=clusters)
         yield {
             "counts": DISTRIBUTIONS[distribution],
             "clusters": clusters,
+            "permutation": rate(found["permutation"] <= 0.05),
             "score": rate(found["score"] <= 0.05),
             "Wald": rate(found["wald"] <= 0.05),
             "score, clusters ignored": rate(found["ignoring score"] <= 0.05),

@@ -30,7 +30,7 @@ def replicate(rng, distribution, n):
 
 def table():
     for distribution, n in product(DISTRIBUTIONS, (15, 60, 240)):
-        found = run(replicate, 1000, distribution=distribution, n=n)
+        found = run(replicate, 400, distribution=distribution, n=n)
         rates = {name: rate(found[name] <= 0.05) for name in found}
         yield {"counts": DISTRIBUTIONS[distribution], "n": n, **rates, "failed": failed(found)}
 

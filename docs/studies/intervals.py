@@ -22,7 +22,7 @@ def replicate(rng, distribution, n):
 
 def table():
     for distribution, n in product(DISTRIBUTIONS, (10, 50)):
-        found = run(replicate, 1500, distribution=distribution, n=n)
+        found = run(replicate, 200, distribution=distribution, n=n)
         width = found["upper"] - found["lower"]
         yield {
             "counts": DISTRIBUTIONS[distribution],

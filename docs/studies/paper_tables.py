@@ -35,6 +35,7 @@ def table(effect, replicates):
             "counts": DISTRIBUTIONS[distribution],
             "J": J,
             "n": n,
+            "permutation": rate(found["permutation"] <= 0.05),
             "score": rate(found["score"] <= 0.05),
             "paper's score": f"{float(score):.3f}",
             "Wald": rate(found["wald"] <= 0.05),
@@ -44,6 +45,6 @@ def table(effect, replicates):
 
 
 if __name__ == "__main__":
-    save("type1", table(0, 1000))
-    save("power_small", table(1, 500))
-    save("power_large", table(5, 500))
+    save("type1", table(0, 500))
+    save("power_small", table(1, 200))
+    save("power_large", table(5, 200))

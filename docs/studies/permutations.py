@@ -7,7 +7,7 @@ from replicates import failed, run, save
 from emu_stats import EmuModel
 from tests.benchmarks.run import wirbel
 
-PAPER = {"score": [0, 0, 0, 0, 0], "Wald": [15, 22, 27, 31, 46]}
+PAPER = {"permutation": None, "score": [0, 0, 0, 0, 0], "Wald": [15, 22, 27, 31, 46]}
 
 
 def replicate(rng):
@@ -17,7 +17,10 @@ def replicate(rng):
     if not results.converged:
         return {}
     score, wald = results.score_test("Group", n_jobs=1).table, results.wald_test("Group").table
+    permutation = results.permutation_test("Group", n_jobs=1).table
     return {
+        "permutation": (permutation["qvalue"] <= 0.1).sum(),
+        "permutation without p": permutation["pvalue"].isna().sum(),
         "score": (score["qvalue"] <= 0.1).sum(),
         "Wald": (wald["qvalue"] <= 0.1).sum(),
         "score without p": score["pvalue"].isna().sum(),
@@ -37,7 +40,8 @@ def table():
             "failed fits": failed(found),
             "failed tests": int(found[f"{test} without p"].sum()),
         }
-        yield {"test": f"paper's {test}", **dict(zip(names, published, strict=True))}
+        if published:
+            yield {"test": f"paper's {test}", **dict(zip(names, published, strict=True))}
 
 
 if __name__ == "__main__":

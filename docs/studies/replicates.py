@@ -14,11 +14,12 @@ RESULTS = Path(__file__).parent / "results"
 DISTRIBUTIONS = {"poisson": "Poisson", "zinb": "ZINB"}
 
 
-def run(replicate, count, **setting):
+def run(replicate, count, numbered=False, **setting):
     """Return one row for each replicate. Its seed depends only on its number and the setting."""
     key = zlib.crc32(repr(sorted(setting.items())).encode())
     task = joblib.delayed(_quietly)
-    rows = joblib.Parallel(n_jobs=-1)(task(replicate, [key, k], setting) for k in range(count))
+    settings = [{**setting, "number": k} if numbered else setting for k in range(count)]
+    rows = joblib.Parallel(n_jobs=-1)(task(replicate, [key, k], settings[k]) for k in range(count))
     return pd.DataFrame(rows)
 
 
@@ -38,8 +39,10 @@ def null_taxon(counts):
 
 
 def pvalues(results, hypothesis, taxon):
-    """Return both tests' p-values, NaN where a fit failed."""
+    """Return each test's p-values, NaN where a fit failed."""
     tests = {
+        # One test at the 5% level needs few permutations.
+        "permutation": results.permutation_test(hypothesis, [taxon], permutations=1999, n_jobs=1),
         "score": results.score_test(hypothesis, [taxon], n_jobs=1),
         "wald": results.wald_test(hypothesis, [taxon]),
     }

@@ -64,7 +64,7 @@ def test_pvalues_against_full_enumeration():
         [oracle.permutation_statistics(Q, x, nulls, oracle.smoothed_median) for x in labellings]
     )
     observed = [(x == results.model.exog[:, 1]).all() for x in labellings].index(True)
-    above = np.clip(0.5 + (np.delete(T, observed, axis=0) - T[observed]) / 0.35, 0, 1).sum(axis=0)
+    above = np.clip(0.5 + (np.delete(T, observed, axis=0) - T[observed]) / 0.3, 0, 1).sum(axis=0)
     expected = np.minimum(1, 2 * (1 + np.minimum(above, 125 - above)) / 126)
     assert_allclose(tests.table["pvalue"], expected, atol=3e-4)
     assert set(tests.table["permutations"]) == {125}

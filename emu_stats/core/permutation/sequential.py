@@ -19,7 +19,7 @@ BLOCK = 256
 ENOUGH_BEYOND = 40
 # A labelling counts by degrees over this range of the statistic. The offsets depend on the
 # observed labels, and without it that alone would rank the near-ties of a rare taxon.
-RAMP = 0.35
+RAMP = 0.3
 EXACT_TIE = 1e-8
 # Tallies are whole multiples of 1 / GRAIN, so that the order of their addition cannot matter.
 GRAIN = 64
