@@ -10,10 +10,11 @@ if TYPE_CHECKING:
     from .exceptions import DataWarning, InputError
     from .fit_comparison import compare_fits
     from .inference.constraints import Custom, Mean, Reference, SmoothedMedian
+    from .inputs.aggregation import aggregate_taxa
     from .model import EmuModel, load
     from .planning.power import simulate_power
     from .planning.simulation import simulate_study
-    from .readers.files import read_counts, read_samples
+    from .readers.files import read_counts, read_samples, read_taxonomy
     from .results import EmuResults
     from .taxon_tests import TaxonTests
 
@@ -28,10 +29,12 @@ __all__ = [
     "Reference",
     "SmoothedMedian",
     "TaxonTests",
+    "aggregate_taxa",
     "compare_fits",
     "load",
     "read_counts",
     "read_samples",
+    "read_taxonomy",
     "simulate_power",
     "simulate_study",
 ]
@@ -43,7 +46,8 @@ _MODULES = {
     "exceptions": ("DataWarning", "InputError"),
     "model": ("EmuModel", "load"),
     "planning.power": ("simulate_power",),
-    "readers.files": ("read_counts", "read_samples"),
+    "readers.files": ("read_counts", "read_samples", "read_taxonomy"),
+    "inputs.aggregation": ("aggregate_taxa",),
     "results": ("EmuResults",),
     "fit_comparison": ("compare_fits",),
     "planning.simulation": ("simulate_study",),

@@ -37,6 +37,8 @@ class EmuModel:
         What to do with samples that lack a covariate, a cluster or a depth.
     depth : float or array_like, optional
         Rescale each sample to this total, to put proportions on a count scale.
+    layer, taxonomy, min_prevalence, min_depth
+        As in `from_formula`.
 
     Raises
     ------
@@ -61,9 +63,19 @@ class EmuModel:
     """
 
     def __init__(
-        self, endog: Any, exog: Any, groups: Any = None, missing: str = "drop", *, depth: Any = None
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any = None,
+        missing: str = "drop",
+        *,
+        depth: Any = None,
+        layer: str | None = None,
+        taxonomy: Any = None,
+        min_prevalence: float | None = None,
+        min_depth: float | None = None,
     ) -> None:
-        options = Options(groups=groups, depth=depth, missing=missing)
+        options = Options(None, groups, depth, missing, layer, taxonomy, min_prevalence, min_depth)
         self._study, self._coder = study_from_matrix(endog, exog, options)
 
     @classmethod
@@ -78,6 +90,10 @@ class EmuModel:
         missing: str = "drop",
         depth: Any = None,
         eval_env: int | patsy.EvalEnvironment = 0,
+        layer: str | None = None,
+        taxonomy: Any = None,
+        min_prevalence: float | None = None,
+        min_depth: float | None = None,
     ) -> "EmuModel":
         """Create a model from an R-like formula.
 
@@ -101,13 +117,24 @@ class EmuModel:
             Rescale each sample to this total, to put proportions on a count scale.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's other names are found: 0 is the caller's scope.
+        layer : str, optional
+            The layer of an AnnData that holds the raw counts. The default is ``X``.
+        taxonomy : DataFrame, Series or dict, optional
+            As from `read_taxonomy`, to give taxa short names in summaries and figures. Labels
+            that are lineages get such names without it. Tables of numbers keep the labels.
+        min_prevalence : float, optional
+            Drop the taxa seen in under this share of the samples used, whatever their covariates.
+        min_depth : float, optional
+            First drop the samples with fewer reads than this, or with a smaller `depth`.
 
         Returns
         -------
         EmuModel
         """
         scope = patsy.EvalEnvironment.capture(eval_env, reference=1)
-        options = Options(subset=subset, groups=groups, depth=depth, missing=missing)
+        options = Options(
+            subset, groups, depth, missing, layer, taxonomy, min_prevalence, min_depth
+        )
         return cls._of(*study_from_formula(formula, scope, data, counts, options))
 
     @classmethod

@@ -64,7 +64,7 @@ def label(plan, samples, rng):
     elif len(plan.sizes) == 1:
         return labelled.assign(x=rng.exponential(size=len(labelled)))
     labelled["x"] = labelled["x"].astype(int)
-    return labelled.assign(batch=labelled["x"] ^ (rng.random(len(labelled)) < 0.2))
+    return labelled.assign(batch=(labelled["x"] + (rng.random(len(labelled)) < 0.2)) % 2)
 
 
 def implant(counts, along, up, down, rng):

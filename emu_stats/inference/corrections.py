@@ -27,5 +27,19 @@ def qvalues(pvalues: Array, method: str | None) -> Array:
     tested = ~np.isnan(adjusted)
     if method is not None and tested.sum() > 1:
         with np.errstate(divide="ignore"):
-            adjusted[tested] = multipletests(adjusted[tested], method=method)[1]
+            adjusted[tested] = _adjust(adjusted[tested], multitest_alias[method])
     return adjusted
+
+
+def _adjust(pvalues: Array, method: str) -> Array:
+    if method not in ("fdr_tsbh", "fdr_tsbky"):
+        return multipletests(pvalues, method=method)[1]
+    # A two-stage method estimates the share of true nulls at the level asked for. Each q-value
+    # is the least level at which its test is rejected, so that one column serves every level.
+    first = multipletests(pvalues, method="fdr_bh")[1]
+    levels, count = np.sort(first), len(first)
+    nulls = (count - np.arange(1, count + 1)) / count
+    reach = np.append(levels[:-1] / nulls[:-1], np.inf)
+    k = np.searchsorted(reach, first)
+    least = np.minimum(levels[k], np.where(k > 0, first * nulls[k - 1], np.inf))
+    return least if method == "fdr_tsbh" else np.minimum(1, least / (1 - least))

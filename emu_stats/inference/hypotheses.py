@@ -43,16 +43,53 @@ def _named_terms(design: Design, name: str) -> list[Term]:
     return [term for term in design.terms if parts in spellings(term)]
 
 
+def _short_columns(design: Design) -> list[str]:
+    """Spell each column without its coding, as ``Group[T.CRC]``."""
+    columns = list(design.columns)
+    for term in design.terms:
+        for factor in (design.factors[name] for name in term.factors):
+            for k in term.columns:
+                columns[k] = columns[k].replace(factor.name, factor.short_name, 1)
+    return columns
+
+
+def _unknown_level(design: Design, text: str) -> InputError | None:
+    for factor in design.factors.values():
+        names = "|".join(re.escape(name) for name in (factor.name, factor.short_name))
+        for level in re.findall(rf"(?<!\w)(?:{names})\[(?:T\.)?(.*?)\]", text):
+            own = [c for c in design.columns if c.startswith(f"{factor.name}[")]
+            if (
+                own
+                and factor.levels
+                and not any(f".{level}]" in c or f"[{level}]" in c for c in own)
+            ):
+                fault = (
+                    "is its baseline, and has no column" if level in factor.levels else "is not one"
+                )
+                return InputError(
+                    f"The levels of {factor.short_name!r} are {examples(factor.levels, 12)}, and "
+                    f"{level!r} {fault}. The nearest names are {examples(own, 12)}."
+                )
+    return None
+
+
 def _named_columns(design: Design, name: str) -> list[int]:
     if name in design.columns:
         return [design.columns.index(name)]
     columns = [k for k, column in enumerate(design.columns) if _squeeze(column) == _squeeze(name)]
-    return columns or [k for term in _named_terms(design, name) for k in term.columns]
+    short = [
+        k for k, column in enumerate(_short_columns(design)) if _squeeze(column) == _squeeze(name)
+    ]
+    return (
+        columns
+        or short * (len(short) == 1)
+        or [k for term in _named_terms(design, name) for k in term.columns]
+    )
 
 
 def _unknown_term(design: Design, name: object) -> InputError:
     variables = [v for factor in design.factors.values() for v in factor.variables]
-    return unknown_name(
+    return _unknown_level(design, str(name)) or unknown_name(
         "term", name, [*design.columns, *(t.name for t in design.terms), *variables]
     )
 
@@ -106,13 +143,22 @@ def _parse_text(design: Design, text: str) -> Hypothesis:
         label = design.columns[columns[0]] if len(columns) == 1 else text
         return Hypothesis(label, np.eye(len(design.columns))[columns], np.zeros(len(columns)))
     try:
-        constraint = patsy.DesignInfo(design.columns).linear_constraint(text)
+        constraint = patsy.DesignInfo(design.columns).linear_constraint(_in_full(design, text))
     except patsy.PatsyError as error:
         if "unrecognized token" in error.message or not text.strip():
             raise _unknown_term(design, text) from error
         raise InputError(f"The hypothesis {text!r} cannot be used: {error.message}.") from error
     A = np.array(constraint.coefs, dtype=float)
     return Hypothesis(_spell(design, A), A, constraint.constants.ravel())
+
+
+def _in_full(design: Design, text: str) -> str:
+    """Replace the short spellings of columns by their names."""
+    short = _short_columns(design)
+    names = {s: c for s, c in zip(short, design.columns, strict=True) if short.count(s) == 1}
+    names |= {column: column for column in design.columns}
+    longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    return re.sub(rf"(?<!\w)(?:{longest_first})(?!\w)", lambda found: names[found[0]], text)
 
 
 def _parse_array(design: Design, hypothesis: Any) -> Array:

@@ -1,6 +1,7 @@
 """Match the samples of two tables by label."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from ..core.algebra.arrays import Indices
 from ..exceptions import InputError, examples
+from .foreign import WITHOUT_INDEX
 from .labels import as_frame, has_labels, is_positional, plain_labels, plain_text
 
 _ID_NAME = re.compile(r"#?sample[ _.-]?(id|name)?|id|index|unnamed: 0", re.IGNORECASE)
@@ -24,14 +26,43 @@ class Alignment(NamedTuple):
 
 def align(counts: pd.DataFrame, samples: pd.DataFrame) -> Alignment:
     """Orient the counts, and find each sample in them."""
+    counts, samples = _by_shared_column(counts, samples)
     counts = _with_id_column(counts, samples.index)
     labels = _sample_labels(samples, [axis for axis in counts.axes if has_labels(axis)])
-    if _taxa_in_rows(counts, labels):
+    _check_covariates_upright(counts, samples, labels)
+    if transposed := _taxa_in_rows(counts, labels):
         counts = counts.T
-    rows = match(labels, counts.index, "the counts")
+    rows = match(labels, counts.index, "the counts", int(transposed))
     if not has_labels(labels) and has_labels(counts.index) and (rows >= 0).all():
         labels = counts.index[rows]
     return Alignment(counts, rows, plain_labels(labels))
+
+
+def _by_shared_column(
+    counts: pd.DataFrame, samples: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Index two unlabelled tables by a leading column of IDs that both have, even of numbers."""
+    if has_labels(counts.index) or has_labels(samples.index) or counts.shape[1] < 3:
+        return counts, samples
+    name, second = counts.columns[:2]
+    if not isinstance(name, str) or list(samples.columns).count(name) != 1 or second in samples:
+        return counts, samples
+    ours, theirs = pd.Index(samples[name]), pd.Index(counts.iloc[:, 0])
+    if not (ours.is_unique and theirs.is_unique and _overlap(ours, theirs) > 0.5):
+        return counts, samples
+    return counts.iloc[:, 1:].set_axis(theirs), samples.set_axis(ours)
+
+
+def _check_covariates_upright(
+    counts: pd.DataFrame, samples: pd.DataFrame, labels: pd.Index
+) -> None:
+    axes = [axis for axis in counts.axes if has_labels(axis)]
+    unmatched = has_labels(labels) and not any(_overlap(axis, labels) for axis in axes)
+    if unmatched and any(_overlap(axis, samples.columns) > 0.9 for axis in axes):
+        raise InputError(
+            f"The covariates have their samples, {examples(samples.columns, 3)}, in columns. "
+            "Transpose them: samples.T.infer_objects()."
+        )
 
 
 def _taxa_in_rows(counts: pd.DataFrame, labels: pd.Index) -> bool:
@@ -47,12 +78,12 @@ def _taxa_in_rows(counts: pd.DataFrame, labels: pd.Index) -> bool:
         )
     if in_columns == in_rows == 0:
         # The match will fail either way; this decides which labels the error shows.
-        renamed = _respelling(_keys(labels, labels), _keys(counts.columns, labels))
+        renamed = _respelling(_keys(labels, labels), _keys(counts.columns, labels), 1)
         return bool(renamed) or counts.shape[1] == len(labels) != len(counts)
     return in_columns > in_rows
 
 
-def match(labels: pd.Index, others: pd.Index, what: str) -> Indices:
+def match(labels: pd.Index, others: pd.Index, what: str, axis: int = 0) -> Indices:
     """Return the position in ``others`` of each of the covariates' labels, or -1."""
     ours, theirs = _keys(labels, others), _keys(others, labels)
     for keys, source in ((ours, "the covariates"), (theirs, what)):
@@ -63,7 +94,7 @@ def match(labels: pd.Index, others: pd.Index, what: str) -> Indices:
             )
     rows = theirs.get_indexer(ours)
     if has_labels(labels) and has_labels(others):
-        _check_unmatched(ours[rows < 0], theirs[~theirs.isin(ours)], (rows >= 0).any(), what)
+        _check_unmatched(ours[rows < 0], theirs[~theirs.isin(ours)], (rows >= 0).any(), what, axis)
         return rows
     # Row numbers that survive a shuffle or a filter of a DataFrame still say which row is which.
     within = (
@@ -126,6 +157,7 @@ def _sample_labels(samples: pd.DataFrame, axes: list[pd.Index]) -> pd.Index:
         if named or (dtype.kind == "O" and column.is_unique):
             overlap = max(_overlap(axis, column) for axis in axes)
             # Sample IDs that match nothing must lead to an error, not to a match by position.
+            named |= position == 0 and samples.attrs.get(WITHOUT_INDEX, False)
             if overlap > best or (best == 0 and named and column.is_unique and dtype.kind == "O"):
                 best, labels = overlap, column
     return labels
@@ -149,7 +181,19 @@ def _as_r_name(label: str) -> str:
     return name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}"
 
 
-def _respelling(ours: pd.Index, theirs: pd.Index) -> str:
+def _affix(long: pd.Index, short: pd.Index) -> tuple[str, str] | None:
+    """Find a suffix or a prefix without which most labels of one side are on the other."""
+    known, found = set(short), Counter[tuple[str, str]]()
+    for label in long[:200]:
+        found.update(("suffix", label[k:]) for k in range(1, len(label)) if label[:k] in known)
+        found.update(("prefix", label[:k]) for k in range(1, len(label)) if label[k:] in known)
+    for affix, times in found.most_common(1):
+        if times > max(1, min(len(long), len(short), 200) / 2):
+            return affix
+    return None
+
+
+def _respelling(ours: pd.Index, theirs: pd.Index, axis: int) -> str:
     """Explain labels that are the same but for their spelling, or return nothing."""
     if set(map(_as_r_name, ours)) & set(map(_as_r_name, theirs)):
         return (
@@ -158,11 +202,19 @@ def _respelling(ours: pd.Index, theirs: pd.Index) -> str:
         )
     if set(map(str.lower, ours)) & set(map(str.lower, theirs)):
         return "They differ in upper and lower case. Rename one side."
+    for table, along, long, short in (("counts", axis, theirs, ours), ("samples", 0, ours, theirs)):
+        if (affix := _affix(long, short)) and not affix[1].isdecimal():
+            return (
+                f"One side adds the {affix[0]} {affix[1]!r}. Remove it: {table} = {table}.rename("
+                f"{('index', 'columns')[along]}=lambda s: s.remove{affix[0]}({affix[1]!r}))"
+            )
     return ""
 
 
-def _check_unmatched(ours: pd.Index, theirs: pd.Index, some_match: bool, what: str) -> None:
-    if (hint := _respelling(ours, theirs)) or not some_match:
+def _check_unmatched(
+    ours: pd.Index, theirs: pd.Index, some_match: bool, what: str, axis: int
+) -> None:
+    if (hint := _respelling(ours, theirs, axis)) or not some_match:
         raise InputError(
             f"{'Some' if some_match else 'The'} sample labels do not match: the covariates have "
             f"{examples(ours, 3)}, against {examples(theirs, 3)} in {what}. "

@@ -2,24 +2,40 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.algebra.arrays import Array, Indices, Mask
-from ..exceptions import InputError, count_of, examples, require_choice, unknown_name, warn
-from ..runtime.memory import require_memory_for_fit
+from ..exceptions import (
+    InputError,
+    count_of,
+    examples,
+    require_choice,
+    require_share,
+    unknown_name,
+    warn,
+)
 from .alignment import align, per_sample
-from .counts import check_taxa, count_frame, count_values
+from .counts import (
+    check_against_covariates,
+    check_nesting,
+    check_taxa,
+    count_frame,
+    count_values,
+    is_anndata,
+)
 from .covariates import tidy
-from .design import Design, check_design
+from .design import Design, check_design, require_room
 from .labels import plain_labels
-from .scale import scale_problem
+from .scale import log_problem, scale_problem
 from .study import Study, by_reason
+from .taxonomy import display_names
 
-# Maps variables and their samples' labels to a design, and the rows that it could code.
-DesignBuilder = Callable[[dict[str, Any], pd.Index], tuple[Design, Mask]]
+# Maps variables, their samples' labels and the number of taxa to a design, and the rows it coded.
+DesignBuilder = Callable[[dict[str, Any], pd.Index, int], tuple[Design, Mask]]
 
 
 @dataclass(frozen=True)
@@ -30,6 +46,35 @@ class Options:
     groups: Any = None
     depth: Any = None
     missing: str = "drop"
+    layer: str | None = None
+    taxonomy: Any = None
+    min_prevalence: float | None = None
+    min_depth: float | None = None
+
+    def __post_init__(self) -> None:
+        """Check what can be checked without the data."""
+        require_choice("missing", self.missing, ("drop", "raise"))
+        if self.min_prevalence is not None:
+            require_share("min_prevalence", self.min_prevalence)
+        least = self.min_depth
+        if least is not None and not (isinstance(least, Real) and 0 <= float(least) < np.inf):
+            raise InputError(f"min_depth must be a number of reads, not {least!r}.")
+
+    @property
+    def filters(self) -> list[str]:
+        """The filters in words."""
+        return [
+            *([f"samples with {_shallow(self)}"] if self.min_depth else []),
+            *([f"taxa {_rare(self)}"] if self.min_prevalence else []),
+        ]
+
+
+def _shallow(options: Options) -> str:
+    return f"fewer than {options.min_depth:,.10g} reads"
+
+
+def _rare(options: Options) -> str:
+    return f"seen in under {100 * (options.min_prevalence or 0):g}% of samples"
 
 
 class _Selection:
@@ -37,6 +82,8 @@ class _Selection:
 
     def __init__(self, labels: pd.Index, kept: Mask, missing: str) -> None:
         self.labels, self.kept, self._missing = labels, kept, missing
+        # The rows whose counts were read.
+        self.read = kept
         self.dropped: list[tuple[Hashable, str]] = []
 
     def drop(self, rows: Mask, reason: str) -> None:
@@ -63,70 +110,120 @@ def assemble(
     options: Options,
 ) -> Study:
     """Align, filter and check. ``variables`` are what the design uses, in the rows of ``data``."""
-    subset, groups, depth, missing = options.subset, options.groups, options.depth, options.missing
-    require_choice("missing", missing, ("drop", "raise"))
-    counts, rows, labels = align(count_frame(table), data)
+    counts, rows, labels = align(count_frame(table, options.layer), data)
     check_taxa(taxa := plain_labels(counts.columns))
-    selection = _Selection(labels, _subset_rows(subset, data), missing)
+    selection = _Selection(labels, _subset_rows(options.subset, data), options.missing)
     selection.drop(rows < 0, "not in the counts")
     unmatched = plain_labels(counts.index).delete(rows[rows >= 0].tolist())
     selection.dropped += [(label, "not in the covariates") for label in unmatched]
-
     variables = {n: tidy(v) if isinstance(v, pd.Series) else v for n, v in variables.items()}
+    cages, depths = _drop_incomplete(selection, data, variables, options)
+
+    read = selection.read = selection.kept
+    Y = count_values(counts.iloc[rows[read]])
+    check_nesting(taxa, Y)
+    check_against_covariates(taxa, Y, data[read], {*variables, str(getattr(cages, "name", ""))})
+    logged = log_problem(Y, is_anndata(table) and options.layer is None and "log1p" in table.uns)
+    totals = Y.sum(axis=1)
+    selection.drop(_spread(totals == 0, read), "no counts")
+    reads = totals.copy()
+    if depths is not None:
+        reads[totals > 0] = _depth_values(depths[selection.kept], labels[selection.kept])
+    if options.min_depth:
+        selection.drop(_spread(reads < options.min_depth, read), _shallow(options))
+    design, prevalence, used = _settle(selection, Y > 0, variables, build, options)
+    kept = selection.kept
+    Y = Y if kept[read].all() else Y[kept[read]]
+    Y = Y if used.all() else np.ascontiguousarray(Y[:, used])
+    dropped_taxa: list[tuple[Hashable, str]] = [
+        (label, _rare(options) if share else "never seen")
+        for label, share in zip(taxa[~used], prevalence[~used], strict=True)
+    ]
+    _report(selection.dropped, "sample")
+    _report(dropped_taxa, "taxon")
+
+    if used.sum() < 2:
+        raise InputError(
+            f"Only a single taxon, {examples(taxa[used])}, has counts. Fold changes are relative "
+            "to other taxa, so pass the whole table, and pick taxa when testing."
+        )
+    require_room(len(Y), Y.shape[1], {term.name: len(term.columns) for term in design.terms})
+    check_design(design, list(labels[kept]))
+    notes = []
+    if depths is not None:
+        Y *= (reads[kept[read]] / totals[kept[read]])[:, None]
+        notes.append("Each sample's counts were rescaled to sum to its given depth.")
+    if problem := logged or scale_problem(Y, len(design.columns)):
+        warn(problem)
+        notes.append(problem)
+    Y.flags.writeable = design.matrix.flags.writeable = False
+    return Study(
+        counts=Y,
+        samples=labels[kept],
+        taxa=taxa[used],
+        design=design,
+        clusters=None if cages is None else _cluster_codes(cages[kept]),
+        cluster_name=None if cages is None or cages.name is None else str(cages.name),
+        formula=formula,
+        dropped_samples=selection.dropped,
+        dropped_taxa=dropped_taxa,
+        notes=notes,
+        covariates=_covariates(data, variables, kept).set_axis(labels[kept]),
+        names=display_names(taxa[used], options.taxonomy),
+        filters=options.filters,
+        kept=kept,
+    )
+
+
+def _drop_incomplete(
+    selection: _Selection, data: pd.DataFrame, variables: dict[str, Any], options: Options
+) -> tuple[pd.Series | None, pd.Series | None]:
+    """Drop the samples that lack a value that the model uses; return the clusters and depths."""
+    labels, depth = selection.labels, options.depth
     for name, column in variables.items():
         if isinstance(column, pd.Series):
             selection.drop_missing(column.isna().to_numpy(), name)
     if np.isscalar(depth) and not isinstance(depth, str):
         depth = np.full(len(data), depth)
-    cages, depths = _column(groups, data, labels, "groups"), _column(depth, data, labels, "depth")
+    cages = _column(options.groups, data, labels, "groups")
+    depths = _column(depth, data, labels, "depth")
     for column, fallback in ((cages, "cluster"), (depths, "depth")):
         if column is not None:
             selection.drop_missing(column.isna().to_numpy(), str(column.name or fallback))
+    return cages, depths
 
-    read = selection.kept
-    Y = count_values(counts.iloc[rows[read]])
-    selection.drop(_spread(Y.sum(axis=1) == 0, read), "no counts")
+
+def _settle(
+    selection: _Selection, present: Mask, variables: dict[str, Any], build: DesignBuilder,
+    options: Options,
+) -> tuple[Design, Array, Mask]:  # fmt: skip
+    """Filter taxa and build the design, again whenever that costs a sample.
+
+    ``present`` has a row for each sample whose counts were read. Returns the design, each
+    taxon's prevalence, and which taxa are used.
+    """
     while True:
         kept = selection.kept
-        design, coded = build(
-            {name: value[kept] for name, value in variables.items()}, labels[kept]
-        )
+        seen = present[kept[selection.read]]
+        prevalence = seen.mean(axis=0)
+        used = (prevalence > 0) & (prevalence >= (options.min_prevalence or 0) - 1e-12)
+        if options.min_prevalence and used.sum() < 2:
+            raise InputError(f"Nearly all taxa are {_rare(options)}. Lower min_prevalence.")
+        if (empty := ~seen[:, used].any(axis=1)).any():
+            selection.drop(_spread(empty, kept), "no counts of the taxa that were kept")
+            continue
+        values = {name: value[kept] for name, value in variables.items()}
+        design, coded = build(values, selection.labels[kept], int(used.sum()))
         if coded.all():
-            break
+            return design, prevalence, used
         selection.drop_missing(_spread(~coded, kept), "value of a transformed covariate")
-    Y = Y if kept[read].all() else Y[kept[read]]
-    seen = Y.any(axis=0)
-    Y = Y if seen.all() else np.ascontiguousarray(Y[:, seen])
-    dropped_taxa: list[tuple[Hashable, str]] = [(label, "never seen") for label in taxa[~seen]]
-    _report(selection.dropped, "sample")
-    _report(dropped_taxa, "taxon")
 
-    if seen.sum() < 2:
-        raise InputError(
-            f"Only a single taxon, {examples(taxa[seen])}, has counts. Fold changes are relative "
-            "to other taxa, so pass the whole table, and pick taxa when testing."
-        )
-    check_design(design, list(labels[kept]))
-    require_memory_for_fit(len(Y), Y.shape[1], len(design.columns))
-    notes = []
-    if depths is not None:
-        Y *= (_depth_values(depths[kept], labels[kept]) / Y.sum(axis=1))[:, None]
-        notes.append("Each sample's counts were rescaled to sum to its given depth.")
-    if problem := scale_problem(Y, len(design.columns)):
-        warn(problem)
-        notes.append(problem)
-    Y.flags.writeable = design.matrix.flags.writeable = False
-    clusters = None if cages is None else _cluster_codes(cages[kept])
-    cluster_name = None if cages is None or cages.name is None else str(cages.name)
-    covariates = data.rename(columns=str)
-    covariates = covariates.loc[kept, ~covariates.columns.duplicated()].set_axis(labels[kept])
-    for name, column in variables.items():
-        if isinstance(column, pd.Series):
-            covariates[name] = column[kept].set_axis(labels[kept])
-    return Study(
-        Y, labels[kept], taxa[seen], design, clusters, cluster_name, formula,
-        selection.dropped, dropped_taxa, notes, covariates, kept,
-    )  # fmt: skip
+
+def _covariates(data: pd.DataFrame, variables: dict[str, Any], kept: Mask) -> pd.DataFrame:
+    table = data.rename(columns=str)
+    table = table.loc[kept, ~table.columns.duplicated()]
+    used = {name: v[kept].array for name, v in variables.items() if isinstance(v, pd.Series)}
+    return table.assign(**used)
 
 
 def _spread(values: Mask, where: Mask) -> Mask:
@@ -139,6 +236,11 @@ def _subset_rows(subset: Any, data: pd.DataFrame) -> Mask:
     if subset is None:
         return np.ones(len(data), dtype=bool)
     try:
+        subset = (
+            subset
+            if isinstance(subset, pd.Series | pd.Index) or not hasattr(subset, "to_numpy")
+            else np.asarray(subset)
+        )
         chosen = pd.Series(np.arange(len(data)), index=data.index).loc[subset]
     except (KeyError, IndexError, ValueError, TypeError, pd.errors.IndexingError) as error:
         raise InputError(

@@ -8,11 +8,14 @@ import pandas as pd
 from scipy import sparse
 
 from ..core.algebra.arrays import Array
-from ..exceptions import InputError, count_of, examples
+from ..exceptions import InputError, count_of, examples, warn
 from ..runtime.memory import require_memory_for_fit
+from .foreign import as_pandas, indexed_by_text
 from .labels import as_frame
+from .nesting import nested_clades, strata_in
 
-_CLADE = re.compile(r"[dk]__[^|]*(\|[a-z]__[^|]*)*$")
+# mothur's tally of its own columns.
+TAXON_COUNT = re.compile(r"num(otus|asvs|phylos|phylotypes|repseqs)", re.IGNORECASE)
 
 
 def is_anndata(table: object) -> bool:
@@ -20,16 +23,19 @@ def is_anndata(table: object) -> bool:
     return all(hasattr(table, name) for name in ("obs", "obs_names", "var_names", "layers"))
 
 
-def count_frame(table: Any) -> pd.DataFrame:
+def count_frame(table: Any, layer: str | None = None, check_room: bool = True) -> pd.DataFrame:
     """Return any supported table as a DataFrame. An axis without labels gets a RangeIndex."""
-    if isinstance(table, pd.DataFrame):
-        require_memory_for_fit(*table.shape)
-        return table
+    if layer is not None and not is_anndata(table):
+        raise InputError(
+            "layer= chooses among the layers of an AnnData, and the counts are not one."
+        )
+    if isinstance(table := as_pandas(table), pd.DataFrame):
+        if check_room:
+            require_memory_for_fit(*table.shape)
+        return indexed_by_text(table)
     rows = columns = None
     if is_anndata(table):
-        if table.X is None:
-            raise InputError("The AnnData has no X. Pass a layer: counts=adata.to_df('counts').")
-        rows, columns, table = table.obs_names, table.var_names, table.X
+        rows, columns, table = table.obs_names, table.var_names, _layer(table, layer)
         table = table.to_memory() if hasattr(table, "to_memory") else table
     elif hasattr(table, "matrix_data"):
         rows, columns, table = table.ids("sample"), table.ids("observation"), table.matrix_data.T
@@ -50,6 +56,17 @@ def count_frame(table: Any) -> pd.DataFrame:
     require_memory_for_fit(*table.shape)
     values = table.toarray() if sparse.issparse(table) else table
     return as_frame(values) if rows is None else pd.DataFrame(values, rows, columns, copy=False)
+
+
+def _layer(data: Any, layer: str | None) -> Any:
+    layers = [name for name in data.layers if name is not None]
+    if layer is not None and layer not in layers:
+        raise InputError(
+            f"The AnnData has no layer {layer!r}. Its layers are: {examples(layers) or 'none'}."
+        )
+    if layer is None and data.X is None:
+        raise InputError(f"The AnnData has no X. Choose among {examples(layers)} with layer=.")
+    return data.X if layer is None else data.layers[layer]
 
 
 def count_values(frame: pd.DataFrame) -> Array:
@@ -95,14 +112,28 @@ def _refuse(frame: pd.DataFrame, bad: Any, problem: str, remedy: str) -> None:
 
 
 def check_taxa(taxa: pd.Index) -> None:
-    """Refuse repeated taxa, and clades that contain one another."""
+    """Refuse repeated taxa."""
     names = pd.Index([str(name).strip() for name in taxa])
     if names.has_duplicates:
         raise InputError(
             f"Duplicate taxon labels: {examples(names[names.duplicated()].unique())}. "
             "Rename them, or sum their counts."
         )
-    if nested := nested_clades(names.tolist()):
+    if tallies := list(filter(TAXON_COUNT.fullmatch, names)):
+        raise InputError(
+            f"{tallies[0]!r} is mothur's number of taxa, not a taxon. Drop that column."
+        )
+
+
+def check_nesting(taxa: pd.Index, Y: Array) -> None:
+    """Refuse taxa that contain one another, given their counts (n, J)."""
+    names = [str(name).strip() for name in taxa]
+    if strata := strata_in(names):
+        raise InputError(
+            f"The table holds totals and their strata, such as {names[strata[0]]!r}, so reads are "
+            "counted more than once. Keep one kind, as read_counts(path) does."
+        )
+    if nested := nested_clades(names, Y):
         raise InputError(
             f"The table holds several taxonomic ranks, as {examples(nested, 2)} and their "
             "members, so reads are counted more than once. Keep one rank: "
@@ -110,12 +141,25 @@ def check_taxa(taxa: pd.Index) -> None:
         )
 
 
-def is_clade(name: str) -> bool:
-    """Recognise a MetaPhlAn clade, such as ``k__Bacteria|p__Firmicutes``."""
-    return bool(_CLADE.match(name))
-
-
-def nested_clades(names: list[str]) -> list[str]:
-    """List the clades that are the parent of another."""
-    parents = {name.rpartition("|")[0] for name in names if "|" in name and is_clade(name)}
-    return [name for name in names if name in parents]
+def check_against_covariates(taxa: pd.Index, Y: Array, data: pd.DataFrame, used: set[str]) -> None:
+    """Notice a covariate among the taxa. ``data`` has the rows of the counts (n, J)."""
+    columns = {str(name): k for k, name in enumerate(data.columns)}
+    shared = [(j, str(name)) for j, name in enumerate(taxa) if str(name) in columns]
+    # Covariates that hold most of the taxa are a joined table, from which the counts were cut.
+    if 2 * len(shared) > len(taxa):
+        return
+    same = [
+        name
+        for j, name in shared
+        if np.allclose(
+            pd.to_numeric(data.iloc[:, columns[name]], errors="coerce").astype(float), Y[:, j]
+        )
+    ]
+    message = (
+        f"The counts have {examples(same)} among their taxa, with the values of the covariate of "
+        f"that name. Remove what is not a taxon: counts.drop(columns={same})."
+    )
+    if used & set(same):
+        raise InputError(message)
+    if same:
+        warn(message)

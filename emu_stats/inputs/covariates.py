@@ -13,7 +13,7 @@ _TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 
 def tidy(column: pd.Series) -> pd.Series:
     """Trim text, and mark blank entries as missing."""
-    if column.dtype.kind != "O":
+    if column.dtype.kind not in "OSU":
         return column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
     values = pd.Series([_trim(value) for value in column], index=column.index, dtype=object)
     if not isinstance(column.dtype, pd.CategoricalDtype):
@@ -39,6 +39,15 @@ def for_patsy(column: pd.Series) -> pd.Series:
         return pd.Series([str(value) for value in values], index=column.index, dtype=object)
     values = values.infer_objects()
     return values.astype(float) if pd.api.types.infer_dtype(values) == "decimal" else values
+
+
+def check_finite(name: str, column: pd.Series, samples: pd.Index) -> None:
+    """Refuse an infinite value, which a spline or a scaling would spread to every sample."""
+    if column.dtype.kind == "f" and (infinite := np.isinf(column.to_numpy(float))).any():
+        raise InputError(
+            f"The covariate {name!r} is infinite for the samples {examples(samples[infinite])}. "
+            "Correct it, or make it NaN to drop those samples."
+        )
 
 
 def check_text_column(name: str, column: pd.Series, samples: pd.Index) -> None:

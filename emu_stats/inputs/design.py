@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.algebra.arrays import Array, Mask
 from ..exceptions import InputError, count_of, examples
+from ..runtime.memory import require_memory_for_fit
 
 # A column that the others explain to this relative precision is aliased.
 ALIAS_TOL = 1e-9
@@ -69,10 +70,22 @@ class Design:
         return np.abs(A @ self.constant) > 1e-7 * (np.abs(A) @ np.abs(self.constant))
 
 
+def require_room(samples: int, taxa: int, widths: dict[str, int]) -> None:
+    """Refuse a design whose terms have too many columns for the samples, or for the memory."""
+    if samples <= (columns := sum(widths.values())):
+        widest = max(widths, key=lambda name: widths[name])
+        raise InputError(
+            f"The design has {count_of(columns, 'column')} but only {count_of(samples, 'sample')}; "
+            f"it needs more samples than columns. Its widest term, {widest!r}, takes "
+            f"{widths[widest]}. Simplify the formula, or give subjects or cages as groups=."
+        )
+    require_memory_for_fit(samples, taxa, columns)
+
+
 def check_design(design: Design, samples: list[object]) -> None:
     """Raise `InputError` unless every coefficient can be estimated."""
     X, names = design.matrix, design.columns
-    n, p = X.shape
+    p = X.shape[1]
     if len(set(names)) < p:
         repeated = {name for name in names if names.count(name) > 1}
         raise InputError(f"Duplicate design columns: {examples(sorted(repeated))}. Rename them.")
@@ -89,13 +102,6 @@ def check_design(design: Design, samples: list[object]) -> None:
                 f"The factor {factor.name!r} has only one level, {factor.levels[0]!r}, among the "
                 "samples used, so there is nothing to compare. Remove it from the formula."
             )
-    if n <= p:
-        widest = max(design.terms, key=lambda term: len(term.columns))
-        raise InputError(
-            f"The design has {count_of(p, 'column')} but only {count_of(n, 'sample')}; it needs "
-            f"more samples than columns. Its widest term, {widest.name!r}, takes "
-            f"{len(widest.columns)}. Simplify the formula, or give subjects or cages as groups=."
-        )
     _check_rank(X, names)
     if p == 0 or np.abs(X @ design.constant - 1).max() > 1e-6:
         raise InputError(

@@ -11,7 +11,8 @@ from ..exceptions import InputError
 from .alignment import in_rows_of, per_sample
 from .assembly import Options, assemble, named_column
 from .counts import is_anndata
-from .design import Design
+from .design import Design, require_room
+from .foreign import as_pandas, indexed_by_text
 from .formula import Formula
 from .labels import as_frame
 from .new_samples import Coder
@@ -23,7 +24,7 @@ def study_from_matrix(counts: Any, exog: Any, options: Options) -> tuple[Study, 
     frame = _design_frame(exog)
     names = [str(name) for name in frame.columns]
 
-    def build(variables: dict[str, Any], _: pd.Index) -> tuple[Design, Mask]:
+    def build(variables: dict[str, Any], _: pd.Index, taxa: int) -> tuple[Design, Mask]:
         matrix = np.column_stack([column.to_numpy(float) for column in variables.values()])
         return Design.from_matrix(matrix, names), np.ones(len(matrix), dtype=bool)
 
@@ -54,7 +55,8 @@ def study_from_formula(
         raise InputError("No covariates: pass them as data=, a DataFrame indexed by sample.")
     learnt: dict[str, Any] = {}
 
-    def build(variables: dict[str, Any], samples: pd.Index) -> tuple[Design, Mask]:
+    def build(variables: dict[str, Any], samples: pd.Index, taxa: int) -> tuple[Design, Mask]:
+        require_room(len(samples), taxa, parsed.least_widths(variables, samples))
         design, info, coded = parsed.build(variables, samples)
         learnt.update(info=info, variables=variables)
         return design, coded
@@ -64,7 +66,7 @@ def study_from_formula(
 
 
 def _covariate_frame(data: Any) -> pd.DataFrame | None:
-    if data is None or isinstance(data, pd.DataFrame):
+    if data is None or isinstance(data := as_pandas(data), pd.DataFrame):
         return data
     try:
         return data.obs if is_anndata(data) else as_frame(data)
@@ -92,6 +94,8 @@ def _formula_variables(formula: Formula, data: pd.DataFrame) -> dict[str, Any]:
 
 def _design_frame(exog: Any) -> pd.DataFrame:
     """Label a design's columns, as statsmodels does where they have no names."""
+    if isinstance(exog := as_pandas(exog), pd.DataFrame):
+        exog = indexed_by_text(exog)
     frame = as_frame(exog)
     for name, column in frame.infer_objects().items():
         if column.dtype.kind not in "biuf":

@@ -1,6 +1,6 @@
 """Formulas: what they use, and the design that patsy builds from them."""
 
-import ast
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -12,29 +12,11 @@ import patsy.builtins
 from patsy.categorical import categorical_to_int
 
 from ..core.algebra.arrays import Array, Mask
-from ..exceptions import InputError, unknown_name
-from .covariates import check_text_column, for_patsy, tidy
+from ..exceptions import InputError, examples, unknown_name
+from .covariates import check_finite, check_text_column, for_patsy, tidy
 from .design import Design, Factor, Term
-
-
-def variables_in(code: str) -> list[str]:
-    """List the names that an expression reads, without evaluating it."""
-    try:
-        nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
-    except SyntaxError:
-        return []
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    functions = [call.func for call in calls]
-    names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in functions]
-    for call in calls:
-        if getattr(call.func, "id", "") == "Q" and call.args:
-            names += [str(arg.value) for arg in call.args if isinstance(arg, ast.Constant)]
-    return list(dict.fromkeys(names))
-
-
-def _is_bare(code: str) -> bool:
-    bare = code.isidentifier() or re.fullmatch(r"""Q\((['"]).*\1\)""", code)
-    return bool(bare) and len(variables_in(code)) == 1
+from .expressions import is_bare, safe_factor, variables_in, xor_operands
+from .r_syntax import caret_error, r_function_error, refuse_r_operators
 
 
 class Formula:
@@ -45,18 +27,15 @@ class Formula:
             raise InputError(f"The formula must be a string, such as '~ group', not {text!r}.")
         self.text, self._columns = text, [str(name) for name in columns]
         self.scope = scope.with_outer_namespace({"np": np, "log": np.log, "sqrt": np.sqrt})
-        if random := re.search(r"\(\s*[01][^()|]*\|+\s*([^()]+?)\s*\)", text):
-            raise InputError(
-                f"Random effects such as {random[0]} are not supported. Remove the term and pass "
-                f"groups={random[1]!r}, which makes errors and tests robust to clustering."
-            )
+        refuse_r_operators(text)
         try:
             parsed = patsy.ModelDesc.from_formula(text)
         except (patsy.PatsyError, SyntaxError) as error:
             raise self._explain(error) from error
         self._check_awkward_names()
         self.left = [factor.code for term in parsed.lhs_termlist for factor in term.factors]
-        self._right = patsy.ModelDesc([], parsed.rhs_termlist)
+        terms = [patsy.Term(map(safe_factor, term.factors)) for term in parsed.rhs_termlist]
+        self._right = patsy.ModelDesc([], terms)
         self._codes = list(dict.fromkeys(f.code for t in parsed.rhs_termlist for f in t.factors))
         if len(self.left) != len(parsed.lhs_termlist):
             raise InputError("The left of the formula must be a table, or columns joined by '+'.")
@@ -71,7 +50,7 @@ class Formula:
         first = self.left[0]
         if len(self.left) == 1 and len(getattr(self.scope.namespace.get(first), "shape", ())) == 2:
             return self.scope.namespace[first]
-        if data is not None and all(_is_bare(code) for code in self.left):
+        if data is not None and all(is_bare(code) for code in self.left):
             names = [variables_in(code)[0] for code in self.left]
             if set(names) <= set(self._columns):
                 return data.iloc[:, [self._columns.index(name) for name in names]]
@@ -85,14 +64,37 @@ class Formula:
         except Exception as error:
             raise self._explain(error) from error
 
+    def least_widths(self, variables: Mapping[str, Any], samples: pd.Index) -> dict[str, int]:
+        """Bound each term's number of columns from below, without building any."""
+
+        def width(code: str) -> int:
+            names = [name for name in variables_in(code) if name in variables]
+            column = variables[names[0]] if len(names) == 1 else None
+            if not isinstance(column, pd.Series):
+                return 1
+            coded = re.fullmatch(
+                r"C\(\s*(\w+|Q\([^()]*\))\s*(,\s*(Treatment|Sum|Helmert|Poly|Diff)\b.*)?\)", code
+            )
+            discrete = coded or (
+                is_bare(code) and column.dtype.kind == "O" and for_patsy(column).dtype.kind == "O"
+            )
+            if discrete and not coded and column.nunique() > len(column) / 2:
+                check_text_column(names[0], for_patsy(column), samples)
+            return max(1, column.nunique() - 1) if discrete else 1
+
+        terms = self._right.rhs_termlist
+        return {term.name(): math.prod(width(f.code) for f in term.factors) for term in terms}
+
     def build(
         self, variables: Mapping[str, Any], samples: pd.Index
     ) -> tuple[Design, patsy.DesignInfo, Mask]:
         """Build the design, and say which rows it kept: a transformation can give NaN."""
         data = _for_patsy(variables, len(samples))
         for code in self._codes:
-            if _is_bare(code) and isinstance(data.get(name := variables_in(code)[0]), pd.Series):
+            if is_bare(code) and isinstance(data.get(name := variables_in(code)[0]), pd.Series):
                 check_text_column(name, data[name], samples)
+            if any(getattr(data.get(k), "dtype", bool) != bool for k in xor_operands(code)):  # noqa: E721
+                raise caret_error(self.text)
         try:
             with np.errstate(all="ignore"):
                 frame = patsy.dmatrix(
@@ -106,8 +108,13 @@ class Formula:
         except Exception as error:
             for name, column in data.items():
                 if isinstance(column, pd.Series):
+                    check_finite(name, column, samples)
                     check_text_column(name, column, samples)
-            raise self._explain(error) from error
+            raise self._unknown_level(error, data) or self._explain(error) from error
+        if len(frame) < len(samples) or not np.isfinite(frame.to_numpy()).all():
+            for name, column in data.items():
+                if isinstance(column, pd.Series):
+                    check_finite(name, column, samples)
         positions = range(frame.shape[1])
         terms = [
             Term(term.name(), [factor.name() for factor in term.factors], list(positions[span]))
@@ -141,12 +148,32 @@ class Formula:
             ):
                 raise _needs_quoting(name)
 
+    def _unknown_level(self, error: Exception, data: Mapping[str, Any]) -> InputError | None:
+        if not (
+            level := re.search(r"specified level (.+?) (not found|is out of range)", str(error))
+        ):
+            return None
+        for code in self._codes:
+            names = [name for name in variables_in(code) if name in data]
+            if len(names) == 1 and level[1].strip("'") in code:
+                levels = sorted(data[names[0]].unique().tolist(), key=str)
+                return InputError(
+                    f"{level[1]} is not a level of {names[0]!r}. Among the samples used, its "
+                    f"levels are {examples(levels, 12)}."
+                )
+        return None
+
     def _explain(self, error: Exception) -> InputError:
         try:
             self._check_awkward_names()
         except InputError as awkward:
             return awkward
         cause = error.__cause__ or error
+        undefined = re.findall(r"name '(\w+)' is not defined", str(error))
+        for name in [*re.findall(r"\bas\.\w+", self.text), *undefined]:
+            outer = "relevel" if "relevel(" in self.text and "factor" in name else name
+            if translation := r_function_error(self.text, outer):
+                return translation
         if isinstance(cause, SyntaxError):
             for name in set(self._columns) & set(re.findall(r"\w+", self.text)):
                 if not variables_in(name) and not name.isdecimal():

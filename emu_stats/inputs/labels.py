@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .foreign import as_pandas
+
 # Names the index of a table that came from an array. Unlike a DataFrame's own row
 # numbers, which pandas aligns by, it must never be matched with another table's labels.
 _POSITIONS = "<positions>"
@@ -14,8 +16,10 @@ _POSITIONS = "<positions>"
 
 def as_frame(values: Any) -> pd.DataFrame:
     """Return a DataFrame, whose index remembers if the rows had no labels."""
-    if isinstance(values, pd.DataFrame):
+    if isinstance(values := as_pandas(values), pd.DataFrame):
         return values
+    if hasattr(values, "__arrow_c_stream__") and not isinstance(values, pd.Series | pd.Index):
+        values = np.asarray(values)
     frame = pd.DataFrame(values, copy=False)
     labelled = isinstance(values, pd.Series) or has_labels(frame.index)
     return frame if labelled else frame.set_axis(pd.RangeIndex(len(frame), name=_POSITIONS))

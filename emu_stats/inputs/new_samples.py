@@ -9,6 +9,7 @@ import patsy
 
 from ..core.algebra.arrays import Array
 from ..exceptions import InputError, examples
+from .foreign import as_pandas
 from .formula import Formula, apply_design
 from .study import Study
 
@@ -34,7 +35,7 @@ class Coder:
     def code(self, data: Any) -> tuple[Array, pd.Index]:
         """Return the design rows and labels of new samples, given as covariates or as rows."""
         names = self._study.design.columns
-        frame = pd.DataFrame(data).rename(columns=str)
+        frame = pd.DataFrame(as_pandas(data)).rename(columns=str)
         if isinstance(data, np.ndarray) and frame.shape[1] == len(names):
             matrix = frame.to_numpy(float)
         elif set(names) <= set(frame.columns):

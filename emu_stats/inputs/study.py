@@ -32,6 +32,10 @@ class Study:
     notes: list[str]
     # Every column of the user's table, or in a loaded fit those that the model uses.
     covariates: pd.DataFrame
+    # What summaries and figures call each taxon, or None to use its label.
+    names: list[str] | None
+    # The filters that were applied, each completing the phrase "We left out ...".
+    filters: list[str]
     # Which rows of the user's table are in use, if that is known.
     kept: Mask | None = None
 
@@ -84,8 +88,10 @@ class Study:
         for label in wanted:
             if (key := str(label).strip()) in dropped:
                 raise InputError(f"The taxon {label!r} was dropped from the model: {dropped[key]}.")
+            if key not in position and key in (self.names or ()):
+                position[key] = (self.names or []).index(key)
             if key not in position:
-                raise unknown_name("taxon", label, self.taxa)
+                raise unknown_name("taxon", label, self.names or self.taxa)
         return pd.unique(np.array([position[str(label).strip()] for label in wanted]))
 
 

@@ -9,6 +9,7 @@ from ..inference.corrections import correction_name
 from ..inference.estimand import Estimand
 from ..inference.fitted_study import FittedStudy
 from ..inference.testing import Method, Outcome
+from ..inputs.scale import as_note
 from ..inputs.study import by_reason
 
 
@@ -126,7 +127,7 @@ def _fit_notes(fit: FittedStudy, cautions: list[Note]) -> list[Note]:
             "Naive standard errors assume independent Poisson counts, and are far too small for "
             "most sequencing data."
         )
-    notes = [*map(Note, [*found, *study.notes]), *dict.fromkeys(cautions)]
+    notes = [*map(Note, found), *map(as_note, study.notes), *dict.fromkeys(cautions)]
     for noun, dropped in (("sample", study.dropped_samples), ("taxon", study.dropped_taxa)):
         for reason, labels in by_reason(dropped).items():
             count = count_of(len(labels), noun)

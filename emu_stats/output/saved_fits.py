@@ -1,6 +1,7 @@
 """The saved-fit format: a zip archive of one JSON manifest and NumPy arrays, without pickle."""
 
 import json
+import math
 import os
 import zipfile
 import zlib
@@ -27,6 +28,8 @@ from ..inputs.design import Design, Factor, Term
 from ..inputs.labels import plain_labels
 from ..inputs.new_samples import Coder
 from ..inputs.study import Study
+from ..inputs.taxonomy import display_names
+from ..runtime.archives import check_members
 from ..runtime.atomic import atomic_write
 from ..runtime.memory import require_memory
 from ..version import __version__
@@ -34,6 +37,8 @@ from ..version import __version__
 FORMAT_NAME = "emu_stats fit"
 FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
+# Room for whole sequences as labels, and for a few hundred thousand that were dropped.
+_MANIFEST_BYTES, _BYTES_FOR_EACH_LABEL = 100e6, 4000
 _KINDS = {"smoothed_median": SmoothedMedian, "mean": Mean, "reference": Reference}
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, KeyError, IndexError, TypeError, ValueError,
@@ -66,6 +71,8 @@ def write_fit(path: str | os.PathLike[str], analysis: Analysis) -> None:
         "dropped_samples": study.dropped_samples,
         "dropped_taxa": study.dropped_taxa,
         "notes": study.notes,
+        "names": study.names,
+        "filters": study.filters,
         "covariates": _encode_covariates(study),
         "constraints": stored,
         "penalize": fit.penalize,
@@ -94,11 +101,12 @@ def write_fit(path: str | os.PathLike[str], analysis: Analysis) -> None:
 def read_fit(path: str | os.PathLike[str]) -> Analysis:
     """Read what `write_fit` wrote, in this or any earlier release."""
     name = repr(os.fspath(path))
-    with open(path, "rb") as stream:
+    with open(os.path.expanduser(path), "rb") as stream:
         try:
             with zipfile.ZipFile(stream) as archive:
                 size = sum(member.file_size for member in archive.infolist())
                 require_memory(size, f"The file {name}", "Open it on a larger machine.")
+                _check_sizes(archive)
                 manifest = json.loads(archive.read(_MANIFEST))
                 if manifest["format"] != FORMAT_NAME or manifest["version"] < 1:
                     raise ValueError("unknown format")
@@ -115,6 +123,22 @@ def read_fit(path: str | os.PathLike[str]) -> Analysis:
                 f"{name} is not a fit saved by emu_stats, or it is truncated or damaged ({error}). "
                 "Copy it again, or refit and save."
             ) from error
+
+
+def _check_sizes(archive: zipfile.ZipFile) -> None:
+    """Refuse padding before anything is unpacked whole."""
+    labels = 0
+    for member in archive.infolist():
+        if member.filename.endswith(".npy"):
+            with archive.open(member) as stream:
+                np.lib.format.read_magic(stream)
+                shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+                if member.file_size != stream.tell() + math.prod(shape) * dtype.itemsize:
+                    raise ValueError(f"{member.filename} does not have the size of its array")
+            labels += sum(shape)
+    if archive.getinfo(_MANIFEST).file_size > _MANIFEST_BYTES + _BYTES_FOR_EACH_LABEL * labels:
+        raise ValueError("the manifest is far too large for the arrays")
+    check_members(archive)
 
 
 def _read_array(archive: zipfile.ZipFile, name: str, shape: tuple[int, int]) -> Array:
@@ -135,10 +159,11 @@ def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> Analysis:
         [Term(**term) for term in manifest["terms"]],
         {factor["name"]: Factor(**factor) for factor in manifest["factors"]},
     )
+    taxa = pd.Index(manifest["taxa"])
     study = Study(
         counts=_read_array(archive, "counts", (n, J)),
         samples=pd.Index(manifest["samples"]),
-        taxa=pd.Index(manifest["taxa"]),
+        taxa=taxa,
         design=design,
         clusters=None if manifest["clusters"] is None else np.reshape(manifest["clusters"], n),
         cluster_name=manifest["cluster_name"],
@@ -146,6 +171,8 @@ def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> Analysis:
         dropped_samples=[(label, reason) for label, reason in manifest["dropped_samples"]],
         dropped_taxa=[(label, reason) for label, reason in manifest["dropped_taxa"]],
         notes=manifest["notes"],
+        names=manifest["names"] if manifest["version"] > 1 else display_names(taxa, None),
+        filters=manifest.get("filters", []),
         covariates=_decode_covariates(manifest, design),
     )
     found = Estimate(

@@ -7,22 +7,22 @@ from typing import Any
 
 import pandas as pd
 
-from ..exceptions import InputError, optional_import
+from ..exceptions import InputError, optional_import, warn
 from ..inputs.counts import count_frame
+from ..inputs.scale import log_problem
+from ..inputs.taxonomy import biom_lineages, carried_taxonomy
+from .sample_tables import typed_column
 from .source import check_size
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def artifact_table(archive: zipfile.ZipFile) -> bytes:
-    """Return the BIOM file inside a QIIME 2 feature table."""
+def artifact_member(archive: zipfile.ZipFile, members: tuple[str, ...]) -> bytes | None:
+    """Return the first of the named data files in a QIIME 2 artifact."""
     for name in archive.namelist():
-        if name.split("/")[1:] == ["data", "feature-table.biom"]:
+        if "/".join(name.split("/")[1:]) in [f"data/{member}" for member in members]:
             return archive.read(name)
-    raise InputError(
-        "The archive is neither an .xlsx workbook nor a QIIME 2 FeatureTable artifact. "
-        "Unpack it, and read the table inside."
-    )
+    return None
 
 
 def read_container(content: bytes, max_bytes: int) -> Any:
@@ -39,20 +39,45 @@ def read_container(content: bytes, max_bytes: int) -> Any:
         if not {"obs", "var"} <= set(file):
             raise InputError("It is an HDF5 file, but neither BIOM nor AnnData.")
         anndata = optional_import("anndata", "h5ad", "Reading .h5ad")
-        parts = {key: anndata.io.read_elem(file[key]) for key in ("X", "obs", "var") if key in file}
-        return anndata.AnnData(**parts)
+        keys = [key for key in ("X", "obs", "var", "layers") if key in file]
+        parts = {key: anndata.io.read_elem(file[key]) for key in keys}
+        return anndata.AnnData(**parts, uns={"log1p": {}} if "uns/log1p" in file else None)
 
 
-def container_counts(container: Any) -> pd.DataFrame:
-    """Return the counts, samples by taxa."""
-    frame = count_frame(container)
-    return frame.set_axis(frame.index.tolist()).set_axis(frame.columns.tolist(), axis=1)
+def container_counts(container: Any, layer: str | None) -> pd.DataFrame:
+    """Return the counts, samples by taxa, with any taxonomy in ``attrs``."""
+    frame = count_frame(container, layer)
+    frame = frame.set_axis(frame.index.tolist()).set_axis(frame.columns.tolist(), axis=1)
+    marked = layer is None and "log1p" in getattr(container, "uns", ())
+    if marked and (problem := log_problem(frame.to_numpy(), marked)):
+        warn(problem)
+    if hasattr(container, "obs"):
+        frame.attrs = ranks_as_attrs(carried_taxonomy(container))
+    elif lineages := biom_lineages(container):
+        frame.attrs["taxonomy"] = lineages
+    return frame
+
+
+def ranks_as_attrs(taxonomy: pd.DataFrame | None) -> dict[Any, Any]:
+    """Return a taxonomy as plain dicts, which pandas can compare when it joins tables."""
+    if taxonomy is None:
+        return {}
+    return {
+        rank: column.dropna().reindex(column.index, fill_value="").to_dict()
+        for rank, column in taxonomy.items()
+    }
 
 
 def container_samples(container: Any) -> pd.DataFrame:
-    """Return the samples' annotations."""
+    """Return the samples' annotations. BIOM keeps them as text, so they are typed here."""
     if hasattr(container, "obs"):
         return container.obs
-    if container.metadata(axis="sample") is None:
+    if (entries := container.metadata(axis="sample")) is None:
         raise InputError("This BIOM table has no sample metadata. Read it from its own file.")
-    return container.metadata_to_dataframe("sample")
+    names = dict.fromkeys(name for entry in entries for name in entry)
+    cells = {
+        name: ["" if e.get(name) is None else str(e[name]).strip() for e in entries]
+        for name in names
+    }
+    columns = {name: typed_column(name, column, ".") for name, column in cells.items()}
+    return pd.DataFrame(columns).set_axis([str(label) for label in container.ids("sample")])

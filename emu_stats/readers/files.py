@@ -1,4 +1,4 @@
-"""`read_counts` and `read_samples`: tell the format from the content, and read it."""
+"""The public readers: tell the format from the content, and read it."""
 
 import os
 import re
@@ -11,17 +11,27 @@ import pandas as pd
 
 from ..exceptions import InputError, examples, require_choice
 from ..inputs.counts import count_values
+from ..inputs.taxonomy import carried_taxonomy
 from .containers import (
     HDF5_SIGNATURE,
-    artifact_table,
+    artifact_member,
     container_counts,
     container_samples,
     read_container,
 )
-from .count_tables import grid_counts, select_rank
-from .grid import Grid, sheet_grid, text_grid
+from .count_tables import grid_counts
+from .delimited import text_grid
+from .grid import Grid
+from .headers import cut_table
+from .layouts.base import Request
+from .r_objects import SIGNATURE as R_SIGNATURE
+from .r_objects import RTable, read_r
+from .r_tables import r_counts, r_samples, r_taxonomy
+from .ranks import select_rank
 from .sample_tables import grid_samples
 from .source import MAX_BYTES, decode, open_zip, read_bytes
+from .taxonomy_tables import grid_taxonomy
+from .workbooks import sheet_lines
 
 
 def read_counts(
@@ -32,16 +42,20 @@ def read_counts(
     encoding: str | None = None,
     decimal: str | None = None,
     max_bytes: int = MAX_BYTES,
+    blank_as_zero: bool = False,
+    label: str | None = None,
+    layer: str | None = None,
+    name: str | None = None,
 ) -> pd.DataFrame:
     """Read a table of counts.
 
     Parameters
     ----------
     path : path
-        Delimited text, .xlsx, BIOM 1 or 2, a QIIME 2 feature table or .h5ad,
-        gzipped or not. The content decides the format, not the name.
+        Delimited text, .xlsx, BIOM 1 or 2, a QIIME 2 feature table, .h5ad, .rds or .RData,
+        compressed or not. The content decides the format, not the name.
     rank : str, optional
-        For a MetaPhlAn table, the one rank to keep, such as ``"species"``.
+        For a table that lists several ranks, the one to keep, such as ``"species"``.
     sheet : str, optional
         The worksheet, if a workbook has several.
     encoding : str, optional
@@ -50,13 +64,21 @@ def read_counts(
         The decimal mark, where the file leaves it in doubt.
     max_bytes : int
         The size limit after unpacking; 1 GiB by default.
+    blank_as_zero : bool
+        Read empty cells as 0. By default they are refused.
+    label : str, optional
+        The distance, such as ``"0.03"``, if a mothur shared file has several.
+    layer : str, optional
+        The layer of an .h5ad file that holds the raw counts.
+    name : str, optional
+        The object, if an R file has several.
 
     Returns
     -------
     DataFrame
         With labels as text. Samples are in rows if the format or the header says which
         they are; otherwise the table is as written, and the model orients it by label.
-        A taxonomy column is moved to ``attrs``.
+        A taxonomy and other annotation are kept in ``attrs``.
 
     Raises
     ------
@@ -66,17 +88,26 @@ def read_counts(
         If the format needs an optional package, which the message names.
     """
     with _naming(path):
-        source = _open(path, sheet, encoding, decimal, max_bytes)
-        frame = (
-            grid_counts(source, decimal) if isinstance(source, Grid) else container_counts(source)
-        )
+        source = _open(path, "counts", sheet, name, encoding, decimal, max_bytes)
+        if layer is not None and not hasattr(source, "obs"):
+            raise InputError("layer= chooses among the layers of an .h5ad file, and it is not one.")
+        if isinstance(source, Grid):
+            frame = grid_counts(source, Request(rank, label), decimal, blank_as_zero)
+        else:
+            frame = (
+                r_counts(source) if isinstance(source, RTable) else container_counts(source, layer)
+            )
+        # pandas copies attrs at every step, so they are set aside until the end.
+        attrs, frame.attrs = frame.attrs, {}
         for labels in (frame.index, frame.columns):
             _refuse_duplicates(labels, "Rename or merge them.")
-        frame = select_rank(frame, rank)
-        values = count_values(frame)
+        values = count_values(frame.fillna(0) if blank_as_zero else frame)
+        frame = pd.DataFrame(values, frame.index, frame.columns, copy=False)
+        frame = frame if isinstance(source, Grid) else select_rank(frame, rank)
+    values = frame.to_numpy()
     whole = np.array_equal(values, np.round(values)) and values.max(initial=0) < 2**53
     counts = pd.DataFrame(values.astype(np.int64) if whole else values, frame.index, frame.columns)
-    counts.attrs = frame.attrs
+    counts.attrs = attrs
     return counts
 
 
@@ -88,18 +119,19 @@ def read_samples(
     encoding: str | None = None,
     decimal: str | None = None,
     max_bytes: int = MAX_BYTES,
+    name: str | None = None,
 ) -> pd.DataFrame:
     """Read a table of covariates, one row for each sample.
 
     Parameters
     ----------
     path : path
-        Delimited text, QIIME 2 metadata, .xlsx, or the sample annotations of an
-        .h5ad or BIOM file, gzipped or not.
+        Delimited text, QIIME 2 metadata, .xlsx, an R data frame, or the sample annotations of
+        a phyloseq object or an .h5ad, BIOM or PCL file, compressed or not.
     id_column : str, optional
         The column of sample IDs. The default is one with a name such as
         ``sample_id``, or else the first.
-    sheet, encoding, decimal, max_bytes
+    sheet, encoding, decimal, max_bytes, name
         As in `read_counts`.
 
     Returns
@@ -113,13 +145,59 @@ def read_samples(
         If the file is damaged, ambiguous or too large, or an ID is repeated.
     """
     with _naming(path):
-        source = _open(path, sheet, encoding, decimal, max_bytes)
+        source = _open(path, "covariates", sheet, name, encoding, decimal, max_bytes)
         if isinstance(source, Grid):
             frame = grid_samples(source, decimal, id_column)
+        elif isinstance(source, RTable):
+            frame = r_samples(source, id_column)
         else:
             frame = container_samples(source)
         _refuse_duplicates(frame.index, "If the IDs are in another column, pass id_column=.")
     return frame
+
+
+def read_taxonomy(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    max_bytes: int = MAX_BYTES,
+    name: str | None = None,
+) -> pd.DataFrame:
+    """Read the lineage of each taxon.
+
+    Parameters
+    ----------
+    path : path
+        A QIIME 2 taxonomy (TSV or .qza), mothur's consensus taxonomy, a DADA2 or phyloseq table
+        (text, .rds or .RData), any table with a column of lineages in the style of Greengenes,
+        SILVA, GTDB or MetaPhlAn, or a file of counts that carries a taxonomy.
+    sheet, encoding, max_bytes, name
+        As in `read_counts`.
+
+    Returns
+    -------
+    DataFrame
+        Taxa by ranks, its columns in lower case. Names lose their prefixes and confidences. A
+        rank that is blank, ``unclassified`` or the like is missing.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from emu_stats import read_taxonomy
+    >>> _ = Path("taxa.tsv").write_text("Feature ID\\tTaxon\\nasv1\\td__Bacteria; p__Bacillota\\n")
+    >>> read_taxonomy("taxa.tsv").loc["asv1"].to_dict()
+    {'domain': 'Bacteria', 'phylum': 'Bacillota'}
+    """
+    with _naming(path):
+        source = _open(path, "taxonomy", sheet, name, encoding, None, max_bytes)
+        if isinstance(source, Grid):
+            table = grid_taxonomy(source)
+        elif isinstance(source, RTable):
+            table = r_taxonomy(source)
+        elif (table := carried_taxonomy(source)) is None:
+            raise InputError("It holds counts, but no taxonomy.")
+    return table.where(table.notna(), np.nan).rename_axis("taxon")
 
 
 @contextmanager
@@ -131,29 +209,37 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def _open(
-    path: str | os.PathLike[str],
-    sheet: str | None,
-    encoding: str | None,
-    decimal: str | None,
-    max_bytes: int,
-) -> Any:
-    """Return a `Grid`, a biom.Table or an AnnData."""
+    path: str | os.PathLike[str], wanted: str, sheet: str | None, name: str | None,
+    encoding: str | None, decimal: str | None, max_bytes: int,
+) -> Any:  # fmt: skip
+    """Return a `Grid`, an `RTable`, a biom.Table or an AnnData that holds what is ``wanted``."""
     if decimal is not None:
         require_choice("decimal", decimal, (".", ","))
-    content = read_bytes(path, max_bytes)
+    content, counts = read_bytes(path, max_bytes), wanted == "counts"
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("It is an old or encrypted Excel file. Save it as plain .xlsx or CSV.")
-    if not content.startswith((b"PK\x03\x04", HDF5_SIGNATURE)):
+    from_r = R_SIGNATURE.match(content)
+    if name is not None and not from_r:
+        raise InputError("name= chooses among the objects of an R file, and it is not one.")
+    if not from_r and not content.startswith((b"PK\x03\x04", HDF5_SIGNATURE)):
         text = decode(content, encoding)
         if not re.match(r'\s*\{\s*"', text):
-            return text_grid(text)
+            return text_grid(text, counts)
         content = text.encode()
     try:
+        if from_r:
+            return read_r(content, wanted, name)
         if content.startswith(b"PK"):
             archive = open_zip(content, max_bytes)
             if "[Content_Types].xml" in archive.namelist():
-                return sheet_grid(content, sheet, max_bytes // 8)
-            content = artifact_table(archive)
+                return cut_table(sheet_lines(content, sheet, max_bytes // 8), None, counts)
+            if wanted == "taxonomy" and (table := artifact_member(archive, ("taxonomy.tsv",))):
+                return text_grid(decode(table, encoding), counts)
+            if not (content := artifact_member(archive, ("feature-table.biom",)) or b""):
+                raise InputError(
+                    f"The archive is neither an .xlsx workbook nor a QIIME 2 artifact with {wanted}. "
+                    "Unpack it, and read the table inside."
+                )
         return read_container(content, max_bytes)
     except (InputError, ImportError, MemoryError, Warning):
         raise

@@ -6,12 +6,19 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, examples, warn
-from .grid import TOTAL, Grid
-from .numbers import MISSING, decimal_mark, parse_number
+from ..inputs.lineages import is_lineage
+from .grid import TOTAL, Grid, Line
+from .layouts import pcl
+from .numbers import MISSING, decimal_mark, evident_marks, is_number, parse_number, written
+
+_INSDC = re.compile(
+    r"(not (applicable|collected|provided)|missing|restricted access)(: .*)?", re.IGNORECASE
+)
 
 
 def grid_samples(grid: Grid, decimal: str | None, id_column: str | None) -> pd.DataFrame:
     """Index the rows by their IDs, kept as text, and give each column its type."""
+    grid = _upright(grid) if id_column is None and not grid.directives else grid
     header, key = grid.header, grid.label_position(id_column)
     if TOTAL.fullmatch(last := grid.rows[-1].cells[key]) and len(grid.rows) > 1:
         warn(f"Dropped the last row, {last!r}, which is a summary and not a sample.")
@@ -23,24 +30,59 @@ def grid_samples(grid: Grid, decimal: str | None, id_column: str | None) -> pd.D
     names = pd.Index([header[k] or f"column_{k + 1}" for k in used])
     if names.has_duplicates:
         raise InputError(f"Duplicate columns: {examples(names[names.duplicated()])}. Rename them.")
-    types = grid.types or [""] * len(header)
-    cells = {cell for k in used if types[k] != "categorical" for cell in columns[k]}
-    mark = decimal_mark(cells, grid.delimiter, decimal)
-    data = {n: _typed(n, columns[k], types[k], mark) for n, k in zip(names, used, strict=True)}
-    return pd.DataFrame(data).set_axis(pd.Index(columns[key], name=header[key] or None))
+    types, schemes = (grid.directives.get(k, [""] * len(header)) for k in ("types", "missing"))
+    for k in used:
+        columns[k] = _without_insdc_terms(header[k], columns[k], schemes[k])
+    elsewhere = evident_marks(
+        written(c for k in used if types[k] != "categorical" for c in columns[k])
+    )[0]
+    data = {}
+    for name, k in zip(names, used, strict=True):
+        if types[k] == "categorical":
+            data[name] = pd.Series([str(cell) or None for cell in columns[k]], dtype="category")
+            continue
+        cells = written(columns[k]) - MISSING
+        numeric = all(map(is_number, cells))
+        mark = decimal or (decimal_mark(cells, grid.delimiter, elsewhere) if numeric else ".")
+        data[name] = typed_column(name, columns[k], mark, types[k] == "numeric")
+    ids = pd.Index([str(cell) for cell in columns[key]], name=header[key] or None)
+    return pd.DataFrame(data, range(len(ids))).set_axis(ids)
 
 
-def _typed(name: str, cells: list[str], declared: str, decimal: str) -> pd.Series:
-    given = [cell for cell in dict.fromkeys(cells) if cell not in MISSING]
-    if declared == "categorical":
-        return pd.Series([cell or None for cell in cells], dtype="category")
-    numbers = {cell: parse_number(cell, decimal) for cell in given}
-    text = [cell for cell, number in numbers.items() if number is None]
-    if declared == "numeric" and text:
-        raise InputError(f"The column {name!r} is declared numeric, but holds {examples(text)}.")
+def typed_column(name: str, cells: list[str], decimal: str, numeric: bool = False) -> pd.Series:
+    """Return numbers if every cell is one, and otherwise text. QIIME can declare it ``numeric``."""
+    numbers = [np.nan if cell in MISSING else parse_number(cell, decimal) for cell in cells]
+    text = [cell for cell, number in zip(cells, numbers, strict=True) if number is None]
+    if numeric and text:
+        raise InputError(
+            f"The column {name!r} is declared numeric, but holds {examples(dict.fromkeys(text))}."
+        )
     # Leading zeros and very long digit strings are codes, which a number would alter.
-    codes = declared != "numeric" and any(re.fullmatch(r"0\d+|\d{16,}", cell) for cell in given)
+    codes = not numeric and any(re.fullmatch(r"0\d+|\d{16,}", cell) for cell in cells)
     if text or codes:
-        return pd.Series([None if cell in MISSING else cell for cell in cells])
-    values = pd.Series([numbers.get(cell, np.nan) for cell in cells], dtype=float)
+        return pd.Series([None if cell in MISSING else str(cell) for cell in cells])
+    values = pd.Series(numbers, dtype=float)
     return values.astype(np.int64) if ((values % 1 == 0) & (values.abs() < 2**53)).all() else values
+
+
+def _without_insdc_terms(name: str, cells: list[str], scheme: str) -> list[str]:
+    if scheme not in ("", "blank", "no-missing", "insdc:missing"):
+        raise InputError(f"The column {name!r} has the unknown #q2:missing scheme {scheme!r}.")
+    if scheme == "insdc:missing":
+        return ["" if _INSDC.fullmatch(cell) else cell for cell in cells]
+    return cells
+
+
+def _upright(grid: Grid) -> Grid:
+    """Turn a table with its covariates in rows, leaving out any features of a PCL file."""
+    words = pcl.text_rows(grid)
+    if len(words) == len(grid.rows) or not pcl.repeats_words(grid):
+        return grid
+    labels, end = grid.column(0), pcl.metadata_rows(grid)
+    features = any(is_lineage(label) or "|" in label for label in labels[end:])
+    rows = [cells for _, cells in grid.rows[: end if features else None]]
+    warn(
+        f"The samples are in columns, so the rows {examples(r[0] for r in rows)} were read as covariates."
+    )
+    header, *lines = map(list, zip(grid.header, *rows, strict=True))
+    return Grid(header, [Line(grid.rows[0].number, cells) for cells in lines], grid.delimiter, {})

@@ -1,17 +1,26 @@
 """A file's bytes: unpacked within a size limit, and decoded."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import os
 import re
 import zipfile
 import zlib
+from typing import Any
 
 from ..exceptions import InputError, warn
+from ..runtime.archives import check_members
 
 MAX_BYTES = 2**30
 
+_PACKINGS: dict[str, tuple[bytes, Any]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh\d1AY&SY", bz2.open),
+    "xz": (rb"\xfd7zXZ\0", lzma.open),
+}
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -31,16 +40,20 @@ def check_size(size: int, max_bytes: int) -> None:
 
 
 def read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:
-    """Return a file's content, without its gzip layer if it has one."""
-    with open(path, "rb") as raw:
-        stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+    """Return a file's content, without its layer of gzip, bzip2 or xz if it has one."""
+    with open(os.path.expanduser(path), "rb") as raw:
+        start = raw.peek(10)
+        kind = next((name for name, (mark, _) in _PACKINGS.items() if re.match(mark, start)), None)
+        stream = raw if kind is None else _PACKINGS[kind][1](raw)
         content = io.BytesIO()
         try:
             while piece := stream.read(2**24):
                 check_size(content.tell() + len(piece), max_bytes)
                 content.write(piece)
-        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-            raise InputError(f"The gzip data are truncated or damaged ({error}).") from error
+        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            if kind is None:
+                raise
+            raise InputError(f"The {kind} data are truncated or damaged ({error}).") from error
     return content.getvalue()
 
 
@@ -48,6 +61,7 @@ def open_zip(content: bytes, max_bytes: int) -> zipfile.ZipFile:
     """Open an archive whose members fit the limit. None is read past its stated size."""
     archive = zipfile.ZipFile(io.BytesIO(content))
     check_size(sum(member.file_size for member in archive.infolist()), max_bytes)
+    check_members(archive)
     return archive
 
 
@@ -60,6 +74,11 @@ def decode(content: bytes, encoding: str | None) -> str:
     except LookupError as error:
         raise InputError(f"Unknown encoding {encoding!r}.") from error
     except UnicodeDecodeError as error:
+        if not chosen and b"\0" not in content and _is_not_western(content):
+            raise InputError(
+                "It is in a legacy encoding, such as GBK, Big5, Shift JIS or Windows-1251, and "
+                "nothing in it says which. Save it as UTF-8, or pass encoding=, such as 'gbk'."
+            ) from error
         if chosen or b"\0" in content or re.search(b"[\x81\x8d\x8f\x90\x9d]", content):
             raise InputError(
                 f"It is not {chosen or 'UTF-8'} text (byte {error.start}). If it is a text table, "
@@ -80,6 +99,24 @@ def decode(content: bytes, encoding: str | None) -> str:
     if "\0" in text:
         raise InputError("It holds NUL bytes, so it is damaged or in no supported format.")
     return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _is_not_western(content: bytes) -> bool:
+    """Recognise whole words of high bytes, where Western text has an accent among plain letters."""
+    start = content[:1_000_000]
+    high = len(re.findall(rb"[\x80-\xff]", start))
+    valid = len(re.findall(r"[^\0-\x7f]", start.decode("utf-8", "ignore")))
+    # The second byte of Big5 and Shift JIS can be a plain letter.
+    words = re.findall(
+        rb"(?:[\x81-\xfe][\x40-\xfe]){3,}|(?<![A-Za-z\x80-\xff])(?:[\x80-\xff]{2,}|(?:[\x81-\xfe][\x40-\xfe])+)(?![a-z])",
+        start,
+    )
+    in_words = sum(byte > 127 for word in words for byte in word)
+    return (
+        2 * in_words > high
+        and 2.5 * valid < high
+        and not re.search(rb"\xb0[CF]|\xb5[glLmM]", start)
+    )
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

@@ -4,7 +4,8 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,7 +13,7 @@ from typing import BinaryIO
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a temporary file that replaces ``path`` once it is complete."""
-    target = Path(path)
+    target = Path(path).expanduser()
     if target.exists() and not target.is_file():
         # Replacing a pipe or a device would destroy it.
         with target.open("wb") as stream:
@@ -23,12 +24,15 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise FileNotFoundError(f"The folder of {os.fspath(path)!r} does not exist.")
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with temporary.open("xb") as stream:
+        mode = target.stat().st_mode & 0o777 if target.exists() else 0o666
+        with open(temporary, "xb", opener=partial(os.open, mode=mode)) as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():
-            shutil.copymode(target, temporary)
+            # Some network shares refuse chmod. The file is then no more open than the old one.
+            with suppress(OSError):
+                shutil.copymode(target, temporary)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)

@@ -1,12 +1,14 @@
 """Refuse work that will not fit in memory, before it starts."""
 
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 import psutil
 
 from ..exceptions import InputError
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # Anything smaller is not worth asking the operating system about.
 _ALWAYS_FITS = 50e6
 
@@ -16,14 +18,29 @@ class TooLargeError(InputError, MemoryError):
 
 
 def available_bytes() -> int:
-    """Return the free memory, or a container's limit if that is lower."""
-    free = int(psutil.virtual_memory().available)
-    for path in _CGROUP_LIMITS:
-        try:
-            free = min(free, int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
-    return free
+    """Return the free memory, or what a container, a batch job or ulimit leaves of it."""
+    process = psutil.Process()
+    used = process.memory_info()
+    room = [int(psutil.virtual_memory().available), *(k - used.rss for k in _cgroup_limits())]
+    if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) >= 0:
+        room.append(cap - used.vms)
+    return max(0, min(room))
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Yield the limits of this process's cgroup and its ancestors; SLURM sets one on the job."""
+    groups = ["/"]
+    with suppress(OSError):
+        entries = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
+        groups += [path for _, kind, path in entries if not kind or "memory" in kind.split(",")]
+    for group in map(PurePosixPath, groups):
+        for folder in (str(each).lstrip("/") for each in (group, *group.parents)):
+            for path in (
+                Path(folder, "memory.max"),
+                Path("memory", folder, "memory.limit_in_bytes"),
+            ):
+                with suppress(OSError, ValueError):
+                    yield int((_CGROUP_ROOT / path).read_text())
 
 
 def require_memory(needed: float, what: str, advice: str, ceiling: float = float("inf")) -> None:

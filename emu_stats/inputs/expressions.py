@@ -1,0 +1,63 @@
+"""The Python expressions inside a formula."""
+
+import ast
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import patsy
+
+
+def _nodes(code: str) -> list[ast.AST]:
+    try:
+        return list(ast.walk(ast.parse(code.strip(), mode="eval")))
+    except SyntaxError:
+        return []
+
+
+def variables_in(code: str) -> list[str]:
+    """List the names that an expression reads, without evaluating it."""
+    nodes = _nodes(code)
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    functions = [call.func for call in calls]
+    names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in functions]
+    for call in calls:
+        if getattr(call.func, "id", "") == "Q" and call.args:
+            names += [str(arg.value) for arg in call.args if isinstance(arg, ast.Constant)]
+    return list(dict.fromkeys(names))
+
+
+def is_bare(code: str) -> bool:
+    """Say whether an expression is one variable, perhaps quoted."""
+    bare = code.isidentifier() or re.fullmatch(r"""Q\((['"]).*\1\)""", code)
+    return bool(bare) and len(variables_in(code)) == 1
+
+
+def xor_operands(code: str) -> list[str]:
+    """List the names that stand beside a ``^``."""
+    xors = [n for n in _nodes(code) if isinstance(n, ast.BinOp) and isinstance(n.op, ast.BitXor)]
+    return [side.id for n in xors for side in (n.left, n.right) if isinstance(side, ast.Name)]
+
+
+def safe_factor(factor: patsy.EvalFactor) -> patsy.EvalFactor:
+    """Make an expression that multiplies or raises to a power work in floats, not integers."""
+    grows = re.search(r"\*|power|square|prod|multiply|\.pow\(", factor.code)
+    # Levels keep their spelling, and these operators and indexing need integers.
+    needs_integers = re.search(r"^C\(|[&|^~\[]|<<|>>|\bstr\b", factor.code)
+    return _FloatFactor(factor.code, factor.origin) if grows and not needs_integers else factor
+
+
+class _FloatFactor(patsy.EvalFactor):
+    def memorize_chunk(self, state: Any, which_pass: int, data: Mapping[str, Any]) -> None:
+        super().memorize_chunk(state, which_pass, _floats(data))
+
+    def eval(self, memorize_state: Any, data: Mapping[str, Any]) -> Any:
+        return super().eval(memorize_state, _floats(data))
+
+
+def _floats(data: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: v.astype(float) if isinstance(v, pd.Series) and v.dtype.kind in "iu" else v
+        for name, v in data.items()
+    }

@@ -1,0 +1,1 @@
+"""One small recogniser for each tool's table. `count_tables` tries them in order."""

@@ -1,0 +1,40 @@
+"""What a recogniser is asked, and what it answers."""
+
+from typing import NamedTuple
+
+
+class Request(NamedTuple):
+    """The options of `read_counts` that choose a part of a table."""
+
+    rank: str | None = None
+    label: str | None = None
+
+
+class Layout(NamedTuple):
+    """Where the counts are in a grid.
+
+    Attributes
+    ----------
+    labels
+        One for each row of the grid.
+    columns
+        The name to give each column of counts, by its position.
+    taxa_in_rows
+        Whether the format says so. If not, the table stays as it is written.
+    notes
+        Text about each row, by its title, to keep in ``attrs``.
+    rows
+        The rows to use, or None for all.
+    rank_chosen
+        Whether the rows are already those of the rank that was asked for.
+    summed
+        Whether rows with the same label are parts of one taxon.
+    """
+
+    labels: list[str]
+    columns: dict[int, str]
+    taxa_in_rows: bool = False
+    notes: dict[str, list[str]] = {}  # noqa: RUF012
+    rows: list[int] | None = None
+    rank_chosen: bool = False
+    summed: bool = False

@@ -1,0 +1,50 @@
+"""CoverM's and MetaBAT's tables, which give several measures of each sample."""
+
+import re
+
+from ...exceptions import InputError, examples, warn
+from ..grid import Grid
+from ..numbers import MISSING
+from .base import Layout, Request
+
+_MEASURE = re.compile(
+    r"(.+?) (Read Count|Trimmed Mean|Mean|Relative Abundance \(%\)|RPKM|TPM|Reads per base"
+    r"|Covered Fraction|Covered Bases|Variance|Length|ANIr)"
+)
+# Those that are proportional to abundance, the best first.
+_ABUNDANCES = (
+    "Read Count",
+    "Trimmed Mean",
+    "Mean",
+    "Reads per base",
+    "RPKM",
+    "TPM",
+    "Relative Abundance (%)",
+)
+
+
+def coverm(grid: Grid, request: Request) -> Layout | None:
+    """Read one measure of abundance. The row of unmapped reads has none but the percentage."""
+    parts = [_MEASURE.fullmatch(name) for name in grid.header[1:]]
+    if grid.header[0] not in ("Genome", "Contig") or not all(parts):
+        return None
+    found = {k: (part[1], part[2]) for k, part in enumerate(parts, 1) if part}
+    measures = list(dict.fromkeys(measure for _, measure in found.values()))
+    if (chosen := next((name for name in _ABUNDANCES if name in measures), None)) is None:
+        raise InputError(f"It has only {examples(measures)}. Run CoverM with --methods count.")
+    columns = {k: sample for k, (sample, measure) in found.items() if measure == chosen}
+    if len(measures) > 1:
+        warn(f"Of the measures {examples(measures)}, only {chosen!r} was read.")
+    else:
+        columns = grid.names(columns)
+    labels, first = grid.column(0), grid.column(next(iter(columns)))
+    rows = [i for i, label in enumerate(labels) if label != "unmapped" or first[i] not in MISSING]
+    return Layout(labels, columns, taxa_in_rows=True, rows=rows)
+
+
+def metabat(grid: Grid, request: Request) -> Layout | None:
+    """Read each sample's mean depth, and not the ``-var`` beside it."""
+    if grid.header[:3] != ["contigName", "contigLen", "totalAvgDepth"]:
+        return None
+    columns = (k for k, name in enumerate(grid.header) if k > 2 and not name.endswith("-var"))
+    return Layout(grid.column(0), grid.names(columns), True, grid.notes([1]))

@@ -1,0 +1,73 @@
+"""PCL files, with samples in columns and rows of metadata above the features."""
+
+import re
+
+from ...exceptions import examples, warn
+from ...inputs.lineages import is_lineage
+from ..grid import Grid
+from ..numbers import MISSING, is_number
+from .base import Layout, Request
+
+_USUAL_COVARIATE = re.compile(
+    r"(age|bmi|ph|sex|gender|weight|height|dose|day|week|month|year|time|visit|batch|subject|cage"
+    r"|reads|depth)(s|point|[ _.-].*)?",
+    re.IGNORECASE,
+)
+# The gene expression variant describes rows and columns by these.
+_DESCRIPTIONS, _WEIGHTS = ("NAME", "GWEIGHT", "GORDER"), ("EWEIGHT", "EORDER")
+
+
+def text_rows(grid: Grid) -> list[int]:
+    """Find the rows that hold only words, if the others hold only numbers."""
+    found = []
+    for i, (_, cells) in enumerate(grid.rows):
+        given = [cell for cell in cells[1:] if cell not in MISSING]
+        if given and not is_number(given[0]) and not is_number(given[-1]):
+            if any(map(is_number, given)):
+                return []
+            found.append(i)
+        elif not all(map(is_number, given[:1] + given[-1:])):
+            return []
+    return found
+
+
+def metadata_rows(grid: Grid) -> int:
+    """Count the leading rows that describe the samples."""
+    labels, words = grid.column(0), text_rows(grid)
+    if not words or any(is_lineage(label) or "|" in label for label in labels[: words[-1] + 1]):
+        return 0
+    end = words[-1] + 1
+    features = [is_lineage(label) or "|" in label for label in labels[end:]]
+    if 2 * sum(features) > len(features):
+        # A kingdom without a prefix is known by its members.
+        roots = {label.partition("|")[0] for label in labels[end:] if "|" in label}
+        while not features.pop(0) and labels[end] not in roots and not labels[end].isupper():
+            end += 1
+    while end < len(labels) and _USUAL_COVARIATE.fullmatch(labels[end]):
+        end += 1
+    return end
+
+
+def recognise(grid: Grid, request: Request) -> Layout | None:
+    """Read the features below the metadata."""
+    header, labels = grid.header, grid.column(0)
+    if "GWEIGHT" in header[:4] or labels[0] in _WEIGHTS:
+        notes = [k for k in range(1, min(4, len(header))) if header[k] in _DESCRIPTIONS]
+        rows = [i for i, label in enumerate(labels) if label not in _WEIGHTS]
+        columns = grid.names(k for k in range(1, len(header)) if k not in notes)
+        return Layout(labels, columns, True, grid.notes(notes), rows)
+    # One row of words with no repeats is more likely a fault, such as a row of units.
+    if not 0 < (end := metadata_rows(grid)) < len(labels) - 1 or not repeats_words(grid):
+        return None
+    warn(
+        f"The rows {examples(labels[:end])} describe the samples, and read_samples reads them. "
+        f"The counts were read from {labels[end]!r} on; check that it is a feature."
+    )
+    columns = grid.names(range(1, len(header)))
+    return Layout(labels, columns, taxa_in_rows=True, rows=list(range(end, len(labels))))
+
+
+def repeats_words(grid: Grid) -> bool:
+    """Say whether some row of words has levels that recur, as a covariate has."""
+    rows = [grid.rows[i].cells[1:] for i in text_rows(grid)]
+    return any(len(cells) > 3 and len(set(cells)) <= 0.67 * len(cells) for cells in rows)
