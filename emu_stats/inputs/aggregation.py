@@ -42,7 +42,7 @@ def aggregate_taxa(
     --------
     >>> import pandas as pd
     >>> from emu_stats import aggregate_taxa
-    >>> taxa = ["f__Rikenellaceae;g__Alistipes;s__shahii", "f__Rikenellaceae;g__Alistipes", "f__S24-7"]
+    >>> taxa = ["g__Alistipes;s__shahii", "g__Alistipes;s__finegoldii", "f__S24-7"]
     >>> counts = pd.DataFrame([[1, 2, 4]], index=["mouse"], columns=taxa)
     >>> aggregate_taxa(counts, "genus").loc["mouse"].to_dict()
     {'Alistipes': 3, 'unclassified S24-7': 4}
@@ -61,7 +61,8 @@ def aggregate_taxa(
         label for label, lineage in zip(frame.columns, found, strict=True) if not lineage
     ]:
         warn(
-            f"The taxonomy lacks {count_of(len(absent), 'taxon')}, taken as unclassified: {examples(absent)}."
+            f"The taxonomy lacks {count_of(len(absent), 'taxon')}, taken as unclassified: "
+            f"{examples(absent)}."
         )
     lineages = [lineage or (None,) * len(ranks) for lineage in found]
     clades = {lineage: k for k, lineage in enumerate(dict.fromkeys(lineages))}
@@ -107,7 +108,7 @@ def _oriented(frame: pd.DataFrame, table: pd.DataFrame | None) -> tuple[pd.DataF
     if rows == columns == 0:
         raise InputError(
             f"The taxonomy lists {examples(table.index, 3)}, but the counts have "
-            f"{examples(frame.columns, 3)} and {examples(frame.index, 3)}. Use the same IDs in both."
+            f"{examples(frame.columns, 3)} and {examples(frame.index, 3)}. Give both the same IDs."
         )
     if rows == columns and frame.index.name != "sample":
         raise InputError(

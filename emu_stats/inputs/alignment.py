@@ -78,8 +78,11 @@ def _taxa_in_rows(counts: pd.DataFrame, labels: pd.Index) -> bool:
         )
     if in_columns == in_rows == 0:
         # The match will fail either way; this decides which labels the error shows.
-        renamed = _respelling(_keys(labels, labels), _keys(counts.columns, labels), 1)
-        return bool(renamed) or counts.shape[1] == len(labels) != len(counts)
+        ours = _keys(labels, labels)
+        for transposed, axis in enumerate(counts.axes):
+            if has_labels(axis) and _respelling(ours, _keys(axis, labels), transposed):
+                return bool(transposed)
+        return counts.shape[1] == len(labels) != len(counts)
     return in_columns > in_rows
 
 

@@ -209,7 +209,7 @@ def _settle(
         used = (prevalence > 0) & (prevalence >= (options.min_prevalence or 0) - 1e-12)
         if options.min_prevalence and used.sum() < 2:
             raise InputError(f"Nearly all taxa are {_rare(options)}. Lower min_prevalence.")
-        if (empty := ~seen[:, used].any(axis=1)).any():
+        if (empty := np.asarray(~seen[:, used].any(axis=1))).any():
             selection.drop(_spread(empty, kept), "no counts of the taxa that were kept")
             continue
         values = {name: value[kept] for name, value in variables.items()}

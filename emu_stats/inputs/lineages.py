@@ -1,4 +1,4 @@
-"""Lineage strings in the styles of Greengenes, SILVA, GTDB, MetaPhlAn, Kraken, mothur and SINTAX."""
+"""Lineages in the styles of Greengenes, SILVA, GTDB, MetaPhlAn, Kraken, mothur and SINTAX."""
 
 import re
 

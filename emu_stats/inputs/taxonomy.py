@@ -90,7 +90,7 @@ def carried_taxonomy(table: Any) -> pd.DataFrame | None:
 
 def biom_lineages(table: Any) -> dict[Hashable, str]:
     """Return the lineages in a biom.Table's metadata."""
-    found = {}
+    found: dict[Hashable, str] = {}
     for label, entry in zip(
         table.ids("observation"), table.metadata(axis="observation") or (), strict=False
     ):

@@ -33,9 +33,8 @@ def grid_counts(
     if "" in labels:
         raise InputError(f"Line {grid.line_numbers[rows[labels.index('')]]} has no label.")
     if "" in names:
-        raise InputError(
-            f"Column {list(layout.columns)[names.index('')] + 1} has counts but no name in the header."
-        )
+        position = list(layout.columns)[names.index("")] + 1
+        raise InputError(f"Column {position} has counts but no name in the header.")
     frame = pd.DataFrame(
         _values(grid, layout, rows, decimal, blank_as_zero), labels, names, copy=False
     )

@@ -164,7 +164,7 @@ def read_taxonomy(
     max_bytes: int = MAX_BYTES,
     name: str | None = None,
 ) -> pd.DataFrame:
-    """Read the lineage of each taxon.
+    r"""Read the lineage of each taxon.
 
     Parameters
     ----------
@@ -185,7 +185,7 @@ def read_taxonomy(
     --------
     >>> from pathlib import Path
     >>> from emu_stats import read_taxonomy
-    >>> _ = Path("taxa.tsv").write_text("Feature ID\\tTaxon\\nasv1\\td__Bacteria; p__Bacillota\\n")
+    >>> _ = Path("taxa.tsv").write_text("Feature ID\tTaxon\nasv1\td__Bacteria; p__Bacillota\n")
     >>> read_taxonomy("taxa.tsv").loc["asv1"].to_dict()
     {'domain': 'Bacteria', 'phylum': 'Bacillota'}
     """
@@ -237,8 +237,8 @@ def _open(
                 return text_grid(decode(table, encoding), counts)
             if not (content := artifact_member(archive, ("feature-table.biom",)) or b""):
                 raise InputError(
-                    f"The archive is neither an .xlsx workbook nor a QIIME 2 artifact with {wanted}. "
-                    "Unpack it, and read the table inside."
+                    f"The archive is neither an .xlsx workbook nor a QIIME 2 artifact with "
+                    f"{wanted}. Unpack it, and read the table inside."
                 )
         return read_container(content, max_bytes)
     except (InputError, ImportError, MemoryError, Warning):

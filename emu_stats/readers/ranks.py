@@ -72,7 +72,5 @@ def _one_rank(
         totals = frame.to_numpy().sum(axis=0)
         if totals[chosen].sum() < (1 - _NOTABLE_LOSS) * totals[tops].sum():
             lost = 1 - totals[chosen].sum() / totals[tops].sum()
-            warn(
-                f"{lost:.1%} of the reads are classified only above the rank {rank!r}, and were left out."
-            )
+            warn(f"Left out {lost:.1%} of the reads, classified only above the rank {rank!r}.")
     return frame.loc[:, chosen]

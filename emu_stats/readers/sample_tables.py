@@ -81,8 +81,7 @@ def _upright(grid: Grid) -> Grid:
     labels, end = grid.column(0), pcl.metadata_rows(grid)
     features = any(is_lineage(label) or "|" in label for label in labels[end:])
     rows = [cells for _, cells in grid.rows[: end if features else None]]
-    warn(
-        f"The samples are in columns, so the rows {examples(r[0] for r in rows)} were read as covariates."
-    )
+    titles = examples(row[0] for row in rows)
+    warn(f"The samples are in columns, so the rows {titles} were read as covariates.")
     header, *lines = map(list, zip(grid.header, *rows, strict=True))
     return Grid(header, [Line(grid.rows[0].number, cells) for cells in lines], grid.delimiter, {})

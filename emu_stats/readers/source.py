@@ -21,6 +21,7 @@ _PACKINGS: dict[str, tuple[bytes, Any]] = {
     "bzip2": (rb"BZh\d1AY&SY", bz2.open),
     "xz": (rb"\xfd7zXZ\0", lzma.open),
 }
+_NOT_IN_1252 = b"[\x81\x8d\x8f\x90\x9d]"
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -74,15 +75,15 @@ def decode(content: bytes, encoding: str | None) -> str:
     except LookupError as error:
         raise InputError(f"Unknown encoding {encoding!r}.") from error
     except UnicodeDecodeError as error:
-        if not chosen and b"\0" not in content and _is_not_western(content):
-            raise InputError(
-                "It is in a legacy encoding, such as GBK, Big5, Shift JIS or Windows-1251, and "
-                "nothing in it says which. Save it as UTF-8, or pass encoding=, such as 'gbk'."
-            ) from error
-        if chosen or b"\0" in content or re.search(b"[\x81\x8d\x8f\x90\x9d]", content):
+        if chosen or b"\0" in content:
             raise InputError(
                 f"It is not {chosen or 'UTF-8'} text (byte {error.start}). If it is a text table, "
                 "save it as UTF-8 or pass encoding=."
+            ) from error
+        if _is_not_western(content):
+            raise InputError(
+                "It is not UTF-8, but in a legacy encoding such as GBK, Big5, Shift JIS or "
+                "Windows-1251. Save it as UTF-8, or pass encoding=, such as 'gbk'."
             ) from error
         if not content.decode("utf-8", "ignore").isascii():
             line = content.count(b"\n", 0, error.start) + 1
@@ -103,6 +104,8 @@ def decode(content: bytes, encoding: str | None) -> str:
 
 def _is_not_western(content: bytes) -> bool:
     """Recognise whole words of high bytes, where Western text has an accent among plain letters."""
+    if re.search(_NOT_IN_1252, content):
+        return True
     start = content[:1_000_000]
     high = len(re.findall(rb"[\x80-\xff]", start))
     valid = len(re.findall(r"[^\0-\x7f]", start.decode("utf-8", "ignore")))

@@ -110,3 +110,16 @@ def test_clusters_follow_their_samples(counts, samples):
         fit(counts, samples, groups=[1, 2, 3])
     with pytest.raises(InputError, match="only one cluster"):
         fit(counts, samples, groups=[1] * 24)
+
+
+@pytest.mark.parametrize("taxa_in_rows", [False, True])
+@pytest.mark.parametrize("spelling", ["{}_profile", "{}.bam Read Count", "run7_{}"])
+def test_a_common_affix_is_shown_with_a_fix_that_works(
+    spelling, taxa_in_rows, counts, samples, clean
+):
+    counts = counts.rename(index=spelling.format)
+    scope = {"counts": counts.T if taxa_in_rows else counts}
+    with pytest.raises(InputError, match=spelling.strip("{}")) as caught:
+        fit(scope["counts"], samples)
+    exec(str(caught.value).partition("Remove it: ")[2], scope)
+    np.testing.assert_allclose(fit(scope["counts"], samples).params, clean.params)

@@ -124,3 +124,25 @@ def test_an_intercept_alone(counts, samples):
     totals = np.log(counts.sum() + 0.5)
     assert_allclose(results.params.iloc[0], totals - totals.mean())
     assert "involves the intercept" in results.summary().as_text()
+
+
+@pytest.mark.parametrize("term", ["x", "center(x)", "bs(x, df=3)", "group:x"])
+def test_an_infinite_covariate_is_named(term, counts, samples):
+    samples.loc["s-03", "x"] = np.inf
+    with pytest.raises(InputError, match=r"infinite.*'s-03'"):
+        fit(counts, samples, f"~ {term}")
+
+
+def test_an_unknown_level_lists_the_known_ones(counts, samples, sites):
+    with pytest.raises(InputError, match="'gut', 'mouth', 'skin'"):
+        fit(counts, samples, "~ C(site, Treatment('Skin'))")
+    with pytest.raises(InputError, match=r"'gut', 'mouth', 'skin'.*'nose' is not one"):
+        sites.wald_test("site[T.nose]")
+
+
+def test_a_column_can_be_named_without_its_coding(counts, samples):
+    results = fit(counts, samples, "~ C(site, Treatment('skin'))")
+    gut, mouth = results.params.iloc[1:].to_numpy()
+    np.testing.assert_allclose(results.wald_test("site[T.gut]").table["estimate"], gut)
+    difference = results.wald_test("site[T.gut] - site[T.mouth]").table["estimate"]
+    assert np.ptp(difference - (gut - mouth)) < 1e-9

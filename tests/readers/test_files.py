@@ -26,16 +26,6 @@ SAMPLES = pd.DataFrame(
 )
 
 
-@pytest.fixture
-def file(tmp_path):
-    def write(content):
-        path = tmp_path / "table"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return write
-
-
 def csv(frame, **options):
     return frame.to_csv(index_label="sample", lineterminator="\n", **options)
 

@@ -55,7 +55,7 @@ def estimate(
     tol: float = 1e-7,
     maxiter: int | None = None,
 ) -> Estimate:
-    """FittedStudy counts ``Y`` (n, J) on a design (n, p) of full rank that spans the constant."""
+    """Fit counts ``Y`` (n, J) on a design (n, p) of full rank that spans the constant."""
     basis = Basis.of(design)
     pairs, pooled = Pairs(basis.X), basis.pool(Y)
     solver, default_maxiter = SOLVERS[method]

@@ -38,9 +38,8 @@ def recognise(grid: Grid) -> Layout:
     if remarks:
         warn(f"Moved the text columns {examples(header[k] for k in remarks)} to attrs.")
     if numbers:
-        warn(
-            f"Moved {examples(header[k] for k in numbers)} to attrs: by its title, it holds no counts."
-        )
+        titles = examples(header[k] for k in numbers)
+        warn(f"Moved {titles} to attrs: by its title, it holds no counts.")
     lineages = 2 * sum(map(is_lineage, labels[:200])) > len(labels[:200])
     taxa_in_rows = bool(taxonomy or TAXON_HEADER.fullmatch(header[key]) or lineages)
     return Layout(labels, grid.names(used), taxa_in_rows, grid.notes(notes))

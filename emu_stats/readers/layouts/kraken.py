@@ -17,7 +17,7 @@ def bracken(grid: Grid, request: Request) -> Layout | None:
     columns = {k: name[:-4] for k, name in enumerate(grid.header) if name.endswith("_num")}
     if not columns:
         raise InputError(
-            "It is Bracken's report of one sample. Join the samples with combine_bracken_outputs.py."
+            "It is Bracken's report of one sample. Join samples with combine_bracken_outputs.py."
         )
     rows = _at_rank(grid.column(2), request.rank)
     return Layout(grid.column(0), columns, True, {"taxonomy_id": grid.column(1)}, rows, True)
