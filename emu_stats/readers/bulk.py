@@ -1,14 +1,18 @@
-"""Large, regular tables of plain numbers, parsed by NumPy instead of cell by cell."""
+"""Large, regular tables of plain numbers, parsed whole instead of cell by cell."""
 
+import io
 import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..core.algebra.arrays import Array
 
 _QUOTED = re.compile(r'"[^"]*"')
+# pandas is the quicker parser, but can be off in the last bit of a number with over 15 digits.
+_LONG_NUMBER = re.compile(r"\d{12}")
 
 
 class Bulk:
@@ -46,10 +50,19 @@ class Bulk:
     def numbers(self, columns: list[int]) -> Array | None:
         """Return the columns as numbers, or None if any cell needs a closer look."""
         try:
-            values = self._load(float, columns)
+            values = self._load(float, columns) if self._is_precise() else self._load_short(columns)
         except ValueError:
             return None
         return values if np.isfinite(values).all() and not self._points_in_doubt() else None
+
+    def _is_precise(self) -> bool:
+        tails = (line[line.index(self._delimiter) :] for line in self._lines[:20])
+        return any(map(_LONG_NUMBER.search, tails))
+
+    def _load_short(self, columns: list[int]) -> Array:
+        text = io.BytesIO("\n".join(self._lines).encode())
+        options = {"header": None, "usecols": columns, "dtype": float, "na_filter": False}
+        return pd.read_csv(text, sep=self._delimiter, **options)[columns].to_numpy()
 
     def _points_in_doubt(self) -> bool:
         """Say whether the only points could be those between thousands."""

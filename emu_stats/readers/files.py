@@ -105,7 +105,8 @@ def read_counts(
         frame = pd.DataFrame(values, frame.index, frame.columns, copy=False)
         frame = frame if isinstance(source, Grid) else select_rank(frame, rank)
     values = frame.to_numpy()
-    whole = np.array_equal(values, np.round(values)) and values.max(initial=0) < 2**53
+    whole = all(np.array_equal(row, np.round(row)) for row in values)
+    whole = whole and values.max(initial=0) < 2**53
     counts = pd.DataFrame(values.astype(np.int64) if whole else values, frame.index, frame.columns)
     counts.attrs = attrs
     return counts

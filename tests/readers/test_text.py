@@ -61,10 +61,11 @@ def test_biom_sample_metadata_is_typed(file):
 @pytest.mark.parametrize(
     "options", [{}, {"sep": "\t"}, {"quoting": 2}, {"lineterminator": "\r\n"}, {"decimal": ","}]
 )
-def test_large_tables_read_in_bulk_as_they_would_cell_by_cell(options, file, monkeypatch):
+@pytest.mark.parametrize("digits", [5, 30])
+def test_large_tables_read_in_bulk_as_they_would_cell_by_cell(options, digits, file, monkeypatch):
     rng = np.random.default_rng(0)
     values = rng.random((100, 5)) ** 9 * (rng.random((100, 5)) < 0.6)
-    table = pd.DataFrame(values, [f"{i:03d}" for i in range(100)], list("vwxyz"))
+    table = pd.DataFrame(values.round(digits), [f"{i:03d}" for i in range(100)], list("vwxyz"))
     path = file(table.to_csv(index_label="sample", **options))
     slowly = read_counts(path)
     monkeypatch.setattr(delimited, "BULK_CHARACTERS", 0)

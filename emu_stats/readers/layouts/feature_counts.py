@@ -3,14 +3,15 @@
 from ..grid import Grid
 from .base import Layout, Request
 
-_LEAD = ["Geneid", "Chr", "Start", "End", "Strand", "Length"]
+_ANNOTATION = ("chr", "start", "end", "strand", "length")
 
 
 def recognise(grid: Grid, request: Request) -> Layout | None:
-    """Read the samples after the positions, the length and any extra attributes."""
-    if grid.header[:6] != _LEAD:
+    """Read the samples, and not the positions, the length or any extra attributes."""
+    header = [name.lower() for name in grid.header]
+    if "geneid" not in header or not set(_ANNOTATION) & set(header):
         return None
-    rest = range(6, len(grid.header))
-    notes = [*range(1, 6), *filter(grid.holds_words, rest)]
+    rest = [k for k, name in enumerate(header) if name != "geneid"]
+    notes = [k for k in rest if header[k] in _ANNOTATION or grid.holds_words(k)]
     columns = grid.names(k for k in rest if k not in notes)
-    return Layout(grid.column(0), columns, True, grid.notes(notes))
+    return Layout(grid.column(header.index("geneid")), columns, True, grid.notes(notes))

@@ -12,15 +12,21 @@ _CODES = {
 
 def bracken(grid: Grid, request: Request) -> Layout | None:
     """Read each sample's ``_num`` column, and not the ``_frac`` beside it."""
-    if grid.header[:3] != ["name", "taxonomy_id", "taxonomy_lvl"]:
+    header = [name.lower() for name in grid.header]
+    titles = set(header)
+    counts = [k for k, name in enumerate(header) if name.endswith("_num")]
+    if not any(f"{header[k][:-4]}_frac" in titles for k in counts):
+        if "new_est_reads" in titles:
+            raise InputError(
+                "It is Bracken's report of one sample. Run combine_bracken_outputs.py first."
+            )
         return None
-    columns = {k: name[:-4] for k, name in enumerate(grid.header) if name.endswith("_num")}
-    if not columns:
-        raise InputError(
-            "It is Bracken's report of one sample. Join samples with combine_bracken_outputs.py."
-        )
-    rows = _at_rank(grid.column(2), request.rank)
-    return Layout(grid.column(0), columns, True, {"taxonomy_id": grid.column(1)}, rows, True)
+    labels = grid.column(header.index("name") if "name" in titles else 0)
+    notes = grid.notes(k for k, name in enumerate(header) if name == "taxonomy_id")
+    rows = None
+    if "taxonomy_lvl" in titles:
+        rows = _at_rank(grid.column(header.index("taxonomy_lvl")), request.rank)
+    return Layout(labels, {k: grid.header[k][:-4] for k in counts}, True, notes, rows, True)
 
 
 def combined_reports(grid: Grid, request: Request) -> Layout | None:

@@ -1,5 +1,7 @@
 """The CSV that QIIME 2's bar plot offers, with the samples' metadata to the right of the taxa."""
 
+from itertools import takewhile
+
 from ...exceptions import examples, warn
 from ...inputs.lineages import is_lineage
 from ..grid import Grid
@@ -9,16 +11,14 @@ from .base import Layout, Request
 def recognise(grid: Grid, request: Request) -> Layout | None:
     """End the taxa at the last lineage, or failing lineages at the first column of words."""
     header = grid.header
-    if header[0] != "index":
+    taxa = takewhile(_is_taxon, header[1:])
+    end = 1 + sum(1 for _ in taxa)
+    if end < 3 or any(map(_is_taxon, header[end:])):
+        if header[0].lower() != "index":
+            return None
+        end = next(filter(grid.holds_words, range(1, len(header))), len(header))
+    elif header[0].lower() != "index" and not any(map(grid.holds_words, range(end, len(header)))):
         return None
-    end = next(filter(grid.holds_words, range(1, len(header))), len(header))
-    named = [
-        k
-        for k in range(1, end)
-        if is_lineage(header[k]) or ";" in header[k] or header[k] == "Unassigned"
-    ]
-    if named and len(named) == named[-1]:
-        end = named[-1] + 1
     # pandas also calls its row labels "index", and a taxonomy may follow the samples.
     if end in (1, len(header)) or any(map(is_lineage, grid.column(end)[:20])):
         return None
@@ -26,3 +26,7 @@ def recognise(grid: Grid, request: Request) -> Layout | None:
     return Layout(
         grid.column(0), grid.names(range(1, end)), notes=grid.notes(range(end, len(header)))
     )
+
+
+def _is_taxon(title: str) -> bool:
+    return is_lineage(title) or ";" in title or title == "Unassigned"

@@ -166,3 +166,20 @@ def test_kraken_mpa_keeps_species_that_have_no_kingdom(file):
 def test_bins_that_also_list_a_parent_are_not_nested(file):
     text = tsv("taxon, A, B", "f__F, 1, 9", "f__F;g__G, 5, 2", "f__F;g__G;s__x, 7, 0")
     assert read_counts(file(text)).to_numpy().sum() == 24
+
+
+@pytest.mark.parametrize(
+    ("name", "cut"),
+    [("bracken_combined.tsv", "taxonomy_lvl"), ("bracken_combined.tsv", "taxonomy_id"),
+     ("featurecounts.txt", "Chr")],
+)  # fmt: skip
+def test_a_layout_is_still_known_after_an_edit(name, cut, file):
+    table = pd.read_csv(FOLDER / name, sep="\t", comment="#").drop(columns=cut)
+    found = read_counts(file(table.rename(columns=str.upper).to_csv(index=False)))
+    assert (found.to_numpy() == COUNTS.to_numpy()).all()
+
+
+@pytest.mark.parametrize("header", ["index,k__A;p__x,k__A;__,age,site", "id,k__A,k__B,age,site"])
+def test_numeric_metadata_after_lineages_is_no_taxon(header, file):
+    found = read(file(f"{header}\na,1,2,30,gut\nb,3,4,40,skin\n"), "'age', 'site'")
+    assert found.to_numpy().tolist() == [[1, 2], [3, 4]]
