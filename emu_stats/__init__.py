@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .diagnostics import Calibration
+    from .diagnostics import Calibration, Influence
     from .exceptions import DataWarning, InputError
     from .fit_comparison import compare_fits
     from .inference.constraints import Custom, Mean, Reference, SmoothedMedian
@@ -24,6 +24,7 @@ __all__ = [
     "DataWarning",
     "EmuModel",
     "EmuResults",
+    "Influence",
     "InputError",
     "Mean",
     "Reference",
@@ -42,7 +43,7 @@ __all__ = [
 # Names load on first use, so that worker processes import only NumPy and the core.
 _MODULES = {
     "inference.constraints": ("Custom", "Mean", "Reference", "SmoothedMedian"),
-    "diagnostics": ("Calibration",),
+    "diagnostics": ("Calibration", "Influence"),
     "exceptions": ("DataWarning", "InputError"),
     "model": ("EmuModel", "load"),
     "planning.power": ("simulate_power",),

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from .exceptions import InputError
+from .exceptions import InputError, optional_import, require_choice
 from .output.tables.text import one_line, spreadsheet_text
 from .runtime.atomic import atomic_write
 from .version import __version__
@@ -19,13 +19,29 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _OPTIONS_IN_MESSAGES = re.compile(
-    r"\b(groups|depth|rank|encoding|decimal|id_column|permutations|strata)="
+    r"(?<![\w(])(groups|depth|rank|encoding|decimal|id_column|permutations|strata|label|layer|at)="
 )
+_FLAGS_IN_MESSAGES = {
+    "Use permutation_test": "Use --method permutation",
+    "from permutation_test": "from --method permutation",
+    "sheet=": "--counts-sheet or --samples-sheet",
+    "with name=": "with --counts-object or --samples-object",
+    "blank_as_zero=True": "--blank-as-zero",
+    "Lower min_prevalence": "Lower --min-prevalence",
+    "taxonomy=read_taxonomy(path)": "--taxonomy FILE",
+    "use aggregate_taxa": "use --aggregate",
+    "SmoothedMedian(min_prevalence=0.3)": "--centre-prevalence 0.3",
+    "Mean(min_prevalence=0.3)": "--centre-prevalence 0.3",
+}
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See emu-stats --help.")
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -36,26 +52,40 @@ def _parser() -> argparse.ArgumentParser:
         "Exit status: 0 done, 1 the fit did not converge, 2 bad input, 130 interrupted.",
     )
     add = parser.add_argument
-    add("counts", metavar="COUNTS", nargs="?", help="count table: CSV, TSV, xlsx, BIOM, qza, h5ad")
+    add("counts", metavar="COUNTS", nargs="?", help="CSV, TSV, xlsx, BIOM, qza, h5ad, rds, RData")
     add("samples", metavar="SAMPLES", nargs="?", help="covariates, one row for each sample")
     add("--formula", help="such as '~ group + age'")
     add("--test", metavar="HYPOTHESIS", help="a term, a design column or a contrast")
+    add("--at", action="append", metavar="VARIABLE=VALUE",
+        help="compare at this value of a variable that interacts; may be repeated")  # fmt: skip
     add("--method", choices=("score", "permutation", "wald"), default="score",
         help="the test (default: score; permutation is safer on sparse tables)")  # fmt: skip
     add("--seed", type=int, metavar="N", help="seed of the permutation test (default: 0)")
     add("--permutations", type=int, metavar="N", help="the most permutations for any taxon")
     add("--strata", metavar="COLUMN", help="permute only within these, such as batches")
-    add("--output", type=Path, help="where to write the table: TSV, or CSV if named .csv")
+    add("--output", type=_path, help="where to write the table: TSV, unless named .csv or .xlsx")
+    add("--report", type=_path, metavar="FILE", help="where to write an HTML report")
+    add("--taxonomy", metavar="FILE", help="lineages, for short names and for --aggregate")
+    add("--aggregate", metavar="RANK", help="sum the taxa to this rank, such as genus")
+    add("--min-prevalence", type=float, metavar="SHARE", help="drop taxa seen in fewer samples")
+    add("--min-depth", type=float, metavar="READS", help="drop samples with fewer reads")
     add("--groups", "--clusters", metavar="COLUMN", help="column of clusters, such as cages")
     centre = parser.add_mutually_exclusive_group().add_argument
     centre("--constraint", default="smoothed_median", help="smoothed_median (default) or mean")
     centre("--reference", metavar="TAXON", help="measure fold changes against this taxon")
+    add("--centre-prevalence", type=float, metavar="SHARE",
+        help="centre on the taxa seen in at least this share of samples")  # fmt: skip
     add("--depth", help="read total for proportions: a column of SAMPLES, or a number")
     add("--jobs", type=int, metavar="N", help="worker processes (default: all cores on long work)")
     add("--rank", help="rank to keep of a MetaPhlAn table, such as species")
     add("--id-column", metavar="COLUMN", help="column of sample IDs in SAMPLES")
     add("--counts-sheet", metavar="NAME", help="worksheet of COUNTS")
     add("--samples-sheet", metavar="NAME", help="worksheet of SAMPLES")
+    add("--counts-object", metavar="NAME", help="R object in COUNTS")
+    add("--samples-object", metavar="NAME", help="R object in SAMPLES")
+    add("--label", metavar="DISTANCE", help="label of a mothur shared file, such as 0.03")
+    add("--layer", metavar="NAME", help="layer of an h5ad file that holds the raw counts")
+    add("--blank-as-zero", action="store_true", help="read empty cells of COUNTS as 0")
     add("--encoding", help="encoding of text files that are not Unicode")
     add("--decimal", metavar="MARK", help="'.' or ',', where the files leave it in doubt")
     add("--demo", action="store_true", help="analyse a built-in simulated study")
@@ -83,23 +113,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _report(kind: str, message: object) -> None:
     text = _OPTIONS_IN_MESSAGES.sub(lambda m: f"--{m[1].replace('_', '-')} ", str(message))
-    text = text.replace("Use permutation_test", "Use --method permutation")
-    text = text.replace("sheet=", "--counts-sheet or --samples-sheet")
+    for call, flag in _FLAGS_IN_MESSAGES.items():
+        text = text.replace(call, flag)
     text = re.sub(r" (?=[ ,.])", "", one_line(text))
     print(f"emu-stats: {kind}: {text}", file=sys.stderr)
 
 
 def _run(options: argparse.Namespace) -> int:
     # Imports wait until here, so that --help and --version answer at once.
-    from .inference.constraints import Reference
     from .model import EmuModel
     from .results import run_named_test
 
     for flag in ("seed", "permutations", "strata"):
         if getattr(options, flag) is not None and options.method != "permutation":
             raise InputError(f"--{flag} needs --method permutation.")
-    _check_output(options)
+    _check_outputs(options)
+    at, constraint = _at(options), _constraint(options)
     counts, samples = _demo(options) if options.demo else _read(options)
+    counts, taxonomy = _with_taxonomy(counts, options)
     depth = options.depth
     if (
         depth is not None
@@ -109,23 +140,59 @@ def _run(options: argparse.Namespace) -> int:
         depth = float(depth)
     model = EmuModel.from_formula(
         options.formula, samples, counts=counts, groups=options.groups, depth=depth,
-        eval_env=_empty_scope(),
+        eval_env=_empty_scope(), taxonomy=taxonomy, min_prevalence=options.min_prevalence,
+        min_depth=options.min_depth,
     )  # fmt: skip
-    reference = options.reference
-    results = model.fit(options.constraint if reference is None else Reference(reference))
+    results = model.fit(constraint)
     tests = run_named_test(
         results,
         options.method,
         options.test,
+        at=at,
         n_jobs=options.jobs,
         rng=options.seed or 0,
         permutations=options.permutations,
         strata=options.strata,
     )
-    if options.output is not None:
+    if _is_workbook(options.output):
+        tests.to_excel(options.output)
+    elif options.output is not None:
         _write_table(tests.table, options.output)
+    if options.report is not None:
+        tests.to_html(options.report)
     print(tests.summary())
     return 0 if results.converged else 1
+
+
+def _at(options: argparse.Namespace) -> dict[str, str] | None:
+    pairs = [text.partition("=") for text in options.at or ()]
+    values = {name.strip(): value.strip() for name, _, value in pairs}
+    if len(values) < len(pairs) or not all(values.values()):
+        raise InputError("--at takes VARIABLE=VALUE, such as day=7, once for each variable.")
+    return values or None
+
+
+def _constraint(options: argparse.Namespace) -> Any:
+    from .inference.constraints import Mean, Reference, SmoothedMedian
+
+    if (share := options.centre_prevalence) is None:
+        return options.constraint if options.reference is None else Reference(options.reference)
+    if options.reference is not None:
+        raise InputError("--centre-prevalence chooses among several taxa, and --reference is one.")
+    require_choice("--constraint", options.constraint, ("smoothed_median", "mean"))
+    return (Mean if options.constraint == "mean" else SmoothedMedian)(min_prevalence=share)
+
+
+def _with_taxonomy(counts: "pd.DataFrame", options: argparse.Namespace) -> tuple[Any, Any]:
+    """Return the counts, summed if that was asked for, and the taxonomy that names their taxa."""
+    from .inputs.aggregation import aggregate_taxa
+    from .readers.files import read_taxonomy
+
+    path = options.taxonomy
+    taxonomy = None if path is None else read_taxonomy(path, encoding=options.encoding)
+    if options.aggregate is None:
+        return counts, taxonomy
+    return aggregate_taxa(counts, options.aggregate, taxonomy), None
 
 
 def _empty_scope() -> Any:
@@ -151,25 +218,38 @@ def _read(options: argparse.Namespace) -> "tuple[pd.DataFrame, pd.DataFrame]":
             "COUNTS, SAMPLES, --formula and --test are required. See emu-stats --help."
         )
     text = {"encoding": options.encoding, "decimal": options.decimal}
-    return (
-        read_counts(options.counts, rank=options.rank, sheet=options.counts_sheet, **text),
-        read_samples(
-            options.samples, id_column=options.id_column, sheet=options.samples_sheet, **text
-        ),
-    )
+    counts = read_counts(
+        options.counts, rank=options.rank, sheet=options.counts_sheet, name=options.counts_object,
+        label=options.label, layer=options.layer, blank_as_zero=options.blank_as_zero, **text,
+    )  # fmt: skip
+    samples = read_samples(
+        options.samples, id_column=options.id_column, sheet=options.samples_sheet,
+        name=options.samples_object, **text,
+    )  # fmt: skip
+    return counts, samples
 
 
-def _check_output(options: argparse.Namespace) -> None:
+def _is_workbook(path: Path | None) -> bool:
+    return path is not None and path.suffix.lower() == ".xlsx"
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
     """Fail before the analysis, not after it."""
-    if (output := options.output) is None:
-        return
-    if output.is_dir() or not output.parent.is_dir():
-        raise InputError(f"--output must name a file in an existing folder, not {str(output)!r}.")
-    inputs = [Path(path) for path in (options.counts, options.samples) if path is not None]
-    if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
-        raise InputError(
-            f"--output would overwrite the input {str(output)!r}. Choose another name."
-        )
+    inputs = [_path(path) for path in (options.counts, options.samples, options.taxonomy) if path]
+    outputs = {f"--{k}": path for k in ("output", "report") if (path := getattr(options, k))}
+    for flag, path in outputs.items():
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"{flag} must name a file in an existing folder, not {str(path)!r}.")
+        if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
+            raise InputError(
+                f"{flag} would overwrite the input {str(path)!r}. Choose another name."
+            )
+    if len({path.resolve() for path in outputs.values()}) < len(outputs):
+        raise InputError("--output and --report name the same file. Give each its own.")
+    if _is_workbook(options.output):
+        optional_import("openpyxl", "excel", "Writing .xlsx")
+    if options.report is not None:
+        optional_import("matplotlib", "plot", "The report")
 
 
 def _write_table(table: "pd.DataFrame", path: Path) -> None:

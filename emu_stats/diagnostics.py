@@ -1,11 +1,14 @@
 """The results of checks on a fit."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from .core.algebra.arrays import Array
+from .inference import influence
+from .inference.analysis import Analysis
 from .inference.calibration import judge, replicate_table
 from .output.context import Context
 from .output.plots import calibration
@@ -65,3 +68,41 @@ class Calibration:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+class Influence:
+    """The outcome of `EmuResults.get_influence`."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+
+    def dfbetas(self, hypothesis: Any, *, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """Return each estimate less what it would be without a sample, in standard errors.
+
+        Parameters
+        ----------
+        hypothesis, at
+            One coefficient or contrast, as in `EmuResults.score_test`.
+
+        Returns
+        -------
+        DataFrame
+            Samples by taxa, or clusters by taxa if the model has any. A positive value means
+            that the sample raises the estimate. It is NaN for a reference taxon, and where the
+            contrast cannot be estimated without that sample.
+
+        Notes
+        -----
+        Small values are the sandwich's contributions. Those understate a large move, so each value
+        above 0.2 comes from a refit of that taxon, with the sample effects held fixed.
+
+        Examples
+        --------
+        >>> from emu_stats import EmuModel, simulate_study
+        >>> counts, samples, _ = simulate_study(n_samples=40, n_taxa=20, rng=0)
+        >>> results = EmuModel.from_formula("~ group", samples, counts=counts).fit()
+        >>> most_influential = results.get_influence().dfbetas("group").abs().idxmax()
+        >>> len(most_influential)
+        20
+        """
+        return influence.dfbetas(self._analysis.single(hypothesis, "dfbetas", at))

@@ -20,6 +20,7 @@ def compare_fits(
     top: int | Literal["auto"] | None = "auto",
     exp: bool = False,
     method: str = "score",
+    at: Mapping[str, Any] | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Summary:
@@ -37,7 +38,7 @@ def compare_fits(
         Show fold changes in place of their logs.
     method : {"score", "permutation", "wald"}
         The test of each `EmuResults`.
-    n_jobs, progress
+    at, n_jobs, progress
         As in `EmuResults.score_test`.
 
     Returns
@@ -50,7 +51,7 @@ def compare_fits(
     analyses: list[tuple[str, pd.DataFrame, Any]] = []
     for name, fit in named:
         if isinstance(fit, EmuResults) and hypothesis is not None:
-            fit = run_named_test(fit, method, hypothesis, n_jobs=n_jobs, progress=progress)
+            fit = run_named_test(fit, method, hypothesis, at=at, n_jobs=n_jobs, progress=progress)
         if (found := single_comparison(fit)) is None:
             raise InputError(
                 "compare_fits takes tests of one hypothesis each, or results with hypothesis=."

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .core.algebra.arrays import Array
 from .inference.analysis import Analysis
 from .inference.constraints import ConstraintLike, assign_constraints
-from .inference.fitted_study import fit_study
+from .inference.fitted_study import fit_study, with_cov_kwds
 from .inputs.assembly import Options
 from .inputs.entry import study_from_formula, study_from_matrix
 from .inputs.new_samples import Coder
@@ -58,8 +58,9 @@ class EmuModel:
 
     References
     ----------
-    Clausen, D. S., Teichman, S. and Willis, A. D. Estimating Fold Changes from
-    Partially Observed Outcomes with Applications in Microbial Metagenomics.
+    Clausen, D. S., Teichman, S. and Willis, A. D. (2026). Estimating Ratios of Means of
+    Multicategory Data Observed with Sample and Category Perturbations. Biometrika.
+    doi:10.1093/biomet/asag009.
     """
 
     def __init__(
@@ -130,6 +131,13 @@ class EmuModel:
         Returns
         -------
         EmuModel
+
+        Examples
+        --------
+        >>> from emu_stats import EmuModel, simulate_study
+        >>> counts, samples, _ = simulate_study(n_samples=40, n_taxa=20, rng=0)
+        >>> EmuModel.from_formula("~ group", samples, counts=counts)
+        <EmuModel '~ group': 40 samples, 20 taxa>
         """
         scope = patsy.EvalEnvironment.capture(eval_env, reference=1)
         options = Options(
@@ -188,6 +196,7 @@ class EmuModel:
         start_params: ArrayLike | None = None,
         maxiter: int | None = None,
         tol: float = 1e-7,
+        cov_kwds: dict[str, Any] | None = None,
     ) -> "EmuResults[EmuModel]":
         """Estimate the log fold changes.
 
@@ -199,9 +208,10 @@ class EmuModel:
             one of these. Terms that a dict leaves out get the smoothed median.
         penalize : bool
             Use Firth's penalty, which keeps every estimate finite.
-        cov_type : {"robust", "naive"}
-            The sandwich, or the inverse information, which assumes Poisson counts.
-            Score tests are always robust.
+        cov_type : {"robust", "cluster", "naive"}
+            The sandwich, over the model's clusters if it has any; the same, with clusters
+            from `cov_kwds`; or the inverse information, which assumes Poisson counts.
+            Score and permutation tests are always robust.
         method : {"newton", "coordinate"}
             The default solver, or the paper's Algorithms 1 to 3.
         start_params : array_like, optional
@@ -210,6 +220,9 @@ class EmuModel:
             The most rounds: by default 200 for Newton and 2,000 for coordinate descent.
         tol : float
             The largest remaining step, in model-based standard errors.
+        cov_kwds : dict, optional
+            ``{"groups": ...}``, as in statsmodels. It does what `groups` on the model does,
+            for every test as well as for the errors.
 
         Returns
         -------
@@ -219,9 +232,19 @@ class EmuModel:
         -----
         ConvergenceWarning
             If the fit did not converge, as an unpenalized one cannot under separation.
+
+        Examples
+        --------
+        >>> from emu_stats import EmuModel, Reference, simulate_study
+        >>> counts, samples, _ = simulate_study(n_samples=40, n_taxa=20, rng=0)
+        >>> model = EmuModel.from_formula("~ group", samples, counts=counts)
+        >>> results = model.fit(Reference(counts.columns[0]))
+        >>> float(results.params.iloc[1, 0])
+        0.0
         """
         constraints = assign_constraints(constraint, self._study)
-        fit = fit_study(self._study, penalize, cov_type, method, start_params, maxiter, tol)
+        study = with_cov_kwds(self._study, cov_type, cov_kwds)
+        fit = fit_study(study, penalize, cov_type, method, start_params, maxiter, tol)
         return EmuResults(self, Analysis(fit, constraints, self._coder))
 
     def __repr__(self) -> str:

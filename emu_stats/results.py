@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,29 +11,28 @@ from scipy import special
 from statsmodels.iolib.summary import Summary
 
 from .core.algebra.arrays import Array
-from .diagnostics import Calibration
-from .exceptions import InputError, require_probability
+from .diagnostics import Influence
+from .hypothesis_tests import HypothesisTests
 from .inference import coefficients
+from .inference.abundance import abundances
 from .inference.analysis import Analysis
-from .inference.calibration import run_replicates
 from .inference.constraints import Constraint, ConstraintLike, assign_constraints
-from .inference.hypotheses import Hypothesis, pairwise_hypotheses
 from .inference.methods import make_test
-from .inference.permutation import PermutationTest
-from .inference.score import ScoreTest
-from .inference.testing import Test, run_tests
-from .inference.wald import WaldTest
-from .output.context import describe_fit, describe_outcome
+from .inference.unsupported import missing_attribute
+from .output.plots import taxon as taxon_plot
 from .output.saved_fits import write_fit
 from .output.tables.summaries import summarise_fit
-from .runtime.seeds import seed_from
 from .taxon_tests import TaxonTests
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # The model imports this module, so its class is known here only as a parameter.
 Model = TypeVar("Model")
 
 
-class EmuResults(Generic[Model]):
+class EmuResults(HypothesisTests, Generic[Model]):
     """Estimates, errors and tests, as returned by `EmuModel.fit`. They never change.
 
     Coefficients are natural logs of fold changes, relative to the constraint.
@@ -55,7 +54,7 @@ class EmuResults(Generic[Model]):
 
     @property
     def cov_type(self) -> str:
-        """The kind of covariance: ``"robust"`` or ``"naive"``."""
+        """The kind of covariance: ``"robust"``, ``"cluster"`` or ``"naive"``."""
         return self._fit.cov_type
 
     @property
@@ -67,6 +66,16 @@ class EmuResults(Generic[Model]):
     def nobs(self) -> int:
         """The number of samples used."""
         return len(self._study.samples)
+
+    @property
+    def df_model(self) -> int:
+        """The number of design columns, less the intercept: what each taxon's model uses."""
+        return len(self._study.design.columns) - 1
+
+    @property
+    def df_resid(self) -> int:
+        """The number of samples, less the design columns. No test here depends on it."""
+        return self.nobs - len(self._study.design.columns)
 
     @property
     def params(self) -> pd.DataFrame:
@@ -85,7 +94,7 @@ class EmuResults(Generic[Model]):
 
     @property
     def pvalues(self) -> pd.DataFrame:
-        """Wald p-values, design columns by taxa. They are too small in small samples."""
+        """Wald p-values, design columns by taxa. On real tables they are too small."""
         return coefficients.by_column(self._analysis, "pvalue")
 
     @property
@@ -97,24 +106,29 @@ class EmuResults(Generic[Model]):
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """Expected counts, samples by taxa; each row sums to the sample's total."""
-        return self._by_sample(self._analysis.profile()[1])
+        return self._by_sample(self._analysis.fitted_counts)
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """The counts less their fitted values, samples by taxa."""
+        return self._by_sample(self._study.counts - self._analysis.fitted_counts)
 
     @property
     def resid_pearson(self) -> pd.DataFrame:
         """Residuals over the square roots of the fitted values, samples by taxa."""
-        mu = self._analysis.profile()[1]
+        mu = self._analysis.fitted_counts
         return self._by_sample((self._study.counts - mu) / np.sqrt(np.maximum(mu, 1e-300)))
 
     @property
     def sample_effects(self) -> pd.Series:
         """The ``z`` for which ``exp(z + exog @ params)`` gives the fitted values."""
         return pd.Series(
-            self._analysis.profile()[0], index=self._study.samples.copy(), name="sample_effect"
+            self._analysis.sample_effects, index=self._study.samples.copy(), name="sample_effect"
         )
 
     @property
     def augmented_counts(self) -> pd.DataFrame:
-        """The counts plus half their leverages, on which all inference rests."""
+        """The counts plus the penalty's pseudocounts, on which errors and score tests rest."""
         return self._by_sample(self._fit.estimate.Ya.copy())
 
     def predict(self, data: Any = None) -> pd.DataFrame:
@@ -232,315 +246,50 @@ class EmuResults(Generic[Model]):
         Returns
         -------
         statsmodels.iolib.summary.Summary
-            With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+            As from `TaxonTests.summary`.
         """
         return summarise_fit(self._analysis, terms, alpha, top, exp, fdr)
 
-    def permutation_test(
-        self,
-        hypothesis: Any,
-        taxa: Any = None,
-        *,
-        value: Any = 0,
-        permutations: int | None = None,
-        strata: Any = None,
-        rng: int | np.random.Generator | None = 0,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-        correction: str | None = "fdr_bh",
-    ) -> TaxonTests:
-        """Test a hypothesis for each taxon by relabelling the samples: the test to report.
-
-        It keeps its error rates on sparse tables, with unequal groups and unequal depths, and
-        finds more than `score_test`. It is this package's own, and not part of the paper.
-
-        Parameters
-        ----------
-        hypothesis, taxa, value, progress, correction
-            As in `score_test`.
-        permutations : int, optional
-            The most for any taxon; those that are plainly not significant stop early. The
-            default, from 10,000 to 200,000, lets a lone signal among 5,000 taxa reach a q-value
-            of 0.05. If the design allows no more than this, or than 20,000, all are used.
-        strata : str, list of str or array_like, optional
-            Exchange only within these, such as batches or centres: a column of the covariates,
-            or a value for each sample.
-        rng : int or numpy.random.Generator
-            The same seed gives the same p-values, whatever `n_jobs`, `taxa`, and the order of
-            the samples and the taxa.
-        n_jobs : int, optional
-            Threads; the default is all cores. An enclosing ``joblib.parallel_config`` can
-            choose processes or Dask instead.
+    def get_influence(self) -> Influence:
+        """Return the means to ask how much each sample or cluster moves the estimates.
 
         Returns
         -------
-        TaxonTests
-            ``statistic`` is a signed z, or in a joint test the largest size of any level's.
-            ``permutations`` counts those used for each taxon.
-
-        Raises
-        ------
-        InputError
-            If the design allows no valid exchange.
-
-        Warns
-        -----
-        DataWarning
-            If there are too few labellings or permutations, or the centre rests on rare taxa.
-
-        Notes
-        -----
-        The design decides what is exchanged: whole clusters if the tested variable is the same
-        throughout each, or interacts with time, and otherwise samples within clusters.
-
-        Under the default constraint, the test and its table's estimates are centred on the taxa
-        seen in at least 30% of samples, and on at least 20. Any other constraint is obeyed; for
-        the smoothed median of all taxa, choose ``SmoothedMedian(min_prevalence=0)``.
+        Influence
         """
-        parsed = self._analysis.hypothesis(hypothesis, value)
-        test = PermutationTest(n_jobs, progress, permutations, strata, rng)
-        return self._test(test, parsed, taxa, correction)
+        return Influence(self._analysis)
 
-    def score_test(
-        self,
-        hypothesis: Any,
-        taxa: Any = None,
-        *,
-        value: Any = 0,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-        solver: str = "newton",
-        correction: str | None = "fdr_bh",
-    ) -> TaxonTests:
-        """Test a hypothesis for each taxon with the paper's robust score test.
+    def plot_taxon(self, taxon: Hashable, by: Any, ax: "Axes | None" = None) -> "Figure":
+        """Plot one taxon's abundance in each sample, with its fitted means.
+
+        Counts are divided by their sample effects, and so are relative to the constraint. Zeros
+        lie in a band below the log scale. Samples of one cluster are joined.
 
         Parameters
         ----------
-        hypothesis : str, list of str or array_like
-            A design column (``"site[T.skin]"``), a term or its variable (``"site"``,
-            tested jointly), a contrast (``"site[T.skin] - site[T.mouth]"``), or an
-            array with one column for each design column.
-        taxa : label or list of labels, optional
-            The default is all. Picking taxa by their estimates breaks FDR control.
-        value : float or array_like
-            The log fold change under the null, or one for each row of a joint test.
-        n_jobs : int, optional
-            Worker processes; -1 is all cores. The default follows an enclosing
-            ``joblib.parallel_config``, or else uses all cores on long work.
-        progress : bool, optional
-            Show a bar. The default does so on long work in terminals and notebooks.
-        solver : {"newton", "augmented_lagrangian"}
-            The second is the paper's Algorithm 4, and the fallback of the first.
-        correction : str or None
-            A method of ``statsmodels.stats.multitest.multipletests``.
-
-        Returns
-        -------
-        TaxonTests
-
-        Warns
-        -----
-        ConvergenceWarning
-            Once, if any null fit failed. Only those taxa lose their p-values.
-        DataWarning
-            If the test is outside the range where it holds: very few samples or clusters, very
-            unequal groups or depths on a sparse table, or a doubtful constraint.
-        """
-        parsed = self._analysis.hypothesis(hypothesis, value)
-        return self._test(ScoreTest(n_jobs, progress, solver), parsed, taxa, correction)
-
-    def wald_test(
-        self,
-        hypothesis: Any,
-        taxa: Any = None,
-        *,
-        value: Any = 0,
-        correction: str | None = "fdr_bh",
-    ) -> TaxonTests:
-        """Test a hypothesis for each taxon with the Wald test, too liberal in small samples.
-
-        Parameters
-        ----------
-        hypothesis, taxa, value, correction
-            As in `score_test`.
-
-        Returns
-        -------
-        TaxonTests
-        """
-        parsed = self._analysis.hypothesis(hypothesis, value)
-        return self._test(WaldTest(), parsed, taxa, correction)
-
-    def permutation_test_pairwise(
-        self,
-        factor: str,
-        taxa: Any = None,
-        *,
-        permutations: int | None = None,
-        strata: Any = None,
-        rng: int | np.random.Generator | None = 0,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-        correction: str | None = "fdr_bh",
-    ) -> TaxonTests:
-        """Compare all pairs of a factor's levels by permutation tests, corrected together.
-
-        Parameters
-        ----------
-        factor : str
-            A categorical term, or its variable.
-        taxa, permutations, strata, rng, n_jobs, progress, correction
-            As in `permutation_test`.
-
-        Returns
-        -------
-        TaxonTests
-            Its table is indexed by comparison, such as ``"skin - mouth"``, and taxon.
-        """
-        pairs = pairwise_hypotheses(self._study.design, factor)
-        test = PermutationTest(n_jobs, progress, permutations, strata, rng, len(pairs))
-        return self._test(test, pairs, taxa, correction)
-
-    def score_test_pairwise(
-        self,
-        factor: str,
-        taxa: Any = None,
-        *,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-        solver: str = "newton",
-        correction: str | None = "fdr_bh",
-    ) -> TaxonTests:
-        """Compare all pairs of a factor's levels by score tests, corrected together.
-
-        Parameters
-        ----------
-        factor : str
-            A categorical term, or its variable.
-        taxa, n_jobs, progress, solver, correction
-            As in `score_test`.
-
-        Returns
-        -------
-        TaxonTests
-            Its table is indexed by comparison, such as ``"skin - mouth"``, and taxon.
-        """
-        pairs = pairwise_hypotheses(self._study.design, factor)
-        return self._test(ScoreTest(n_jobs, progress, solver), pairs, taxa, correction)
-
-    def wald_test_pairwise(
-        self, factor: str, taxa: Any = None, *, correction: str | None = "fdr_bh"
-    ) -> TaxonTests:
-        """Compare all pairs of a factor's levels by Wald tests, corrected together.
-
-        Parameters
-        ----------
-        factor, taxa, correction
-            As in `score_test_pairwise`.
-
-        Returns
-        -------
-        TaxonTests
-        """
-        pairs = pairwise_hypotheses(self._study.design, factor)
-        return self._test(WaldTest(), pairs, taxa, correction)
-
-    def score_conf_int(
-        self,
-        hypothesis: Any,
-        taxa: Any = None,
-        alpha: float = 0.05,
-        *,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """Return the log fold changes that the score test does not reject.
-
-        Parameters
-        ----------
-        hypothesis : str or array_like
-            One coefficient or contrast.
-        taxa, n_jobs, progress
-            As in `score_test`. An interval costs 20 to 60 tests.
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by taxon, with the columns ``lower`` and ``upper``: the connected
-            interval around the estimate. An end is infinite where the test never
-            rejects, and NaN, with a warning, where a null fit failed.
-
-        Notes
-        -----
-        In small samples the coverage is a little below its level; see the manual's validation page.
-        """
-        require_probability("alpha", alpha)
-        estimand = self._analysis.single(hypothesis, "An interval")
-        return ScoreTest(n_jobs, progress).intervals(estimand, self._study.find_taxa(taxa), alpha)
-
-    def check_calibration(
-        self,
-        hypothesis: Any,
-        *,
-        method: str = "score",
-        replicates: int = 20,
-        rng: int | np.random.Generator | None = 0,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> Calibration:
-        """Ask whether a test holds on this table, by running it where no taxon truly differs.
-
-        Each replicate shuffles the tested variable, keeping its relation to the covariates and
-        the clusters, then refits and tests every taxon.
-
-        Parameters
-        ----------
-        hypothesis : str, list of str or array_like
-            As in `score_test`, with a null value of 0.
-        method : {"score", "permutation", "wald"}
-        replicates : int
-            Each costs a fit and its tests.
-        rng : int or numpy.random.Generator
-            The source of randomness. Results do not depend on `n_jobs`.
-        n_jobs, progress
-            As in `score_test`.
-
-        Returns
-        -------
-        Calibration
-        """
-        parsed, seed = self._analysis.hypothesis(hypothesis), seed_from(rng)
-        if parsed.value.any():
-            raise InputError("Relabelling makes every log fold change 0, so check that null.")
-        test = make_test(method)
-        tested = [test.estimand(self._analysis, parsed)]
-        context = describe_fit(
-            self._fit, tested, test.method(tested), test.cautions(tested[0]), None
-        )
-        found = run_replicates(self._analysis, parsed, method, replicates, seed, n_jobs, progress)
-        return Calibration(found, context)
-
-    def describe(self, hypothesis: Any, taxon: Hashable) -> str:
-        """Word one result as a sentence, with its score p-value.
-
-        Parameters
-        ----------
-        hypothesis : str or array_like
-            As in `score_test`.
         taxon : label
+            Or its short name.
+        by : str or array_like
+            A column of the covariates, or a value for each sample. If the formula uses it, the
+            means are averaged over all the samples' other covariates, so that they are adjusted.
+        ax : matplotlib.axes.Axes, optional
+            The default is a new figure.
 
         Returns
         -------
-        str
+        matplotlib.figure.Figure
 
-        See Also
+        Examples
         --------
-        TaxonTests.describe : The same, with the q-value.
+        >>> from emu_stats import EmuModel, simulate_study
+        >>> counts, samples, _ = simulate_study(n_samples=40, n_taxa=20, rng=0)
+        >>> results = EmuModel.from_formula("~ group", samples, counts=counts).fit()
+        >>> figure = results.plot_taxon(counts.columns[-1], "group")
         """
-        tests = self.score_test(hypothesis, [taxon], correction=None)
-        return tests.describe(tests.table.index[0])
+        position = self._study.find_taxa([taxon])
+        (data,) = abundances(self._analysis, position, by)
+        remark = "" if self.converged else "FIT NOT CONVERGED"
+        return taxon_plot.draw(data, self._study.name_of(position[0]), remark, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its counts and design, to one file that `load` opens.
@@ -557,14 +306,14 @@ class EmuResults(Generic[Model]):
         """
         write_fit(path, self._analysis)
 
-    def _test(
-        self, test: Test, asked: Hypothesis | list[Hypothesis], taxa: Any, correction: str | None
-    ) -> TaxonTests:
-        outcome = run_tests(self._analysis, test, asked, taxa, correction)
-        return TaxonTests(outcome.table, describe_outcome(outcome))
-
     def _by_sample(self, values: Array) -> pd.DataFrame:
         return pd.DataFrame(values, self._study.samples.copy(), self._study.taxa.copy())
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """Say what replaces the parts of statsmodels' results that have no meaning here."""
+            raise missing_attribute(self, name)
 
     def __repr__(self) -> str:
         """Name the model, and say whether the fit converged."""
@@ -578,8 +327,13 @@ def analysis_of(results: EmuResults[Any]) -> Analysis:
 
 
 def run_named_test(
-    results: EmuResults[Any], method: str, hypothesis: Any, taxa: Any = None, **options: Any
+    results: EmuResults[Any],
+    method: str,
+    hypothesis: Any,
+    taxa: Any = None,
+    at: Any = None,
+    **options: Any,
 ) -> TaxonTests:
     """Run the test that a user named, with those of the options that it takes."""
-    parsed = results._analysis.hypothesis(hypothesis)
+    parsed = results._analysis.hypothesis(hypothesis, at=at)
     return results._test(make_test(method, **options), parsed, taxa, "fdr_bh")

@@ -1,5 +1,6 @@
 """One test for each taxon, with its correction for multiple testing."""
 
+import os
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
@@ -9,10 +10,13 @@ from statsmodels.iolib.summary import Summary
 
 from .exceptions import InputError, examples, unknown_name
 from .inference.corrections import qvalues
+from .output import prose
 from .output.context import Context
-from .output.plots import tests as plots
+from .output.plots import forest, scatter
+from .output.report.page import write_report
 from .output.tables.sentences import describe_row
 from .output.tables.summaries import summarise_tests
+from .output.workbook import write_workbook
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class TaxonTests:
-    """The outcome of `EmuResults.score_test`, `EmuResults.wald_test` or their pairwise forms.
+    """The outcome of `EmuResults.permutation_test`, `EmuResults.score_test` or another test.
 
     Attributes
     ----------
@@ -28,13 +32,29 @@ class TaxonTests:
         Indexed by taxon. ``estimate``, ``se``, ``lower`` and ``upper`` give the log
         fold change and its 95% Wald interval, and are NaN for a joint test. Then come
         ``statistic``, ``df``, ``pvalue``, ``qvalue``, ``prevalence`` and ``flag``.
-        Score tests add ``converged`` and ``loglike_drop``, the fall in the augmented
-        counts' log-likelihood from the estimate to the null fit.
+        Permutation tests add ``permutations``. Score tests add ``converged`` and
+        ``loglike_drop``, the fall in the working log-likelihood under the null hypothesis.
     """
 
     def __init__(self, table: pd.DataFrame, context: Context) -> None:
-        self.table = table.assign(qvalue=qvalues(table["pvalue"].to_numpy(), context.correction))
+        pvalues, correction = table["pvalue"], context.correction
+        if context.by_term:
+            self.table = table.assign(
+                qvalue=pvalues.groupby(level=0).transform(qvalues, correction)
+            )
+        else:
+            self.table = table.assign(qvalue=qvalues(pvalues.to_numpy(), correction))
         self._context = context
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The column ``pvalue`` of `table`."""
+        return self.table["pvalue"].copy()
+
+    @property
+    def qvalues(self) -> pd.Series:
+        """The column ``qvalue`` of `table`: the p-values, corrected for multiple testing."""
+        return self.table["qvalue"].copy()
 
     @property
     def null(self) -> str:
@@ -71,7 +91,17 @@ class TaxonTests:
         if table.index.nlevels > 1:
             labels = pd.Index([question.label for question in context.questions])
             order += len(context.taxa) * labels.get_indexer(table.index.get_level_values(0))
-        return cls(table.iloc[order.argsort()], context)
+        details = [each for part in listed for each in part._context.details]
+        return cls(table.iloc[order.argsort()], replace(context, details=details))
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return a copy of `table`, as statsmodels' test results do.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return self.table.copy()
 
     def summary(
         self,
@@ -94,7 +124,8 @@ class TaxonTests:
         Returns
         -------
         statsmodels.iolib.summary.Summary
-            With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+            With ``as_text``, ``as_csv``, ``as_latex(caption, label)`` and
+            ``as_html(caption, label)``.
         """
         return summarise_tests(self.table, self._context, top, exp, fdr)
 
@@ -104,6 +135,7 @@ class TaxonTests:
         Parameters
         ----------
         taxon : label
+            Or its short name.
         comparison : str, optional
             Which pair, for pairwise tests.
 
@@ -113,8 +145,59 @@ class TaxonTests:
         """
         table, context = self._one(comparison)
         if taxon not in table.index:
-            raise unknown_name("tested taxon", taxon, table.index)
+            labels: dict[Hashable, Hashable] = {context.names[k]: k for k in table.index}
+            if taxon not in labels:
+                raise unknown_name("tested taxon", taxon, labels)
+            taxon = labels[taxon]
         return describe_row(taxon, table.loc[taxon], context)
+
+    def methods(self) -> str:
+        """Write a paragraph for a paper's methods section, true to this analysis.
+
+        Returns
+        -------
+        str
+            The data and filters, the model, the constraint, the test with its permutation scheme
+            and seed, the correction, the version and the citation. What was done to the counts
+            before the model saw them, such as `aggregate_taxa`, is for you to add.
+
+        Examples
+        --------
+        >>> from emu_stats import EmuModel, simulate_study
+        >>> counts, samples, _ = simulate_study(n_samples=40, n_taxa=20, rng=0)
+        >>> results = EmuModel.from_formula("~ group", samples, counts=counts).fit()
+        >>> "The test was of treated against control." in results.score_test("group").methods()
+        True
+        """
+        return prose.methods(self.table, self._context)
+
+    def to_html(
+        self, path: str | os.PathLike[str], *, fdr: float = 0.1, title: str | None = None
+    ) -> None:
+        """Write a report for co-authors: one page that works offline. It needs matplotlib.
+
+        It has the finding, the cautions, the figures, a table that sorts and filters, the data
+        behind the top discoveries, what was dropped, and the methods.
+
+        Parameters
+        ----------
+        path : path
+        fdr : float
+            The largest q-value that counts as significant.
+        title : str, optional
+            The default names the comparison.
+        """
+        write_report(path, self.table, self._context, fdr, title)
+
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write a supplementary workbook, in which names stay text. It needs openpyxl.
+
+        Parameters
+        ----------
+        path : path
+            It gets the sheets Results, Key and Methods, and Dropped if anything was.
+        """
+        write_workbook(path, self.table, self._context)
 
     def plot_forest(
         self,
@@ -124,7 +207,7 @@ class TaxonTests:
         top: int | None = 40,
         comparison: str | None = None,
     ) -> "Figure":
-        """Plot the significant taxa with their Wald intervals, coloured by prevalence.
+        """Plot the significant taxa with their Wald intervals, q-values and prevalences.
 
         Parameters
         ----------
@@ -141,7 +224,7 @@ class TaxonTests:
         -------
         matplotlib.figure.Figure
         """
-        return plots.forest(*self._one(comparison), ax, fdr, top)
+        return forest.draw(*self._one(comparison), ax, fdr, top)
 
     def plot_prevalence(
         self, ax: "Axes | None" = None, *, fdr: float = 0.1, comparison: str | None = None
@@ -157,10 +240,15 @@ class TaxonTests:
         -------
         matplotlib.figure.Figure
         """
-        return plots.prevalence(*self._one(comparison), ax, fdr)
+        return scatter.prevalence(*self._one(comparison), ax, fdr)
 
     def plot_volcano(
-        self, ax: "Axes | None" = None, *, fdr: float = 0.1, comparison: str | None = None
+        self,
+        ax: "Axes | None" = None,
+        *,
+        fdr: float = 0.1,
+        comparison: str | None = None,
+        labels: int = scatter.LABELS,
     ) -> "Figure":
         """Plot the evidence against the fold change.
 
@@ -168,12 +256,14 @@ class TaxonTests:
         ----------
         ax, fdr, comparison
             As in `plot_forest`.
+        labels : int
+            How many of the strongest discoveries to name, as far as there is room.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plots.volcano(*self._one(comparison), ax, fdr)
+        return scatter.volcano(*self._one(comparison), ax, fdr, labels)
 
     def plot_qq(self, ax: "Axes | None" = None, *, fdr: float = 0.1) -> "Figure":
         """Plot the p-values against those expected if every null were true.
@@ -187,7 +277,7 @@ class TaxonTests:
         -------
         matplotlib.figure.Figure
         """
-        return plots.qq(self.table, self._context, ax, fdr)
+        return scatter.qq(self.table, self._context, ax, fdr)
 
     def _one(self, comparison: str | None) -> tuple[pd.DataFrame, Context]:
         """Return the rows and the context of a single comparison."""
@@ -198,14 +288,14 @@ class TaxonTests:
         if label not in questions:
             raise unknown_name("comparison", label, questions)
         table = self.table.xs(label) if self.table.index.nlevels > 1 else self.table
-        return table, replace(self._context, questions=[questions[label]])
+        return table, self._context.only(questions[label])
 
     def __repr__(self) -> str:
         """Show the summary."""
         return self.summary().as_text()
 
     def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        return self.summary()._repr_html_()
 
 
 def single_comparison(tests: object) -> tuple[pd.DataFrame, Context] | None:

@@ -13,8 +13,8 @@ PACKAGE = Path(emu_stats.__file__).parent
 # From the bottom up. A module may import from its own layer and from earlier ones.
 LAYERS = [
     "version", "exceptions", "core.algebra", "core.fit", "core.score", "core.permutation",
-    "runtime", "inputs", "readers", "inference", "output", "taxon_tests", "diagnostics", "results",
-    "model", "fit_comparison", "planning", "cli", "__main__",
+    "runtime", "inputs", "readers", "inference", "output", "taxon_tests", "diagnostics",
+    "hypothesis_tests", "results", "model", "fit_comparison", "planning", "cli", "__main__",
 ]  # fmt: skip
 FILES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path

@@ -12,10 +12,11 @@ from ..core.algebra.likelihood import profile
 from ..exceptions import InputError
 from ..inputs.new_samples import Coder
 from ..inputs.study import Study
+from .conditions import moved_to
 from .constraints import Constraint, centring_of
 from .estimand import Estimand
 from .fitted_study import FittedStudy
-from .hypotheses import Hypothesis, parse_hypothesis, term_columns
+from .hypotheses import Hypothesis, pairwise_hypotheses, parse_hypothesis, term_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +49,17 @@ class Analysis:
         """The centred estimates (p, J)."""
         return np.array([column.estimates[0] for column in self.columns])
 
-    def profile(self) -> tuple[Array, Array]:
-        """Return the sample effects (n,) and the fitted counts (n, J)."""
+    @property
+    def sample_effects(self) -> Array:
+        """The ``z`` (n,) that go with the centred estimates."""
+        return self._profile()[0]
+
+    @property
+    def fitted_counts(self) -> Array:
+        """The expected counts (n, J)."""
+        return self._profile()[1]
+
+    def _profile(self) -> tuple[Array, Array]:
         return profile(self.study.design.matrix, self.coefficients, self.study.counts.sum(axis=1))
 
     def estimand(self, hypothesis: Hypothesis) -> Estimand:
@@ -66,13 +76,28 @@ class Analysis:
         constraints = [self.constraints[k] for k in chosen]
         return Estimand(self.fit, hypothesis, constraints, [self.centrings[k] for k in chosen])
 
-    def hypothesis(self, hypothesis: Any, value: Any = 0) -> Hypothesis:
+    def hypothesis(self, hypothesis: Any, value: Any = 0, at: Any = None) -> Hypothesis:
         """Parse a hypothesis as a user gave it."""
-        return parse_hypothesis(self.study.design, hypothesis, value)
+        return self._at(parse_hypothesis(self.study.design, hypothesis, value), at)
 
-    def single(self, hypothesis: Any, what: str) -> Estimand:
+    def pairs(self, factor: str, at: Any = None) -> list[Hypothesis]:
+        """Return the comparisons of every two levels of a factor."""
+        return [self._at(each, at) for each in pairwise_hypotheses(self.study.design, factor)]
+
+    def terms(self) -> list[Hypothesis]:
+        """Return the joint hypothesis of each term that can be tested."""
+        design = self.study.design
+        names = [term.name for term in design.terms if not design.constant[term.columns].any()]
+        if not names:
+            raise InputError("Every term involves the intercept, so none can be tested as a whole.")
+        return [self.hypothesis(name)._replace(label=name) for name in names]
+
+    def _at(self, hypothesis: Hypothesis, at: Any) -> Hypothesis:
+        return hypothesis if at is None else moved_to(self.study, self.coder, hypothesis, at)
+
+    def single(self, hypothesis: Any, what: str, at: Any = None) -> Estimand:
         """Return the estimand of one coefficient or contrast, which ``what`` needs."""
-        parsed = self.hypothesis(hypothesis)
+        parsed = self.hypothesis(hypothesis, at=at)
         if len(parsed.A) > 1:
             raise InputError(
                 f"{what} needs one coefficient or contrast, and {parsed.label!r} has "

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.algebra.arrays import Array, Indices
 from ..core.algebra.centring import SeparableCentring
 from ..exceptions import Note, count_of, examples
-from ..inputs.design import Factor
+from ..inputs.design import Design, Factor
 from .estimand import Estimand
 
 # The thresholds come from docs/studies/thresholds.py; see the manual's validation page.
@@ -122,6 +122,11 @@ def pairing_factor(estimand: Estimand) -> Factor | None:
     """Find an untested factor with only a few samples in each level, such as the subject."""
     design, tested = estimand.fit.study.design, estimand.hypothesis.columns
     involved = {name for t in design.terms if tested[t.columns].any() for name in t.factors}
+    return finest_factor(design, involved)
+
+
+def finest_factor(design: Design, involved: set[str]) -> Factor | None:
+    """Find a factor with only a few samples in each level, apart from those ``involved``."""
     others = [factor for name, factor in design.factors.items() if name not in involved]
     finest = max(others, key=lambda factor: len(factor.levels or []), default=None)
     levels = 0 if finest is None else len(finest.levels or [])

@@ -1,9 +1,20 @@
 """Which groups of samples a hypothesis compares, and the taxa that are absent from them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..core.algebra.arrays import Array, Indices, Mask
 from ..inputs.design import Design, Factor
+
+
+class Difference(NamedTuple):
+    """One level of a variable against another or, without levels, its slope."""
+
+    variable: str
+    levels: tuple[str, str] | None
+    # Phrases such as "site is gut".
+    held: tuple[str, ...] = ()
 
 
 class ComparedSamples:
@@ -86,28 +97,25 @@ class ComparedSamples:
         sides = [*(self._net > 1e-8).T, *(self._net < -1e-8).T]
         return min(len(np.unique(clusters[side[self._cell]])) for side in sides)
 
-    def wording(self) -> str | None:
-        """Say in words what one contrast compares, where there is a plain way to."""
+    def difference(self) -> Difference | None:
+        """Say what one contrast compares, where there is a plain way to."""
         if self._slope is not None and self._single == 1:
-            return f"for each increase of 1 in {self._name}"
+            return Difference(self.factors[0].short_name if self.factors else self._name, None)
         net = self._net[:, 0] * self._unit
         if self._used.sum() != 2 or not np.allclose(np.sort(net[self._used]), [-1, 1]):
             return None
         high, low = self._members[[net.argmax(), net.argmin()]].argmax(axis=1)
         changes, held = [], []
         for factor in self.factors:
+            # With a numeric factor in play, the weights do not say at which value it is held.
             if factor.levels is None or factor.codes is None:
-                held.append(factor)
-            elif factor.codes[high] == factor.codes[low]:
-                held.append(factor._replace(levels=[factor.levels[factor.codes[high]]]))
+                return None
+            first, second = (factor.levels[factor.codes[i]] for i in (high, low))
+            if first == second:
+                held.append(f"{factor.short_name} is {first}")
             else:
-                first, second = (factor.levels[factor.codes[i]] for i in (high, low))
-                changes.append(f"when {factor.short_name} is {first} as when it is {second}")
-        # With a numeric factor in play, the weights do not say at which value it is held.
-        if len(changes) != 1 or any(factor.levels is None for factor in held):
-            return None
-        where = " and ".join(f"{f.short_name} is {f.levels[0]}" for f in held if f.levels)
-        return changes[0] + (f" (where {where})" if where else "")
+                changes.append(Difference(factor.short_name, (first, second)))
+        return changes[0]._replace(held=tuple(held)) if len(changes) == 1 else None
 
     def _estimable(self, rows: Mask) -> bool:
         X = self._X[rows]

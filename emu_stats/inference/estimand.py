@@ -11,7 +11,7 @@ from ..core.algebra.arrays import Array, Indices, Mask
 from ..core.algebra.centring import Centring, SeparableCentring
 from ..exceptions import InputError
 from .compared_samples import ComparedSamples
-from .constraints import Constraint, reference_of
+from .constraints import Constraint, Reference, reference_of
 from .fitted_study import FittedStudy
 from .hypotheses import Hypothesis
 
@@ -40,7 +40,14 @@ class Estimand:
     @property
     def reference(self) -> str:
         """What completes the phrase 'relative to ...'."""
-        return " and ".join(dict.fromkeys(map(reference_of, self.constraints)))
+        study = self.fit.study
+        named = [
+            Reference(study.name_of(study.find_taxa([c.taxon])[0]))
+            if isinstance(c, Reference) and study.names
+            else c
+            for c in self.constraints
+        ]
+        return " and ".join(dict.fromkeys(map(reference_of, named)))
 
     @cached_property
     def rows(self) -> Array:

@@ -29,8 +29,13 @@ class FittedStudy:
     @cached_property
     def sandwich(self) -> Sandwich:
         """The covariance of any contrast."""
-        study, found, robust = self.study, self.estimate, self.cov_type == "robust"
-        return Sandwich(study.design.matrix, found.Ya, found.B, study.clusters, robust)
+        study, found = self.study, self.estimate
+        return Sandwich(study.design.matrix, found.Ya, found.B, study.clusters, self.robust)
+
+    @property
+    def robust(self) -> bool:
+        """Whether the covariance is the sandwich."""
+        return self.cov_type != "naive"
 
     @cached_property
     def present(self) -> Mask:
@@ -57,7 +62,7 @@ def fit_study(
     maxiter: int | None = None, tol: float = 1e-7,
 ) -> FittedStudy:  # fmt: skip
     """Check the options of `EmuModel.fit`, run the solver, and warn if it did not converge."""
-    require_choice("cov_type", cov_type, ("robust", "naive"))
+    require_choice("cov_type", cov_type, ("robust", "cluster", "naive"))
     require_choice("method", method, SOLVERS)
     if not tol > 0 or (maxiter is not None and maxiter < 0):
         raise InputError("tol must be positive, and maxiter cannot be negative.")
@@ -78,6 +83,30 @@ def fit_study(
             ConvergenceWarning,
         )
     return FittedStudy(study, found, bool(penalize), cov_type, method)
+
+
+def with_cov_kwds(study: Study, cov_type: str, cov_kwds: Any) -> Study:
+    """Take clusters as statsmodels does, from ``cov_kwds={"groups": ...}``."""
+    options = dict(cov_kwds or {})
+    if options and (cov_type != "cluster" or set(options) != {"groups"}):
+        raise InputError(
+            f"cov_kwds takes only 'groups', with cov_type='cluster', and has {examples(options)} "
+            f"with cov_type={cov_type!r}."
+        )
+    if not options:
+        if cov_type == "cluster" and study.clusters is None:
+            raise InputError("cov_type='cluster' needs cov_kwds={'groups': ...}, or groups=.")
+        return study
+    groups = study.per_sample(options["groups"], "groups")
+    if groups.isna().any():
+        raise InputError(
+            f"groups is missing for the samples {examples(study.samples[groups.isna()])}. Pass "
+            "groups= to the model instead, which drops them."
+        )
+    clustered = study.clustered(groups)
+    if study.clusters is not None and not np.array_equal(study.clusters, clustered.unit_of):
+        raise InputError("The model has groups=, and cov_kwds has other ones. Give them once.")
+    return clustered
 
 
 def _start_values(study: Study, start: Any) -> Array:

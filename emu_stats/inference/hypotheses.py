@@ -13,11 +13,21 @@ from ..inputs.design import Design, Term
 
 
 class Hypothesis(NamedTuple):
-    """The null that the centred contrasts ``A`` (q, p) equal ``value`` (q,)."""
+    """The null that the centred contrasts ``A`` (q, p) equal ``value`` (q,).
+
+    If the user chose values ``at`` which to compare, ``asked`` has the contrasts before that.
+    """
 
     label: str
     A: Array
     value: Array
+    asked: Array | None = None
+    at: tuple[tuple[str, Any], ...] = ()
+
+    @property
+    def as_asked(self) -> Array:
+        """The contrasts (q, p) that the user named."""
+        return self.A if self.asked is None else self.asked
 
     @property
     def columns(self) -> Mask:
@@ -41,16 +51,6 @@ def _named_terms(design: Design, name: str) -> list[Term]:
         return [sorted(map(_squeeze, names)) for names in (term.factors, variables)]
 
     return [term for term in design.terms if parts in spellings(term)]
-
-
-def _short_columns(design: Design) -> list[str]:
-    """Spell each column without its coding, as ``Group[T.CRC]``."""
-    columns = list(design.columns)
-    for term in design.terms:
-        for factor in (design.factors[name] for name in term.factors):
-            for k in term.columns:
-                columns[k] = columns[k].replace(factor.name, factor.short_name, 1)
-    return columns
 
 
 def _unknown_level(design: Design, text: str) -> InputError | None:
@@ -78,7 +78,7 @@ def _named_columns(design: Design, name: str) -> list[int]:
         return [design.columns.index(name)]
     columns = [k for k, column in enumerate(design.columns) if _squeeze(column) == _squeeze(name)]
     short = [
-        k for k, column in enumerate(_short_columns(design)) if _squeeze(column) == _squeeze(name)
+        k for k, column in enumerate(design.short_columns) if _squeeze(column) == _squeeze(name)
     ]
     return (
         columns
@@ -154,7 +154,7 @@ def _parse_text(design: Design, text: str) -> Hypothesis:
 
 def _in_full(design: Design, text: str) -> str:
     """Replace the short spellings of columns by their names."""
-    short = _short_columns(design)
+    short = design.short_columns
     names = {s: c for s, c in zip(short, design.columns, strict=True) if short.count(s) == 1}
     names |= {column: column for column in design.columns}
     longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))

@@ -161,6 +161,15 @@ class PermutationTest:
         count = f"all {most + 1:,} distinct labellings"
         if not exact:
             count = f"up to {most:,} for each taxon, seed {self._seed}"
+        used = count
+        if not exact:
+            used = f"up to {most:,} random permutations (seed {self._seed}), stopping early for "
+            used += "taxa that were plainly not significant"
+        account = (
+            "Each taxon was tested with a permutation test of a score statistic for the same fold "
+            "change. That test is emu_stats' own, and is not part of the published method. It used "
+            f"{used}, with {scheme}."
+        )
         notes = []
         if plans[0].recentred:
             notes.append(
@@ -183,7 +192,7 @@ class PermutationTest:
         strata = None if self._strata is None else zlib.crc32(self._strata.codes.astype("<i8").data)
         return Method(
             "permutation test", "Permutation tests", "z" if estimands[0].df == 1 else "max |z|",
-            notes, {"Exchange": scheme, "Permutations": count},
+            account, notes, {"Exchange": scheme, "Permutations": count},
             (self._seed, self.permutations, strata), None if exact else held_back,
         )  # fmt: skip
 

@@ -69,7 +69,13 @@ class ScoreTest:
 
     def method(self, estimands: list[Estimand]) -> Method:
         """Describe the test."""
-        return Method("robust score test", "Robust score tests", "chi2")
+        account = "Each taxon was tested with those authors' robust score test."
+        if any(each.df > 1 for each in estimands):
+            account = (
+                "Each taxon was tested with emu_stats' joint form of those authors' robust score "
+                "test, in which the robust covariance is never below the model-based one."
+            )
+        return Method("robust score test", "Robust score tests", "chi2", account)
 
     def intervals(self, estimand: Estimand, taxa: Indices, alpha: float) -> pd.DataFrame:
         """Invert the test of a single contrast."""

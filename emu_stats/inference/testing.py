@@ -11,6 +11,7 @@ from ..core.algebra.arrays import Indices
 from ..exceptions import Note, warn
 from .analysis import Analysis
 from .corrections import check_correction
+from .details import Details
 from .estimand import Estimand
 from .hypotheses import Hypothesis
 
@@ -22,6 +23,8 @@ class Method:
     name: str
     title: str
     statistic: str
+    # Sentences for a methods section, after the one that cites the paper.
+    account: str
     notes: list[Note] = field(default_factory=list)
     facts: dict[str, str] = field(default_factory=dict)
     settings: tuple[object, ...] = ()
@@ -56,6 +59,7 @@ class Outcome(NamedTuple):
     method: Method
     cautions: list[Note]
     correction: str | None
+    details: list[Details]
 
 
 def run_tests(
@@ -64,17 +68,19 @@ def run_tests(
     hypotheses: Hypothesis | list[Hypothesis],
     taxa: Any,
     correction: str | None,
+    level: str = "comparison",
 ) -> Outcome:
-    """Test one hypothesis, or a list of them in a table indexed by comparison too."""
+    """Test one hypothesis, or a list of them in a table indexed by ``level`` too."""
     check_correction(correction)
     positions = analysis.study.find_taxa(taxa)
     listed = hypotheses if isinstance(hypotheses, list) else [hypotheses]
     estimands = [test.estimand(analysis, hypothesis) for hypothesis in listed]
     cautions = give_cautions(test, estimands)
     tables = {each.hypothesis.label: test.table(each, positions) for each in estimands}
-    table = pd.concat(tables, names=["comparison"]) if listed is hypotheses else tables.popitem()[1]
+    details = [Details(analysis, each, tables[each.hypothesis.label]) for each in estimands]
+    table = pd.concat(tables, names=[level]) if listed is hypotheses else tables.popitem()[1]
     test.review(table, correction)
-    return Outcome(table, estimands, test.method(estimands), cautions, correction)
+    return Outcome(table, estimands, test.method(estimands), cautions, correction, details)
 
 
 def give_cautions(test: Test, estimands: list[Estimand]) -> list[Note]:

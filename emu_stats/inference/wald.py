@@ -31,7 +31,7 @@ class WaldTest:
     def estimand(self, analysis: Analysis, hypothesis: Hypothesis) -> Estimand:
         """Return what is tested."""
         estimand = analysis.estimand(hypothesis)
-        if analysis.fit.cov_type == "robust":
+        if analysis.fit.robust:
             estimand.require_enough_units()
         return estimand
 
@@ -41,7 +41,7 @@ class WaldTest:
         few = Note(
             f"With only {count_of(study.units, study.unit_name)}, Wald p-values are far too small "
             "and Wald intervals far too narrow.",
-            "Use score_test and score_conf_int.",
+            "Use permutation_test, or score_test and score_conf_int.",
         )
         return [few] * (study.units < FEW_UNITS) + chi_squared_cautions(estimand)
 
@@ -54,7 +54,9 @@ class WaldTest:
 
     def method(self, estimands: list[Estimand]) -> Method:
         """Describe the test."""
-        return Method("Wald test", "Wald tests", "chi2", [WALD_NOTE])
+        kind = "robust Wald test" if estimands[0].fit.robust else "model-based Wald test"
+        account = f"Each taxon was tested with the {kind}, referred to a chi-squared distribution."
+        return Method("Wald test", "Wald tests", "chi2", account, [WALD_NOTE])
 
 
 def wald_columns(estimand: Estimand, alpha: float = 0.05) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.algebra.arrays import Array, Indices, Mask
+from ..core.algebra.arrays import Array, Mask
 from ..exceptions import (
     InputError,
     count_of,
@@ -157,13 +157,13 @@ def assemble(
         warn(problem)
         notes.append(problem)
     Y.flags.writeable = design.matrix.flags.writeable = False
-    return Study(
+    study = Study(
         counts=Y,
         samples=labels[kept],
         taxa=taxa[used],
         design=design,
-        clusters=None if cages is None else _cluster_codes(cages[kept]),
-        cluster_name=None if cages is None or cages.name is None else str(cages.name),
+        clusters=None,
+        cluster_name=None,
         formula=formula,
         dropped_samples=selection.dropped,
         dropped_taxa=dropped_taxa,
@@ -173,6 +173,7 @@ def assemble(
         filters=options.filters,
         kept=kept,
     )
+    return study if cages is None else study.clustered(cages[kept])
 
 
 def _drop_incomplete(
@@ -278,16 +279,6 @@ def _depth_values(depths: pd.Series, labels: pd.Index) -> Array:
             f"for the samples {examples(labels[bad], 3)}."
         )
     return values
-
-
-def _cluster_codes(cages: pd.Series) -> Indices:
-    codes, names = pd.factorize(cages.astype(object))
-    if len(names) < 2:
-        raise InputError(
-            f"groups has only one cluster, {examples(names)}, and a robust covariance needs "
-            "several. Leave groups out if the samples are independent."
-        )
-    return codes
 
 
 def _report(dropped: list[tuple[Hashable, str]], noun: str) -> None:

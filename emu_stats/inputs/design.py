@@ -65,6 +65,28 @@ class Design:
         weights = np.linalg.lstsq(self.matrix / self.scales, ones, rcond=None)[0]
         return np.where(np.abs(weights) > 1e-7, weights, 0) / self.scales
 
+    @cached_property
+    def short_columns(self) -> list[str]:
+        """Each column's name without its coding, as ``Group[T.CRC]``."""
+        columns = list(self.columns)
+        for term in self.terms:
+            for factor in (self.factors[name] for name in term.factors):
+                for k in term.columns:
+                    columns[k] = columns[k].replace(factor.name, factor.short_name, 1)
+        return columns
+
+    def factors_of(self, variable: str) -> list[Factor]:
+        """Return the factors that read a variable."""
+        return [factor for factor in self.factors.values() if variable in factor.variables]
+
+    def without(self, factors: set[str]) -> tuple["Design", list[int]]:
+        """Return the design less the terms of some factors, and which columns are left."""
+        terms = [term for term in self.terms if not factors & set(term.factors)]
+        kept = sorted(k for term in terms for k in term.columns)
+        terms = [term._replace(columns=[kept.index(k) for k in term.columns]) for term in terms]
+        left = {name: factor for name, factor in self.factors.items() if name not in factors}
+        return Design(self.matrix[:, kept], [self.columns[k] for k in kept], terms, left), kept
+
     def confounded(self, A: Array) -> Mask:
         """Say which contrasts (q, p) involve the intercept."""
         return np.abs(A @ self.constant) > 1e-7 * (np.abs(A) @ np.abs(self.constant))

@@ -1,7 +1,7 @@
 """One checked study, with a record of all that was left out."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.algebra.arrays import Array, Indices, Mask
-from ..exceptions import InputError, unknown_name
+from ..exceptions import InputError, examples, unknown_name
 from .alignment import per_sample
 from .covariates import tidy
 from .design import Design
-from .labels import has_labels
+from .labels import has_labels, plain_labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,8 @@ class Study:
     filters: list[str]
     # Which rows of the user's table are in use, if that is known.
     kept: Mask | None = None
+    # What the user calls each cluster, if that is known.
+    cluster_labels: list[Hashable] | None = None
 
     @property
     def units(self) -> int:
@@ -58,6 +60,22 @@ class Study:
     def prevalence(self) -> Array:
         """The share of samples in which each taxon was seen."""
         return (self.counts > 0).mean(axis=0)
+
+    def clustered(self, groups: pd.Series) -> "Study":
+        """Return the study with a cluster for each sample, none of them missing."""
+        codes, labels = pd.factorize(groups.astype(object))
+        if len(labels) < 2:
+            raise InputError(
+                f"groups has only one cluster, {examples(labels)}, and a robust covariance needs "
+                "several. Leave groups out if the samples are independent."
+            )
+        name = None if groups.name is None else str(groups.name)
+        listed = plain_labels(pd.Index(labels.tolist(), tupleize_cols=False)).tolist()
+        return replace(self, clusters=codes, cluster_name=name, cluster_labels=listed)
+
+    def name_of(self, j: int) -> str:
+        """Return what summaries and figures call a taxon."""
+        return self.names[j] if self.names else str(self.taxa[j])
 
     def knows(self, name: str) -> bool:
         """Say whether there is a covariate of this name."""

@@ -1,56 +1,110 @@
 """What a table must say about the analysis behind it, as plain text."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from ..exceptions import Note, count_of, examples
+from ..exceptions import Note, examples
 from ..inference.corrections import correction_name
+from ..inference.details import Details
 from ..inference.estimand import Estimand
 from ..inference.fitted_study import FittedStudy
+from ..inference.meaning import Meaning, meaning_of, term_in_words
 from ..inference.testing import Method, Outcome
 from ..inputs.scale import as_note
 from ..inputs.study import by_reason
 
 
 class Question(NamedTuple):
-    """One hypothesis: its null values, its reference, and its comparison in words if it has any."""
+    """One hypothesis: its null values, its reference, and its meaning."""
 
     label: str
     value: tuple[float, ...]
     reference: str
-    wording: str | None
+    meaning: Meaning
     confounded: bool
+
+    @property
+    def df(self) -> int:
+        """The number of contrasts."""
+        return len(self.value)
+
+
+class Provenance(NamedTuple):
+    """The model and its data, for a methods section. Dropped labels are grouped by reason."""
+
+    terms: list[str]
+    samples: int
+    clusters: int | None
+    cluster_name: str | None
+    filters: list[str]
+    dropped_samples: dict[str, list[Hashable]]
+    dropped_taxa: dict[str, list[Hashable]]
+    penalized: bool
+    robust: bool
+    remarks: list[Note]
 
 
 @dataclass(frozen=True)
 class Context:
-    """The facts that go with a table of results."""
+    """The facts that go with a table of results. ``names`` has each taxon's name, by its label."""
 
     method: Method
     questions: list[Question]
     correction: str | None
     facts: dict[str, str]
     notes: list[Note]
-    taxa: list[Hashable]
-    adjusted: bool
+    names: dict[Hashable, str]
+    provenance: Provenance
     converged: bool
     identity: tuple[str, ...]
+    details: list[Details] = field(default_factory=list)
+    # Whether the questions are the model's terms, each corrected alone, and not pairs of levels.
+    by_term: bool = False
+
+    @property
+    def taxa(self) -> list[Hashable]:
+        """The labels of all the model's taxa."""
+        return list(self.names)
+
+    @property
+    def renamed(self) -> bool:
+        """Whether the names differ from the labels."""
+        return any(name != str(label) for label, name in self.names.items())
 
     @property
     def null(self) -> str:
         """The null hypothesis, in words."""
-        first = self.questions[0]
-        label = first.label if len(self.questions) == 1 else "each pairwise difference"
-        if len(first.value) > 1 and not any(first.value):
-            return f"all {len(first.value)} coefficients of {label} are 0"
-        return f"{label} = {', '.join(f'{value:g}' for value in first.value)} (log scale)"
+        first, several = self.questions[0], len(self.questions) > 1
+        if several and self.by_term:
+            return "for each term, all its coefficients are 0"
+        label = "each pairwise difference" if several else first.label
+        if first.df > 1 and not any(first.value):
+            return f"all {first.df} coefficients of {label} are 0{first.meaning.suffix}"
+        values = ", ".join(f"{value:g}" for value in first.value)
+        return f"{label} = {values} (log scale){first.meaning.suffix}"
+
+    @property
+    def title(self) -> str:
+        """What was tested, for a reader."""
+        first = self.questions[0].meaning
+        if len(self.questions) == 1:
+            return first.title
+        if self.by_term:
+            return "Each term of the model"
+        return f"Pairwise comparisons of {first.variable or 'the levels'}{first.suffix}"
 
     @property
     def test_facts(self) -> dict[str, str]:
         """The facts, with the test and its correction."""
         test = {"Test": self.method.name, **self.method.facts}
-        return {**self.facts, **test, "Correction": correction_name(self.correction)}
+        within = ", within each term" * (self.by_term and self.correction is not None)
+        return {**self.facts, **test, "Correction": correction_name(self.correction) + within}
+
+    def only(self, question: Question) -> "Context":
+        """Return the context of one of the questions."""
+        details = [each for each in self.details if each.label == question.label]
+        return replace(self, questions=[question], details=details)
 
     def difference(self, other: "Context") -> str | None:
         """Name something that keeps two sets of tests from being one analysis."""
@@ -66,18 +120,19 @@ class Context:
 
 def describe_outcome(outcome: Outcome) -> Context:
     """Collect what must be said about a table of tests."""
-    _, estimands, method, cautions, correction = outcome
-    return describe_fit(estimands[0].fit, estimands, method, cautions, correction)
+    table, estimands, method, cautions, correction, details = outcome
+    context = describe_fit(estimands[0].fit, estimands, method, cautions, correction)
+    return replace(context, details=details, by_term=table.index.names[0] == "term")
 
 
 def _question(estimand: Estimand) -> Question:
-    hypothesis = estimand.hypothesis
+    hypothesis, study = estimand.hypothesis, estimand.fit.study
     return Question(
         hypothesis.label,
         tuple(hypothesis.value.tolist()),
         estimand.reference,
-        estimand.compared.wording() if estimand.df == 1 else None,
-        bool(estimand.fit.study.design.confounded(hypothesis.A).any()),
+        meaning_of(study, hypothesis),
+        bool(study.design.confounded(hypothesis.A).any()),
     )
 
 
@@ -103,13 +158,24 @@ def describe_fit(
         "Constraint": "; ".join(references) or "none shown",
         "Estimator": ("Firth-penalized" if fit.penalize else "unpenalized")
         + (", converged" if converged else ", NOT CONVERGED"),
-        "Covariance": "robust (sandwich)" if fit.cov_type == "robust" else "naive (Poisson)",
+        "Covariance": "robust (sandwich)" if fit.robust else "naive (Poisson)",
     }
-    terms = [term for term in study.design.terms if not study.design.constant[term.columns].all()]
     sets = [repr(c) for each in estimands for c in each.constraints if hasattr(c, "taxa")]
+    names = {label: study.name_of(j) for j, label in enumerate(study.taxa.tolist())}
     return Context(
-        method, questions, correction, facts, _fit_notes(fit, cautions), study.taxa.tolist(),
-        len(terms) > 1, converged, (fit.fingerprint, fit.cov_type, *sets),
+        method, questions, correction, facts, _fit_notes(fit, cautions), names, _provenance(fit),
+        converged, (fit.fingerprint, str(fit.robust), *sets),
+    )  # fmt: skip
+
+
+def _provenance(fit: FittedStudy) -> Provenance:
+    study, design = fit.study, fit.study.design
+    terms = [term for term in design.terms if term.factors or design.constant[term.columns[0]] == 0]
+    return Provenance(
+        [term_in_words(design, term.factors) or term.name for term in terms],
+        len(study.samples), None if study.clusters is None else study.units, study.cluster_name,
+        study.filters, by_reason(study.dropped_samples), by_reason(study.dropped_taxa),
+        fit.penalize, fit.robust, [as_note(note) for note in study.notes],
     )  # fmt: skip
 
 
@@ -118,18 +184,13 @@ def _fit_notes(fit: FittedStudy, cautions: list[Note]) -> list[Note]:
     if not fit.estimate.converged:
         found.append("The fit did not converge. Do not rely on these results.")
     if fit.estimate.diverging.any():
-        infinite = examples(study.taxa[fit.estimate.diverging], 10)
+        infinite = examples(map(study.name_of, fit.estimate.diverging.nonzero()[0].tolist()), 10)
         found.append(
             f"These taxa are separated, and their estimates stand for infinity: {infinite}."
         )
-    if fit.cov_type == "naive":
+    if not fit.robust:
         found.append(
             "Naive standard errors assume independent Poisson counts, and are far too small for "
             "most sequencing data."
         )
-    notes = [*map(Note, found), *map(as_note, study.notes), *dict.fromkeys(cautions)]
-    for noun, dropped in (("sample", study.dropped_samples), ("taxon", study.dropped_taxa)):
-        for reason, labels in by_reason(dropped).items():
-            count = count_of(len(labels), noun)
-            notes.append(Note(f"Dropped {count} ({reason}): {examples(labels, 3)}."))
-    return notes
+    return [*map(Note, found), *map(as_note, study.notes), *dict.fromkeys(cautions)]

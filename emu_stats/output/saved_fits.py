@@ -68,6 +68,7 @@ def write_fit(path: str | os.PathLike[str], analysis: Analysis) -> None:
         "factors": [factor._asdict() for factor in study.design.factors.values()],
         "clusters": None if study.clusters is None else study.clusters.tolist(),
         "cluster_name": study.cluster_name,
+        "cluster_labels": study.cluster_labels,
         "dropped_samples": study.dropped_samples,
         "dropped_taxa": study.dropped_taxa,
         "notes": study.notes,
@@ -168,6 +169,7 @@ def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> Analysis:
         clusters=None if manifest["clusters"] is None else np.reshape(manifest["clusters"], n),
         cluster_name=manifest["cluster_name"],
         formula=manifest["formula"],
+        cluster_labels=manifest.get("cluster_labels"),
         dropped_samples=[(label, reason) for label, reason in manifest["dropped_samples"]],
         dropped_taxa=[(label, reason) for label, reason in manifest["dropped_taxa"]],
         notes=manifest["notes"],
@@ -201,7 +203,9 @@ def _encode_covariates(study: Study) -> dict[str, Any]:
 def _decode_covariates(manifest: dict[str, Any], design: Design) -> pd.DataFrame:
     columns = manifest["covariates"] if manifest["version"] > 1 else _plain_covariates(design)
     if manifest["cluster_name"] is not None:
-        columns = {manifest["cluster_name"]: manifest["clusters"], **columns}
+        codes, labels = manifest["clusters"], manifest.get("cluster_labels")
+        clusters = codes if labels is None else [labels[code] for code in codes]
+        columns = {manifest["cluster_name"]: clusters, **columns}
     return pd.DataFrame(columns, index=pd.Index(manifest["samples"]))
 
 

@@ -49,7 +49,7 @@ def written(cells: Iterable[str]) -> set[str]:
 def evident_marks(cells: Collection[str]) -> tuple[set[str], list[str]]:
     """Return the decimal marks that some cell proves, and the cells that either mark explains."""
     marks, doubtful = set(), []
-    for cell in cells:
+    for cell in (cell.translate(_FULL_WIDTH) for cell in cells):
         if "," in cell or "." in cell:
             fitting = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
             marks.update(fitting if len(fitting) == 1 else [])

@@ -155,7 +155,7 @@ def test_a_failed_null_fit_touches_only_its_taxon(clean, monkeypatch):
     assert tests.table["flag"].tolist() == ["not_converged"] * 2 + [""] * 4
     assert tests.table["qvalue"].isna().tolist() == (~tests.table["converged"]).tolist()
     assert_allclose(tests.table["pvalue"][2:], expected["pvalue"][2:])
-    assert "null fit failed" in tests.summary().as_text()
+    assert "under the null hypothesis failed" in tests.summary().as_text()
     with pytest.warns(ConvergenceWarning, match="interval is NaN"):
         assert clean.score_conf_int("group", "t0").isna().all(axis=None)
 

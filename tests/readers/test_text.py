@@ -78,3 +78,8 @@ def test_a_fault_far_down_a_large_table_is_still_named(file, monkeypatch):
     rows = "".join(f"s{i},1,{'two' if i == 80 else 2}\n" for i in range(100))
     with pytest.raises(InputError, match="Line 82: the count 'two'"):
         read_counts(file(f"sample,x,y\n{rows}"))
+
+
+def test_full_width_digits_do_not_hide_a_doubtful_mark(file):
+    with pytest.raises(InputError, match="ambiguous"):
+        read_samples(file("id\tph\tdose\na\t\uff17.125\t1,5\nb\t6\t2,5\n"))

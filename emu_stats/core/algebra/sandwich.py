@@ -82,6 +82,11 @@ class Sandwich:
             covariance[part] = solved[:, :, taxa].reshape(-1, size)
         return (covariance + covariance.T) / 2
 
+    @np.errstate(all="ignore")
+    def contributions(self, A: Array, w: Array) -> Array:
+        """Return each cluster's first-order part (m, q, J) in the centred contrasts."""
+        return self._centred_influence(self._basis.contrasts(A), w)
+
     def _centred_influence(self, A: Array, w: Array) -> Array:
         u = A @ self._influence
         u -= np.einsum("iaj,aj->ia", u, w)[:, :, None]

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 def qq(pvalues: Array, context: Context, ax: "Axes | None") -> "Figure":
     """Draw each replicate's p-values (replicates, J), and all of them pooled."""
-    figure, ax = style.axes(ax, (style.COLUMN, style.COLUMN))
+    figure, ax = style.axes(ax, style.SQUARE)
     pooled = np.sort(pvalues[~np.isnan(pvalues)])
     for k, row in enumerate(pvalues):
         row = np.sort(row[~np.isnan(row)])

@@ -11,8 +11,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# In inches: one and two columns of a journal. Text is in points at that size.
-COLUMN, PAGE = 3.5, 7.0
+# In inches: one column of a journal, and one and a half. Text is in points at that size.
+COLUMN, WIDE = 3.5, 5.3
+SQUARE = (COLUMN, COLUMN)
 SMALL, TEXT, TITLE = 6.5, 7.5, 9
 # Okabe and Ito's vermilion and blue, which readers with any colour vision can tell apart.
 HIGHER, LOWER, OTHER, GUIDE = "#d55e00", "#0072b2", "#b3b3b3", "#555555"
@@ -35,13 +36,28 @@ def axes(ax: "Axes | None", size: tuple[float, float]) -> "tuple[Figure, Axes]":
 def characters(ax: "Axes", size: float, side: int = 0) -> int:
     """Guess how many characters fit along the width of the axes, or with ``side`` 1 the height."""
     inches = ax.get_position().size[side] * ax.figure.bbox.size[side] / ax.figure.dpi
-    return max(20, int(inches * 72 / (0.53 * size)))
+    return max(16, int(inches * 72 / (0.53 * size)))
 
 
-def title(ax: "Axes", heading: str, detail: str = "") -> None:
-    """Set a heading, and a line of detail under it."""
-    lines = [textwrap.fill(line, characters(ax, TITLE)) for line in (heading, detail) if line]
-    ax.set_title("\n".join(lines), fontsize=TITLE, parse_math=False)
+def settle(ax: "Axes") -> None:
+    """Lay the figure out now, so that sizes on the page are known."""
+    ax.figure.figure.draw_without_rendering()  # type: ignore[union-attr]
+
+
+def marker(flag: str) -> str:
+    """Return the shape that stands for a flag."""
+    return {"": "o", "separated": "^", "opposite_sign": "D"}.get(flag, "s")
+
+
+def title(ax: "Axes", heading: str, detail: str = "", pad: float = 5) -> None:
+    """Set a heading with smaller lines of detail under it, ``pad`` points above the axes."""
+    lines = textwrap.wrap(detail, characters(ax, SMALL))
+    ax.annotate(
+        "\n".join(lines), (0.5, 1), (0, pad), "axes fraction", "offset points", ha="center",
+        va="bottom", fontsize=SMALL, color=GUIDE, parse_math=False,
+    )  # fmt: skip
+    wrapped = textwrap.fill(heading, characters(ax, TITLE))
+    ax.set_title(wrapped, fontsize=TITLE, pad=pad + 1.25 * SMALL * len(lines) + 4, parse_math=False)
 
 
 def label(ax: "Axes", which: str, text: str) -> None:

@@ -5,6 +5,7 @@ import pandas as pd
 from ...exceptions import Note
 from ...inference.calibration import FDR, LEVELS
 from ..context import Context
+from ..remarks import drop_notes
 from .render import Report
 
 
@@ -34,4 +35,9 @@ def summarise_calibration(table: pd.DataFrame, verdict: str, context: Context) -
         "the clusters, so every discovery is false. Shuffling also undoes any real difference in "
         "depth or dispersion between the groups, so this check cannot show harm from those."
     )
-    return Report("Calibration check", {**facts, "Verdict": verdict}, [], [scope, *context.notes])
+    return Report(
+        "Calibration check",
+        {**facts, "Verdict": verdict},
+        [],
+        [scope, *context.notes, *drop_notes(context)],
+    )

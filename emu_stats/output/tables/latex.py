@@ -3,15 +3,17 @@
 import math
 import re
 import unicodedata
+from itertools import accumulate
 
-from .section import Section
+from .section import Row, Section
 from .text import one_line
 
-# A tabular cannot break across pages, so longer tables are set in pieces.
-MOST_ROWS = 16
+# A tabular cannot break across pages, so longer tables are set in pieces of this many lines.
+MOST_LINES = 44
 # Widths in points at \footnotesize, to share out a line of the article class.
 _CHARACTER_WIDTHS = {" ": 2.9, ".": 2.4, "-": 6.7, "+": 6.7, "<": 6.7, "%": 7.1, "m": 7.1}
 _DIGIT_WIDTH, _COLUMN_GAP, _LINE_WIDTH, _LEAST_NAME_WIDTH = 4.3, 6, 345, 90
+_INDENT = 9
 
 _LATEX = {
     **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"},
@@ -40,8 +42,30 @@ _LATEX_ACCENTS = dict(
 _GREEK_CAPITALS = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"}
 
 
-def latex_tables(section: Section) -> list[str]:
-    """Set a section as tabulars, moving columns that do not fit into further ones."""
+def latex_report(
+    title: str, facts: dict[str, str], tables: list[tuple[Section, str, str]], notes: list[str]
+) -> str:
+    """Set each section under its caption and label, and then the facts and the notes."""
+    # The tables are numbered without floating, so that a long one can run over several pages.
+    lines = [r"\begingroup\expandafter\def\csname @captype\endcsname{table}"]
+    lines.append(r"\footnotesize\setlength{\tabcolsep}{3pt}\raggedright")
+    if not tables:
+        lines.append(rf"\noindent\textbf{{{latex_text(title)}}}\par\smallskip")
+    for section, caption, label in tables:
+        heading = rf"\caption{{{latex_text(caption)}}}\label{{{label}}}\smallskip"
+        for k, piece in enumerate(_tabulars(section)):
+            lines += [r"\medskip\noindent\begin{minipage}{\linewidth}", *[heading] * (k == 0)]
+            lines += [*piece, r"\end{minipage}\par\smallskip"]
+        if section.footer.finding:
+            lines.append(rf"\noindent {latex_text(section.footer.finding)}\par")
+    listed = (rf"\textit{{{latex_text(k)}:}} {latex_text(fact)}." for k, fact in facts.items())
+    lines += [r"\smallskip\noindent", *listed, r"\par\smallskip"]
+    lines += [rf"\noindent {latex_text(note)}\par" for note in notes]
+    return "\n".join([*lines, r"\endgroup"])
+
+
+def _tabulars(section: Section) -> list[list[str]]:
+    """Cut a section into tabulars, moving columns that do not fit into further ones."""
     columns = zip(section.header, *(row.cells for row in section.rows), strict=True)
     widths = [max(map(_width, column)) + _COLUMN_GAP for column in columns]
     panels: list[list[int]] = [[]]
@@ -53,24 +77,30 @@ def latex_tables(section: Section) -> list[str]:
         ):
             panels.append([])
         panels[-1] += run
-    total = max(1, len(section.rows))
-    height = math.ceil(total / math.ceil(total / MOST_ROWS))
-    lines = [
-        rf"\medskip\noindent\textbf{{{latex_text(section.heading)}}}\par\nopagebreak\smallskip"
-    ]
+    tabulars = []
     for panel in panels:
-        box = rf"\parbox[t]{{\dimexpr\linewidth-{sum(widths[k] for k in panel) + 2:.0f}pt\relax}}"
+        numbers = sum(widths[k] for k in panel) + 2
+        box = rf"\parbox[t]{{\dimexpr\linewidth-{numbers:.0f}pt\relax}}"
         header = " & ".join(["taxon", *(latex_text(section.header[k]) for k in panel)])
-        for first in range(0, total, height):
-            lines += [rf"\noindent\begin{{tabular}}{{@{{}}l{'r' * len(panel)}@{{}}}}", r"\toprule"]
+        for rows in _pieces(section.rows, _LINE_WIDTH - numbers):
+            lines = [rf"\begin{{tabular}}{{@{{}}l{'r' * len(panel)}@{{}}}}", r"\toprule"]
             lines += [header + r" \\", r"\midrule"]
-            for row in section.rows[first : first + height]:
-                name = latex_text(row.name.medium)
+            for row in rows:
+                name = latex_text(row.name.medium, _LINE_WIDTH - numbers)
                 name += rf" \textit{{{latex_text(row.flag)}}}" * bool(row.flag)
-                cell = rf"{box}{{\raggedright\hangindent=1em {name}\strut}}"
+                cell = rf"{box}{{\raggedright\hyphenpenalty=10000\hangindent=1em {name}\strut}}"
                 lines.append(" & ".join([cell, *(_number(row.cells[k]) for k in panel)]) + r" \\")
-            lines += [r"\bottomrule", r"\end{tabular}\par\smallskip"]
-    return lines + [rf"\noindent {latex_text(section.footer)}\par"] * bool(section.footer)
+            tabulars.append([*lines, r"\bottomrule", r"\end{tabular}"])
+    return tabulars
+
+
+def _pieces(rows: list[Row], room: float) -> list[list[Row]]:
+    """Share rows evenly among pieces, guessing how many lines each name takes."""
+    lines = [math.ceil(1.15 * _width(f"{row.name.medium} {row.flag}") / room) for row in rows]
+    pieces: list[list[Row]] = [[] for _ in range(max(1, math.ceil(sum(lines) / MOST_LINES)))]
+    for row, end in zip(rows, accumulate(lines), strict=True):
+        pieces[(end - 1) * len(pieces) // sum(lines)].append(row)
+    return pieces
 
 
 def _width(cell: str) -> float:
@@ -81,13 +111,19 @@ def _number(cell: str) -> str:
     return "$-$" + cell[1:] if cell.startswith("-") else cell.replace("<", r"\textless{}")
 
 
-def latex_text(text: str) -> str:
-    """Escape text, and let lineages and sequences break across lines."""
-    pieces, run = [], 0.0
-    for character in unicodedata.normalize("NFC", one_line(text)):
-        run = 0 if character == " " else run + (6.8 if character.isupper() else 3.6)
+def latex_text(text: str, room: float = _LEAST_NAME_WIDTH) -> str:
+    """Escape text. A word wider than ``room`` points, such as a lineage, may break."""
+    words = unicodedata.normalize("NFC", one_line(text)).replace("<=", "\u2264").split(" ")
+    return " ".join(_word(word, room - _INDENT) for word in words)
+
+
+def _word(word: str, room: float) -> str:
+    widths = [6.8 if c.isupper() or c in "mw" else 4.2 if c.isascii() else 9 for c in word]
+    pieces, run, whole = [], 0.0, sum(widths) < room
+    for character, width in zip(word, widths, strict=True):
         pieces.append(_latex_character(character))
-        if run > 0.75 * _LEAST_NAME_WIDTH or (run > 30 and character in ";|_/"):
+        run += width
+        if not whole and (run > 0.8 * room or (run > 20 and character in ";|_/")):
             pieces.append(r"\allowbreak{}")
             run = 0
     return "".join(pieces)

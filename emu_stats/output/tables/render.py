@@ -3,48 +3,86 @@
 import csv
 import html
 import io
+import re
 import textwrap
+from collections.abc import Callable
+from typing import Any
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from ...exceptions import Note
-from .latex import latex_tables, latex_text
+from ...exceptions import InputError, Note
+from .latex import latex_report, latex_text
 from .section import Section
 from .text import one_line, spreadsheet_text
 
 
+class EscapingTable(SimpleTable):
+    """A `SimpleTable` whose cells stay text in each format."""
+
+    def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
+        cells = [[escape(str(cell)) for cell in row] for row in self.data]
+        headed = self[0].datatype == "header"
+        return SimpleTable(cells[headed:], cells[0] if headed else None, title=escape(self.title))
+
+    def as_html(self, **options: Any) -> str:
+        """Return HTML."""
+        return self._escaped(html.escape).as_html(**options)
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        """Return a tabular."""
+        return self._escaped(latex_text).as_latex_tabular(center, **{"replacements": {}, **options})
+
+    def as_csv(self, **options: Any) -> str:
+        """Return CSV."""
+
+        def quoted(cell: str) -> str:
+            if re.fullmatch(r"[-+\d.e]*", cell):
+                return cell
+            return '"' + spreadsheet_text(cell).replace('"', '""') + '"'
+
+        # SimpleTable pads its cells, and a quote only counts at the start of one.
+        rows = [[self.title], *self.data]
+        return "\n".join(",".join(quoted(str(cell)) for cell in row) for row in rows)
+
+
 class Report(Summary):
-    """Facts, tables and notes, as text, HTML, LaTeX or CSV."""
+    """Facts, tables and notes. LaTeX and HTML are for manuscripts, and leave out the advice."""
 
     def __init__(
         self, title: str, facts: dict[str, str], sections: list[Section], notes: list[Note]
     ) -> None:
         super().__init__()
         self._title, self._facts, self._sections, self._notes = title, facts, sections, notes
-        self.tables = [SimpleTable([list(fact) for fact in facts.items()], title=title)]
+        self.tables = [EscapingTable([list(fact) for fact in facts.items()], title=title)]
         for section in sections:
             header, *rows = section.grid("short")
             if rows:
-                self.tables.append(SimpleTable(rows, header, title=section.heading))
+                self.tables.append(EscapingTable(rows, header, title=section.labelled_heading))
 
     def __repr__(self) -> str:
         """Show the text."""
         return self.as_text()
 
+    def _repr_html_(self) -> str:
+        return self._html(None, None, str)
+
+    def _repr_latex_(self) -> str:
+        return self.as_latex()
+
     @property
-    def _all_notes(self) -> list[str]:
-        return [*map(str, self._notes), *(self.extra_txt or "").splitlines()]
+    def _all_notes(self) -> list[Note]:
+        return [*self._notes, *map(Note, (self.extra_txt or "").splitlines())]
 
     def as_text(self) -> str:
         """Return plain text."""
         tables = [_text_table(section) for section in self._sections]
         width = max([78, *(len(line) for table in tables for line in table)])
 
-        def wrap(text: str, lead: str = "") -> list[str]:
+        def wrap(text: object, lead: str = "") -> list[str]:
             indent = " " * len(lead)
             return textwrap.wrap(
-                one_line(text), width, initial_indent=lead, subsequent_indent=indent,
+                one_line(str(text)), width, initial_indent=lead, subsequent_indent=indent,
                 break_on_hyphens=False,
             )  # fmt: skip
 
@@ -53,63 +91,89 @@ class Report(Summary):
         for label, fact in self._facts.items():
             lines += wrap(fact, f"{one_line(label)}:".ljust(label_width))
         for section, (header, *rows) in zip(self._sections, tables, strict=True):
-            lines += ["=" * width, *wrap(section.heading), header, "-" * width, *rows]
+            lines += ["=" * width, *wrap(section.labelled_heading), header, "-" * width, *rows]
             lines += wrap(section.footer)
         lines.append("=" * width)
         for index, note in enumerate(self._all_notes, 1):
             lines += wrap(note, f"[{index}] ")
         return "\n".join(lines)
 
-    def as_html(self) -> str:
-        """Return an HTML fragment. Shortened names show in full on hover."""
+    def as_html(self, caption: str | None = None, label: str | None = None) -> str:
+        """Return an HTML fragment, with ``label`` as the table's id. Labels show on hover."""
+        return self._html(caption, label, lambda note: note.finding)
+
+    def _html(self, caption: str | None, label: str | None, say: Callable[[Note], str]) -> str:
         escape, left = html.escape, ' style="text-align:left"'
         # The classes keep a notebook from reading dollar signs in names as mathematics.
         lines = ['<div class="emu-summary tex2jax_ignore mathjax_ignore">']
         lines += ['<table class="simpletable">', f"<caption>{escape(self._title)}</caption>"]
-        for label, fact in self._facts.items():
-            lines.append(f"<tr><th{left}>{escape(label)}</th><td{left}>{escape(fact)}</td></tr>")
+        for name, fact in self._manuscript_facts.items():
+            lines.append(f"<tr><th{left}>{escape(name)}</th><td{left}>{escape(fact)}</td></tr>")
         lines.append("</table>")
-        for section in self._sections:
+        for section, heading, key in self._captioned(caption, label):
             header, *rows = section.grid("medium")
             lines += [
-                '<table class="simpletable">',
-                f"<caption>{escape(section.heading)}</caption>",
+                f'<table class="simpletable" id="{escape(key)}">',
+                f"<caption>{escape(heading)}</caption>",
+                f"<tr>{''.join(f'<th>{escape(cell)}</th>' for cell in header)}</tr>",
             ]
-            lines.append(f"<tr>{''.join(f'<th>{escape(cell)}</th>' for cell in header)}</tr>")
             for row, (name, *cells) in zip(section.rows, rows, strict=True):
                 numbers = "".join(f'<td style="text-align:right">{escape(c)}</td>' for c in cells)
-                first = f'<td{left} title="{escape(row.name.full)}">{escape(name)}</td>'
+                style = 'style="text-align:left;white-space:nowrap"'
+                first = f'<td {style} title="{escape(row.name.label)}">{escape(name)}</td>'
                 lines.append(f"<tr>{first}{numbers}</tr>")
-            lines += ["</table>", f"<p>{escape(section.footer)}</p>" * bool(section.footer)]
-        lines += ["<ol>", *(f"<li>{escape(note)}</li>" for note in self._all_notes), "</ol></div>"]
-        return "\n".join(lines)
+            footer = say(section.footer)
+            lines += ["</table>", f"<p>{escape(footer)}</p>" * bool(footer)]
+        notes = [f"<li>{escape(say(note))}</li>" for note in self._all_notes]
+        return "\n".join([*lines, "<ol>", *notes, "</ol></div>"])
 
-    def as_latex(self) -> str:
-        """Return LaTeX that fits the text width and needs only the booktabs package."""
-        lines = [r"\begingroup\footnotesize\setlength{\tabcolsep}{3pt}\raggedright"]
-        lines.append(rf"\noindent\textbf{{{latex_text(self._title)}}}\par\smallskip")
-        for label, fact in self._facts.items():
-            lines.append(rf"\noindent\textit{{{latex_text(label)}:}} {latex_text(fact)}\par")
-        for section in self._sections:
-            lines += latex_tables(section)
-        lines.append(r"\medskip")
-        lines += [rf"\noindent {latex_text(note)}\par" for note in self._all_notes]
-        return "\n".join([*lines, r"\endgroup"])
+    def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
+        """Return numbered tables that fit the text width and need only the booktabs package."""
+        notes = [note.finding for note in self._all_notes]
+        captioned = self._captioned(caption, label)
+        return latex_report(self._title, self._manuscript_facts, captioned, notes)
 
     def as_csv(self) -> str:
-        """Return CSV with full names. Text that a spreadsheet would run gets an apostrophe."""
+        """Return CSV with full labels. Text that a spreadsheet would run gets an apostrophe."""
         stream = io.StringIO()
         writer = csv.writer(stream, lineterminator="\n", quoting=csv.QUOTE_ALL)
         safe = spreadsheet_text
         writer.writerow([self._title])
         writer.writerows([safe(label), safe(fact)] for label, fact in self._facts.items())
         for section in self._sections:
-            header, *rows = section.grid("full")
-            writer.writerows([[], [safe(section.heading)], [safe(cell) for cell in header]])
-            writer.writerows([safe(name), *cells] for name, *cells in rows)
-            writer.writerows([[section.footer]] if section.footer else [])
-        writer.writerows([[], *([safe(note)] for note in self._all_notes)])
+            header, *rows = section.grid("label")
+            renamed = any(row.name.full != row.name.label for row in section.rows)
+            writer.writerows([[], [safe(section.labelled_heading)]])
+            writer.writerow([*map(safe, header), *["name"] * renamed])
+            for row, (label, *cells) in zip(section.rows, rows, strict=True):
+                writer.writerow([safe(label), *cells, *[safe(row.name.full)] * renamed])
+            writer.writerows([[str(section.footer)]] if section.footer.finding else [])
+        writer.writerows([[], *([safe(str(note))] for note in self._all_notes)])
         return stream.getvalue()
+
+    @property
+    def _manuscript_facts(self) -> dict[str, str]:
+        """The facts, with the null in the words of the heading."""
+        facts = dict(self._facts)
+        if "Null" in facts and len(self._sections) == 1 and (only := self._sections[0]).label:
+            subject = only.heading.partition(", where ")[0]
+            facts["Null"] = facts["Null"].replace(f"{only.label} = ", f"{subject} = ", 1)
+        return facts
+
+    def _captioned(self, caption: str | None, label: str | None) -> list[tuple[Section, str, str]]:
+        """Give each section its caption, and a key that is distinct within the report."""
+        if label is not None and not re.fullmatch(r"[A-Za-z\d:._-]+", label):
+            raise InputError(f"label may hold only letters, digits and ': . _ -', not {label!r}.")
+        found, several = [], len(self._sections) > 1
+        for number, section in enumerate(self._sections, 1):
+            heading = f"{section.heading}: {self._title[0].lower()}{self._title[1:]}."
+            heading = heading.replace(": wald", ": Wald")
+            words = re.findall(r"[a-z\d]+", heading.lower())
+            key = label or "-".join(["tab:emu", *words[:10]])
+            if caption is not None:
+                heading = f"{caption} {section.heading}." if several else caption
+            found.append((section, heading, key + f"-{number}" * several))
+        return found
 
 
 def _text_table(section: Section) -> list[str]:

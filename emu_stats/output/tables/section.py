@@ -1,24 +1,25 @@
 """One table of a summary, before any format is chosen."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Mapping
 from typing import Literal, NamedTuple
 
+from ...exceptions import Note
 from .text import MEDIUM_NAME, SHORT_NAME, shorten
 
 
 class Name(NamedTuple):
-    """A taxon's name: whole, cut for a page, and cut for a terminal."""
+    """A taxon's label, and its name: whole, cut for a page, and cut for a terminal."""
 
+    label: str
     full: str
     medium: str
     short: str
 
 
-def names_of(taxa: Iterable[Hashable]) -> dict[Hashable, Name]:
-    """Name each taxon so that no two look alike at any length."""
-    labels = list(taxa)
-    medium, short = shorten(labels, MEDIUM_NAME), shorten(labels, SHORT_NAME)
-    return {label: Name(str(label), medium[label], short[label]) for label in labels}
+def names_of(names: Mapping[Hashable, str]) -> dict[Hashable, Name]:
+    """Cut each taxon's name so that no two look alike at any length."""
+    medium, short = shorten(names, MEDIUM_NAME), shorten(names, SHORT_NAME)
+    return {k: Name(str(k), name, medium[k], short[k]) for k, name in names.items()}
 
 
 class Row(NamedTuple):
@@ -30,15 +31,24 @@ class Row(NamedTuple):
 
 
 class Section(NamedTuple):
-    """A table. ``header`` names the numeric columns, which belong together in runs of ``run``."""
+    """A table. ``header`` names the numeric columns, which belong together in runs of ``run``.
+
+    ``heading`` is for a reader, and ``label`` is how code refers to the same thing.
+    """
 
     heading: str
     header: list[str]
     rows: list[Row]
-    footer: str
+    footer: Note
     run: int = 1
+    label: str = ""
 
-    def grid(self, length: Literal["full", "medium", "short"]) -> list[list[str]]:
+    @property
+    def labelled_heading(self) -> str:
+        """The heading for an analyst, who needs both."""
+        return self.heading if self.label in ("", self.heading) else f"{self.label}: {self.heading}"
+
+    def grid(self, length: Literal["label", "medium", "short"]) -> list[list[str]]:
         """Return the header and the rows, with a flag column if any row has a flag."""
         grid = [["taxon", *self.header, "flag"]]
         grid += [[getattr(row.name, length), *row.cells, row.flag] for row in self.rows]

@@ -6,13 +6,14 @@ from collections.abc import Hashable
 import pandas as pd
 
 from ..context import Context
+from ..remarks import FLAG_NOTES
 from . import text
-from .summaries import FLAG_NOTES
 
 
-def describe_row(taxon: Hashable, row: pd.Series, context: Context) -> str:
+def describe_row(label: Hashable, row: pd.Series, context: Context) -> str:
     """Word a row of a table of tests, for the context's only question."""
     question, flag = context.questions[0], row["flag"]
+    taxon, meaning = context.names[label], question.meaning
     if flag in ("reference", "zero_comparison"):
         return f"No result is given for {taxon} and {question.label}: {FLAG_NOTES[flag]}."
     evidence = "no p-value"
@@ -22,7 +23,7 @@ def describe_row(taxon: Hashable, row: pd.Series, context: Context) -> str:
             evidence += f" against a fold difference of {text.fold(question.value[0])}"
         if context.correction is not None:
             evidence += f", q = {text.pvalue(row['qvalue'])}"
-    adjusted = ", with the other covariates held fixed" * context.adjusted
+    adjusted = ", with the other covariates held fixed" * (len(context.provenance.terms) > 1)
     if row["df"] > 1:
         sentence = (
             f"For {taxon}, the null that {context.null}, relative to {question.reference}"
@@ -30,12 +31,16 @@ def describe_row(taxon: Hashable, row: pd.Series, context: Context) -> str:
         )
     else:
         size, lower, upper = (text.fold(row[key]) for key in ("estimate", "lower", "upper"))
-        if question.wording is None:
+        if (found := meaning.difference) is None:
             change = f"to differ by a factor of {size} for each unit of {question.label}"
-        elif question.wording.startswith("when"):
-            change = f"to be {size} times as high {question.wording}"
+        elif found.levels is None:
+            change = f"to be multiplied by {size} for each increase of 1 in {found.variable}"
         else:
-            change = f"to be multiplied by {size} {question.wording}"
+            high, low = found.levels
+            change = (
+                f"to be {size} times as high when {found.variable} is {high} as when it is {low}"
+            )
+        change += f" (where {meaning.where})" * bool(meaning.where)
         sentence = (
             f"Relative to {question.reference}, the mean true abundance of {taxon} is estimated "
             f"{change}{adjusted} (95% Wald interval {lower} to {upper}; {evidence})."

@@ -5,18 +5,19 @@ from typing import Any
 import pandas as pd
 
 from ...exceptions import Note
+from .. import remarks
 from ..context import Context
 from . import text
 from .render import Report
 from .section import Row, Section, names_of
-from .summaries import estimate_columns, flag_notes, left_out, row_limit
+from .summaries import USUAL_FDR, estimate_columns, left_out, row_limit
 
 
 def side_by_side(analyses: list[tuple[str, pd.DataFrame, Context]], top: Any, exp: bool) -> Report:
     """Tabulate named tables of tests, numbering their columns."""
     evidence = pd.concat([table["pvalue"] for _, table, _ in analyses], axis=1).min(axis=1)
     shown = evidence.sort_values(kind="stable").index[: row_limit(top, [len(evidence)])]
-    names = names_of(evidence.index)
+    names = names_of({k: v for _, _, each in analyses[::-1] for k, v in each.names.items()})
     cautions: list[Note] = []
     header, facts, notes, columns, flags = [], {}, [], [], []
     for number, (name, table, context) in enumerate(analyses, 1):
@@ -24,7 +25,8 @@ def side_by_side(analyses: list[tuple[str, pd.DataFrame, Context]], top: Any, ex
         mark = f"({number})"
         described = {**context.test_facts, "Null": context.null}
         facts[f"{mark} {name}".strip()] = "; ".join(f"{k}: {v}" for k, v in described.items())
-        cautions += [Note(f"{mark} {finding}", advice) for finding, advice in context.notes]
+        own = remarks.cautions(table, context, USUAL_FDR) + remarks.drop_notes(context)
+        cautions += [Note(f"{mark} {finding}", advice) for finding, advice in own]
         wanted = [column for column in estimate_columns(exp, 0.05) if column[0] != "se"]
         for key, title, write in [*wanted, ("qvalue", "q", text.pvalue)]:
             header.append(f"{mark} {title}" if key == "estimate" else title)
@@ -39,7 +41,9 @@ def side_by_side(analyses: list[tuple[str, pd.DataFrame, Context]], top: Any, ex
         "each analysis's constraint, with 95% Wald intervals. Blank cells were not estimated."
     )
     cautions += dict.fromkeys(note for _, _, each in analyses for note in each.method.notes)
-    notes += flag_notes(flag for _, table, _ in analyses for flag in table["flag"])
-    heading = " / ".join(dict.fromkeys(context.questions[0].label for _, _, context in analyses))
+    explained = remarks.flag_notes(flag for _, table, _ in analyses for flag in table["flag"])
+    heading = " / ".join(dict.fromkeys(context.title for _, _, context in analyses))
     section = Section(heading, header, lines, left_out(len(shown), len(evidence)), run=4)
-    return Report("Sensitivity analysis", facts, [section], [*cautions, *map(Note, notes)])
+    return Report(
+        "Sensitivity analysis", facts, [section], [*cautions, *map(Note, notes), *explained]
+    )

@@ -4,7 +4,7 @@ import math
 import re
 import zlib
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Mapping
 
 SHORT_NAME, MEDIUM_NAME = 44, 64
 
@@ -38,7 +38,7 @@ def one_line(text: str) -> str:
     return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
 
 
-def shorten(labels: Iterable[Hashable], width: int) -> dict[Hashable, str]:
+def shorten(names: Mapping[Hashable, str], width: int) -> dict[Hashable, str]:
     """Shorten names in the middle, adding a checksum to any that would look alike."""
 
     def cut(name: str, width: int) -> str:
@@ -48,7 +48,7 @@ def shorten(labels: Iterable[Hashable], width: int) -> dict[Hashable, str]:
         head = width // 5 if len(re.findall("[;|]", name)) > 1 else width // 2
         return f"{name[:head]}...{name[head + 3 - width :]}"
 
-    names = {label: one_line(str(label)) for label in labels}
+    names = {label: one_line(name) for label, name in names.items()}
     short = {label: cut(name, width) for label, name in names.items()}
     repeats = Counter(short.values())
     for label, name in names.items():

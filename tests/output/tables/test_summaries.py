@@ -101,7 +101,7 @@ def test_numbers(write, value, expected):
 
 
 def test_shortened_names_stay_distinct():
-    short = text.shorten([*AWKWARD_NAMES, "a\nb", "a b"], 44)
+    short = text.shorten({name: name for name in [*AWKWARD_NAMES, "a\nb", "a b"]}, 44)
     assert len(set(short.values())) == 12
     assert max(map(len, short.values())) <= 44
 

@@ -1,0 +1,410 @@
+"""The tests that a results object offers."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .diagnostics import Calibration
+from .exceptions import InputError, require_probability
+from .inference.analysis import Analysis
+from .inference.calibration import run_replicates
+from .inference.hypotheses import Hypothesis
+from .inference.methods import make_test
+from .inference.permutation import PermutationTest
+from .inference.score import ScoreTest
+from .inference.testing import Test, run_tests
+from .inference.wald import WaldTest
+from .output.context import describe_fit, describe_outcome
+from .runtime.seeds import seed_from
+from .taxon_tests import TaxonTests
+
+
+class HypothesisTests:
+    """The part of `EmuResults` that puts questions to a fit."""
+
+    _analysis: Analysis
+
+    def permutation_test(
+        self,
+        hypothesis: Any,
+        taxa: Any = None,
+        *,
+        value: Any = 0,
+        at: Mapping[str, Any] | None = None,
+        permutations: int | None = None,
+        strata: Any = None,
+        rng: int | np.random.Generator | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        correction: str | None = "fdr_bh",
+    ) -> TaxonTests:
+        """Test a hypothesis for each taxon by relabelling the samples: the test to report.
+
+        It keeps its error rates on sparse tables, with unequal groups and unequal depths, and
+        finds more than `score_test`. It is this package's own, and not part of the paper.
+
+        Parameters
+        ----------
+        hypothesis, taxa, value, at, progress, correction
+            As in `score_test`.
+        permutations : int, optional
+            The most for any taxon; those that are plainly not significant stop early. The
+            default, from 10,000 to 200,000, lets a lone signal among 5,000 taxa reach a q-value
+            of 0.05. If the design allows no more than this, or than 20,000, all are used.
+        strata : str, list of str or array_like, optional
+            Exchange only within these, such as batches or centres: a column of the covariates,
+            or a value for each sample.
+        rng : int or numpy.random.Generator
+            The same seed gives the same p-values, whatever `n_jobs`, `taxa`, and the order of
+            the samples and the taxa.
+        n_jobs : int, optional
+            Threads; the default is all cores. An enclosing ``joblib.parallel_config`` can
+            choose processes or Dask instead.
+
+        Returns
+        -------
+        TaxonTests
+            ``statistic`` is a signed z, or in a joint test the largest size of any level's.
+            ``permutations`` counts those used for each taxon.
+
+        Raises
+        ------
+        InputError
+            If the design allows no valid exchange.
+
+        Warns
+        -----
+        DataWarning
+            If there are too few labellings or permutations, or the centre rests on rare taxa.
+
+        Notes
+        -----
+        The design decides what is exchanged: whole clusters if the tested variable is the same
+        throughout each, or interacts with time, and otherwise samples within clusters.
+
+        Under the default constraint, the test and its table's estimates are centred on the taxa
+        seen in at least 30% of samples, and on at least 20. Any other constraint is obeyed; for
+        the smoothed median of all taxa, choose ``SmoothedMedian(min_prevalence=0)``.
+
+        Examples
+        --------
+        >>> from emu_stats import EmuModel, simulate_study
+        >>> counts, samples, _ = simulate_study(n_samples=40, n_taxa=20, rng=0)
+        >>> results = EmuModel.from_formula("~ group", samples, counts=counts).fit()
+        >>> tests = results.permutation_test("group")
+        >>> discoveries = tests.table.query("qvalue <= 0.1")
+        >>> tests.null
+        'group[T.treated] = 0 (log scale)'
+        """
+        parsed = self._analysis.hypothesis(hypothesis, value, at)
+        test = PermutationTest(n_jobs, progress, permutations, strata, rng)
+        return self._test(test, parsed, taxa, correction)
+
+    def score_test(
+        self,
+        hypothesis: Any,
+        taxa: Any = None,
+        *,
+        value: Any = 0,
+        at: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        solver: str = "newton",
+        correction: str | None = "fdr_bh",
+    ) -> TaxonTests:
+        """Test a hypothesis for each taxon with the paper's robust score test.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str or array_like
+            A design column (``"site[T.skin]"``), a term or its variable (``"site"``,
+            tested jointly), a contrast (``"site[T.skin] - site[T.mouth]"``), or an
+            array with one column for each design column.
+        taxa : label or list of labels, optional
+            The default is all. Picking taxa by their estimates breaks FDR control.
+        value : float or array_like
+            The log fold change under the null, or one for each row of a joint test.
+        at : dict, optional
+            Values of the variables that the tested one interacts with, such as ``{"day": 7}``
+            in ``~ group * day``. By default, factors are at their baselines and numbers at 0.
+        n_jobs : int, optional
+            Worker processes; -1 is all cores. The default follows an enclosing
+            ``joblib.parallel_config``, or else uses all cores on long work.
+        progress : bool, optional
+            Show a bar. The default does so on long work in terminals and notebooks.
+        solver : {"newton", "augmented_lagrangian"}
+            The second is the paper's Algorithm 4, and the fallback of the first.
+        correction : str or None
+            A method of ``statsmodels.stats.multitest.multipletests``.
+
+        Returns
+        -------
+        TaxonTests
+
+        Warns
+        -----
+        ConvergenceWarning
+            Once, if a fit under the null hypothesis failed. Only those taxa lose their p-values.
+        DataWarning
+            If the test is outside the range where it holds: very few samples or clusters, very
+            unequal groups or depths on a sparse table, or a doubtful constraint.
+
+        Examples
+        --------
+        The effect of treatment on day 7:
+
+        >>> from emu_stats import EmuModel, simulate_study
+        >>> counts, samples, _ = simulate_study(n_samples=40, n_taxa=20, rng=0)
+        >>> samples["day"] = [0, 3, 7, 14] * 10
+        >>> results = EmuModel.from_formula("~ group * day", samples, counts=counts).fit()
+        >>> results.score_test("group", at={"day": 7}).null
+        'group[T.treated] = 0 (log scale), where day is 7'
+        """
+        parsed = self._analysis.hypothesis(hypothesis, value, at)
+        return self._test(ScoreTest(n_jobs, progress, solver), parsed, taxa, correction)
+
+    def wald_test(
+        self,
+        hypothesis: Any,
+        taxa: Any = None,
+        *,
+        value: Any = 0,
+        at: Mapping[str, Any] | None = None,
+        correction: str | None = "fdr_bh",
+    ) -> TaxonTests:
+        """Test a hypothesis for each taxon with the Wald test: a quick look, not for reporting.
+
+        On real tables its p-values are too small at any sample size. With the labels of the
+        566 Wirbel samples permuted, it makes about 30 false discoveries among 845 taxa.
+
+        Parameters
+        ----------
+        hypothesis, taxa, value, at, correction
+            As in `score_test`.
+
+        Returns
+        -------
+        TaxonTests
+        """
+        parsed = self._analysis.hypothesis(hypothesis, value, at)
+        return self._test(WaldTest(), parsed, taxa, correction)
+
+    def permutation_test_pairwise(
+        self,
+        factor: str,
+        taxa: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        permutations: int | None = None,
+        strata: Any = None,
+        rng: int | np.random.Generator | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        correction: str | None = "fdr_bh",
+    ) -> TaxonTests:
+        """Compare all pairs of a factor's levels by permutation tests, corrected together.
+
+        Parameters
+        ----------
+        factor : str
+            A categorical term, or its variable.
+        taxa, at, permutations, strata, rng, n_jobs, progress, correction
+            As in `permutation_test`.
+
+        Returns
+        -------
+        TaxonTests
+            Its table is indexed by comparison, such as ``"skin - mouth"``, and taxon.
+        """
+        pairs = self._analysis.pairs(factor, at)
+        test = PermutationTest(n_jobs, progress, permutations, strata, rng, len(pairs))
+        return self._test(test, pairs, taxa, correction)
+
+    def score_test_pairwise(
+        self,
+        factor: str,
+        taxa: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        solver: str = "newton",
+        correction: str | None = "fdr_bh",
+    ) -> TaxonTests:
+        """Compare all pairs of a factor's levels by score tests, corrected together.
+
+        Parameters
+        ----------
+        factor : str
+            A categorical term, or its variable.
+        taxa, at, n_jobs, progress, solver, correction
+            As in `score_test`.
+
+        Returns
+        -------
+        TaxonTests
+            Its table is indexed by comparison, such as ``"skin - mouth"``, and taxon.
+        """
+        pairs = self._analysis.pairs(factor, at)
+        return self._test(ScoreTest(n_jobs, progress, solver), pairs, taxa, correction)
+
+    def wald_test_pairwise(
+        self,
+        factor: str,
+        taxa: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        correction: str | None = "fdr_bh",
+    ) -> TaxonTests:
+        """Compare all pairs of a factor's levels by Wald tests, corrected together.
+
+        Parameters
+        ----------
+        factor, taxa, at, correction
+            As in `score_test_pairwise`.
+
+        Returns
+        -------
+        TaxonTests
+        """
+        pairs = self._analysis.pairs(factor, at)
+        return self._test(WaldTest(), pairs, taxa, correction)
+
+    def wald_test_terms(self, taxa: Any = None, *, correction: str | None = "fdr_bh") -> TaxonTests:
+        """Test each term of the formula jointly by `wald_test`, as statsmodels does.
+
+        Parameters
+        ----------
+        taxa, correction
+            As in `score_test`. Each term is corrected on its own.
+
+        Returns
+        -------
+        TaxonTests
+            Its table is indexed by term and taxon. The intercept is left out.
+        """
+        return self._test(WaldTest(), self._analysis.terms(), taxa, correction, "term")
+
+    def score_conf_int(
+        self,
+        hypothesis: Any,
+        taxa: Any = None,
+        alpha: float = 0.05,
+        *,
+        at: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Return the log fold changes that the score test does not reject.
+
+        Parameters
+        ----------
+        hypothesis : str or array_like
+            One coefficient or contrast.
+        taxa, at, n_jobs, progress
+            As in `score_test`. An interval costs 20 to 60 tests.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by taxon, with the columns ``lower`` and ``upper``: the connected
+            interval around the estimate. An end is infinite where the test never
+            rejects, and NaN, with a warning, where a fit under the null failed.
+
+        Notes
+        -----
+        In small samples the coverage is a little below its level; see the manual's validation page.
+        """
+        require_probability("alpha", alpha)
+        estimand = self._analysis.single(hypothesis, "An interval", at)
+        return ScoreTest(n_jobs, progress).intervals(
+            estimand, self._analysis.study.find_taxa(taxa), alpha
+        )
+
+    def check_calibration(
+        self,
+        hypothesis: Any,
+        *,
+        at: Mapping[str, Any] | None = None,
+        method: str = "score",
+        replicates: int = 20,
+        rng: int | np.random.Generator | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Calibration:
+        """Ask whether a test holds on this table, by running it where no taxon truly differs.
+
+        Each replicate shuffles the tested variable, keeping its relation to the covariates and
+        the clusters, then refits and tests every taxon.
+
+        Parameters
+        ----------
+        hypothesis, at
+            As in `score_test`, with a null value of 0.
+        method : {"score", "permutation", "wald"}
+        replicates : int
+            Each costs a fit and its tests.
+        rng : int or numpy.random.Generator
+            The source of randomness. Results do not depend on `n_jobs`.
+        n_jobs, progress
+            As in `score_test`.
+
+        Returns
+        -------
+        Calibration
+
+        Examples
+        --------
+        >>> from emu_stats import EmuModel, simulate_study
+        >>> counts, samples, _ = simulate_study(n_samples=20, n_taxa=40, rng=0)
+        >>> results = EmuModel.from_formula("~ group", samples, counts=counts).fit()
+        >>> results.check_calibration("group", method="wald").verdict[:42]
+        'The Wald test does not hold on this table:'
+        """
+        parsed, seed = self._analysis.hypothesis(hypothesis, at=at), seed_from(rng)
+        if parsed.value.any():
+            raise InputError("Relabelling makes every log fold change 0, so check that null.")
+        test = make_test(method)
+        tested = [test.estimand(self._analysis, parsed)]
+        context = describe_fit(
+            self._analysis.fit, tested, test.method(tested), test.cautions(tested[0]), None
+        )
+        found = run_replicates(self._analysis, parsed, method, replicates, seed, n_jobs, progress)
+        return Calibration(found, context)
+
+    def describe(
+        self, hypothesis: Any, taxon: Hashable, *, at: Mapping[str, Any] | None = None
+    ) -> str:
+        """Word one result as a sentence, with its score p-value.
+
+        Parameters
+        ----------
+        hypothesis, at
+            As in `score_test`.
+        taxon : label
+
+        Returns
+        -------
+        str
+
+        See Also
+        --------
+        TaxonTests.describe : The same, with the q-value.
+        """
+        tests = self.score_test(hypothesis, [taxon], at=at, correction=None)
+        return tests.describe(tests.table.index[0])
+
+    def _test(
+        self,
+        test: Test,
+        asked: Hypothesis | list[Hypothesis],
+        taxa: Any,
+        correction: str | None,
+        level: str = "comparison",
+    ) -> TaxonTests:
+        outcome = run_tests(self._analysis, test, asked, taxa, correction, level)
+        return TaxonTests(outcome.table, describe_outcome(outcome))

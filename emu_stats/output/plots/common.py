@@ -1,0 +1,85 @@
+"""What the figures of tests share: their titles, their names for taxa, and their fold axis."""
+
+import re
+import textwrap
+from collections import Counter
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ...exceptions import InputError, require_probability
+from ..context import Context
+from ..tables import text
+from . import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A catalogue's ID at the end of a name, as in "Parvimonas micra [ref_mOTU_v2_1145]".
+_CATALOGUE = re.compile(r"(.{6,}?) \[[^\[\]]*?([^\W_]+)\]")
+# Points above the axes for each line of the marks that name the two sides.
+_LINE = 8.5
+
+
+def require_estimates(table: pd.DataFrame) -> None:
+    """Refuse a joint test."""
+    if (table["df"] > 1).any():
+        raise InputError(
+            "A joint test has no fold change to plot. Use plot_qq, or test a contrast."
+        )
+
+
+def significant(table: pd.DataFrame, fdr: float) -> np.ndarray:
+    """Say which rows are discoveries."""
+    require_probability("fdr", fdr)
+    return (table["qvalue"] <= fdr).to_numpy()
+
+
+def colours(table: pd.DataFrame, context: Context) -> np.ndarray:
+    """Colour each row by the side of the null on which its estimate lies."""
+    return np.where(table["estimate"] < context.questions[0].value[0], style.LOWER, style.HIGHER)
+
+
+def figure_names(context: Context, width: int) -> dict[Hashable, str]:
+    """Fit names to a width, giving up as much of a catalogue's ID as keeps them distinct."""
+    split = {label: _CATALOGUE.fullmatch(name) for label, name in context.names.items()}
+    times = Counter(parts[1] if parts else context.names[k] for k, parts in split.items())
+    names = dict(context.names)
+    for label, parts in split.items():
+        if parts and len(names[label]) > width:
+            names[label] = parts[1] if times[parts[1]] == 1 else f"{parts[1]} [{parts[2]}]"
+    return text.shorten(names, width)
+
+
+def title(ax: "Axes", context: Context, detail: str, pad: float = 5) -> None:
+    """Name the comparison and the test."""
+    details = [context.method.name, detail, "FIT NOT CONVERGED" * (not context.converged)]
+    style.title(ax, context.title, "; ".join(filter(None, details)), pad)
+
+
+def fold_axis(ax: "Axes", which: str, context: Context) -> float:
+    """Label the axis of fold changes and name its two sides; return the room taken on top."""
+    question = context.questions[0]
+    reference = re.sub(r"smoothed median \(gamma = [^)]*\) over", "median of", question.reference)
+    style.fold_axis(ax, which, f"Fold change, relative to {reference}")
+    if (sides := question.meaning.sides) is None:
+        return 5
+    width = max(10, style.characters(ax, style.SMALL, int(which == "y")) // 2 - 3)
+    low, high = (textwrap.fill(text.one_line(side), width, max_lines=3) for side in sides)
+    marks = ((f"\u2190 {low}", 0, style.LOWER), (f"{high} \u2192", 1, style.HIGHER))
+    for words, end, colour in marks:
+        place: dict[str, Any] = {
+            "xy": (end, 1),
+            "xytext": (0, 2),
+            "ha": ("left", "right")[end],
+            "va": "bottom",
+        }
+        if which == "y":
+            place = {"xy": (1, end), "xytext": (2, 0), "rotation": 90, "va": ("bottom", "top")[end]}
+        ax.annotate(
+            words, xycoords="axes fraction", textcoords="offset points", color=colour,
+            fontsize=style.SMALL, parse_math=False, **place,
+        )  # fmt: skip
+    return 5 + _LINE * (1 + max(low.count("\n"), high.count("\n"))) * (which == "x")

@@ -1,0 +1,123 @@
+"""An analysis in sentences: its finding, and a paragraph for the methods section."""
+
+from collections.abc import Hashable
+
+import pandas as pd
+
+from ..exceptions import count_of
+from ..inference.corrections import correction_name
+from ..inference.meaning import listing
+from ..version import __version__
+from . import remarks
+from .context import Context, Provenance, Question
+from .tables import text
+
+CITATION = (
+    "Clausen, D. S., Teichman, S. and Willis, A. D. (2026). Estimating Ratios of Means of "
+    "Multicategory Data Observed with Sample and Category Perturbations. Biometrika. "
+    "doi:10.1093/biomet/asag009"
+)
+
+
+def finding(table: pd.DataFrame, context: Context, fdr: float) -> str:
+    """Count the discoveries, and say which way they point."""
+    tested, found = int(table["pvalue"].notna().sum()), table[table["qvalue"] <= fdr]
+    noun, question = "taxon" if len(context.questions) == 1 else "test", context.questions[0]
+    level = f"{'p' if context.correction is None else 'q'} \u2264 {fdr:g}"
+    level += ", with no correction for multiple testing" * (context.correction is None)
+    count = f"{len(found):,}" if len(found) else "none"
+    sentence = (
+        f"{context.title}: {count} of {count_of(tested, noun)} "
+        f"{'is' if len(found) < 2 else 'are'} significant ({context.method.name}, {level})"
+    )
+    if len(found) and noun == "taxon" and question.meaning.sides and not any(question.value):
+        clear = found[found["flag"] != "opposite_sign"]["estimate"]
+        counts = int((clear > 0).sum()), int((clear < 0).sum()), len(found) - len(clear)
+        sides = *question.meaning.sides[::-1], "with no clear direction"
+        sentence += ": " + listing([f"{k:,} {s}" for k, s in zip(counts, sides, strict=True) if k])
+    return f"{sentence}." + " The fit did not converge." * (not context.converged)
+
+
+def methods(table: pd.DataFrame, context: Context) -> str:
+    """Write the paragraph, from what was actually run."""
+    made = context.provenance
+    references = listing(list(dict.fromkeys(q.reference for q in context.questions)))
+    estimator = "Firth-penalized" if made.penalized else "unpenalized"
+    sentences = [
+        f"Differential abundance was analysed with emu_stats {__version__}, using the model of "
+        "Clausen, Teichman and Willis (2026), which allows for unknown sample and taxon effects.",
+        *_data(made, len(context.names)),
+        f"The log of each taxon's mean true abundance was modelled on {listing(made.terms)}, by "
+        f"{estimator} estimation, and fold changes are relative to {references}.",
+        "The fit did not converge." * (not context.converged),
+        _hypothesis(context),
+        context.method.account,
+        _errors(made, any(question.df == 1 for question in context.questions)),
+        _correction(table, context),
+        f"Reference: {CITATION}.",
+    ]
+    return text.one_line(" ".join(filter(None, sentences)))
+
+
+def _data(made: Provenance, taxa: int) -> list[str]:
+    def losses(noun: str, dropped: dict[str, list[Hashable]]) -> list[str]:
+        return [f"{count_of(len(labels), noun)} ({why})" for why, labels in dropped.items()]
+
+    lost = losses("sample", made.dropped_samples) + losses("taxon", made.dropped_taxa)
+    kept = f"{count_of(made.samples, 'sample')} and {count_of(taxa, 'taxon')}"
+    return [
+        f"Filters that ignored the covariates excluded {listing(made.filters)}."
+        * bool(made.filters),
+        f"Leaving out {listing(lost)} gave {kept}." if lost else f"The analysis used {kept}.",
+        *(note.finding for note in made.remarks),
+    ]
+
+
+def _hypothesis(context: Context) -> str:
+    first = context.questions[0]
+    if len(context.questions) > 1 and context.by_term:
+        return "Each term of the model was tested."
+    if len(context.questions) > 1:
+        return (
+            f"All {len(context.questions)} pairs of levels of "
+            f"{first.meaning.variable or 'one factor'} were compared{first.meaning.suffix}."
+        )
+    return f"The test was of {_subject(first)}{first.meaning.suffix}{_against(first)}."
+
+
+def _subject(question: Question) -> str:
+    meaning = question.meaning
+    if question.df > 1:
+        subject = meaning.subject.replace("Any effect", "any effect", 1)
+        return f"{subject}, jointly on {question.df} degrees of freedom"
+    if meaning.difference is None:
+        return f"the contrast {meaning.subject}"
+    return meaning.subject.replace("Change for each", "the change for each", 1)
+
+
+def _against(question: Question) -> str:
+    if not any(question.value):
+        return ""
+    return f", with a fold change of {listing([text.fold(v) for v in question.value])} as the null"
+
+
+def _errors(made: Provenance, intervals: bool) -> str:
+    kind = "robust (sandwich)" if made.robust else "model-based (Poisson)"
+    sentences = [f"Intervals are 95% Wald intervals, from {kind} standard errors."] * intervals
+    if made.clusters is not None:
+        name = f" ({made.cluster_name})" if made.cluster_name else ""
+        ignored = "" if made.robust else ", which model-based errors ignore"
+        sentences.append(f"The independent units were {made.clusters:,} clusters{name}{ignored}.")
+    return " ".join(sentences)
+
+
+def _correction(table: pd.DataFrame, context: Context) -> str:
+    tested, chosen = int(table["pvalue"].notna().sum()), len(remarks.parts(table, context)[0][0])
+    sentences = [f"Only {chosen:,} of the taxa were tested."] * (chosen < len(context.names))
+    if tested < len(table):
+        sentences.append(f"{count_of(len(table) - tested, 'test')} gave no p-value.")
+    if context.correction is None:
+        return " ".join([*sentences, "P-values were not adjusted for multiple testing."])
+    scope = "within each term" if context.by_term else f"over {count_of(tested, 'test')}"
+    name = correction_name(context.correction)
+    return " ".join([*sentences, f"P-values were adjusted {scope} by the {name} method."])

@@ -1,0 +1,69 @@
+"""The sections of the report, in order."""
+
+import os
+from html import escape
+from importlib.resources import files
+
+import pandas as pd
+
+from ...exceptions import count_of, require_probability
+from ...runtime.atomic import atomic_write
+from .. import prose, remarks
+from ..context import Context
+from . import figures
+from .table import results_table
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
+
+
+def write_report(
+    path: str | os.PathLike[str], table: pd.DataFrame, context: Context, fdr: float,
+    title: str | None,
+) -> None:  # fmt: skip
+    """Write the page."""
+    require_probability("fdr", fdr)
+    heading = escape(title or context.title)
+    cautions = remarks.cautions(table, context, fdr) + context.method.notes
+    pieces = remarks.parts(table, context)
+    findings = [prose.finding(*piece, fdr) for piece in pieces] * (len(pieces) > 1)
+    key = remarks.meaning_notes(context.questions, exp=True) + remarks.flag_notes(table["flag"])
+    facts = "".join(
+        f"<dt>{escape(name)}</dt><dd>{escape(fact)}</dd>"
+        for name, fact in context.test_facts.items()
+    )
+    sections = {
+        "Cautions": _items([note.finding for note in cautions]) or "<p>None arose.</p>",
+        "Figures": figures.overview(table, context, fdr),
+        "Results": results_table(table, context, fdr) + _items([note.finding for note in key]),
+        "The data behind the top discoveries": figures.discoveries(table, context, fdr),
+        "What was dropped": _dropped(context),
+        "Methods": f"<p>{escape(prose.methods(table, context))}</p><dl>{facts}</dl>",
+    }
+    assets = files(__package__)
+    page = [
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{heading}</title><style>{(assets / 'report.css').read_text('utf-8')}</style>",
+        f"</head><body><main><h1>{heading}</h1>",
+        f'<p class="finding">{escape(prose.finding(table, context, fdr))}</p>{_items(findings)}',
+        *(f"<section><h2>{name}</h2>\n{body}</section>" for name, body in sections.items() if body),
+        f"</main><script>{(assets / 'report.js').read_text('utf-8')}</script></body></html>\n",
+    ]
+    with atomic_write(path) as stream:
+        stream.write("\n".join(page).encode(errors="replace"))
+
+
+def _items(lines: list[str]) -> str:
+    return f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>" if lines else ""
+
+
+def _dropped(context: Context) -> str:
+    made = context.provenance
+    groups = [
+        f"<details><summary>{count_of(len(labels), noun)}: {escape(reason)}</summary>"
+        f"{_items([*map(str, labels)])}</details>"
+        for noun, dropped in (("sample", made.dropped_samples), ("taxon", made.dropped_taxa))
+        for reason, labels in dropped.items()
+    ]
+    return "\n".join(groups) or "<p>Nothing: every sample and taxon was used.</p>"
