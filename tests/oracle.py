@@ -159,24 +159,28 @@ def nearest_null_fit(X, Ya, B, rows, j, gamma=0.1, members=None, steps=200):
     return B, loglike(X, Ya, estimate) - loglike(X, Ya, B)
 
 
-def weighted_null(Q, y, offsets):
-    """One taxon's weighted means and residuals under the null, by statsmodels' GLM."""
+def weighted_null(Q, y, offsets, blocks=None):
+    """One taxon's weighted means, residuals and weights under the null, by statsmodels' GLM."""
     import statsmodels.api as sm
 
-    y = y + 1e-3 * special.softmax(offsets)
-    weights = np.ones(len(y))
-    for _ in range(3):
-        glm = sm.GLM(y, Q, sm.families.Poisson(), offset=offsets, var_weights=weights)
-        mu, used = glm.fit(tol=1e-12).mu, weights
-        phi = max(0, np.sum(((y - mu) ** 2 - mu) / mu) / mu.sum())
+    def means(design, weights):
+        glm = sm.GLM(traced, design, sm.families.Poisson(), offset=offsets, var_weights=weights)
+        return glm.fit(tol=1e-12).mu
+
+    traced, weights = y + 1e-3 * special.softmax(offsets), np.ones(len(y))
+    for _ in range(2):
+        mu = means(Q, weights)
+        phi = max(0, np.sum(((traced - mu) ** 2 - mu) / mu) / mu.sum())
         weights = 1 / (1 + phi * mu)
-    return used * mu, used * (y - mu)
+    levels = [] if blocks is None else [np.eye(blocks.max() + 1)[blocks][:, 1:]]
+    mu = means(np.hstack([Q, *levels]), weights)
+    return weights * mu, weights * (y - mu), weights
 
 
 def permutation_statistics(Q, x, nulls, g, clusters=None):
     """Every taxon's statistic under one labelling, in a plain loop over `weighted_null`s."""
     u, information = [], []
-    for W, R in nulls:
+    for W, R, _ in nulls:
         a = x - Q @ np.linalg.solve(Q.T @ (W[:, None] * Q), Q.T @ (W * x))
         information.append(np.sum(W * a**2))
         u.append(np.bincount(np.arange(len(x)) if clusters is None else clusters, a * R))
@@ -185,3 +189,15 @@ def permutation_statistics(Q, x, nulls, g, clusters=None):
     v = u @ gradient(g, b)
     own = np.maximum((u**2).sum(axis=0), 1 / np.array(information))
     return (b - g(b)) / np.sqrt(own - 2 * v @ u + v @ v)
+
+
+def shortfalls(Q, x, nulls, clusters=None, blocks=None):
+    """Every taxon's discount for residuals that are smaller than Poisson noise."""
+    found = []
+    for W, R, weights in nulls:
+        a = x - Q @ np.linalg.solve(Q.T @ (W[:, None] * Q), Q.T @ (W * x))
+        if blocks is not None:
+            a -= (np.bincount(blocks, W * a) / np.bincount(blocks, W))[blocks]
+        u = np.bincount(np.arange(len(x)) if clusters is None else clusters, a * R)
+        found.append(min(1, np.sqrt(u @ u / np.sum(a**2 * weights * W))))
+    return np.array(found)

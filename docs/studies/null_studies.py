@@ -20,6 +20,7 @@ class Plan(NamedTuple):
     tables: tuple[str, ...] = TABLES
     formula: str = "~ x"
     depth: float = 1.0
+    strata: str | None = None
 
 
 SCENARIOS = {
@@ -32,6 +33,19 @@ SCENARIOS = {
     "three groups": Plan((15, 30, 45), formula="~ C(x)"),
     "paired": Plan((30,), "subject", ("kostic", "turnbaugh")),
     "clustered": Plan((20, 10), "family", ("turnbaugh",)),
+}
+# Unequal depths, together with the other difficulties. A depth of 0.2 thins the last group.
+HARDER = {
+    "20 deep v 120": Plan((20, 120), depth=0.2),
+    "30 deep v 60": Plan((30, 60), depth=0.2),
+    "20 shallow v 120": Plan((120, 20), depth=0.2),
+    "confounded, shallow": SCENARIOS["confounded"]._replace(depth=0.2),
+    "strata, shallow": Plan((40, 40), depth=0.2, strata="batch"),
+    "three groups, one shallow": SCENARIOS["three groups"]._replace(depth=0.2),
+    "paired, shallow": SCENARIOS["paired"]._replace(depth=0.2),
+    "clustered, 8 deep v 22": Plan((8, 22), "family", ("turnbaugh",), depth=0.2),
+    "treatment by time": SCENARIOS["paired"]._replace(formula="~ x * arm"),
+    "treatment by time, shallow": SCENARIOS["paired"]._replace(formula="~ x * arm", depth=0.2),
 }
 
 
@@ -61,6 +75,7 @@ def label(plan, samples, rng):
     labelled = samples.assign(x=units.map(arm)).dropna(subset="x").sample(frac=1, random_state=rng)
     if plan.unit == "subject":
         labelled["x"] = labelled.groupby("subject").cumcount()
+        labelled["arm"] = pd.factorize(labelled["subject"])[0] % 2
     elif len(plan.sizes) == 1:
         return labelled.assign(x=rng.exponential(size=len(labelled)))
     labelled["x"] = labelled["x"].astype(int)
@@ -82,11 +97,12 @@ def draw(plan, number, signal, rng):
     prevalence = (counts > 0).mean().nlargest(MOST_TAXA)
     counts, lot = counts[prevalence.index], rng.random(len(prevalence))
     changed = signal & (prevalence >= 0.2) & (lot < 0.2)
-    counts = implant(counts, samples["x"], changed & (lot < 0.1), changed & (lot >= 0.1), rng)
+    exposed = samples["x"] * (samples["arm"] if "arm" in plan.formula else 1)
+    counts = implant(counts, exposed, changed & (lot < 0.1), changed & (lot >= 0.1), rng)
     if "batch" in plan.formula:
         lot = rng.random(len(prevalence))
         counts = implant(counts, samples["batch"], lot < 0.15, lot > 0.85, rng)
-    counts[:] = rng.binomial(counts, np.where(samples[["x"]] == 1, plan.depth, 1))
+    counts[:] = rng.binomial(counts, np.where(exposed.to_frame() == 1, plan.depth, 1))
     counts = counts.loc[counts.any(axis=1), counts.any()]
     return Study(counts, samples.loc[counts.index], plan, changed[counts.columns])
 

@@ -15,7 +15,7 @@ from .estimand import Estimand
 # What is left of a vector below this share of its size is rounding error.
 NEGLIGIBLE = 1e-7
 # If this share of the tested variation lies between clusters, shuffling within them wastes it.
-BETWEEN_SHARE = 0.1
+BETWEEN_SHARE = 0.5
 
 
 class Strata(NamedTuple):
@@ -26,11 +26,16 @@ class Strata(NamedTuple):
 
 
 class Exchange(NamedTuple):
-    """The labellings, the independent units (None for samples), and the scheme in words."""
+    """The labellings, the independent units (None for samples), and the scheme in words.
+
+    ``blocks`` are the clusters or strata that no sample ever leaves, if the design has no levels
+    for them.
+    """
 
     labellings: Labellings
     clusters: Indices | None
     scheme: str
+    blocks: Indices | None = None
 
 
 def codes_of(*keys: np.ndarray) -> Indices:
@@ -108,8 +113,14 @@ class Planner:
         elif (pairing := pairing_factor(self._estimand)) is not None:
             clusters, name = codes_of(np.array(pairing.codes)[self._order]), pairing.short_name
         else:
-            labellings = Labellings(self._E, codes_of(self._strata, self._used), np.arange(n))
-            return Exchange(labellings, None, "samples exchanged" + (self._suffix or " freely"))
+            blocks = codes_of(self._strata, self._used)
+            labellings, scheme = (
+                Labellings(self._E, blocks, np.arange(n)),
+                self._suffix or " freely",
+            )
+            return Exchange(
+                labellings, None, f"samples exchanged{scheme}", self._beyond_nuisance(blocks)
+            )
         units = count_of(int(clusters.max()) + 1, "cluster") + (f" ({name})" if name else "")
         fixed = _fixed_dimensions(self._Q, self._E, clusters)
         found: tuple[Array, Array | None] | None = self._interacting(clusters)
@@ -199,7 +210,13 @@ class Planner:
                 peers.append(slots.reshape(-1, sizes[slots[0]]))
             scheme += ", and clusters of equal size exchanged whole"
         labellings = Labellings(E, blocks, np.arange(len(E)), peers=tuple(peers))
-        return Exchange(labellings, clusters, scheme + self._suffix)
+        closed = None if peers else self._beyond_nuisance(blocks)
+        return Exchange(labellings, clusters, scheme + self._suffix, closed)
+
+    def _beyond_nuisance(self, blocks: Indices) -> Indices | None:
+        """Return the blocks, unless the design under the null has a level for each already."""
+        explained = (sum_by(self._Q, blocks) ** 2).sum(axis=1) / np.bincount(blocks)
+        return None if explained.min() > 1 - NEGLIGIBLE else blocks
 
 
 def _products(first: Array, second: Array) -> Array:

@@ -101,6 +101,8 @@ class PermutationTest:
         found = cautions.common_cautions(estimand)
         if not plan.recentred:
             found += cautions.run_checks(estimand, cautions.rare_centre)
+        if plan.exchange.labellings.loadings is not None:
+            found += cautions.run_checks(estimand, cautions.unequal_depths_over_time)
         if plan.smallest_pvalue > 0.05:
             found.append(
                 Note(
@@ -282,6 +284,8 @@ def _problem(estimand: Estimand, plan: _Plan) -> PermutationProblem:
     offsets = np.log(Y.sum(axis=1)) - np.concatenate(totals)
     effects = (E.T @ X @ B) / (E**2).sum(axis=0)[:, None]
     shift = X @ along @ estimand.hypothesis.value
-    members, clusters = _members(estimand), plan.exchange.clusters
+    members, (labellings, clusters, _, blocks) = _members(estimand), plan.exchange
     with one_blas_thread():
-        return PermutationProblem(plan.Q, E, Y, offsets, shift, effects, members, clusters)
+        return PermutationProblem(
+            plan.Q, E, Y, offsets, shift, effects, members, labellings, clusters, blocks
+        )

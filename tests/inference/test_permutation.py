@@ -29,10 +29,10 @@ def scheme(tests):
     return line.split('","')[1].rstrip('"')
 
 
-def nulls_of(results, tested):
+def nulls_of(results, tested, blocks=None):
     Q = np.delete(results.model.exog, tested, axis=1)
     offsets = results.sample_effects.to_numpy()
-    return Q, [oracle.weighted_null(Q, y, offsets) for y in results.model.endog.T]
+    return Q, [oracle.weighted_null(Q, y, offsets, blocks) for y in results.model.endog.T]
 
 
 @pytest.mark.parametrize("groups", [None, np.arange(24) // 2, np.arange(24) // 5])
@@ -49,10 +49,12 @@ def test_the_statistic_against_a_plain_loop(constraint, g, groups):
     counts, samples = small_study(3)
     samples["z"] = np.random.default_rng(0).normal(size=24)
     results = fit(counts, samples, "~ group + x + z", constraint, groups=groups)
-    Q, nulls = nulls_of(results, 3)
-    expected = oracle.permutation_statistics(Q, samples["z"].to_numpy(), nulls, g, groups)
-    found = results.permutation_test("z", permutations=99).table["statistic"]
-    assert_allclose(found[1:], expected[1:], atol=1e-4)
+    tests, z = results.permutation_test("z", correction=None), samples["z"].to_numpy()
+    blocks = groups if scheme(tests).endswith("within each of 5 clusters") else None
+    Q, nulls = nulls_of(results, 3, blocks)
+    expected = oracle.permutation_statistics(Q, z, nulls, g, groups)
+    expected *= oracle.shortfalls(Q, z, nulls, groups, blocks)
+    assert_allclose(tests.table["statistic"][1:], expected[1:], atol=1e-4)
 
 
 def test_pvalues_against_full_enumeration():
@@ -265,3 +267,35 @@ def test_loaded_fits_comparisons_and_power(clean, tmp_path):
     )
     assert power["power"].iloc[0] <= 0.2
     assert power["power"].iloc[1] == 1
+
+
+def thinned(counts, rows, share, seed):
+    kept = np.where(np.asarray(rows)[:, None], share, 1)
+    return pd.DataFrame(np.random.default_rng(seed).binomial(counts, kept), *counts.axes)
+
+
+def small_deep_group(seed):
+    counts, samples = sparse_study(seed, 140, first=20)
+    return fit(thinned(counts, samples["group"] == "b", 0.1, seed), samples, "~ group"), "group"
+
+
+def pairs_of_unequal_depth(seed):
+    counts, samples = sparse_study(seed)
+    counts = counts.iloc[:30].to_numpy()[np.arange(60) % 30] + 0 * counts
+    counts = thinned(thinned(counts, [True] * 60, 0.5, seed), samples["group"] == "b", 0.1, seed)
+    return fit(counts, samples, "~ group", groups="subject"), "group"
+
+
+def treatment_by_time(seed):
+    counts, samples = sparse_study(seed)
+    samples["arm"] = samples["subject"] % 2
+    return fit(counts, samples, "~ group * arm", groups="subject"), "group:arm"
+
+
+@pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
+@pytest.mark.parametrize("design", [small_deep_group, pairs_of_unequal_depth, treatment_by_time])
+def test_rare_taxa_give_no_tiny_pvalues_where_relabelling_cannot_imitate_them(design):
+    runs = [results.permutation_test(term) for results, term in map(design, range(6))]
+    pvalues = pd.concat([each.pvalues for each in runs]).dropna()
+    assert len(pvalues) > 500
+    assert (pvalues < 0.002).sum() <= 4

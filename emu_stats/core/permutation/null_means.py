@@ -18,6 +18,8 @@ REWEIGHTINGS = 2
 # In model-based standard errors. The statistic is insensitive to what error remains.
 TOLERANCE = 1e-6
 MAX_ITERATIONS = 60
+# The statistic adjusts for what these leave of the nuisance's score.
+ALTERNATIONS = 5
 # A mean far below its count overshoots exponentially, so no log mean rises more at once.
 MAX_RISE = 3.0
 # As a share of a block's trace: the least that keeps it invertible under separation.
@@ -31,6 +33,8 @@ class NullMeans(NamedTuple):
     ----------
     W, R : (J, n)
         The weighted means and the weighted residuals.
+    noise : (J, n)
+        The variance that Poisson counts alone would give ``R``.
     frame : (J, r, r)
         ``P_j = Q frame_j`` is orthonormal under ``W_j``, and its columns times ``R_j``,
         summed within units, are orthogonal.
@@ -38,27 +42,38 @@ class NullMeans(NamedTuple):
 
     W: Array
     R: Array
+    noise: Array
     frame: Array
 
     def subset(self, taxa: Indices | slice) -> "NullMeans":
         """Keep the listed taxa."""
-        return NullMeans(self.W[taxa], self.R[taxa], self.frame[taxa])
+        return NullMeans(*(values[taxa] for values in self))
 
 
-def null_means(Q: Array, Y: Array, offsets: Array, clusters: Indices | None) -> NullMeans:
-    """Fit counts ``Y`` (n, J) on an orthonormal nuisance ``Q`` (n, r), with ``offsets`` (n,)."""
+def null_means(
+    Q: Array, Y: Array, offsets: Array, clusters: Indices | None, blocks: Indices | None
+) -> NullMeans:
+    """Fit counts ``Y`` (n, J) on an orthonormal nuisance ``Q`` (n, r), with ``offsets`` (n,).
+
+    If samples never leave their ``blocks`` (n,), each block gets a level of its own. Otherwise a
+    rare taxon's residuals would follow the depths in all the blocks where it is absent.
+    """
     (n, r), J = Q.shape, Y.shape[1]
     pairs, offsets = Pairs(Q), offsets - offsets.max()
     exposure = np.exp(offsets) / np.exp(offsets).sum()
-    found = NullMeans(np.empty((J, n)), np.empty((J, n)), np.empty((J, r, r)))
+    found = NullMeans(np.empty((J, n)), np.empty((J, n)), np.empty((J, n)), np.empty((J, r, r)))
     for part in chunks(J, 4 * max(n, r * r)):
         y = Y[:, part] + TRACE_READS * exposure[:, None]
         mu = _fit(pairs, y, np.outer(exposure, y.sum(axis=0)), np.ones_like(y))
         for _ in range(REWEIGHTINGS):
             weights = 1 / (1 + dispersion(y, mu) * mu)
             mu = _fit(pairs, y, mu, weights)
-        W, R = weights * mu, weights * (y - mu)
+        if blocks is not None:
+            mu = _fit_with_levels(pairs, y, mu, weights, blocks)
+        # Where the nuisance separates a taxon, residuals of the trace would pass for evidence.
+        W, R = weights * mu, weights * (Y[:, part] - mu)
         found.W[part], found.R[part], found.frame[part] = W.T, R.T, _frame(pairs, W, R, clusters)
+        found.noise[part] = (weights * W).T
     return found
 
 
@@ -86,6 +101,18 @@ def _fit(pairs: Pairs, y: Array, mu: Array, weights: Array) -> Array:
         if not len(live):
             break
     return mu
+
+
+def _fit_with_levels(pairs: Pairs, y: Array, mu: Array, weights: Array, blocks: Indices) -> Array:
+    """Alternate between the blocks' levels, which have a closed form, and the nuisance."""
+    totals = sum_by(weights * y, blocks)
+
+    def levelled(mu: Array) -> Array:
+        return mu * (totals / sum_by(weights * mu, blocks))[blocks]
+
+    for _ in range(ALTERNATIONS if pairs.X.shape[1] > 1 else 0):
+        mu = _fit(pairs, y, levelled(mu), weights)
+    return levelled(mu)
 
 
 def _frame(pairs: Pairs, W: Array, R: Array, clusters: Indices | None) -> Array:

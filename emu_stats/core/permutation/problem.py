@@ -1,6 +1,6 @@
 """One hypothesis, set up so that any labelling can be scored for any taxon.
 
-Steps 1 to 4 and 7 of "The permutation test" in ``docs/method.rst``.
+Steps 1 to 5 and 8 of "The permutation test" in ``docs/method.rst``.
 """
 
 from collections.abc import Iterator
@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices
+from .guards import USUAL_LABELLINGS, least_pvalues, shortfall
+from .labellings import Labellings
 from .null_means import NullMeans, null_means
 from .statistic import Centre, Scores, Units, smoothed_medians
 
@@ -50,24 +52,33 @@ class PermutationProblem:
         What the null value adds to the tested taxon's log means.
     effects : (L, J)
         The full fit's centred coefficients along each direction.
+    clusters, blocks : (n,) or None
+        The independent units, and the groups that no sample ever leaves.
     """
 
     def __init__(
         self, Q: Array, E: Array, Y: Array, offsets: Array, shift: Array, effects: Array,
-        members: Members, clusters: Indices | None,
+        members: Members, labellings: Labellings, clusters: Indices | None, blocks: Indices | None,
     ) -> None:  # fmt: skip
         self._Q, self._units, self._gamma = Q, Units(clusters), members.gamma
         self.joint = E.shape[1] > 1
-        self._means = null_means(Q, Y, offsets + shift, clusters)
+        self._means = null_means(Q, Y, offsets + shift, clusters, blocks)
         if shift.any():
-            means = null_means(Q, Y[:, members.taxa], offsets, clusters)
+            means = null_means(Q, Y[:, members.taxa], offsets, clusters, blocks)
         else:
             means = self._means.subset(members.taxa)
-        observed = []
-        for x, effect in zip(E.T[:, :, None], effects[:, members.taxa], strict=True):
+        guarded = []
+        usual = labellings.directions(labellings.random(np.random.default_rng(0), USUAL_LABELLINGS))
+        for x, others, effect in zip(E.T[:, :, None], usual, effects[:, members.taxa], strict=True):
             centre = self._observed_centre(means, x, effect, members.weights)
-            observed.append(self._all(self._means, x, centre))
-        self.observed = self._joined(observed)
+            guarded.append(self._guarded(x, others, centre, blocks))
+        observed, least = np.stack(guarded, axis=1)
+        self.observed = self._joined(list(observed))
+        strongest = np.abs(observed).argmax(axis=0)
+        least = len(least) * least[strongest, np.arange(len(strongest))]
+        # The skewness of an interaction's column says little about that of its clusters' labels.
+        # Single precision hides the order of the taxa.
+        self.least_pvalues = (least * (labellings.loadings is None)).astype(np.float32)
         room = np.clip(MEMBER_ELEMENTS // (3 * Q.size), FEWEST_MEMBERS, MOST_MEMBERS)
         chosen, self._weights = _representatives(members.weights, int(room))
         self._members = Scores(Q, means.subset(chosen), self._units)
@@ -95,6 +106,16 @@ class PermutationProblem:
 
     def _all(self, means: NullMeans, x: Array, centre: Centre) -> Array:
         return np.concatenate([each.statistics(x, centre) for _, each in self._scores(means)])[:, 0]
+
+    def _guarded(self, x: Array, usual: Array, centre: Centre, blocks: Indices | None) -> Array:
+        """Return the observed statistics along one direction and their least p-values, (2, J)."""
+        found = np.empty((2, len(self._means.W)))
+        for part, scores in self._scores(self._means):
+            means = self._means.subset(part)
+            factor = shortfall(self._Q, means, x[:, 0], self._units, blocks)
+            found[0, part] = factor * scores.statistics(x, centre)[:, 0]
+            found[1, part] = least_pvalues(found[0, part], means.W, x, usual)
+        return found
 
     def _observed_centre(
         self, means: NullMeans, x: Array, effects: Array, weights: Array

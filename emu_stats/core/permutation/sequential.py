@@ -1,6 +1,6 @@
 """P-values from rounds of relabellings, each taxon stopping once it is plainly not significant.
 
-Step 6 of "The permutation test" in ``docs/method.rst``, after Besag and Clifford (1991).
+Step 7 of "The permutation test" in ``docs/method.rst``, after Besag and Clifford (1991).
 """
 
 from collections.abc import Callable, Sequence
@@ -106,7 +106,8 @@ class Relabelling:
             settled(int((~going).sum()))
             live = live[going]
         beyond = tails[:sides, taxa].min(axis=0) / GRAIN
-        pvalues = np.minimum(1.0, sides * (1 + beyond) / (1 + used[taxa]))
+        pvalues = sides * (1 + beyond) / (1 + used[taxa])
+        pvalues = np.minimum(1.0, np.fmax(pvalues, self._problem.least_pvalues[taxa]))
         return PValues(pvalues, used[taxa], np.sign(tails[1, taxa] - tails[0, taxa]).astype(float))
 
     def _orders(self, block: int) -> Indices:
