@@ -40,6 +40,12 @@ def test_the_table_matches_the_library(command, counts, samples, capsys):
         (["--formula", "~ x + (1|cage)"], "--groups 'cage'"),
         (["--constraint", "median"], "'smoothed_median', 'mean'"),
         (["--depth", "reads"], "Unknown column for depth"),
+        (["--at", "x"], "VARIABLE=VALUE"),
+        (["--at", "x=1"], "does not interact"),
+        (["--aggregate", "genus"], "--taxonomy FILE"),
+        (["--min-prevalence", "5"], "share from 0 to 1"),
+        (["--report", "out.tsv"], "same file"),
+        (["--report", "counts.tsv"], "overwrite"),
         (["--jobs", "two"], "invalid int"),
         (["--output", "samples.csv"], "overwrite"),
         (["--output", "nowhere/out.tsv"], "existing folder"),
@@ -63,3 +69,20 @@ def test_as_a_program(command, samples):
     assert (missing.returncode, missing.stderr.count("\n")) == (2, 1)
     samples[1:].to_csv("samples.csv")
     assert program(*command).stderr.startswith("emu-stats: warning: Dropped 1 sample")
+
+
+@pytest.mark.filterwarnings("default::emu_stats.DataWarning")
+def test_taxonomy_filters_and_both_outputs(command, counts, samples, tmp_path):
+    genera = ["Alpha", "Alpha", "Beta", "Gamma", "Delta", "Delta"]
+    taxa = ["=SUM(A1)", *counts.columns[1:]]
+    lines = [f"{taxon}\tf__F; g__{genus}" for taxon, genus in zip(taxa, genera, strict=True)]
+    (tmp_path / "taxa.tsv").write_text("\n".join(["Feature ID\tTaxon", *lines]))
+    options = ["--taxonomy", "taxa.tsv", "--aggregate", "genus", "--min-depth", "60"]
+    options += ["--formula", "~ group * x", "--at", "x=0.5", "--method", "permutation"]
+    assert main([*command, *options, "--output", "out.xlsx", "--report", "out.html"]) == 0
+    summed = counts.T.groupby(genera, sort=False).sum().T[counts.sum(axis=1) >= 60]
+    results = fit(summed, samples.loc[summed.index], "~ group * x")
+    expected = results.permutation_test("group", at={"x": 0.5}).table[["estimate", "pvalue"]]
+    assert len(summed) < len(counts)
+    assert_allclose(pd.read_excel("out.xlsx", index_col=0)[list(expected)], expected)
+    assert "where x is 0.5" in (tmp_path / "out.html").read_text("utf-8")

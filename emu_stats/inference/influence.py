@@ -15,8 +15,8 @@ from .estimand import Estimand
 REFIT_ABOVE = 0.2
 # A unit drives an estimate if it alone accounts for this share of its distance from the null.
 DRIVING_SHARE = 0.5
-# A unit with under a quarter of the variance was never seen to drive a discovery.
-CANDIDATE_ABOVE = 0.5
+# On real tables, every unit that drove a discovery was above this at first order.
+CANDIDATE_ABOVE = 0.3
 
 
 def unit_labels(study: Study) -> pd.Index:
@@ -28,9 +28,10 @@ def unit_labels(study: Study) -> pd.Index:
 
 def dfbetas(estimand: Estimand) -> pd.DataFrame:
     """Return each estimate less that without a unit, in standard errors, as units by taxa."""
-    deletions, moves, sizes = _first_order(estimand)
-    large = sizes > REFIT_ABOVE
-    moves += np.where(large, deletions.refitted(large) - deletions.first_order(), 0)
+    deletions, moves, own = _first_order(estimand)
+    # Large moves of a taxon and of the centre can cancel at first order, and not beyond it.
+    large = np.fmax(_sizes(moves), _sizes(own)) > REFIT_ABOVE
+    moves += np.where(large, deletions.refitted(large) - own, 0)
     g, b = estimand.centrings[0], estimand.rows[0]
     for row in moves:
         known = np.nan_to_num(row)
@@ -43,29 +44,31 @@ def dfbetas(estimand: Estimand) -> pd.DataFrame:
 
 def drivers(estimand: Estimand, taxa: Indices) -> dict[Hashable, Hashable]:
     """Map those of the listed taxa whose estimate one unit drives to that unit."""
-    deletions, moves, sizes = _first_order(estimand)
+    deletions, moves, own = _first_order(estimand)
     distance = estimand.estimates[0] - estimand.hypothesis.value[0]
     units = np.nan_to_num(moves * np.sign(distance)).argmax(axis=0)
-    taxa = taxa[sizes[units[taxa], taxa] > CANDIDATE_ABOVE]
+    taxa = taxa[_sizes(moves)[units[taxa], taxa] > CANDIDATE_ABOVE]
     wanted = np.zeros(moves.shape, dtype=bool)
     wanted[units[taxa], taxa] = True
-    if not wanted.any():
-        return {}
-    moves += deletions.refitted(wanted) - deletions.first_order()
+    moves += deletions.refitted(wanted) - own
     share = moves[units[taxa], taxa] / distance[taxa]
     driven, study = taxa[~(share < DRIVING_SHARE)], estimand.fit.study
     return dict(zip(study.taxa[driven], unit_labels(study)[units[driven]], strict=True))
 
 
-@np.errstate(all="ignore")
 def _first_order(estimand: Estimand) -> tuple[Deletions, Array, Array]:
-    """Return the means to refit, the centred moves (m, J), and their sizes in standard errors."""
+    """Return the means to refit, and the moves (m, J): centred, and of each taxon alone."""
     fit, A = estimand.fit, estimand.hypothesis.A
     X, Y = fit.study.design.matrix, fit.study.counts
     deletions = Deletions(X, Y, fit.estimate, fit.penalize, fit.study.unit_of, A[0])
-    moves = fit.sandwich.contributions(A, estimand.gradients)[:, 0]
-    sizes = np.abs(moves) / np.linalg.norm(moves, axis=0)
-    if estimand.is_reference.any():
-        own = deletions.first_order()[:, estimand.is_reference]
-        sizes[:, estimand.is_reference] = np.abs(own) / np.linalg.norm(own, axis=0)
-    return deletions, moves, np.nan_to_num(sizes)
+    return (
+        deletions,
+        fit.sandwich.contributions(A, estimand.gradients)[:, 0],
+        deletions.first_order(),
+    )
+
+
+@np.errstate(all="ignore")
+def _sizes(moves: Array) -> Array:
+    """Put moves in units of the robust standard error that they add up to."""
+    return np.abs(moves) / np.linalg.norm(moves, axis=0)

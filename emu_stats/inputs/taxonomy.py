@@ -186,5 +186,5 @@ def display_names(taxa: pd.Index, taxonomy: Any) -> list[str] | None:
 def _tag(label: str) -> str:
     """Return the piece of a label by which a reader can find it again."""
     if _OPAQUE.fullmatch(label):
-        return label[:7] if label.islower() else f"#{zlib.crc32(label.encode()):08x}"
+        return f"#{zlib.crc32(label.encode()):08x}" if label.isupper() else label[:7]
     return re.split(r"[\s;|]+", label.strip("; "))[-1].strip("[]()")

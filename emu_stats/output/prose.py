@@ -47,8 +47,9 @@ def methods(table: pd.DataFrame, context: Context) -> str:
         f"Differential abundance was analysed with emu_stats {__version__}, using the model of "
         "Clausen, Teichman and Willis (2026), which allows for unknown sample and taxon effects.",
         *_data(made, len(context.names)),
-        f"The log of each taxon's mean true abundance was modelled on {listing(made.terms)}, by "
-        f"{estimator} estimation, and fold changes are relative to {references}.",
+        f"The log of each taxon's mean true abundance was modelled as a function of "
+        f"{listing(made.terms)}, by {estimator} estimation.",
+        f"Fold changes are relative to {references}.",
         "The fit did not converge." * (not context.converged),
         _hypothesis(context),
         context.method.account,

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _CATALOGUE = re.compile(r"(.{6,}?) \[[^\[\]]*?([^\W_]+)\]")
 # Points above the axes for each line of the marks that name the two sides.
 _LINE = 8.5
+_SIDE_SHARE = 0.25
 
 
 def require_estimates(table: pd.DataFrame) -> None:
@@ -43,12 +44,12 @@ def colours(table: pd.DataFrame, context: Context) -> np.ndarray:
 
 
 def figure_names(context: Context, width: int) -> dict[Hashable, str]:
-    """Fit names to a width, giving up as much of a catalogue's ID as keeps them distinct."""
+    """Fit names to a width, giving up all of a catalogue's ID but what keeps them distinct."""
     split = {label: _CATALOGUE.fullmatch(name) for label, name in context.names.items()}
     times = Counter(parts[1] if parts else context.names[k] for k, parts in split.items())
     names = dict(context.names)
     for label, parts in split.items():
-        if parts and len(names[label]) > width:
+        if parts:
             names[label] = parts[1] if times[parts[1]] == 1 else f"{parts[1]} [{parts[2]}]"
     return text.shorten(names, width)
 
@@ -66,6 +67,10 @@ def fold_axis(ax: "Axes", which: str, context: Context) -> float:
     style.fold_axis(ax, which, f"Fold change, relative to {reference}")
     if (sides := question.meaning.sides) is None:
         return 5
+    # Each side keeps some room, or its mark would stand over the other's points.
+    start, stop = getattr(ax, f"get_{which}lim")()
+    least = _SIDE_SHARE * (stop - start)
+    getattr(ax, f"set_{which}lim")(min(start, -least), max(stop, least))
     width = max(10, style.characters(ax, style.SMALL, int(which == "y")) // 2 - 3)
     low, high = (textwrap.fill(text.one_line(side), width, max_lines=3) for side in sides)
     marks = ((f"\u2190 {low}", 0, style.LOWER), (f"{high} \u2192", 1, style.HIGHER))

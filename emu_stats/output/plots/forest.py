@@ -17,10 +17,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # In characters: the longest name, and the longest that leaves room in one column.
-NAME_WIDTH, NARROW_NAMES = 44, 14
+NAME_WIDTH, NARROW_NAMES = 40, 14
 ROW_INCHES, MARGIN_INCHES = 0.135, 1.35
 # Points from the axes to the right edge of each column of numbers.
-_COLUMNS = (("qvalue", "q", text.pvalue, 31), ("prevalence", "seen in", "{:.0%}".format, 60))
+_COLUMNS = (("qvalue", "q", text.pvalue, 31), ("prevalence", "seen in", "{:.0%}".format, 66))
 
 
 def _shown(table: pd.DataFrame, fdr: float, top: int | None) -> pd.DataFrame:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 # In points: the room kept around a name, and the spacing of the places that are tried.
 MARGIN, STEP = 1.5, 3.0
 # What it costs, as points of distance, to cover a data point, and to cross a name with a line.
-COVERING, CROSSING = 25.0, 60.0
+COVERING, CROSSING = 45.0, 90.0
 # Crowded points are thinned to one in a square of this size before they are counted.
 CELL = 3.0
 _ALONG = np.linspace(0, 1, 30)[:, None, None]
@@ -27,8 +27,7 @@ def label_points(ax: "Axes", points: Array, names: dict[int, str]) -> None:
     scale = 72 / ax.figure.dpi
     spots, frame = ax.transData.transform(points) * scale, ax.bbox.get_points() * scale
     crowd = np.unique(np.round(spots[np.isfinite(spots).all(axis=1)] / CELL), axis=0) * CELL
-    legend = ax.get_legend()
-    taken = [] if legend is None else [legend.get_window_extent().get_points() * scale]
+    taken: list[Array] = []
     lines = np.empty((0, 2))
     for k, name in names.items():
         note = ax.annotate(
@@ -40,6 +39,8 @@ def label_points(ax: "Axes", points: Array, names: dict[int, str]) -> None:
         centres = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2)
         ends = np.clip(spots[k], centres - half, centres + half)
         cost = np.linalg.norm(ends - spots[k], axis=1)
+        # The crowd is below, where a long line is hard to follow.
+        cost += 2 * np.maximum(spots[k, 1] - ends[:, 1], 0)
         cost += COVERING * (_inside(crowd, centres, half + 1) + _inside(lines, centres, half))
         path = spots[k] + _ALONG * (ends - spots[k])
         for low, high in taken:

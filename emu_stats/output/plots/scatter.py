@@ -34,10 +34,10 @@ def volcano(
     _points(ax, tested, context, points[:, 0], points[:, 1], fdr)
     named = np.flatnonzero(common.significant(tested, fdr))[:labels]
     # Headroom for the names.
-    ax.set_ylim(0, points[:, 1].max(initial=1) * (1.05 + 0.03 * min(len(named), 8)))
+    ax.set_ylim(0, points[:, 1].max(initial=1) * (1.05 + 0.04 * min(len(named), 8)))
     style.label(ax, "y", style.EVIDENCE)
-    style.legend(ax, loc="upper left")
     common.title(ax, context, _untested(table), common.fold_axis(ax, "x", context))
+    style.legend_below(ax)
     names = common.figure_names(context, LABEL_WIDTH)
     label_points(ax, points, {int(k): names[tested.index[k]] for k in named})
     return figure

@@ -77,6 +77,14 @@ def legend(ax: "Axes", **placement: Any) -> None:
             entry.set_parse_math(False)
 
 
+def legend_below(ax: "Axes") -> None:
+    """Add a legend under the label of the x axis, where it covers nothing."""
+    transforms = optional_import("matplotlib.transforms", "plot", "Plotting")
+    drop = 17 + 1.2 * TEXT * (1 + ax.get_xlabel().count("\n"))
+    anchor = transforms.offset_copy(ax.transAxes, ax.figure, y=-drop, units="points")
+    legend(ax, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=anchor, ncols=3)
+
+
 def evidence(pvalues: Any) -> np.ndarray:
     """Return minus the logs of p-values."""
     return -np.log10(np.maximum(np.asarray(pvalues), 1e-300))

@@ -14,6 +14,8 @@ MOST_LINES = 44
 _CHARACTER_WIDTHS = {" ": 2.9, ".": 2.4, "-": 6.7, "+": 6.7, "<": 6.7, "%": 7.1, "m": 7.1}
 _DIGIT_WIDTH, _COLUMN_GAP, _LINE_WIDTH, _LEAST_NAME_WIDTH = 4.3, 6, 345, 90
 _INDENT = 9
+# These add nothing to an interval and a p-value, so they give way to long names.
+_SPARE_COLUMNS = ("se", "z", "chi2", "max |z|")
 
 _LATEX = {
     **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"},
@@ -68,9 +70,13 @@ def _tabulars(section: Section) -> list[list[str]]:
     """Cut a section into tabulars, moving columns that do not fit into further ones."""
     columns = zip(section.header, *(row.cells for row in section.rows), strict=True)
     widths = [max(map(_width, column)) + _COLUMN_GAP for column in columns]
+    used = list(range(len(widths)))
+    longest = max((_width(row.name.medium) for row in section.rows), default=0)
+    if sum(widths) > _LINE_WIDTH - max(longest, _LEAST_NAME_WIDTH):
+        used = [k for k in used if section.header[k] not in _SPARE_COLUMNS]
     panels: list[list[int]] = [[]]
-    for first in range(0, len(widths), section.run):
-        run = list(range(first, first + section.run))
+    for first in range(0, len(used), section.run):
+        run = used[first : first + section.run]
         if (
             panels[-1]
             and sum(widths[k] for k in panels[-1] + run) > _LINE_WIDTH - _LEAST_NAME_WIDTH
@@ -111,10 +117,11 @@ def _number(cell: str) -> str:
     return "$-$" + cell[1:] if cell.startswith("-") else cell.replace("<", r"\textless{}")
 
 
-def latex_text(text: str, room: float = _LEAST_NAME_WIDTH) -> str:
+def latex_text(text: str, room: float = _LINE_WIDTH / 2) -> str:
     """Escape text. A word wider than ``room`` points, such as a lineage, may break."""
-    words = unicodedata.normalize("NFC", one_line(text)).replace("<=", "\u2264").split(" ")
-    return " ".join(_word(word, room - _INDENT) for word in words)
+    words = unicodedata.normalize("NFC", one_line(text)).replace("<=", "\u2264")
+    words = re.sub(r"(?<![^\s(])'", "\u2018", words)
+    return " ".join(_word(word, room - _INDENT) for word in words.split(" "))
 
 
 def _word(word: str, room: float) -> str:

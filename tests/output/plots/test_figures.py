@@ -1,5 +1,6 @@
 import io
 import sys
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -66,3 +67,39 @@ def test_without_matplotlib(flagged, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"emu_stats\[plot\]"):
         flagged.plot_qq()
+
+
+@pytest.mark.parametrize(
+    ("formula", "term", "title", "low", "high"),
+    [
+        ("~ C(site, Treatment('skin'))", "site[T.gut]", "gut against skin", "in skin", "in gut"),
+        ("~ group * x", "group", "group b against group a, where x is 0", "group a", "group b"),
+        ("~ x", "x", "Change for each unit of x", "falls with x", "rises with x"),
+    ],
+)
+@pytest.mark.parametrize("name", PLOTS[:3])
+def test_titles_and_sides_are_in_words(counts, samples, name, formula, term, title, low, high):
+    ax = getattr(fit(counts, samples, formula).wald_test(term), name)(fdr=0.5).axes[0]
+    marks = [" ".join(each.get_text().split()) for each in ax.texts]
+    assert " ".join(ax.get_title().split()) == title
+    assert any(mark.startswith("\u2190") and mark.endswith(low) for mark in marks)
+    assert any(mark.endswith(f"{high} \u2192") for mark in marks)
+
+
+def test_the_forest_gives_each_row_its_qvalue(flagged):
+    ax = flagged.plot_forest(fdr=0.5).axes[0]
+    found = flagged.table.query("qvalue <= 0.5").sort_values("estimate")
+    printed = [t.get_text() for t in ax.texts if t.xycoords == ("axes fraction", "data")]
+    assert_allclose(np.array(printed[: len(found)], dtype=float), found["qvalue"], rtol=0.05)
+
+
+def test_volcano_labels_stay_apart_and_inside_the_axes():
+    counts, samples = small_study(n=60, J=200)
+    tests = fit(counts.add_prefix("Genus species "), samples).permutation_test("group")
+    figure = tests.plot_volcano(labels=10)
+    figure.draw_without_rendering()
+    ax = figure.axes[0]
+    boxes = [t.get_window_extent() for t in ax.texts if t.get_text().startswith("Genus")]
+    assert len(boxes) == 10
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+    assert all(ax.bbox.contains(*corner) for box in boxes for corner in box.corners())

@@ -147,6 +147,30 @@ def test_latex_compiles_and_fits_the_page(awkward, tmp_path):
     assert "Overfull" not in log
 
 
+def test_the_tables_of_a_summary_escape_too(awkward):
+    for table in (table for summary in awkward for table in summary.tables):
+        assert not re.search("<[bi]>", table.as_html())
+        assert not re.search(r"(?<!\\)[%#_]", table.as_latex_tabular().replace("%\\caption", ""))
+        assert not any(row[0].startswith("=") for row in csv.reader(table.as_csv().splitlines()))
+    assert "&lt;b&gt;&amp;" in awkward[0].tables[1].as_html()
+    assert r"\textless{}b\textgreater{}\&" in awkward[0].tables[1].as_latex_tabular()
+
+
+def test_manuscript_tables_have_a_caption_a_label_and_no_advice(sites):
+    summary = sites.wald_test("site[T.skin]").summary(top=2)
+    for advice in ("top=None", "permutation_test"):
+        assert advice in summary.as_text()
+        assert advice in summary._repr_html_()
+        assert advice not in summary.as_html() + summary.as_latex().replace("\\_", "_")
+    assert r"\caption{skin against gut: Wald tests.}\label{tab:emu-skin-" in summary.as_latex()
+    assert r"\caption{50\% done}\label{tab:one}" in summary.as_latex("50% done", "tab:one")
+    assert 'id="one">\n<caption>a &amp; b</caption>' in summary.as_html("a & b", "one")
+    labels = re.findall(r"\\label\{(.*?)\}", sites.summary().as_latex(label="tab:all"))
+    assert labels == ["tab:all-1", "tab:all-2", "tab:all-3"]
+    with pytest.raises(InputError, match="label may hold"):
+        summary.as_latex(label="a}b")
+
+
 def test_side_by_side(counts, samples, clean):
     fewer = fit(counts.drop(columns="t5"), samples, constraint="mean")
     rows = {row[0]: row for row in table_rows(compare_fits({"all": clean, "few": fewer}, "group"))}
