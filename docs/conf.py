@@ -1,5 +1,7 @@
 """Sphinx settings."""
 
+import doctest
+
 import emu_stats
 
 project = "emu_stats"
@@ -9,7 +11,6 @@ release = emu_stats.__version__
 extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.doctest",
-    "matplotlib.sphinxext.plot_directive",
     "numpydoc",
 ]
 exclude_patterns = ["_build"]
@@ -19,9 +20,7 @@ html_theme_options = {"page_width": "1100px"}
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
-plot_formats = ["png"]
-plot_include_source = True
-plot_html_show_formats = plot_html_show_source_link = False
+doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 doctest_global_setup = """
 import os, tempfile
 _home, _scratch = os.getcwd(), tempfile.TemporaryDirectory()

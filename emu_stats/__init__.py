@@ -1,4 +1,4 @@
-"""Differential abundance: fold changes in true abundance, with robust score tests."""
+"""Differential abundance: fold changes in true abundance, with tests that hold on real tables."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.stats.multitest import multipletests
 
-from emu_stats import DataWarning, EmuModel
+from emu_stats import DataWarning, EmuModel, aggregate_taxa, read_counts, read_samples
 
 from . import oracle
 from .benchmarks.run import WIRBEL_FORMULA
@@ -94,3 +94,14 @@ def test_real_proportions_are_noticed(wirbel, whole):
         EmuModel.from_formula(
             WIRBEL_FORMULA, samples, counts=whole * counts.div(counts.sum(axis=1), axis=0)
         )
+
+
+def test_fusobacterium_is_higher_in_the_tumours_of_the_kostic_study():
+    folder = Path(os.environ.get("EMU_STATS_DATA", "")) / "kostic"
+    if not folder.is_dir():
+        pytest.skip("set EMU_STATS_DATA to the folder that holds kostic/")
+    counts = aggregate_taxa(read_counts(folder / "counts.csv"), "genus")
+    with pytest.warns(DataWarning, match="Dropped"):
+        results = fit(counts, read_samples(folder / "samples.csv"), "~ tissue", groups="subject")
+    row = results.permutation_test("tissue").table.loc["Fusobacterium"]
+    assert row["qvalue"] < 0.05 < row["lower"]

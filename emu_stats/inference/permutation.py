@@ -172,6 +172,8 @@ class PermutationTest:
             "change. That test is emu_stats' own, and is not part of the published method. It used "
             f"{used}, with {scheme}."
         )
+        if plans[0].Q.shape[1] > 1:
+            account += " What was permuted was the tested variable's residual on the other terms."
         notes = []
         if plans[0].recentred:
             notes.append(

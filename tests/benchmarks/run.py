@@ -49,8 +49,14 @@ def simulated(n, J, p):
     return simulate_study(design=design, coefficients=truth, rng=rng).counts, samples, formula
 
 
+def paired(pairs, J):
+    counts, samples, _ = simulated(2 * pairs, J, 2)
+    return counts, samples.assign(subject=np.arange(2 * pairs) % pairs), "~ Group + C(subject)"
+
+
 def fit(counts, samples, formula, **options):
-    results = EmuModel.from_formula(formula, samples, counts=counts).fit(**options)
+    groups = "subject" if "subject" in samples else None
+    results = EmuModel.from_formula(formula, samples, counts=counts, groups=groups).fit(**options)
     return results, "" if results.converged else "not converged"
 
 
@@ -70,6 +76,15 @@ def score(*data, with_fit=True, taxa=slice(None), solver="newton"):
         results, note = fitted or fit(*data)
         table = results.score_test("Group", results.model.endog_names[taxa], solver=solver).table
         return f"{table['converged'].sum():,} of {len(table):,} converged {note}".strip()
+
+    return work
+
+
+def permutation(*data):
+    def work():
+        results, note = fit(*data)
+        table = results.permutation_test("Group").table
+        return f"up to {table['permutations'].max():,} permutations {note}".strip()
 
     return work
 
@@ -112,7 +127,7 @@ def ancom(counts, samples, formula):
 tests_only = partial(score, with_fit=False)
 WORKLOADS = {
     "Wirbel: fit and every Wald interval": (wirbel, wald),
-    "Wirbel: all 845 score tests": (wirbel, tests_only),
+    "Wirbel: fit and all permutation tests": (wirbel, permutation),
     "Wirbel: fit and all score tests": (wirbel, score),
     "Wirbel: PyDESeq2": (wirbel, deseq2),
     "Wirbel: ancombc2": (wirbel, ancom),
@@ -122,8 +137,17 @@ WORKLOADS = {
         wirbel,
         partial(tests_only, taxa=FEW_TAXA, solver="augmented_lagrangian"),
     ),
-    "100 x 10,000, p = 2: fit and all tests": (partial(simulated, 100, 10_000, 2), score),
-    "100 x 10,000, p = 3: fit and all tests": (partial(simulated, 100, 10_000, 3), score),
+    "100 x 10,000, p = 2: fit and score tests": (partial(simulated, 100, 10_000, 2), score),
+    "100 x 10,000, p = 3: fit and score tests": (partial(simulated, 100, 10_000, 3), score),
+    "100 x 10,000, p = 3: fit and permutation tests": (
+        partial(simulated, 100, 10_000, 3),
+        permutation,
+    ),
+    "100 x 100,000, p = 3: fit and permutation tests": (
+        partial(simulated, 100, 100_000, 3),
+        permutation,
+    ),
+    "50 pairs x 1,000: fit and permutation tests": (partial(paired, 50, 1000), permutation),
     "100 x 100,000, p = 2: fit and Wald": (partial(simulated, 100, 100_000, 2), wald),
     "100 x 100,000, p = 3: fit and Wald": (partial(simulated, 100, 100_000, 3), wald),
     "2,000 x 750, p = 13: fit and Wald": (partial(simulated, 2000, 750, 13), wald),

@@ -64,6 +64,18 @@ def test_version_1_files_still_open():
     assert loaded.model.formula == "~ group + score"
 
 
+def test_version_2_files_still_open():
+    loaded, expected = load(DATA / "version_2.emu"), reference_case("clustered")[1]
+    found = loaded.with_constraint("smoothed_median").summary_frame().loc[expected.index]
+    assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], atol=1e-4)
+    assert loaded.constraints["score"] == Mean(min_prevalence=0.5)
+    assert loaded.get_influence().dfbetas("group").index[0] == "cage A"
+    tests = loaded.permutation_test("group")
+    assert "Genus3 (taxon_03)" in tests.summary().as_text()
+    assert "samples with fewer than 2 reads" in tests.methods()
+    assert loaded.cov_type == "cluster"
+
+
 def test_the_stored_formula_is_never_evaluated(saved, samples, clean, tmp_path):
     rewrite(saved, {"formula": f"~ open({str(tmp_path / 'ran')!r}, 'w')"})
     loaded = load(saved)

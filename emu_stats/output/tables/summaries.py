@@ -71,7 +71,7 @@ def summarise_tests(
     sections = _sections(table, context, columns, top, fdr)
     meaning = remarks.meaning_notes(questions, exp)
     if degrees[0] == 1:
-        differ = " They can exclude no change where the test does not reject."
+        differ = " They are a rough guide, and can disagree with the test."
         meaning.append(Note(_interval_note(0.05) + differ * ("Wald" not in context.method.name)))
     notes = remarks.cautions(table, context, cut) + _closing_notes(table, context, meaning)
     return Report(context.method.title, facts, sections, notes)
@@ -114,7 +114,7 @@ def left_out(shown: int, total: int, fdr: float | None = None) -> Note:
     """Say how many rows a table leaves out."""
     if shown == total:
         return Note("")
-    cut = "" if fdr is None else f" with q <= {fdr:g}"
+    cut = "" if fdr is None else f" (only q <= {fdr:g})"
     return Note(
         f"Showing {shown:,} of {total:,} taxa{cut}, strongest evidence first: "
         f"{count_of(total - shown, 'row')} left out.",
