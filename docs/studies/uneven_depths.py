@@ -1,11 +1,9 @@
 """The permutation test on real tables, where unequal depths come on top of another difficulty."""
 
-import warnings
-
 from null_studies import HARDER, draw, score
 from replicates import run, save
 
-from emu_stats import DataWarning, EmuModel
+from emu_stats import EmuModel
 
 
 def replicate(rng, number, scenario, signal):
@@ -15,11 +13,7 @@ def replicate(rng, number, scenario, signal):
         plan.formula, study.samples, counts=study.counts, groups=plan.unit
     )
     results, term = model.fit(), "x:arm" if "arm" in plan.formula else "x"
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
-        tests = results.permutation_test(term, strata=plan.strata, n_jobs=1)
-    warned = any("too small" in str(each.message) for each in caught)
-    return {**score(study, tests.pvalues), "warned": warned}
+    return score(study, results.permutation_test(term, strata=plan.strata, n_jobs=1).pvalues)
 
 
 def table():
@@ -34,7 +28,6 @@ def table():
             "p < 0.05": f"{null['p05']:.3f}",
             "FDR": f"{signal['fdr']:.2f}",
             "power": f"{signal['power']:.2f}",
-            "warned": f"{null['warned']:.2f}",
         }
 
 

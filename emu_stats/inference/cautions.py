@@ -78,16 +78,6 @@ def unequal_depths(estimand: Estimand) -> Note | None:
     )
 
 
-def unequal_depths_over_time(estimand: Estimand) -> Note | None:
-    """Notice unequal depths in an interaction, which exchanging whole clusters cannot imitate."""
-    if (depths := _depths(estimand)) is None or not _is_sparse(estimand):
-        return None
-    return Note(
-        f"{depths} In a test of an interaction, the p-values of rare taxa can then be too small.",
-        "Give the model min_prevalence=0.3, to leave those out.",
-    )
-
-
 def rare_mean(estimand: Estimand) -> Note | None:
     """Notice a mean over many rare taxa, which a null fit can move at almost no cost."""
     for g, _, members in _centres(estimand):

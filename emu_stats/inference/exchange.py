@@ -28,8 +28,8 @@ class Strata(NamedTuple):
 class Exchange(NamedTuple):
     """The labellings, the independent units (None for samples), and the scheme in words.
 
-    ``blocks`` are the clusters or strata that no sample ever leaves, if the design has no levels
-    for them.
+    ``blocks`` are the clusters or strata within which the whole comparison lies, unless the design
+    has a level for each already.
     """
 
     labellings: Labellings
@@ -128,9 +128,10 @@ class Planner:
             found = self._constant_within(clusters), None
         if found is not None:
             labellings = Labellings(found[0], self._cluster_blocks(clusters), clusters, found[1])
-            return Exchange(
-                labellings, clusters, f"whole clusters exchanged: {units}{self._suffix}"
-            )
+            # A change over time shows within each cluster, whatever that cluster's own level.
+            levels = None if fixed else self._beyond_nuisance(clusters)
+            scheme = f"whole clusters exchanged: {units}{self._suffix}"
+            return Exchange(labellings, clusters, scheme, levels)
         if fixed:
             raise InputError(
                 f"Part of {self._label!r} is the same throughout each cluster, and part varies "

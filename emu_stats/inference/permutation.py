@@ -101,8 +101,6 @@ class PermutationTest:
         found = cautions.common_cautions(estimand)
         if not plan.recentred:
             found += cautions.run_checks(estimand, cautions.rare_centre)
-        if plan.exchange.labellings.loadings is not None:
-            found += cautions.run_checks(estimand, cautions.unequal_depths_over_time)
         if plan.smallest_pvalue > 0.05:
             found.append(
                 Note(

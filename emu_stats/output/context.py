@@ -171,6 +171,8 @@ def describe_fit(
 def _provenance(fit: FittedStudy) -> Provenance:
     study, design = fit.study, fit.study.design
     terms = [term for term in design.terms if term.factors or design.constant[term.columns[0]] == 0]
+    # Interactions go last, where their "and" cannot be taken for that of the list.
+    terms.sort(key=lambda term: len(term.factors))
     return Provenance(
         [term_in_words(design, term.factors) or term.name for term in terms],
         len(study.samples), None if study.clusters is None else study.units, study.cluster_name,

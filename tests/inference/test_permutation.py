@@ -292,10 +292,37 @@ def treatment_by_time(seed):
     return fit(counts, samples, "~ group * arm", groups="subject"), "group:arm"
 
 
+def treatment_by_time_with_a_shallow_visit(seed):
+    counts, samples = sparse_study(seed)
+    samples["arm"] = samples["subject"] % 2
+    counts = thinned(counts, (samples["group"] == "b") & (samples["arm"] == 1), 0.1, seed)
+    return fit(counts, samples, "~ group * arm", groups="subject"), "group:arm"
+
+
 @pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
-@pytest.mark.parametrize("design", [small_deep_group, pairs_of_unequal_depth, treatment_by_time])
+@pytest.mark.parametrize(
+    "design",
+    [
+        small_deep_group,
+        pairs_of_unequal_depth,
+        treatment_by_time,
+        treatment_by_time_with_a_shallow_visit,
+    ],
+)
 def test_rare_taxa_give_no_tiny_pvalues_where_relabelling_cannot_imitate_them(design):
     runs = [results.permutation_test(term) for results, term in map(design, range(6))]
     pvalues = pd.concat([each.pvalues for each in runs]).dropna()
     assert len(pvalues) > 500
     assert (pvalues < 0.002).sum() <= 4
+
+
+def test_arms_that_meet_on_one_day_are_not_found_to_differ_there():
+    subject, day = np.divmod(np.arange(90), 3)
+    samples = pd.DataFrame({"subject": subject, "day": day, "arm": subject % 2})
+    rng = np.random.default_rng(0)
+    eta = 4 + rng.normal(0, 0.3, (30, 60))[subject]
+    eta[:, :20] += np.outer(samples["arm"] * (day - 2), np.resize([-0.7, 0.7], 20))
+    results = fit(rng.poisson(np.exp(eta)), samples, "~ arm * day", groups="subject")
+    last, first = (results.permutation_test("arm", at={"day": k}).pvalues[:20] for k in (2, 0))
+    assert (last < 0.05).sum() <= 3
+    assert first.max() < 0.01

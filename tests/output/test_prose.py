@@ -15,7 +15,7 @@ def test_methods_tell_what_was_run(counts, samples):
     ).methods()
     for phrase in (
         f"emu_stats {__version__}",
-        "group, site, the interaction of group and site and a spline of x",
+        "group, site, a spline of x and the interaction of group and site",
         "1 taxon (seen in under 20% of samples) gave 24 samples and 5 taxa",
         "group b against group a, where site is skin",
         "emu_stats' own, and is not part of the published method",

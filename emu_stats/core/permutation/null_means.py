@@ -55,7 +55,7 @@ def null_means(
 ) -> NullMeans:
     """Fit counts ``Y`` (n, J) on an orthonormal nuisance ``Q`` (n, r), with ``offsets`` (n,).
 
-    If samples never leave their ``blocks`` (n,), each block gets a level of its own. Otherwise a
+    If the comparison lies within ``blocks`` (n,), each block gets a level of its own. Otherwise a
     rare taxon's residuals would follow the depths in all the blocks where it is absent.
     """
     (n, r), J = Q.shape, Y.shape[1]

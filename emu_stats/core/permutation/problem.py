@@ -53,7 +53,7 @@ class PermutationProblem:
     effects : (L, J)
         The full fit's centred coefficients along each direction.
     clusters, blocks : (n,) or None
-        The independent units, and the groups that no sample ever leaves.
+        The independent units, and the groups within which the comparison lies.
     """
 
     def __init__(
