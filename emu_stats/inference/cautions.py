@@ -8,13 +8,15 @@ from ..core.algebra.arrays import Array, Indices
 from ..core.algebra.centring import SeparableCentring
 from ..exceptions import Note, count_of, examples
 from ..inputs.design import Design, Factor
+from .constraints import SmoothedMedian
 from .estimand import Estimand
 
 # The thresholds come from docs/studies/thresholds.py; see the manual's validation page.
 # Up to this ratio of group sizes, the chi-squared tests keep their error rates.
 UNEQUAL_GROUPS = 3
-# A table is sparse for a comparison if this share of its taxa are absent from a group.
-SPARSE_SHARE = 0.05
+# A table is sparse for a comparison if this share of its taxa are absent from a group, or this
+# share of its counts are 0.
+SPARSE_SHARE, SPARSE_ZEROS = 0.05, 0.3
 # From this ratio of median depths the centre is visibly biased. Small studies reach it by
 # chance, so the log depths must also differ by this many standard errors.
 UNEQUAL_DEPTHS, DEPTH_Z = 3, 3
@@ -65,9 +67,9 @@ def unequal_depths(estimand: Estimand) -> Note | None:
     """Notice depth that changes along the tested variable, which the penalty reads as an effect."""
     if (depths := _depths(estimand)) is None or not _is_sparse(estimand):
         return None
-    if _rests_on_rare_taxa(estimand):
+    if _rests_on_rare_taxa(estimand) or SmoothedMedian() in estimand.constraints:
         return Note(
-            f"{depths} The penalty on rare taxa then biases the centre, and so every estimate.",
+            f"{depths} The penalty on rare taxa can then bias the centre, and so every estimate.",
             "Centre on the common taxa, with SmoothedMedian(min_prevalence=0.3), and take "
             "p-values from permutation_test.",
         )
@@ -136,7 +138,8 @@ def finest_factor(design: Design, involved: set[str]) -> Factor | None:
 def _is_sparse(estimand: Estimand) -> bool:
     present = estimand.fit.present
     absent = np.any([~present[group].any(axis=0) for group in estimand.compared.groups()], axis=0)
-    return bool(absent.sum() >= max(FEWEST_RARE, SPARSE_SHARE * len(absent)))
+    many = absent.sum() >= max(FEWEST_RARE, SPARSE_SHARE * len(absent))
+    return bool(many or present.mean() <= 1 - SPARSE_ZEROS)
 
 
 def _depths(estimand: Estimand) -> str | None:
