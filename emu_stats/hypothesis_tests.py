@@ -43,7 +43,7 @@ class HypothesisTests:
         """Test a hypothesis for each taxon by relabelling the samples: the test to report.
 
         It keeps its error rates on sparse tables, with unequal groups and unequal depths, and
-        finds more than `score_test`. It is this package's own, and not part of the paper.
+        there finds more than `score_test`. It is this package's own, and not part of the paper.
 
         Parameters
         ----------
@@ -317,7 +317,7 @@ class HypothesisTests:
 
         Notes
         -----
-        In small samples the coverage is a little below its level; see the manual's validation page.
+        With few or noisy samples, an end is often infinite; see the manual's validation page.
         """
         require_probability("alpha", alpha)
         estimand = self._analysis.single(hypothesis, "An interval", at)

@@ -6,8 +6,8 @@ from replicates import DISTRIBUTIONS, failed, null_taxon, pvalues, rate, run, sa
 
 from emu_stats import EmuModel, simulate_study
 
-# From Clausen, Teichman and Willis, by effect. In order: Poisson, then ZINB;
-# within each J = 10, 50, 250; within each n = 10, 50, 250.
+# From the preprint of Clausen, Teichman and Willis, by effect. In order: Poisson, then
+# ZINB; within each J = 10, 50, 250; within each n = 10, 50, 250.
 PAPER_SCORE = {
     0: ".050 .050 .062 .036 .038 .050 .044 .050 .046 .032 .026 .028 .008 .038 .048 .034 .066 .042",
     1: ".916 1 1 .760 1 1 .634 .998 1 .026 .150 .802 .046 .214 .882 .048 .196 .870",

@@ -73,6 +73,7 @@ def rows(scenario):
 def compact(table, methods):
     cells = table[["any false", "FDR", "power"]].map(lambda v: f"{v:.2f}".removeprefix("0"))
     wide = cells.agg(" / ".join, axis=1).unstack().reindex(table.index.unique(0))[methods]
+    wide = wide.fillna("")
     power = table["power"].unstack()[methods].mean().map("{:.3f}".format)
     return pd.concat([wide, power.rename("mean power").to_frame().T]).rename_axis("scenario")
 
