@@ -15,8 +15,8 @@ from .estimand import Estimand
 # Up to this ratio of group sizes, the chi-squared tests keep their error rates.
 UNEQUAL_GROUPS = 3
 # A table is sparse for a comparison if this share of its taxa are absent from a group, or this
-# share of its counts are 0.
-SPARSE_SHARE, SPARSE_ZEROS = 0.05, 0.3
+# share of its counts are 0, among more than a handful of taxa.
+SPARSE_SHARE, SPARSE_ZEROS, HANDFUL = 0.05, 0.3, 20
 # From this ratio of median depths the centre is visibly biased. Small studies reach it by
 # chance, so the log depths must also differ by this many standard errors.
 UNEQUAL_DEPTHS, DEPTH_Z = 3, 3
@@ -139,7 +139,7 @@ def _is_sparse(estimand: Estimand) -> bool:
     present = estimand.fit.present
     absent = np.any([~present[group].any(axis=0) for group in estimand.compared.groups()], axis=0)
     many = absent.sum() >= max(FEWEST_RARE, SPARSE_SHARE * len(absent))
-    return bool(many or present.mean() <= 1 - SPARSE_ZEROS)
+    return bool(many or (len(absent) > HANDFUL and present.mean() <= 1 - SPARSE_ZEROS))
 
 
 def _depths(estimand: Estimand) -> str | None:

@@ -16,6 +16,8 @@ from .statistic import Centre, Scores, Units, smoothed_medians
 
 # Relabelled centres use at most this many members, whose own noise is then a tenth of a taxon's.
 MOST_MEMBERS, FEWEST_MEMBERS = 128, 30
+# With many nuisance columns they would cost as much as the tests, so half as many serve.
+WIDE_NUISANCE = 8
 # The members' tables are held at once, within this many numbers.
 MEMBER_ELEMENTS = 20_000_000
 # One Newton step falls short of a large effect. Beyond this statistic, which chance seldom
@@ -79,7 +81,8 @@ class PermutationProblem:
         # The skewness of an interaction's column says little about that of its clusters' labels.
         # Single precision hides the order of the taxa.
         self.least_pvalues = (least * (labellings.loadings is None)).astype(np.float32)
-        room = np.clip(MEMBER_ELEMENTS // (3 * Q.size), FEWEST_MEMBERS, MOST_MEMBERS)
+        most = MOST_MEMBERS // 2 if Q.shape[1] > WIDE_NUISANCE else MOST_MEMBERS
+        room = np.clip(MEMBER_ELEMENTS // (3 * Q.size), FEWEST_MEMBERS, most)
         chosen, self._weights = _representatives(members.weights, int(room))
         self._members = Scores(Q, means.subset(chosen), self._units)
 
