@@ -52,9 +52,11 @@ def test_a_logged_anndata_is_noticed_and_its_layer_can_be_used(
     np.testing.assert_allclose(found.params, clean.params)
 
 
-def test_layers_of_a_file(counts, samples, tmp_path):
-    data = anndata.AnnData(np.log1p(counts), layers={"raw": counts.to_numpy()})
-    with anndata.settings.override(allow_write_nullable_strings=True):
+def test_layers_of_a_file(counts, tmp_path):
+    # AnnData cannot yet write the strings of pandas 3.
+    with pd.option_context("future.infer_string", False):
+        table = pd.DataFrame(counts.to_numpy(), list(counts.index), list(counts.columns))
+        data = anndata.AnnData(np.log1p(table), layers={"raw": table.to_numpy()})
         data.write_h5ad(tmp_path / "data.h5ad")
     assert (read_counts(tmp_path / "data.h5ad", layer="raw") == counts).all(axis=None)
     with pytest.raises(InputError, match=r"no layer 'counts'.*'raw'"):
