@@ -34,7 +34,7 @@ SCENARIOS = {
     "paired": Plan((30,), "subject", ("kostic", "turnbaugh")),
     "clustered": Plan((20, 10), "family", ("turnbaugh",)),
 }
-# Unequal depths, together with the other difficulties. A depth of 0.2 thins the last group.
+# Unequal depths, together with the other difficulties. A depth of 0.2 thins the second group.
 HARDER = {
     "20 deep v 120": Plan((20, 120), depth=0.2),
     "30 deep v 60": Plan((30, 60), depth=0.2),

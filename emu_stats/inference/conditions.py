@@ -18,8 +18,9 @@ NEGLIGIBLE = 1e-9
 def moved_to(study: Study, coder: Coder, hypothesis: Hypothesis, at: Any) -> Hypothesis:
     """Return the same comparison, made at the given values of other variables."""
     design, values = study.design, checked_values(study, at)
+    interacting = set(partners(study, hypothesis))
     for name in values:
-        if not {f.name for f in design.factors_of(name)} & set(partners(study, hypothesis)):
+        if not {f.name for f in design.factors_of(name)} & interacting:
             raise InputError(
                 f"{hypothesis.label!r} does not interact with {name!r} in this formula, or already "
                 "involves it, so at= cannot change the comparison. Test the main effect of a "

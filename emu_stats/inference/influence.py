@@ -33,11 +33,11 @@ def dfbetas(estimand: Estimand) -> pd.DataFrame:
     large = np.fmax(_sizes(moves), _sizes(own)) > REFIT_ABOVE
     moves += np.where(large, deletions.refitted(large) - own, 0)
     g, b = estimand.centrings[0], estimand.rows[0]
+    # A user's function may be slow or, in a loaded fit, absent, so its tangent stands in.
+    centre = g.centre(b) if isinstance(g, SeparableCentring) else None
     for row in moves:
         known = np.nan_to_num(row)
-        # A user's function may be slow or, in a loaded fit, absent, so its tangent stands in.
-        exact = isinstance(g, SeparableCentring)
-        row -= g.centre(b) - g.centre(b - known) if exact else known @ estimand.gradients[0]
+        row -= known @ estimand.gradients[0] if centre is None else centre - g.centre(b - known)
     study, se = estimand.fit.study, np.where(estimand.se > 0, estimand.se, np.nan)
     return pd.DataFrame(moves / se, unit_labels(study), study.taxa.copy())
 

@@ -106,14 +106,9 @@ def _spoken(variable: str, levels: tuple[str, str]) -> tuple[str, str]:
 def _plain(design: Design, hypothesis: Hypothesis) -> str:
     """Respell a label without its factors' coding."""
     label = hypothesis.label
+    crossed = {design.columns[k] for t in design.terms if len(t.factors) > 1 for k in t.columns}
     pairs = sorted(zip(design.columns, design.short_columns, strict=True), key=lambda p: -len(p[0]))
     for column, short in pairs:
         plain = re.sub(r"\[T\.(.*?)\](?=:|$)", r" \1", short) if design.factors else short
-        interaction = any(
-            column == design.columns[k]
-            for t in design.terms
-            if len(t.factors) > 1
-            for k in t.columns
-        )
-        label = label.replace(column, plain.replace(":", " by ") if interaction else plain)
+        label = label.replace(column, plain.replace(":", " by ") if column in crossed else plain)
     return label

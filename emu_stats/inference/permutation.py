@@ -158,11 +158,9 @@ class PermutationTest:
         plans = [self._plans[each.hypothesis.label] for each in estimands]
         scheme = "; ".join(dict.fromkeys(plan.exchange.scheme for plan in plans))
         most, exact = max(plan.total for plan in plans), all(plan.exact for plan in plans)
-        count = f"all {most + 1:,} distinct labellings"
+        count = used = f"all {most + 1:,} distinct labellings"
         if not exact:
             count = f"up to {most:,} for each taxon, seed {self._seed}"
-        used = count
-        if not exact:
             used = f"up to {most:,} random permutations (seed {self._seed}), stopping early for "
             used += "taxa that were plainly not significant"
         account = (

@@ -8,10 +8,8 @@ from scipy import sparse
 
 from ..exceptions import InputError, count_of, examples, require_choice, warn
 from .counts import check_nesting, count_frame, count_values
-from .lineages import RANKS
+from .lineages import LETTERS, rank_among
 from .taxonomy import carried_taxonomy, clade_names, labels_as_taxonomy, lineages_of, rank_table
-
-_SAME_RANK = {"domain": "kingdom", "kingdom": "domain"}
 
 
 def aggregate_taxa(
@@ -51,9 +49,8 @@ def aggregate_taxa(
     frame = count_frame(counts, check_room=False)
     table = carried_taxonomy(counts) if taxonomy is None else rank_table(taxonomy)
     frame, table = _oriented(frame, table)
-    ranks, wanted = list(table.columns), str(rank).lower()
-    wanted = wanted if wanted in ranks else _SAME_RANK.get(wanted, wanted)
-    if wanted not in ranks:
+    ranks = list(table.columns)
+    if (wanted := rank_among(str(rank).lower(), ranks)) is None:
         raise InputError(f"The taxonomy has no rank {rank!r}. Its ranks are {examples(ranks, 12)}.")
     ranks = ranks[: ranks.index(wanted) + 1]
     found = lineages_of(table[ranks], frame.columns)
@@ -88,9 +85,8 @@ def aggregate_taxa(
 
 
 def _spelt(lineage: tuple[str | None, ...], ranks: list[str]) -> str:
-    letters = dict(zip(RANKS, "dkpcofgst", strict=True))
     parts = zip(ranks, lineage, strict=True)
-    return "; ".join(f"{letters[rank]}__{name or ''}" for rank, name in parts if rank in letters)
+    return "; ".join(f"{LETTERS[rank]}__{name or ''}" for rank, name in parts if rank in LETTERS)
 
 
 def _oriented(frame: pd.DataFrame, table: pd.DataFrame | None) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -3,7 +3,9 @@
 import re
 
 RANKS = ("domain", "kingdom", "phylum", "class", "order", "family", "genus", "species", "strain")
-_BY_LETTER = {**dict(zip("dkpcofgst", RANKS, strict=True)), "sk": "domain"}
+LETTERS = dict(zip(RANKS, "dkpcofgst", strict=True))
+_BY_LETTER = {**{letter: rank for rank, letter in LETTERS.items()}, "sk": "domain"}
+_SAME_RANK = {"domain": "kingdom", "kingdom": "domain"}
 # Without prefixes, a name's position gives its rank.
 _BY_POSITION = RANKS[1:]
 
@@ -31,6 +33,11 @@ def rank_of(part: str) -> str | None:
 def rank_at(position: int) -> str:
     """Return the rank of a part without a prefix, counting from 0."""
     return _BY_POSITION[position] if position < len(_BY_POSITION) else f"level_{position + 1}"
+
+
+def rank_among(rank: str, present: list[str]) -> str | None:
+    """Find a rank among those present, where a kingdom and a domain stand in for each other."""
+    return next((name for name in (rank, _SAME_RANK.get(rank)) if name in present), None)
 
 
 def name_in(part: str) -> str | None:

@@ -31,15 +31,14 @@ class Question(NamedTuple):
 
 
 class Provenance(NamedTuple):
-    """The model and its data, for a methods section. Dropped labels are grouped by reason."""
+    """The model and its data, for a methods section. ``dropped`` has (noun, reason, labels)."""
 
     terms: list[str]
     samples: int
     clusters: int | None
     cluster_name: str | None
     filters: list[str]
-    dropped_samples: dict[str, list[Hashable]]
-    dropped_taxa: dict[str, list[Hashable]]
+    dropped: list[tuple[str, str, list[Hashable]]]
     penalized: bool
     robust: bool
     remarks: list[Note]
@@ -173,11 +172,15 @@ def _provenance(fit: FittedStudy) -> Provenance:
     terms = [term for term in design.terms if term.factors or design.constant[term.columns[0]] == 0]
     # Interactions go last, where their "and" cannot be taken for that of the list.
     terms.sort(key=lambda term: len(term.factors))
+    dropped = [
+        (noun, reason, labels)
+        for noun, losses in (("sample", study.dropped_samples), ("taxon", study.dropped_taxa))
+        for reason, labels in by_reason(losses).items()
+    ]
     return Provenance(
         [term_in_words(design, term.factors) or term.name for term in terms],
         len(study.samples), None if study.clusters is None else study.units, study.cluster_name,
-        study.filters, by_reason(study.dropped_samples), by_reason(study.dropped_taxa),
-        fit.penalize, fit.robust, [as_note(note) for note in study.notes],
+        study.filters, dropped, fit.penalize, fit.robust, [as_note(note) for note in study.notes],
     )  # fmt: skip
 
 

@@ -1,14 +1,11 @@
 """An analysis in sentences: its finding, and a paragraph for the methods section."""
 
-from collections.abc import Hashable
-
 import pandas as pd
 
 from ..exceptions import count_of
 from ..inference.corrections import correction_name
 from ..inference.meaning import listing
 from ..version import __version__
-from . import remarks
 from .context import Context, Provenance, Question
 from .tables import text
 
@@ -61,10 +58,7 @@ def methods(table: pd.DataFrame, context: Context) -> str:
 
 
 def _data(made: Provenance, taxa: int) -> list[str]:
-    def losses(noun: str, dropped: dict[str, list[Hashable]]) -> list[str]:
-        return [f"{count_of(len(labels), noun)} ({why})" for why, labels in dropped.items()]
-
-    lost = losses("sample", made.dropped_samples) + losses("taxon", made.dropped_taxa)
+    lost = [f"{count_of(len(labels), noun)} ({why})" for noun, why, labels in made.dropped]
     kept = f"{count_of(made.samples, 'sample')} and {count_of(taxa, 'taxon')}"
     return [
         f"Filters that ignored the covariates excluded {listing(made.filters)}."
@@ -113,7 +107,7 @@ def _errors(made: Provenance, intervals: bool) -> str:
 
 
 def _correction(table: pd.DataFrame, context: Context) -> str:
-    tested, chosen = int(table["pvalue"].notna().sum()), len(remarks.parts(table, context)[0][0])
+    tested, chosen = int(table["pvalue"].notna().sum()), len(table) // len(context.questions)
     sentences = [f"Only {chosen:,} of the taxa were tested."] * (chosen < len(context.names))
     if tested < len(table):
         sentences.append(f"{count_of(len(table) - tested, 'test')} gave no p-value.")

@@ -96,13 +96,12 @@ def condition_notes(questions: list[Question]) -> list[Note]:
 
 def drop_notes(context: Context) -> list[Note]:
     """Count what was left out of the model."""
-    made, notes = context.provenance, []
-    for noun, dropped in (("sample", made.dropped_samples), ("taxon", made.dropped_taxa)):
-        for reason, labels in dropped.items():
-            # Lineages and hashes would fill the page, and tell a reader nothing.
-            opaque = noun == "taxon" and (context.renamed or is_lineage(labels[0]))
-            shown = "" if opaque else f": {examples(labels, 3)}"
-            notes.append(Note(f"Dropped {count_of(len(labels), noun)} ({reason}){shown}."))
+    notes = []
+    for noun, reason, labels in context.provenance.dropped:
+        # Lineages and hashes would fill the page, and tell a reader nothing.
+        opaque = noun == "taxon" and (context.renamed or is_lineage(labels[0]))
+        shown = "" if opaque else f": {examples(labels, 3)}"
+        notes.append(Note(f"Dropped {count_of(len(labels), noun)} ({reason}){shown}."))
     return notes
 
 

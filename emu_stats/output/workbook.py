@@ -61,11 +61,9 @@ def write_workbook(path: str | os.PathLike[str], table: pd.DataFrame, context: C
         (f"flag: {flag}", f"{note.capitalize()}.") for flag, note in remarks.FLAG_NOTES.items()
     ]
     notes = remarks.cautions(table, context, USUAL_FDR) + context.method.notes
-    made = context.provenance
     dropped = [
         (kind, str(label), reason)
-        for kind, groups in (("sample", made.dropped_samples), ("taxon", made.dropped_taxa))
-        for reason, labels in groups.items()
+        for kind, reason, labels in context.provenance.dropped
         for label in labels
     ]
     # The file is opened first, so that a bad path leaves no half-written sheets behind.

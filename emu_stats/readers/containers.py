@@ -17,10 +17,10 @@ from .source import check_size
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def artifact_member(archive: zipfile.ZipFile, members: tuple[str, ...]) -> bytes | None:
-    """Return the first of the named data files in a QIIME 2 artifact."""
+def artifact_member(archive: zipfile.ZipFile, member: str) -> bytes | None:
+    """Return the named data file of a QIIME 2 artifact."""
     for name in archive.namelist():
-        if "/".join(name.split("/")[1:]) in [f"data/{member}" for member in members]:
+        if name.partition("/")[2] == f"data/{member}":
             return archive.read(name)
     return None
 

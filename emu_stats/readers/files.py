@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, examples, require_choice
+from ..exceptions import InputError, require_choice
 from ..inputs.counts import count_values
 from ..inputs.taxonomy import carried_taxonomy
 from .containers import (
@@ -21,7 +21,7 @@ from .containers import (
 )
 from .count_tables import grid_counts
 from .delimited import text_grid
-from .grid import Grid
+from .grid import Grid, refuse_duplicates
 from .headers import cut_table
 from .layouts.base import Request
 from .r_objects import SIGNATURE as R_SIGNATURE
@@ -100,7 +100,7 @@ def read_counts(
         # pandas copies attrs at every step, so they are set aside until the end.
         attrs, frame.attrs = frame.attrs, {}
         for labels in (frame.index, frame.columns):
-            _refuse_duplicates(labels, "Rename or merge them.")
+            refuse_duplicates(labels, "Rename or merge them.")
         values = count_values(frame.fillna(0) if blank_as_zero else frame)
         frame = pd.DataFrame(values, frame.index, frame.columns, copy=False)
         frame = frame if isinstance(source, Grid) else select_rank(frame, rank)
@@ -153,7 +153,7 @@ def read_samples(
             frame = r_samples(source, id_column)
         else:
             frame = container_samples(source)
-        _refuse_duplicates(frame.index, "If the IDs are in another column, pass id_column=.")
+        refuse_duplicates(frame.index, "If the IDs are in another column, pass id_column=.")
     return frame
 
 
@@ -234,9 +234,9 @@ def _open(
             archive = open_zip(content, max_bytes)
             if "[Content_Types].xml" in archive.namelist():
                 return cut_table(sheet_lines(content, sheet, max_bytes // 8), None, counts)
-            if wanted == "taxonomy" and (table := artifact_member(archive, ("taxonomy.tsv",))):
+            if wanted == "taxonomy" and (table := artifact_member(archive, "taxonomy.tsv")):
                 return text_grid(decode(table, encoding), counts)
-            if not (content := artifact_member(archive, ("feature-table.biom",)) or b""):
+            if not (content := artifact_member(archive, "feature-table.biom") or b""):
                 raise InputError(
                     f"The archive is neither an .xlsx workbook nor a QIIME 2 artifact with "
                     f"{wanted}. Unpack it, and read the table inside."
@@ -247,10 +247,3 @@ def _open(
     except Exception as error:
         # Each library has its own errors for a damaged file.
         raise InputError(f"It is truncated, damaged or in another format ({error!r}).") from error
-
-
-def _refuse_duplicates(labels: pd.Index, remedy: str) -> None:
-    if labels.has_duplicates:
-        raise InputError(
-            f"Duplicate labels: {examples(labels[labels.duplicated()].unique())}. {remedy}"
-        )

@@ -4,7 +4,9 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ..exceptions import unknown_name
+import pandas as pd
+
+from ..exceptions import InputError, examples, unknown_name
 from .bulk import Bulk
 from .numbers import MISSING, is_number
 
@@ -86,3 +88,11 @@ class Grid(NamedTuple):
 def is_known_header(cell: str) -> bool:
     """Recognise a usual title of a column of labels."""
     return bool(SAMPLE_HEADER.fullmatch(cell) or TAXON_HEADER.fullmatch(cell))
+
+
+def refuse_duplicates(labels: pd.Index, remedy: str) -> None:
+    """Refuse labels that repeat."""
+    if labels.has_duplicates:
+        raise InputError(
+            f"Duplicate labels: {examples(labels[labels.duplicated()].unique())}. {remedy}"
+        )

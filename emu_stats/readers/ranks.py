@@ -3,7 +3,7 @@
 import pandas as pd
 
 from ..exceptions import InputError, count_of, examples, warn
-from ..inputs.lineages import RANKS, SEPARATOR, rank_at, rank_of
+from ..inputs.lineages import RANKS, SEPARATOR, rank_among, rank_at, rank_of
 from ..inputs.nesting import members_of, nested_clades, strata_in
 
 # Profilers round, so a smaller loss is not worth a warning.
@@ -56,8 +56,7 @@ def _one_rank(
             "It lists clades at several ranks, so each read is counted more than once. "
             f"Choose one with rank=, among {examples(present, 9)}."
         )
-    wanted = rank if rank in present else {"kingdom": "domain", "domain": "kingdom"}.get(rank)
-    if wanted not in present:
+    if (wanted := rank_among(rank, present)) is None:
         found = (
             f"Its ranks are {examples(present, 9)}" if present else "It has no lineages as labels"
         )

@@ -2,10 +2,10 @@
 
 import pandas as pd
 
-from ..exceptions import InputError, examples
+from ..exceptions import InputError
 from ..inputs.lineages import RANKS, is_lineage
 from ..inputs.taxonomy import LINEAGE_COLUMN, from_lineages, labels_as_taxonomy, rank_table
-from .grid import Grid
+from .grid import Grid, refuse_duplicates
 from .numbers import MISSING
 
 
@@ -13,11 +13,7 @@ def grid_taxonomy(grid: Grid) -> pd.DataFrame:
     """Read a column of lineages or columns of ranks; failing those, lineages used as labels."""
     header, key = grid.header, grid.label_position()
     labels = [str(label) for label in grid.column(key)]
-    if len(set(labels)) < len(labels):
-        repeated = pd.Index(labels)[pd.Index(labels).duplicated()].unique()
-        raise InputError(
-            f"Duplicate labels: {examples(repeated)}. The first column must name the taxa."
-        )
+    refuse_duplicates(pd.Index(labels), "The first column must name the taxa.")
     others = [k for k in range(len(header)) if k != key]
     if sum(header[k].lower() in RANKS for k in others) < 2:
         for k in others:

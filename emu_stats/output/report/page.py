@@ -59,11 +59,9 @@ def _items(lines: list[str]) -> str:
 
 
 def _dropped(context: Context) -> str:
-    made = context.provenance
     groups = [
         f"<details><summary>{count_of(len(labels), noun)}: {escape(reason)}</summary>"
         f"{_items([*map(str, labels)])}</details>"
-        for noun, dropped in (("sample", made.dropped_samples), ("taxon", made.dropped_taxa))
-        for reason, labels in dropped.items()
+        for noun, reason, labels in context.provenance.dropped
     ]
     return "\n".join(groups) or "<p>Nothing: every sample and taxon was used.</p>"

@@ -67,9 +67,6 @@ class Report(Summary):
     def _repr_html_(self) -> str:
         return self._html(None, None, str)
 
-    def _repr_latex_(self) -> str:
-        return self.as_latex()
-
     @property
     def _all_notes(self) -> list[Note]:
         return [*self._notes, *map(Note, (self.extra_txt or "").splitlines())]
