@@ -58,7 +58,8 @@ def write_workbook(path: str | os.PathLike[str], table: pd.DataFrame, context: C
     folds = [math.exp(value) if value < 700 else value * math.inf for value in frame["estimate"]]
     frame.insert(frame.columns.get_loc("estimate") + 1, "fold_change", folds)
     flags = [
-        (f"flag: {flag}", f"{note.capitalize()}.") for flag, note in remarks.FLAG_NOTES.items()
+        (f"flag: {flag}", f"{note[0].upper()}{note[1:]}.")
+        for flag, note in remarks.FLAG_NOTES.items()
     ]
     notes = remarks.cautions(table, context, USUAL_FDR) + context.method.notes
     dropped = [

@@ -24,6 +24,7 @@ def test_names_stay_text_and_numbers_stay_numbers(counts, samples, tmp_path):
     numbers = tests.table.select_dtypes("number")
     np.testing.assert_allclose(sheets["Results"][list(numbers)], numbers)
     assert set(sheets["Results"]) <= set(sheets["Key"]["column"])
+    assert not sheets["Key"]["meaning"].str.contains("wald").any()
     assert tests.methods() in sheets["Methods"]["text"].tolist()
     assert sheets["Dropped"].to_numpy().tolist() == [["taxon", "=gone", "never seen"]]
 

@@ -37,7 +37,7 @@ class EscapingTable(SimpleTable):
         """Return CSV."""
 
         def quoted(cell: str) -> str:
-            if re.fullmatch(r"[-+\d.e]*", cell):
+            if re.fullmatch(r"(-?[\d.]+(e[-+]\d+)?)?", cell):
                 return cell
             return '"' + spreadsheet_text(cell).replace('"', '""') + '"'
 

@@ -152,6 +152,7 @@ def test_the_tables_of_a_summary_escape_too(awkward):
         assert not re.search("<[bi]>", table.as_html())
         assert not re.search(r"(?<!\\)[%#_]", table.as_latex_tabular().replace("%\\caption", ""))
         assert not any(row[0].startswith("=") for row in csv.reader(table.as_csv().splitlines()))
+    assert '"\'-2+3"' in awkward[0].tables[1].as_csv()
     assert "&lt;b&gt;&amp;" in awkward[0].tables[1].as_html()
     assert r"\textless{}b\textgreater{}\&" in awkward[0].tables[1].as_latex_tabular()
 
