@@ -54,8 +54,8 @@ class HypothesisTests:
             default, from 10,000 to 200,000, lets a lone signal among 5,000 taxa reach a q-value
             of 0.05. If the design allows no more than this, or than 20,000, all are used.
         strata : str, list of str or array_like, optional
-            Exchange only within these, such as batches or centres: a column of the covariates,
-            or a value for each sample.
+            Groups within which samples are exchangeable, such as centres or matched sets: a
+            column of the covariates, or a value for each sample. Never a subject followed in time.
         rng : int or numpy.random.Generator
             The same seed gives the same p-values, whatever `n_jobs`, `taxa`, and the order of
             the samples and the taxa.
@@ -81,8 +81,8 @@ class HypothesisTests:
 
         Notes
         -----
-        The design decides what is exchanged: whole clusters if the tested variable is the same
-        throughout each, or interacts with time, and otherwise samples within clusters.
+        Samples of one cluster are never shuffled. Whole clusters exchange their labels or, if the
+        tested variable varies within them, flip its sign; see :ref:`exchange`.
 
         Under the default constraint, the test and its table's estimates are centred on the taxa
         seen in at least 30% of samples, and on at least 20. Any other constraint is obeyed; for
@@ -332,14 +332,16 @@ class HypothesisTests:
         at: Mapping[str, Any] | None = None,
         method: str = "score",
         replicates: int = 20,
+        strata: Any = None,
         rng: int | np.random.Generator | None = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Calibration:
         """Ask whether a test holds on this table, by running it where no taxon truly differs.
 
-        Each replicate shuffles the tested variable, keeping its relation to the covariates and
-        the clusters, then refits and tests every taxon.
+        Each replicate relabels the tested variable as `permutation_test` would, then refits and
+        tests every taxon. It keeps the variable's relation to the covariates, and leaves
+        neighbouring visits of a cluster alike.
 
         Parameters
         ----------
@@ -348,6 +350,8 @@ class HypothesisTests:
         method : {"score", "permutation", "wald"}
         replicates : int
             Each costs a fit and its tests.
+        strata : str, list of str or array_like, optional
+            As in `permutation_test`: for the replicates, and for the test if it relabels.
         rng : int or numpy.random.Generator
             The source of randomness. Results do not depend on `n_jobs`.
         n_jobs, progress
@@ -368,12 +372,14 @@ class HypothesisTests:
         parsed, seed = self._analysis.hypothesis(hypothesis, at=at), seed_from(rng)
         if parsed.value.any():
             raise InputError("Relabelling makes every log fold change 0, so check that null.")
-        test = make_test(method)
+        test = make_test(method, strata=strata)
         tested = [test.estimand(self._analysis, parsed)]
         context = describe_fit(
             self._analysis.fit, tested, test.method(tested), test.cautions(tested[0]), None
         )
-        found = run_replicates(self._analysis, parsed, method, replicates, seed, n_jobs, progress)
+        found = run_replicates(
+            self._analysis, parsed, method, replicates, seed, strata, n_jobs, progress
+        )
         return Calibration(found, context)
 
     def describe(

@@ -1,7 +1,9 @@
 """The method's definitions with dense matrices, sharing no code with the package."""
 
+from itertools import permutations
+
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize, special, stats
 
 
 def means(X, Y, B):
@@ -159,6 +161,20 @@ def nearest_null_fit(X, Ya, B, rows, j, gamma=0.1, members=None, steps=200):
     return B, loglike(X, Ya, estimate) - loglike(X, Ya, B)
 
 
+def units(clusters, n):
+    return np.eye(n) if clusters is None else indicators(clusters, n)
+
+
+def indicators(codes, n):
+    codes = np.zeros(n, int) if codes is None else np.unique(codes, return_inverse=True)[1]
+    return np.eye(codes.max() + 1)[codes]
+
+
+def residual(values, on, weights=None):
+    root = np.ones(len(on)) if weights is None else np.sqrt(weights)
+    return values - on @ np.linalg.lstsq(on * root[:, None], (values.T * root).T, rcond=1e-10)[0]
+
+
 def weighted_null(Q, y, offsets, blocks=None):
     """One taxon's weighted means, residuals and weights under the null, by statsmodels' GLM."""
     import statsmodels.api as sm
@@ -172,32 +188,79 @@ def weighted_null(Q, y, offsets, blocks=None):
         mu = means(Q, weights)
         phi = max(0, np.sum(((traced - mu) ** 2 - mu) / mu) / mu.sum())
         weights = 1 / (1 + phi * mu)
-    levels = [] if blocks is None else [np.eye(blocks.max() + 1)[blocks][:, 1:]]
-    mu = means(np.hstack([Q, *levels]), weights)
+    mu = means(linalg.orth(np.hstack([Q, indicators(blocks, len(y))])), weights)
     return weights * mu, weights * (y - mu), weights
 
 
-def permutation_statistics(Q, x, nulls, g, clusters=None):
-    """Every taxon's statistic under one labelling, in a plain loop over `weighted_null`s."""
-    u, information = [], []
-    for W, R, _ in nulls:
-        a = x - Q @ np.linalg.solve(Q.T @ (W[:, None] * Q), Q.T @ (W * x))
-        information.append(np.sum(W * a**2))
-        u.append(np.bincount(np.arange(len(x)) if clusters is None else clusters, a * R))
-    u = np.transpose(u) / information
+def steady_totals(Y, x, estimates, errors, units):
+    """The totals, with the plain changes of large taxa along ``x`` divided out."""
+    sizes = stats.norm.isf(stats.t.sf(np.abs(estimates) / np.maximum(errors, 1e-9), units - 2))
+    large = (Y / Y.sum(axis=1, keepdims=True)).mean(axis=0) > 0.02
+    changes = large * np.clip((sizes - 3) / 2, 0, 1) * estimates
+    return (Y / np.exp(np.outer(x - x.mean(), changes))).sum(axis=1)
+
+
+def centred_offsets(Q, x, Y, totals, g, blocks=None):
+    """The log totals, plus the centre of every taxon's weighted coefficient of ``x``."""
+    totals, estimates = np.log(totals), []
+    a = residual(x, np.hstack([Q, indicators(blocks, len(x))]))
+    for y in Y.T:
+        W, _, w = weighted_null(
+            np.column_stack([Q, x]), y + special.softmax(totals), totals, blocks
+        )
+        estimates.append(a @ (np.log(W / w) - totals) / (a @ a))
+    return totals + g(np.array(estimates)) * x
+
+
+def centred_statistics(labels, W, R, floors, g, clusters=None, added=0):
+    """Every taxon's statistic, from its labels, information and residuals, all (J, n).
+
+    ``g`` is the centre, or None for none. ``added`` joins the variance of each taxon's score.
+    """
+    information = (W * labels**2).sum(axis=1)
+    u = ((labels * R) @ units(clusters, R.shape[1])).T / information
     b = u.sum(axis=0)
+    own = np.maximum((u**2).sum(axis=0), floors / information) + added / information**2
+    if g is None:
+        return b / np.sqrt(own)
     v = u @ gradient(g, b)
-    own = np.maximum((u**2).sum(axis=0), 1 / np.array(information))
     return (b - g(b)) / np.sqrt(own - 2 * v @ u + v @ v)
+
+
+def adjusted_labels(Q, x, nulls, blocks=None):
+    """Each taxon's residual of ``x`` on the intercept and the covariates within blocks."""
+    levels = indicators(blocks, len(x))
+    x, covariates = residual(x, np.hstack([Q, levels])), linalg.orth(residual(Q, levels), 1e-9)
+    covariates = covariates[:, : np.linalg.matrix_rank(residual(Q, levels), 1e-9)]
+    return np.array(
+        [
+            residual(x, np.column_stack([np.ones(len(x)), residual(covariates, levels, W)]), W)
+            for W, _, _ in nulls
+        ]
+    )
+
+
+def permutation_statistics(Q, x, nulls, g, clusters=None, blocks=None, added=0):
+    """Every taxon's statistic under one labelling, from its `weighted_null`."""
+    W, R, _ = np.transpose(nulls, (1, 0, 2))
+    return centred_statistics(adjusted_labels(Q, x, nulls, blocks), W, R, 1, g, clusters, added)
 
 
 def shortfalls(Q, x, nulls, clusters=None, blocks=None):
     """Every taxon's discount for residuals that are smaller than Poisson noise."""
     found = []
-    for W, R, weights in nulls:
-        a = x - Q @ np.linalg.solve(Q.T @ (W[:, None] * Q), Q.T @ (W * x))
-        if blocks is not None:
-            a -= (np.bincount(blocks, W * a) / np.bincount(blocks, W))[blocks]
-        u = np.bincount(np.arange(len(x)) if clusters is None else clusters, a * R)
+    for a, (W, R, weights) in zip(adjusted_labels(Q, x, nulls, blocks), nulls, strict=True):
+        a = residual(a, indicators(blocks, len(x)), W)
+        u = (a * R) @ units(clusters, len(x))
         found.append(min(1, np.sqrt(u @ u / np.sum(a**2 * weights * W))))
     return np.array(found)
+
+
+def missing_variances(x, R, clusters):
+    """How much more each taxon's score would vary if every cluster's labels were shuffled."""
+    shuffled = seen = 0
+    for members in indicators(clusters, len(x)).T.astype(bool):
+        shuffles = np.array(list(permutations(x[members])))
+        shuffled += (shuffles @ R[:, members].T).var(axis=0)
+        seen += (R[:, members] @ x[members]) ** 2
+    return np.maximum(shuffled - seen, 0)

@@ -65,6 +65,27 @@ def sparse_study(seed=0, n=60, J=150, first=None):
     return counts.loc[:, counts.any()].add_prefix("t").set_axis(samples.index), samples
 
 
+def time_series(seed, subjects=16, J=60):
+    """Ten visits of each subject, whose neighbouring visits are alike, whatever the covariates."""
+    rng = np.random.default_rng([12, seed])
+    subject, visit = np.divmod(np.arange(10 * subjects), 10)
+    correlation = 0.8 ** np.abs(np.subtract.outer(range(10), range(10)))
+    drift = (np.linalg.cholesky(correlation) @ rng.normal(size=(subjects, 10, J))).reshape(-1, J)
+    eta = rng.normal(2.5, 1, J) + rng.normal(size=(subjects, J))[subject] + drift
+    samples = pd.DataFrame({"subject": subject, "t": visit / 9, "arm": subject % 2})
+    samples["late"] = (visit >= 5) * 1
+    samples["treated"] = samples["late"] ^ samples["arm"]
+    samples["exposed"] = (visit >= rng.integers(2, 9, subjects)[subject]) * 1
+    labels = [f"s{i}" for i in samples.index]
+    return pd.DataFrame(rng.poisson(np.exp(eta)), labels), samples.set_axis(labels)
+
+
+def scheme(tests):
+    """What a test's summary says was exchanged."""
+    (line,) = [row for row in tests.summary().as_csv().splitlines() if row.startswith('"Exchange')]
+    return line.split('","')[1].rstrip('"')
+
+
 def fit(counts, samples, formula="~ group + x", constraint="smoothed_median", **options):
     return EmuModel.from_formula(formula, samples, counts=counts, **options).fit(constraint)
 

@@ -12,7 +12,8 @@ import emu_stats
 PACKAGE = Path(emu_stats.__file__).parent
 # From the bottom up. A module may import from its own layer and from earlier ones.
 LAYERS = [
-    "version", "exceptions", "core.algebra", "core.fit", "core.score", "core.permutation",
+    "version", "exceptions", "core.algebra", "core.fit", "core.score", "core.relabelling",
+    "core.centred", "core.shift", "core.means",
     "runtime", "inputs", "readers", "inference", "output", "taxon_tests", "diagnostics",
     "hypothesis_tests", "results", "model", "fit_comparison", "planning", "cli", "__main__",
 ]  # fmt: skip

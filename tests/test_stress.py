@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from emu_stats import DataWarning, Mean, Reference, SmoothedMedian
+from emu_stats import DataWarning, InputError, Mean, Reference, SmoothedMedian
 
 from . import oracle
 from .studies import arrays, fit
@@ -88,3 +88,37 @@ def test_the_fit_returns_from_where_rounding_hides_the_penalty(seed):
     Ya = Y + oracle.leverages(X, Y, B) / 2
     score = np.linalg.qr(X).Q.T @ (Ya - oracle.means(X, Ya, B))
     assert np.abs(score).max() < 1e-4
+
+
+def relabelled_outcome(seed, method):
+    """Test a hard table as it is, in clusters, or for an interaction with time."""
+    Y, samples, formula, constraint, hypothesis, _ = hard_table(seed)
+    rng, groups = np.random.default_rng([8, seed]), None
+    if seed % 3:
+        # Three visits of each subject, at most of which most taxa are missing.
+        Y = np.vstack([Y, rng.binomial(Y, 0.5) * (rng.random(Y.shape) < 0.4), Y[::-1]])
+        samples, groups = pd.concat([samples] * 3).rename_axis("subject").reset_index(), "subject"
+        samples["t"] = rng.random(len(Y)) * 10.0 ** rng.integers(4)
+        formula = "~ C(level) * t" + " + x" * ("x" in formula)
+        hypothesis = rng.choice(["level:t", "level:t", "t", "level"])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = fit(Y, samples, formula, constraint, groups=groups)
+        try:
+            tests = getattr(results, method)(str(hypothesis), permutations=300, n_jobs=1)
+        except InputError:
+            return Counter(refused=1)
+        assert "nan" not in str(tests.summary(exp=True)).split(), seed
+    categories = {warning.category for warning in caught}
+    assert categories <= {DataWarning, ConvergenceWarning}, (seed, [str(w.message) for w in caught])
+    table = tests.table
+    assert (table["pvalue"].between(1 / 301, 1) | (table["flag"] != "")).all(), seed
+    return Counter(tests=len(table), failed=int((table["flag"] == "not_converged").sum()))
+
+
+@pytest.mark.parametrize("method", ["permutation_test"])
+def test_hard_tables_are_relabelled_cleanly(method):
+    total = sum((relabelled_outcome(seed, method) for seed in range(TABLES)), Counter())
+    print(dict(total))
+    assert total["failed"] == 0
+    assert total["refused"] < 0.05 * TABLES

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,11 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..core.algebra.arrays import Array
-from ..exceptions import DataWarning, require_count
+from ..exceptions import DataWarning, InputError, require_count
 from ..runtime.workers import run_all
 from .analysis import Analysis
 from .corrections import qvalues
+from .exchange import strata_of
 from .fitted_study import fit_study
 from .hypotheses import Hypothesis
 from .methods import make_test
@@ -31,12 +33,12 @@ ENOUGH_REPLICATES = 10
 
 def run_replicates(
     analysis: Analysis, hypothesis: Hypothesis, method: str, replicates: int, seed: int,
-    n_jobs: int | None, progress: bool | None,
+    strata: Any, n_jobs: int | None, progress: bool | None,
 ) -> Array:  # fmt: skip
     """Return the p-values (replicates, J) of null copies of the study."""
     require_count("replicates", replicates)
-    relabeller = Relabeller(analysis.estimand(hypothesis))
-    run = partial(_null_pvalues, analysis, hypothesis, relabeller, method)
+    relabeller = Relabeller(analysis.estimand(hypothesis), strata_of(analysis.study, strata))
+    run = partial(_null_pvalues, analysis, hypothesis, relabeller, method, strata)
     seeds = [[seed, k] for k in range(replicates)]
     return np.array(run_all(run, seeds, n_jobs, progress, "Calibration"))
 
@@ -75,8 +77,9 @@ def judge(table: pd.DataFrame, test: str) -> str:
 
 
 def _null_pvalues(
-    analysis: Analysis, hypothesis: Hypothesis, relabeller: Relabeller, method: str, seed: list[int]
-) -> Array:
+    analysis: Analysis, hypothesis: Hypothesis, relabeller: Relabeller, method: str, strata: Any,
+    seed: list[int],
+) -> Array:  # fmt: skip
     """Relabel, refit and retest. The p-values (J,) are all NaN if the fit failed."""
     rng, fit = np.random.default_rng(seed), analysis.fit
     study = replace(analysis.study, design=relabeller.draw(rng))
@@ -86,6 +89,10 @@ def _null_pvalues(
         refit = fit_study(study, fit.penalize, fit.cov_type, "newton")
         if not refit.estimate.converged:
             return np.full(len(study.taxa), np.nan)
-        test = make_test(method, n_jobs=1, progress=False, rng=rng)
-        outcome = run_tests(replace(analysis, fit=refit), test, hypothesis, None, None)
+        test = make_test(method, n_jobs=1, progress=False, rng=rng, strata=strata)
+        try:
+            outcome = run_tests(replace(analysis, fit=refit), test, hypothesis, None, None)
+        except InputError:
+            # The new labels happen to leave nothing to exchange.
+            return np.full(len(study.taxa), np.nan)
     return outcome.table["pvalue"].to_numpy()

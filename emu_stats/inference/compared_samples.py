@@ -33,6 +33,8 @@ class ComparedSamples:
         else:
             (columns, codes), self.factors = _matrix_part(design, tested), []
         columns = sorted({*columns, *np.flatnonzero(design.constant).tolist()})
+        # The design columns of that part.
+        self.columns = columns
         self._X = design.matrix[:, columns] / design.scales[columns]
         self._A = A[:, columns] / design.scales[columns]
         self._A /= np.linalg.norm(self._A, axis=1, keepdims=True)

@@ -1,20 +1,26 @@
-"""What may be exchanged under the null: samples, samples within blocks, or whole clusters."""
+"""What may be exchanged under the null: samples within strata, or whole clusters.
 
-from typing import NamedTuple
+Samples of a cluster may depend on one another in any way, so they are never shuffled. Clusters
+exchange their labels, or flip the sign of theirs. See "What is exchanged" in the manual.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..core.algebra.arrays import Array, Indices, Mask, sum_by
-from ..core.permutation.labellings import Labellings
+from ..core.algebra.arrays import Array, Indices
+from ..core.algebra.groups import NEGLIGIBLE, Groups, residuals, span
+from ..core.relabelling.comparison import Comparison
+from ..core.relabelling.labellings import Labellings
 from ..exceptions import InputError, count_of
-from ..inputs.design import Factor
+from ..inputs.study import Study
 from .cautions import pairing_factor
+from .directions import Directions, directions_of
 from .estimand import Estimand
+from .interactions import alike_in_follow_up, as_products, vanishes
 
-# What is left of a vector below this share of its size is rounding error.
-NEGLIGIBLE = 1e-7
-# If this share of the tested variation lies between clusters, shuffling within them wastes it.
+# If this share of the tested variation lies between clusters, flipping signs alone wastes it.
 BETWEEN_SHARE = 0.5
 
 
@@ -26,16 +32,19 @@ class Strata(NamedTuple):
 
 
 class Exchange(NamedTuple):
-    """The labellings, the independent units (None for samples), and the scheme in words.
+    """How one hypothesis is relabelled, with the samples in the order of ``directions``.
 
-    ``blocks`` are the clusters or strata within which the whole comparison lies, unless the design
-    has a level for each already.
+    ``flipped_name`` names the clusters whose signs are flipped, where ``strata=`` could do better.
     """
 
-    labellings: Labellings
-    clusters: Indices | None
+    directions: Directions
+    comparison: Comparison
     scheme: str
-    blocks: Indices | None = None
+    flipped_name: str | None = None
+
+
+class MixedHypothesisError(InputError):
+    """A joint hypothesis, of which one part lies between clusters and another within them."""
 
 
 def codes_of(*keys: np.ndarray) -> Indices:
@@ -43,182 +52,176 @@ def codes_of(*keys: np.ndarray) -> Indices:
     return pd.MultiIndex.from_arrays(keys).factorize()[0]
 
 
-def residuals(values: Array, on: Array) -> Array:
-    """Return what least squares leaves of ``values`` (n, k). Columns of ``on`` may be redundant."""
-    basis = _span(on / np.maximum(np.linalg.norm(on, axis=0), 1e-300))
-    return values - basis @ (basis.T @ values)
+def strata_of(study: Study, strata: Any) -> Strata | None:
+    """Read the argument ``strata``: a column, several, or a value for each sample."""
+    if strata is None:
+        return None
+    several = isinstance(strata, list | tuple) and all(
+        isinstance(name, str) and study.knows(name) for name in strata
+    )
+    columns = [
+        study.per_sample(each, "strata") for each in (strata if several and strata else [strata])
+    ]
+    for column in columns:
+        if column.isna().any():
+            raise InputError(
+                f"strata is missing for {count_of(int(column.isna().sum()), 'sample')}. Fill in "
+                "the values, or leave those samples out of the model."
+            )
+    name = " and ".join(str(column.name or "the given labels") for column in columns)
+    return Strata(codes_of(*(pd.factorize(column)[0] for column in columns)), name)
 
 
-def _span(values: Array) -> Array:
-    vectors, sizes, _ = np.linalg.svd(values, full_matrices=False)
-    return vectors[:, sizes > NEGLIGIBLE]
-
-
-def _vanishes(left: Array, of: Array) -> Mask:
-    return np.linalg.norm(left, axis=0) <= NEGLIGIBLE * np.linalg.norm(of, axis=0)
-
-
-def _means(values: Array, groups: Indices) -> Array:
-    return sum_by(values, groups) / np.bincount(groups)[:, None]
-
-
-def _within(values: Array, groups: Indices) -> Array:
-    return values - _means(values, groups)[groups]
-
-
-def _fixed_dimensions(Q: Array, E: Array, groups: Indices) -> int:
-    """Count the tested directions that, but for the nuisance, are constant within groups."""
-    tested, nuisance = _span(E / np.linalg.norm(E, axis=0)), _span(_within(Q, groups))
-    varying = _within(tested, groups)
-    return tested.shape[1] - _span(varying - nuisance @ (nuisance.T @ varying)).shape[1]
-
-
-class Planner:
-    """Chooses the exchange for directions ``E`` (n, L) and nuisance ``Q``, in a given order."""
-
-    def __init__(
-        self, estimand: Estimand, order: Indices, Q: Array, E: Array, strata: Strata | None
-    ) -> None:
-        self._estimand, self._order, self._Q, self._E = estimand, order, Q, E
-        self._design, self._label = estimand.fit.study.design, estimand.hypothesis.label
-        self._X = self._design.matrix[order]
-        self._used = estimand.compared.samples[order]
-        self._strata = (
-            np.zeros(len(order), int) if strata is None else codes_of(strata.codes[order])
+def choose_exchange(estimand: Estimand, strata: Strata | None) -> Exchange:
+    """Return the exchange that the design allows, or say why there is none."""
+    exchange = _Chooser(estimand, strata).choose()
+    if exchange.comparison.labellings.count < 2:
+        raise InputError(
+            f"No samples that differ in {estimand.hypothesis.label!r} share a cluster and a "
+            "stratum, so nothing can be exchanged. Use wider strata, or score_test."
         )
+    return exchange
+
+
+class _Chooser:
+    """Holds the tested directions ``E`` (n, L) and the design under the null ``Q``."""
+
+    def __init__(self, estimand: Estimand, strata: Strata | None) -> None:
+        self._estimand, self._label = estimand, estimand.hypothesis.label
+        self._directions = directions_of(estimand)
+        order, self._Q, self._E, *_ = self._directions
+        self._used = estimand.compared.samples[order]
+        self._strata = codes_of(0 * order if strata is None else strata.codes[order])
         self._suffix = "" if strata is None else f", within strata of {strata.name}"
         if not self._used.all():
             self._suffix += ", the groups compared kept apart from the rest"
 
-    def plan(self) -> Exchange:
-        """Return the exchange that the design allows, or say why there is none."""
-        if _fixed_dimensions(self._Q, self._E, self._strata):
+    def choose(self) -> Exchange:
+        if self._fixed_dimensions(Groups(self._strata)):
             raise InputError(
                 f"{self._label!r} does not vary within the strata, so nothing can be exchanged. "
                 "Choose strata that each hold several of its values. Subjects or cages that "
                 "were treated as a whole go in groups=."
             )
-        exchange = self._choose()
-        if exchange.labellings.count < 2:
-            raise InputError(
-                f"No samples that differ in {self._label!r} share a cluster and a stratum, so "
-                "nothing can be exchanged. Use wider strata, or score_test."
-            )
-        return exchange
-
-    def _choose(self) -> Exchange:
-        study, n = self._estimand.fit.study, len(self._order)
-        if study.clusters is not None:
-            clusters, name = codes_of(study.clusters[self._order]), study.cluster_name
-        elif (pairing := pairing_factor(self._estimand)) is not None:
-            clusters, name = codes_of(np.array(pairing.codes)[self._order]), pairing.short_name
-        else:
-            blocks = codes_of(self._strata, self._used)
-            labellings, scheme = (
-                Labellings(self._E, blocks, np.arange(n)),
-                self._suffix or " freely",
-            )
-            return Exchange(
-                labellings, None, f"samples exchanged{scheme}", self._beyond_nuisance(blocks)
-            )
-        units = count_of(int(clusters.max()) + 1, "cluster") + (f" ({name})" if name else "")
-        fixed = _fixed_dimensions(self._Q, self._E, clusters)
-        found: tuple[Array, Array | None] | None = self._interacting(clusters)
-        if found is None and fixed == self._estimand.df:
-            found = self._constant_within(clusters), None
-        if found is not None:
-            labellings = Labellings(found[0], self._cluster_blocks(clusters), clusters, found[1])
-            # A change over time shows within each cluster, whatever that cluster's own level.
-            levels = None if fixed else self._beyond_nuisance(clusters)
+        clusters, name = self._clusters()
+        if clusters is None:
+            blocks = Groups(codes_of(self._strata, self._used))
+            scheme = f"samples exchanged{self._suffix or ' freely'}"
+            return self._exchange(self._shuffles(blocks), None, blocks, scheme)
+        units = count_of(len(clusters), "cluster") + (f" ({name})" if name else "")
+        fixed = self._fixed_dimensions(clusters)
+        products = as_products(self._estimand, self._directions, clusters)
+        if products is not None and not fixed:
+            return self._changes_within(*products, clusters, units)
+        if products is not None or fixed == self._estimand.df:
+            labels, loadings = products or (self._constant_part(clusters), None)
+            labellings = Labellings(labels, self._peers(clusters), clusters.codes, loadings)
             scheme = f"whole clusters exchanged: {units}{self._suffix}"
-            return Exchange(labellings, clusters, scheme, levels)
+            return self._exchange(labellings, clusters, None, scheme)
         if fixed:
-            raise InputError(
+            raise MixedHypothesisError(
                 f"Part of {self._label!r} is the same throughout each cluster, and part varies "
                 "within clusters, so no one exchange is valid for both. Test the parts separately, "
                 "or use score_test."
             )
-        return self._within_clusters(clusters, units)
+        return self._varying_within(clusters, units, name)
 
-    def _cluster_blocks(self, clusters: Indices) -> Indices:
-        strata = self._strata[np.unique(clusters, return_index=True)[1]]
-        if (strata[clusters] != self._strata).any():
+    def _clusters(self) -> tuple[Groups | None, str | None]:
+        """Return the clusters, unless the strata say that samples within them are exchangeable."""
+        study, order = self._estimand.fit.study, self._directions.order
+        if study.clusters is not None:
+            codes, name = codes_of(study.clusters[order]), study.cluster_name
+        elif (pairing := pairing_factor(self._estimand)) is not None:
+            codes, name = codes_of(np.array(pairing.codes)[order]), pairing.short_name
+        else:
+            return None, None
+        nested = codes_of(self._strata, codes).max() == self._strata.max()
+        return (None, None) if nested and np.bincount(codes).max() > 2 else (Groups(codes), name)
+
+    def _varying_within(self, clusters: Groups, units: str, name: str | None) -> Exchange:
+        """Flip what varies within each cluster. If most lies between them, exchange that too."""
+        blocks, E = Groups(codes_of(clusters.codes, self._strata, self._used)), self._E
+        between = np.linalg.norm(E - clusters.within(E)) ** 2 / np.linalg.norm(E) ** 2
+        if between > BETWEEN_SHARE and self._strata_hold(clusters):
+            labellings = Labellings(
+                clusters.means(E), self._peers(clusters), clusters.codes, None, clusters.within(E).T
+            )
+            scheme = f"whole clusters exchanged, and signs flipped within each: {units}"
+            outer = Groups(self._strata)
+            return self._exchange(labellings, clusters, outer, scheme + self._suffix)
+        if clusters.sizes.max() == 2:
+            scheme = f"samples exchanged within each of {units}{self._suffix}"
+            return self._exchange(self._shuffles(blocks), clusters, blocks, scheme)
+        flipped = self._adjusted_within(blocks, E).T
+        none = np.zeros((len(clusters), len(flipped)))
+        labellings = Labellings(none, np.zeros(len(none), int), clusters.codes, None, flipped)
+        scheme = f"signs flipped for whole clusters: {units}{self._suffix}"
+        return self._exchange(labellings, clusters, blocks, scheme)._replace(
+            flipped_name=name or ""
+        )
+
+    def _changes_within(
+        self, labels: Array, loadings: Array, clusters: Groups, units: str
+    ) -> Exchange:
+        """Relabel an effect such as treatment by time, which shows within each cluster.
+
+        A short follow-up says little about a slope, so only clusters that were followed alike
+        exchange labels. What that leaves of the tested direction has its sign flipped.
+        """
+        peers = Groups(codes_of(self._peers(clusters), *alike_in_follow_up(clusters, loadings)))
+        moving = peers.within(labels)
+        moving *= not vanishes(moving, labels).all()
+        moved = np.einsum("lik,ik->il", loadings, moving[clusters.codes])
+        staying = self._adjusted_within(clusters, self._E - moved)
+        flipped, scheme = None, "whole clusters exchanged"
+        if not vanishes(staying, self._E).all():
+            flipped, scheme = (
+                staying.T,
+                f"{scheme} where their follow-up is alike, and signs flipped",
+            )
+        if not moving.any():
+            scheme = "signs flipped for whole clusters"
+        labellings = Labellings(moving, peers.codes, clusters.codes, loadings, flipped)
+        return self._exchange(labellings, clusters, clusters, f"{scheme}: {units}{self._suffix}")
+
+    def _exchange(
+        self, labellings: Labellings, clusters: Groups | None, blocks: Groups | None, scheme: str
+    ) -> Exchange:
+        blocks = Groups(0 * self._strata) if blocks is None else blocks
+        comparison = Comparison(self._Q, self._directions.columns, labellings, clusters, blocks)
+        return Exchange(self._directions, comparison, scheme)
+
+    def _adjusted_within(self, blocks: Groups, values: Array) -> Array:
+        return residuals(blocks.within(values), span(blocks.within(self._Q)))
+
+    def _shuffles(self, blocks: Groups) -> Labellings:
+        return Labellings(self._E, blocks.codes, np.arange(len(self._E)))
+
+    def _strata_hold(self, clusters: Groups) -> bool:
+        return bool(codes_of(clusters.codes, self._strata).max() == clusters.codes.max())
+
+    def _peers(self, clusters: Groups) -> Indices:
+        """Code the clusters (m,) that may exchange labels with one another."""
+        if not self._strata_hold(clusters):
             raise InputError(
                 f"{self._label!r} can be exchanged only between whole clusters, and some clusters "
                 "span several strata. Choose strata that hold whole clusters."
             )
-        return codes_of(strata, np.bincount(clusters, self._used) > 0)
+        strata = self._strata[np.unique(clusters.codes, return_index=True)[1]]
+        return codes_of(strata, np.bincount(clusters.codes, self._used) > 0)
 
-    def _constant_within(self, clusters: Indices) -> Array:
+    def _fixed_dimensions(self, groups: Groups) -> int:
+        """Count the tested directions that, but for the nuisance, are constant within groups."""
+        tested = span(self._E / np.linalg.norm(self._E, axis=0))
+        varying = residuals(groups.within(tested), span(groups.within(self._Q)))
+        return tested.shape[1] - span(varying).shape[1]
+
+    def _constant_part(self, clusters: Groups) -> Array:
         """Return each cluster's labels, less what the cluster's own covariates explain."""
         Q, E = self._Q, self._E
-        left, sizes, right = np.linalg.svd(_within(Q, clusters), full_matrices=False)
+        left, sizes, right = np.linalg.svd(clusters.within(Q), full_matrices=False)
         varying = sizes > NEGLIGIBLE
         weights = right[varying].T @ (
-            left[:, varying].T @ _within(E, clusters) / sizes[varying, None]
+            left[:, varying].T @ clusters.within(E) / sizes[varying, None]
         )
-        return residuals(_means(E - Q @ weights, clusters), _means(Q @ right[~varying].T, clusters))
-
-    def _interacting(self, clusters: Indices) -> tuple[Array, Array] | None:
-        """Write an effect such as treatment by time as cluster labels times sample loadings."""
-        design, X = self._design, self._X
-        constant = _vanishes(_within(X, clusters), X)
-        coded = {f.name: self._coding(f) for f in self._estimand.compared.factors}
-        between = {
-            name
-            for name, coding in coded.items()
-            if coding.size and _vanishes(_within(coding, clusters), coding).all()
-        }
-        tested = self._estimand.hypothesis.columns
-        terms = [term for term in design.terms if tested[term.columns].any()]
-        carriers = sorted(between & {name for term in terms for name in term.factors})
-        if not carriers or between == set(coded):
-            return None
-        labels = np.ones((clusters.max() + 1, 1))
-        for name in carriers:
-            labels = _products(labels, _means(coded[name], clusters))
-        inner = set(coded) - between
-        columns = [k for t in design.terms if set(t.factors) <= inner for k in t.columns]
-        F = np.column_stack([np.ones(len(X)), X[:, columns], *(coded[k] for k in sorted(inner))])
-        F = F[:, _vanishes(residuals(F, self._Q), F)]
-        spanned = np.hstack([self._Q, _products(labels[clusters], F)])
-        if not _vanishes(residuals(self._E, spanned), self._E).all():
-            return None
-        others = [k for t in design.terms if not set(t.factors) & {*carriers} for k in t.columns]
-        covariates = _means(X[:, [k for k in others if constant[k]]], clusters)
-        adjusted = residuals(labels, np.column_stack([np.ones(len(labels)), covariates]))
-        # A coefficient for each cluster explains everything, and so says nothing.
-        labels = labels - labels.mean(axis=0) if _vanishes(adjusted, labels).all() else adjusted
-        F = _span(F / np.maximum(np.linalg.norm(F, axis=0), 1e-300))
-        weights = np.linalg.lstsq(_products(labels[clusters], F), self._E, rcond=NEGLIGIBLE)[0]
-        return labels, np.einsum("kfl,if->lik", weights.reshape(labels.shape[1], F.shape[1], -1), F)
-
-    def _coding(self, factor: Factor) -> Array:
-        """Return a factor's indicators, or else the columns of its main effect."""
-        if factor.codes is not None:
-            return np.eye(max(factor.codes) + 1)[factor.codes][self._order]
-        terms = self._design.terms
-        return self._X[:, [k for t in terms if t.factors == [factor.name] for k in t.columns]]
-
-    def _within_clusters(self, clusters: Indices, units: str) -> Exchange:
-        blocks, E = codes_of(clusters, self._strata, self._used), self._E
-        scheme, peers = f"samples exchanged within each of {units}", []
-        if np.linalg.norm(_means(E, blocks)[blocks]) ** 2 > BETWEEN_SHARE * np.linalg.norm(E) ** 2:
-            sizes = np.bincount(blocks)[blocks]
-            kinds, order = codes_of(sizes, self._strata, self._used), blocks.argsort(kind="stable")
-            for kind in range(kinds.max() + 1):
-                slots = order[kinds[order] == kind]
-                peers.append(slots.reshape(-1, sizes[slots[0]]))
-            scheme += ", and clusters of equal size exchanged whole"
-        labellings = Labellings(E, blocks, np.arange(len(E)), peers=tuple(peers))
-        closed = None if peers else self._beyond_nuisance(blocks)
-        return Exchange(labellings, clusters, scheme + self._suffix, closed)
-
-    def _beyond_nuisance(self, blocks: Indices) -> Indices | None:
-        """Return the blocks, unless the design under the null has a level for each already."""
-        explained = (sum_by(self._Q, blocks) ** 2).sum(axis=1) / np.bincount(blocks)
-        return None if explained.min() > 1 - NEGLIGIBLE else blocks
-
-
-def _products(first: Array, second: Array) -> Array:
-    return (first[:, :, None] * second[:, None, :]).reshape(len(first), -1)
+        return residuals(clusters.means(E - Q @ weights), clusters.means(Q @ right[~varying].T))

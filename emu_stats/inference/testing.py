@@ -29,7 +29,7 @@ class Method:
     facts: dict[str, str] = field(default_factory=dict)
     settings: tuple[object, ...] = ()
     # Notes that depend on the q-values, and so on which taxa are corrected together.
-    remarks: Callable[[pd.DataFrame], list[Note]] | None = None
+    remarks: Callable[[pd.DataFrame, str | None], list[Note]] | None = None
 
 
 class Test(Protocol):

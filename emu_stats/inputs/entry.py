@@ -39,7 +39,7 @@ def study_from_formula(
     """Find the counts and covariates wherever they were given, and build the design."""
     table = data if counts is None and is_anndata(data) else counts
     data = _covariate_frame(data)
-    parsed = Formula(formula, scope, pd.Index([]) if data is None else data.columns)
+    parsed = Formula(formula, scope, pd.DataFrame() if data is None else data)
     if parsed.left and counts is not None:
         raise InputError(
             "The counts are given twice: as counts= and on the left of the formula. "
@@ -50,7 +50,7 @@ def study_from_formula(
         raise InputError("No counts: pass counts=, or name them on the left of the formula.")
     if data is None and is_anndata(table):
         data = table.obs
-        parsed = Formula(formula, scope, data.columns)
+        parsed = Formula(formula, scope, data)
     if data is None:
         raise InputError("No covariates: pass them as data=, a DataFrame indexed by sample.")
     learnt: dict[str, Any] = {}

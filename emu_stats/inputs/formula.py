@@ -22,12 +22,12 @@ from .r_syntax import caret_error, r_function_error, refuse_r_operators
 class Formula:
     """A parsed formula, with the scope in which it was written."""
 
-    def __init__(self, text: str, scope: patsy.EvalEnvironment, columns: pd.Index) -> None:
+    def __init__(self, text: str, scope: patsy.EvalEnvironment, data: pd.DataFrame) -> None:
         if not isinstance(text, str):
             raise InputError(f"The formula must be a string, such as '~ group', not {text!r}.")
-        self.text, self._columns = text, [str(name) for name in columns]
+        self.text, self._columns = text, [str(name) for name in data.columns]
         self.scope = scope.with_outer_namespace({"np": np, "log": np.log, "sqrt": np.sqrt})
-        refuse_r_operators(text)
+        refuse_r_operators(text, data)
         try:
             parsed = patsy.ModelDesc.from_formula(text)
         except (patsy.PatsyError, SyntaxError) as error:

@@ -60,7 +60,9 @@ class Coder:
     def _relearn(self) -> patsy.DesignInfo:
         study, variables = self._study, self._variables or {}
         advice = "Give predict a design matrix with the columns of exog_names instead."
-        formula = Formula(str(study.formula), patsy.EvalEnvironment([{}]), pd.Index(variables))
+        formula = Formula(
+            str(study.formula), patsy.EvalEnvironment([{}]), pd.DataFrame(columns=[*variables])
+        )
         try:
             design, info, _ = formula.build(variables, study.samples)
         except InputError as error:

@@ -2,10 +2,14 @@
 
 import re
 
+import pandas as pd
+
 from ..exceptions import InputError
 
 _QUOTED = re.compile(r"""(['"]).*?\1""")
 _COVARIANCES = ("ar1", "cs", "diag", "ou", "toep", "us")
+# So few clusters leave a test almost no power, and groups this large afford a coefficient each.
+FEW_GROUPS, LARGE_GROUP = 15, 10
 _FACTOR = "C({x})"
 _SPELLINGS = {
     "factor": _FACTOR,
@@ -20,7 +24,7 @@ _SPELLINGS = {
 }
 
 
-def refuse_r_operators(formula: str) -> None:
+def refuse_r_operators(formula: str, data: pd.DataFrame) -> None:
     """Refuse what Python would run, with another meaning than R's."""
     # Blanking keeps the positions, so that pieces can be quoted from the formula itself.
     text = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), formula)
@@ -29,9 +33,9 @@ def refuse_r_operators(formula: str) -> None:
         function = re.search(r"[\w.]*$", text[:start].rstrip())[0]  # type: ignore[index]
         logical = re.search(r"[<>]|[=!]=", text[start:end]) or _in_a_call(text, start)
         if function in _COVARIANCES or not (function or logical):
-            raise _random_effect(formula[start : end + 1], formula[bar.end() : end])
+            raise _random_effect(formula[start : end + 1], formula[bar.end() : end], data)
     if other := re.search(r"\bError\(([^()]+)\)|\bs\((\w+), *bs *= *.re.\)", formula):
-        raise _random_effect(other[0], other[1] or other[2])
+        raise _random_effect(other[0], other[1] or other[2], data)
     if re.search(r"\^\s*[\d.+-]|\^\s*\([\d\s./+*-]+\)", text):
         raise caret_error(formula)
 
@@ -60,13 +64,23 @@ def r_function_error(formula: str, name: str) -> InputError | None:
     return InputError(f"{formula[call.start() : end + 1]} is R. Here, write {spelling}.")
 
 
-def _random_effect(term: str, grouping: str) -> InputError:
+def _random_effect(term: str, grouping: str, data: pd.DataFrame) -> InputError:
     # The outermost grouping holds the independent units.
     outer = re.split(r"[/:]", grouping)[0].strip()
     outer = re.sub(r"""^(?:C|Q|factor|as\.factor)\(['"]?(.*?)['"]?\)$""", r"\1", outer)
+    refusal = f"Random effects such as {term.strip()} are not supported."
+    values = data[outer].dropna() if list(data.columns).count(outer) == 1 else pd.Series()
+    if not 0 < (count := values.nunique()) <= min(FEW_GROUPS, len(values) / LARGE_GROUP):
+        return InputError(
+            f"{refusal} Remove the term and pass groups={outer!r}, which makes errors and tests "
+            "robust to clustering."
+        )
+    name = outer if outer.isidentifier() else f"Q({outer!r})"
     return InputError(
-        f"Random effects such as {term.strip()} are not supported. Remove the term and pass "
-        f"groups={outer!r}, which makes errors and tests robust to clustering."
+        f"{refusal} {outer!r} has only {count} groups, of about {len(values) / count:.0f} samples. "
+        f"If they are cohorts, centres or batches, write the term + C({name}), and give the test "
+        f"strata={outer!r}. Make them clusters, with the model's argument groups, only if each was "
+        f"treated as a whole or followed in time: that leaves {count} independent units."
     )
 
 

@@ -48,7 +48,7 @@ def cautions(table: pd.DataFrame, context: Context, fdr: float) -> list[Note]:
     """List what a reader must know before trusting these tests."""
     notes = list(context.notes)
     if context.method.remarks is not None:
-        notes += context.method.remarks(table)
+        notes += context.method.remarks(table, context.correction)
     tested = len(table) // len(context.questions)
     if tested < len(context.names):
         notes.append(

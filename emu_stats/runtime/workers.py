@@ -70,11 +70,12 @@ class Workers(Generic[Item, Result]):
     With ``n_jobs=None``, an enclosing `joblib.parallel_config` decides. Without one, the
     first items are timed, and all cores join in if the rest is long. The function is sent
     to each worker once. One that spends its time in large array operations can ask for
-    ``threads``, which start at once and share memory; a chosen joblib backend overrides that.
+    threads, which start at once and share memory, by giving the ``thread_bytes`` that each needs.
+    A chosen joblib backend overrides that.
     """
 
     def __init__(
-        self, function: Callable[[Item], Result], n_jobs: int | None, threads: bool = False
+        self, function: Callable[[Item], Result], n_jobs: int | None, thread_bytes: float = 0
     ) -> None:
         if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
             raise InputError(f"n_jobs must be a number of workers, -1 or None, not {n_jobs!r}.")
@@ -87,7 +88,10 @@ class Workers(Generic[Item, Result]):
         self._automatic = n_jobs is None
         self._count = joblib.effective_n_jobs(-1 if n_jobs is None else n_jobs)
         preferred = get_active_backend(prefer="threads")[0]
-        self._threads = threads and getattr(preferred, "uses_threads", False)
+        self._threads = thread_bytes > 0 and getattr(preferred, "uses_threads", False)
+        if self._threads and self._count > 1:
+            most = MOST_THREADS if self._automatic else self._count
+            self._count = int(np.clip(available_bytes() / thread_bytes, 1, min(self._count, most)))
         self._payload: Any = None
         self._stack = ExitStack()
 
@@ -122,9 +126,7 @@ class Workers(Generic[Item, Result]):
 
     def _in_threads(self, items: Sequence[Item]) -> Iterator[list[Result]]:
         # joblib polls for results, which would take longer than a short round of work.
-        pool = ThreadPoolExecutor(
-            min(self._count, MOST_THREADS) if self._automatic else self._count
-        )
+        pool = ThreadPoolExecutor(self._count)
         try:
             yield from ([result] for result in pool.map(self._function, items))
         finally:

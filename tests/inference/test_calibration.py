@@ -6,15 +6,18 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from emu_stats import InputError, load
+from emu_stats.inference.exchange import strata_of
 from emu_stats.inference.relabelling import Relabeller
 from emu_stats.results import analysis_of
 
-from ..studies import fit, small_study, sparse_study
+from ..studies import fit, small_study, sparse_study, time_series
 
 
-def designs(results, hypothesis, count=40):
+def designs(results, hypothesis, count=40, strata=None):
     analysis, rng = analysis_of(results), np.random.default_rng(0)
-    relabeller = Relabeller(analysis.estimand(analysis.hypothesis(hypothesis)))
+    relabeller = Relabeller(
+        analysis.estimand(analysis.hypothesis(hypothesis)), strata_of(analysis.study, strata)
+    )
     return np.array([relabeller.draw(rng).matrix for _ in range(count)])
 
 
@@ -83,3 +86,40 @@ def test_relabelling_respects_clusters_and_rebuilds_interactions(counts, samples
         assert_allclose(
             X, patsy.dmatrix("~ site * group + x", pd.DataFrame(samples).assign(site=site))
         )
+
+
+def test_null_copies_keep_a_time_series_in_order_unless_it_is_a_stratum():
+    counts, samples = time_series(0)
+    results = fit(counts, samples, "~ exposed + t", groups="subject")
+    exposed, t = results.model.exog[:, 1:].T.reshape(2, 16, 10)
+    copies = designs(results, "exposed")[:, :, 1].reshape(-1, 16, 10)
+    assert ((copies == exposed).all(axis=2) | (copies == 1 - exposed).all(axis=2)).all()
+    assert (copies != exposed).any()
+    alone = fit(counts, samples, "~ t", groups="subject")
+    times = designs(alone, "t")[:, :, 1].reshape(-1, 16, 10)
+    backwards = np.isclose(times, t[:, ::-1]).all(axis=2)
+    assert (backwards | np.isclose(times, t).all(axis=2)).all()
+    assert 0.4 < backwards.mean() < 0.6
+    shuffled = designs(results, "exposed", strata="subject")[:, :, 1].reshape(-1, 16, 10)
+    assert (shuffled.sum(axis=2) == exposed.sum(axis=1)).all()
+    assert np.abs(np.diff(shuffled)).sum(axis=2).max() > 1
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_null_copies_keep_each_arms_follow_up():
+    counts, samples = time_series(0)
+    results = fit(counts, samples.query("arm == 0 or t < 0.4"), "~ arm * t", groups="subject")
+    X = designs(results, "arm:t")
+    assert (X[:, :, 1] == results.model.exog[:, 1]).all()
+    assert_allclose(X[:, :, 3], X[:, :, 1] * X[:, :, 2], atol=1e-9)
+    assert X[:, :, 2].std(axis=0).max() > 0.3
+
+
+def test_strata_and_mixed_hypotheses_can_be_checked(counts, samples):
+    results = fit(counts, samples, "~ site + group", groups="cage")
+    X = designs(fit(counts, samples, "~ x"), "x", strata="site")[:, :, 1].reshape(-1, 3, 8)
+    assert_allclose(
+        np.sort(X), np.broadcast_to(np.sort(samples["x"].values.reshape(3, 8)), X.shape)
+    )
+    for options in ({"hypothesis": ["site", "group"]}, {"hypothesis": "group", "strata": "site"}):
+        assert (results.check_calibration(replicates=2, **options).table["tested"] == 6).all()

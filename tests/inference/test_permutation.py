@@ -21,21 +21,21 @@ from emu_stats import (
 )  # fmt: skip
 
 from .. import oracle
-from ..studies import DATA, fit, small_study, sparse_study
+from ..studies import DATA, fit, scheme, small_study, sparse_study
 
 
-def scheme(tests):
-    (line,) = [row for row in tests.summary().as_csv().splitlines() if row.startswith('"Exchange')]
-    return line.split('","')[1].rstrip('"')
-
-
-def nulls_of(results, tested, blocks=None):
-    Q = np.delete(results.model.exog, tested, axis=1)
-    offsets = results.sample_effects.to_numpy()
+def nulls_of(results, tested, g, blocks=None, groups=None):
+    X, Y = results.model.exog, results.model.endog
+    Q = np.delete(X, tested, axis=1)
+    wald = results.params.iloc[tested].to_numpy(), results.bse.iloc[tested].to_numpy()
+    totals = oracle.steady_totals(Y, X[:, tested], *wald, oracle.units(groups, len(Y)).shape[1])
+    offsets = oracle.centred_offsets(Q, X[:, tested], Y, totals, g, blocks)
     return Q, [oracle.weighted_null(Q, y, offsets, blocks) for y in results.model.endog.T]
 
 
-@pytest.mark.parametrize("groups", [None, np.arange(24) // 2, np.arange(24) // 5])
+@pytest.mark.parametrize(
+    "groups", [None, np.arange(24) // 2, np.arange(24) // 3, np.arange(24) // 4]
+)
 @pytest.mark.parametrize(
     ("constraint", "g"),
     [
@@ -50,9 +50,13 @@ def test_the_statistic_against_a_plain_loop(constraint, g, groups):
     samples["z"] = np.random.default_rng(0).normal(size=24)
     results = fit(counts, samples, "~ group + x + z", constraint, groups=groups)
     tests, z = results.permutation_test("z", correction=None), samples["z"].to_numpy()
-    blocks = groups if scheme(tests).endswith("within each of 5 clusters") else None
-    Q, nulls = nulls_of(results, 3, blocks)
-    expected = oracle.permutation_statistics(Q, z, nulls, g, groups)
+    blocks = None if "whole clusters exchanged" in scheme(tests) else groups
+    (Q, nulls), added = nulls_of(results, 3, g, blocks, groups), 0
+    if "flipped" in scheme(tests):
+        x = oracle.residual(z, np.hstack([Q, oracle.indicators(blocks, 24)]))
+        x = oracle.residual(x, oracle.indicators(groups, 24))
+        added = oracle.missing_variances(x, np.array([R for _, R, _ in nulls]), groups)
+    expected = oracle.permutation_statistics(Q, z, nulls, g, groups, blocks, added)
     expected *= oracle.shortfalls(Q, z, nulls, groups, blocks)
     assert_allclose(tests.table["statistic"][1:], expected[1:], atol=1e-4)
 
@@ -60,7 +64,10 @@ def test_the_statistic_against_a_plain_loop(constraint, g, groups):
 def test_pvalues_against_full_enumeration():
     counts, samples = small_study(1, n=9, J=5)
     results = fit(counts, samples, "~ group")
-    tests, (Q, nulls) = results.permutation_test("group"), nulls_of(results, 1)
+    tests, (Q, nulls) = (
+        results.permutation_test("group"),
+        nulls_of(results, 1, oracle.smoothed_median),
+    )
     labellings = [np.isin(range(9), chosen) * 1.0 for chosen in combinations(range(9), 4)]
     T = np.array(
         [oracle.permutation_statistics(Q, x, nulls, oracle.smoothed_median) for x in labellings]
@@ -182,7 +189,7 @@ def repeated_measures(seed, subjects=24, J=40):
         ("~ arm * day", "arm:day", "whole clusters"),
         ("~ arm * C(day)", "arm:day", "whole clusters"),
         ("~ arm * day", "arm", "whole clusters"),
-        ("~ mixed + day", "mixed", "clusters of equal size exchanged whole"),
+        ("~ mixed + day", "mixed", "whole clusters exchanged, and signs flipped"),
     ],
 )
 def test_repeated_measures_keep_their_level(formula, hypothesis, words):
@@ -326,3 +333,48 @@ def test_arms_that_meet_on_one_day_are_not_found_to_differ_there():
     last, first = (results.permutation_test("arm", at={"day": k}).pvalues[:20] for k in (2, 0))
     assert (last < 0.05).sum() <= 3
     assert first.max() < 0.01
+
+
+def test_unchanged_taxa_stay_null_when_the_largest_bloom():
+    medians = []
+    for seed in range(4):
+        rng, x = np.random.default_rng(seed), np.repeat([0, 1], 70)
+        # As in vaginal samples, one taxon either dominates or is nearly absent.
+        dominated = rng.random((140, 1)) < 0.7
+        means = rng.lognormal(0, 1.5, 60) * rng.lognormal(0, 0.5, (140, 60))
+        means *= np.where(dominated, 0.3, 5)
+        means[:, 0] = np.where(dominated[:, 0], 300, 3) * 10**x
+        results = fit(rng.poisson(means), pd.DataFrame({"x": x}), "~ x")
+        medians.append(results.permutation_test("x").table["statistic"][1:].median())
+    assert np.abs(medians).mean() < 0.15
+
+
+def test_a_thousandfold_rise_in_cells_per_gram_is_found():
+    found = []
+    for seed in range(10):
+        counts, samples = sparse_study(seed, 30, 80)
+        cells = 1e11 * counts.div(counts.sum(axis=1), axis=0)
+        taxon = (counts > 0).sum().idxmax()
+        cells[taxon] *= np.where(samples["group"] == "b", 1000, 1)
+        found.append(fit(cells, samples, "~ group").permutation_test("group").qvalues[taxon])
+    assert np.median(found) <= 0.1
+
+
+def test_a_smallest_pvalue_that_cannot_survive_the_correction_is_explained():
+    rng = np.random.default_rng(0)
+    samples = pd.DataFrame({"x": [0, 1] * 12, "pair": np.arange(24) // 2})
+    counts = rng.negative_binomial(3, 0.1, (24, 300))
+    counts[:, 0] = 5000 * samples["x"]
+    results = fit(counts, samples, "~ x", groups="pair")
+    with pytest.warns(DataWarning, match="no p-value below 0.00049.* 300 tests raises to q = 0.15"):
+        tests = results.permutation_test("x")
+    assert "however large the change" in tests.summary().as_csv()
+    assert results.permutation_test("x", correction=None).pvalues[0] < 0.001
+    counts[:, :9] = counts[:, [0]]
+    assert fit(counts, samples, "~ x", groups="pair").permutation_test("x").qvalues[0] < 0.05
+
+
+def test_memory_is_checked_before_the_work(clean, monkeypatch):
+    monkeypatch.setattr("emu_stats.runtime.memory.available_bytes", lambda: 1e6)
+    with pytest.raises(InputError, match="test of 24 samples and 6 taxa needs about"):
+        clean.permutation_test("group")

@@ -51,3 +51,12 @@ def test_r_functions_get_their_patsy_spelling(term, spelling, counts, samples):
     with pytest.raises(InputError, match=re.escape(spelling)):
         fit(counts, samples, f"~ {term}")
     assert fit(counts, samples, f"~ {spelling}").converged
+
+
+def test_the_advice_for_a_random_effect_depends_on_its_groups(counts, samples):
+    samples["centre"] = [0, 1] * 12
+    with pytest.raises(InputError, match=r"only 2 groups.* \+ C\(centre\).*strata='centre'") as few:
+        fit(counts, samples, "~ x + (1 | centre)")
+    assert "groups='centre'" not in str(few.value)
+    with pytest.raises(InputError, match="pass groups='cage'"):
+        fit(counts, samples, "~ x + (1 | cage)")

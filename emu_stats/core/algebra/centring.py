@@ -14,6 +14,8 @@ from .arrays import Array, Indices
 
 # Over this many gammas psi is linear to rounding error, so one Newton step is exact.
 LINEAR_REACH = 1e-7
+# Bisection alone would finish in about 50.
+MAX_ROOT_STEPS = 100
 
 
 class Centring(Protocol):
@@ -120,3 +122,20 @@ class GeneralCentring:
             gradient[j] = (above - self.centre(moved)) / (2 * h)
             moved[j] = value
         return gradient
+
+
+def smoothed_medians(b: Array, gamma: float) -> tuple[Array, Array]:
+    """Return the centre (B,) of each column of ``b`` (M, B), and its gradient (M, B)."""
+    centring = SeparableCentring(slice(None), gamma)
+    centre, low, high = np.median(b, axis=0), b.min(axis=0), b.max(axis=0)
+    for _ in range(MAX_ROOT_STEPS):
+        psi, slope = centring.psi(b - centre)
+        balance, total = psi.sum(axis=0), slope.sum(axis=0) + 1e-300
+        step = balance / total
+        if not np.abs(step).max() > LINEAR_REACH * gamma:
+            break
+        low, high = np.where(balance > 0, centre, low), np.where(balance > 0, high, centre)
+        centre = np.where(
+            (low <= centre + step) & (centre + step <= high), centre + step, (low + high) / 2
+        )
+    return np.clip(centre + step, low, high), slope / total

@@ -2,15 +2,13 @@
 
 Relabelling mixes deep and shallow samples, so where depth goes with the labels, a rare taxon's
 statistic can look extreme for that reason alone. In an ordinary study neither guard does much.
-Step 5 of "The permutation test" in ``docs/method.rst``.
 """
 
 import numpy as np
-from scipy import special
 
-from ..algebra.arrays import Array, Indices, sum_by
+from ..algebra.arrays import Array
+from ..relabelling.comparison import Comparison
 from .null_means import NullMeans
-from .statistic import Units
 
 # Labellings that show what skewness is usual. Their seed is fixed, so the bound needs none.
 USUAL_LABELLINGS = 64
@@ -19,8 +17,8 @@ USUAL_LABELLINGS = 64
 LOST_SKEWNESS, UNUSUAL_SPREADS = (0.2, 0.5), (1.0, 2.0)
 
 
-def least_pvalues(statistics: Array, W: Array, x: Array, usual: Array) -> Array:
-    """Bound p-values (J,) by the normal ones, where ``x`` (n, 1) is less skewed than ``usual``.
+def least_spreads(W: Array, x: Array, usual: Array) -> Array:
+    """Return up to 1 for each taxon (J,) for which ``x`` (n, 1) is less skewed than ``usual``.
 
     With unequal groups, one tail of the relabelled statistic is very short. If the smaller group
     is also the deeper, the reads are shared more evenly than that, and the true tail is longer.
@@ -31,28 +29,26 @@ def least_pvalues(statistics: Array, W: Array, x: Array, usual: Array) -> Array:
     lost = np.abs(middle) - np.maximum(np.sign(middle) * observed, 0)
     unusual = np.abs(observed - middle) / (others.std(axis=1) + 1e-12)
     strength = np.interp(lost, LOST_SKEWNESS, (0, 1)) * np.interp(unusual, UNUSUAL_SPREADS, (0, 1))
-    return np.where(
-        strength > 0, 2 * special.ndtr(-np.abs(statistics) / np.sqrt(strength + 1e-30)), 0
-    )
+    return np.sqrt(strength)
 
 
 def _skewness(shares: Array, x: Array) -> Array:
     """Return that of each labelling (n, B), with samples weighted by each taxon's shares (J, n)."""
-    first, second, third = (shares @ x**power for power in (1, 2, 3))
-    variance = np.maximum(second - first**2, 1e-12 * second + 1e-100)
-    return (third - 3 * first * second + 2 * first**3) / variance**1.5
+    first, second, third = shares @ x, shares @ (x * x), shares @ (x * x * x)
+    variance = np.maximum(second - first * first, 1e-12 * second + 1e-100)
+    return (third - first * (3 * second - 2 * first * first)) / (variance * np.sqrt(variance))
 
 
-def shortfall(Q: Array, means: NullMeans, x: Array, units: Units, blocks: Indices | None) -> Array:
+def shortfall(comparison: Comparison, means: NullMeans, adjusted: Array) -> Array:
     """Return the factor (J,), at most 1, by which a score varies less than Poisson counts would.
 
-    Where one sample of each pair is much the deeper, a rare taxon is seen in that one alone. Its
-    residuals are then tiny and all of one sign, which no relabelling can match.
+    ``adjusted`` (J, n) has each taxon's labels ``a``. Where one sample of each pair is much the
+    deeper, a rare taxon is seen in that one alone. Its residuals are then tiny and all of one
+    sign, which no relabelling can match.
     """
-    along = np.einsum("jab,ja->jb", means.frame, (means.W * x) @ Q)
-    a = x - np.einsum("jab,jb->ja", means.frame, along) @ Q.T
-    if blocks is not None:
-        a -= (sum_by((means.W * a).T, blocks) / sum_by(means.W.T, blocks))[blocks].T
-    seen = np.einsum("ji,ji->j", units.totals(a * means.R), a * means.R)
-    expected = np.einsum("ji,ji->j", a * a, means.noise)
+    blocks, clusters, W, a = comparison.blocks, comparison.clusters, means.W.T, adjusted.T
+    a = a - blocks.spread(blocks.sums(W * a) / blocks.sums(W))
+    scores = a * means.R.T
+    seen = ((scores if clusters is None else clusters.sums(scores)) ** 2).sum(axis=0)
+    expected = (a * a * means.weights.T * W).sum(axis=0)
     return np.sqrt(np.clip(seen / np.maximum(expected, 1e-300), 0, 1))

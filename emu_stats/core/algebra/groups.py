@@ -1,0 +1,85 @@
+"""Sums within groups of samples, such as clusters or strata. Samples are on the first axis."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .arrays import Array, Indices
+
+# What is left of a vector below this share of its size is rounding error.
+NEGLIGIBLE = 1e-7
+# Up to this size, the products of a group's pairs of samples make one matrix product.
+SMALL_GROUP = 4
+
+
+class Groups:
+    """A partition of the samples, from codes (n,) that run from 0 without gaps."""
+
+    def __init__(self, codes: Indices) -> None:
+        self.codes, self.sizes = codes, np.bincount(codes)
+        self._indicators = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+
+    def __len__(self) -> int:
+        """Count the groups."""
+        return len(self.sizes)
+
+    def sums(self, values: Array) -> Array:
+        """Return each group's sum, (m, ...) from (n, ...)."""
+        if len(self) == 1:
+            return values.sum(axis=0, keepdims=True)
+        flat = self._indicators @ values.reshape(len(values), values[0].size)
+        return flat.reshape(len(self), *values.shape[1:])
+
+    def weighted_sums(self, W: Array, X: Array) -> Array:
+        """Return the sums (J, m, r) of ``X`` (n, r) under each column of weights ``W`` (n, J)."""
+        if len(self) == 1:
+            return (W.T @ X)[:, None]
+        return self.sums(W[:, :, None] * X[:, None]).transpose(1, 0, 2)
+
+    def spread(self, values: Array) -> Array:
+        """Give each sample its group's row of ``values`` (m, ...), or leave one to broadcast."""
+        return values if len(self) == 1 else values[self.codes]
+
+    def totals(self, values: Array) -> Array:
+        """Give each sample its group's sum."""
+        return self.sums(values)[self.codes]
+
+    def means(self, values: Array) -> Array:
+        """Return each group's mean, (m, k) from (n, k)."""
+        return self.sums(values) / self.sizes[:, None]
+
+    def within(self, values: Array) -> Array:
+        """Return ``values`` (n, k) less their groups' means."""
+        return values - self.spread(self.means(values))
+
+    def squared_sums(self, R: Array, x: Array) -> Array:
+        """Return ``sum_g (sum_{i in g} R_ji x_ib)^2`` as (J, B), from (J, n) and (n, B)."""
+        first, second, times, large = self._pairs
+        total = (R[:, first] * R[:, second] * times) @ (x[first] * x[second])
+        for members in large:
+            part = R[:, members] @ x[members]
+            total += np.square(part, out=part)
+        return total
+
+    @cached_property
+    def _pairs(self) -> tuple[Indices, Indices, Array, list[Indices]]:
+        """List the pairs of samples in small groups, with how often each counts, and the rest."""
+        members = np.split(np.argsort(self.codes, kind="stable"), np.cumsum(self.sizes)[:-1])
+        small = (rows.tolist() for rows in members if len(rows) <= SMALL_GROUP)
+        pairs = [(a, b) for rows in small for a in rows for b in rows if a <= b]
+        first, second = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+        large: list[Indices] = [rows for rows in members if len(rows) > SMALL_GROUP]
+        return first, second, np.where(first == second, 1.0, 2.0), large
+
+
+def span(values: Array) -> Array:
+    """Return an orthonormal basis of ``values`` (n, k), whose columns are of about unit size."""
+    vectors, sizes, _ = np.linalg.svd(values, full_matrices=False)
+    return vectors[:, sizes > NEGLIGIBLE]
+
+
+def residuals(values: Array, on: Array) -> Array:
+    """Return what least squares leaves of ``values`` (n, k). Columns of ``on`` may be redundant."""
+    basis = span(on / np.maximum(np.linalg.norm(on, axis=0), 1e-300))
+    return values - basis @ (basis.T @ values)

@@ -1,0 +1,1 @@
+"""What the relabelled statistics share: a score for each taxon, less that of the centre."""

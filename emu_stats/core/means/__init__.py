@@ -1,0 +1,1 @@
+"""The statistic of the permutation test: the ratio of means. Start at `statistic`."""

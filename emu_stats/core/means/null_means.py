@@ -1,0 +1,124 @@
+"""Each taxon's means under the null, and the weighted residuals that the statistic sums.
+
+"The permutation test" in ``docs/relabelling.rst``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..algebra.arrays import Array, Indices, chunks
+from ..algebra.blocks import Pairs
+from ..algebra.groups import Groups, span
+from ..relabelling.comparison import Comparison
+
+# Spread over the samples, this fraction of a read keeps every null mean above 0.
+TRACE_READS = 1e-3
+# The Poisson fit follows the deep samples, and misjudges the dispersion where depths are
+# uneven. A second estimate, at the weighted fit, is needed for the error rates to hold there.
+REWEIGHTINGS = 2
+# In model-based standard errors. The statistic is insensitive to what error remains.
+TOLERANCE = 1e-6
+MAX_ITERATIONS = 60
+# A mean far below its count overshoots exponentially, so no log mean rises more at once.
+MAX_RISE = 3.0
+# As a share of a block's trace: the least that keeps it invertible under separation.
+RIDGE = 1e-12
+# No mean or exposure is smaller, so that no ratio of them overflows.
+LEAST_MEAN = 1e-100
+
+
+class NullMeans(NamedTuple):
+    """The weighted means ``W``, the weighted residuals ``R``, and the weights, each (J, n)."""
+
+    W: Array
+    R: Array
+    weights: Array
+
+    def subset(self, taxa: Indices | slice) -> "NullMeans":
+        """Keep the listed taxa."""
+        return NullMeans(*(values[taxa] for values in self))
+
+
+class Regression:
+    """Weighted Poisson regressions on a level for each block, and orthonormal ``covariates``."""
+
+    def __init__(self, blocks: Groups, covariates: Array) -> None:
+        self._blocks, self._X, self._pairs = blocks, covariates, Pairs(covariates)
+
+    @classmethod
+    def on(cls, design: Array) -> "Regression":
+        """Return the regression on an orthonormal design (n, r) that spans the intercept."""
+        whole = Groups(np.zeros(len(design), dtype=np.intp))
+        return cls(whole, span(whole.within(design)))
+
+    def fit(self, y: Array, mu: Array, weights: Array) -> Array:
+        """Return the means (n, J) by Newton's method from ``mu``. The levels have a closed form."""
+        blocks, X, weighted = self._blocks, self._X, weights * y
+        totals = blocks.sums(weighted)
+
+        def levelled(mu: Array, taxa: Indices | slice) -> Array:
+            levels = totals[:, taxa] / blocks.sums(weights[:, taxa] * mu)
+            return np.maximum(mu * blocks.spread(levels), LEAST_MEAN)
+
+        mu, live = levelled(mu, slice(None)), np.arange(y.shape[1] if X.size else 0)
+        target = weighted.T @ X
+        for _ in range(MAX_ITERATIONS):
+            if not len(live):
+                break
+            taxa = slice(None) if len(live) == y.shape[1] else live
+            W = weights[:, taxa] * mu[:, taxa]
+            score, sums = target[taxa] - W.T @ X, blocks.weighted_sums(W, X)
+            means = sums / blocks.sums(W).T[:, :, None]
+            information = self._pairs.blocks(W).transpose(2, 0, 1)
+            ridge = RIDGE * np.einsum("jaa->j", information)[:, None, None] + 1e-300
+            information = information - means.mT @ sums + ridge * np.eye(X.shape[1])
+            step = np.linalg.solve(information, score[:, :, None])
+            change = X @ step[:, :, 0].T - blocks.spread((means @ step)[:, :, 0].T)
+            change /= np.maximum(1, change.max(axis=0) / MAX_RISE)
+            mu[:, taxa] = levelled(np.maximum(mu[:, taxa] * np.exp(change), LEAST_MEAN), taxa)
+            live = live[(score * step[:, :, 0]).sum(axis=1) > TOLERANCE]
+        return mu
+
+    def reweighted(self, y: Array, exposure: Array) -> tuple[Array, Array]:
+        """Return the means and the weights ``1 / (1 + phi mu)``, with ``phi`` by moments."""
+        weights = np.ones_like(y)
+        mu = self.fit(y, exposure * weights, weights)
+        for _ in range(REWEIGHTINGS):
+            phi = np.maximum(((y - mu) ** 2 / mu - 1).sum(axis=0) / mu.sum(axis=0), 0)
+            weights = 1 / (1 + phi * mu)
+            mu = self.fit(y, mu, weights)
+        return mu, weights
+
+
+def traced(Y: Array, offsets: Array) -> tuple[Array, Array]:
+    """Return the counts (n, J) with their trace, and exposures (n, J or 1) that sum to 1."""
+    exposure = np.maximum(np.exp(offsets - offsets.max(axis=0)), LEAST_MEAN)
+    exposure /= exposure.sum(axis=0)
+    return Y + TRACE_READS * exposure, exposure
+
+
+class NullModel:
+    """Fits counts on the design under the null.
+
+    Each block gets a level of its own. Otherwise a rare taxon's residuals would follow the depths
+    in all the blocks where it is absent. The weights are those from before the levels were added.
+    """
+
+    def __init__(self, comparison: Comparison) -> None:
+        self._last = Regression(comparison.blocks, comparison.covariates)
+        self._first = self._last if comparison.has_levels else Regression.on(comparison.Q)
+        self._width = len(comparison.Q) + comparison.Q.shape[1] ** 2
+
+    def means(self, Y: Array, offsets: Array) -> NullMeans:
+        """Fit counts (n, J) with ``offsets`` (n, J or 1)."""
+        found = NullMeans(*(np.empty(Y.shape[::-1]) for _ in range(3)))
+        for part in chunks(Y.shape[1], 32 * self._width):
+            y, exposure = traced(Y[:, part], offsets[:, part] if offsets.shape[1] > 1 else offsets)
+            mu, weights = self._first.reweighted(y, exposure)
+            if self._last is not self._first:
+                mu = self._last.fit(y, mu, weights)
+            # Where the nuisance separates a taxon, residuals of the trace would pass for evidence.
+            found.W[part], found.R[part] = (weights * mu).T, (weights * (Y[:, part] - mu)).T
+            found.weights[part] = weights.T
+        return found

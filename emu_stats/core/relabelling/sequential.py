@@ -1,0 +1,150 @@
+"""P-values from rounds of labellings, each taxon stopping once it is plainly not significant.
+
+See "The p-value" in ``docs/relabelling.rst``, after Besag and Clifford (1991).
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..algebra.arrays import Array, Indices
+from .comparison import Comparison, Statistic
+
+# Labellings come in numbered blocks, each with its own seed, so no split of the work changes them.
+BLOCK = 256
+# A taxon stops with this many in its smaller tail, which leaves a relative error of 1/6.
+ENOUGH_BEYOND = 40
+EXACT_TIE = 1e-8
+# Tallies are whole multiples of 1 / GRAIN, so that the order of their addition cannot matter.
+GRAIN = 64
+# By default, a lone signal among J tests can reach a q-value of 2 / 50.
+FOR_EACH_TEST, FEWEST, MOST = 50, 10_000, 200_000
+# Several plain signals share the correction, so each needs fewer. This share is relied on.
+TRUSTED_SHARE = 0.25
+# Up to this many distinct labellings are listed in full.
+ALWAYS_ENUMERATE = 20_000
+# A task's share of the work must outweigh that of its centres.
+TAXA_IN_A_TASK, BLOCKS_IN_A_TASK = 1000, 4
+# The labellings held at once have at most this many numbers, however many samples there are.
+LABELLING_ELEMENTS = 1_000_000
+
+
+class Task(NamedTuple):
+    """Some blocks of labellings, for some taxa."""
+
+    blocks: range
+    taxa: Indices
+
+
+class PValues(NamedTuple):
+    """For each taxon: its p-value, the labellings used, and the side of the smaller tail."""
+
+    pvalue: Array
+    used: Indices
+    side: Array
+
+
+def joined(statistics: Array) -> Array:
+    """Return the statistic (J,) of a test, from those along its directions (L, J)."""
+    return statistics[0] if len(statistics) == 1 else np.abs(statistics).max(axis=0)
+
+
+def default_permutations(observed: Array, tests: int) -> int:
+    """Choose enough for the strongest signal to pass the correction over ``tests``."""
+    rough = np.sort(2 * special.ndtr(-np.abs(observed)))
+    plain = np.count_nonzero(rough * tests <= 0.05 * np.arange(1, len(rough) + 1))
+    return int(np.clip(FOR_EACH_TEST * tests / max(1, TRUSTED_SHARE * plain), FEWEST, MOST))
+
+
+class Sampler:
+    """The ``total`` labellings that a test may use: all the others if ``exact``, or random ones."""
+
+    def __init__(self, comparison: Comparison, seed: int, total: int, exact: bool) -> None:
+        self._comparison, self._seed = comparison, seed
+        self._listed = comparison.labellings.others() if exact else None
+        self.total, self.exact = total if self._listed is None else len(self._listed), exact
+
+    def statistics(
+        self, statistic: Statistic, blocks: range, taxa: Indices
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield parts of ``taxa`` with their statistics (part, B), a few labellings at a time."""
+        comparison = self._comparison
+        n, directions = comparison.columns.shape
+        for draws in self._draws(blocks, max(16, LABELLING_ELEMENTS // n)):
+            if directions == 1:
+                yield from statistic.relabelled(comparison.relabelled(draws, 0), taxa)
+                continue
+            largest = np.zeros((len(taxa), len(draws)))
+            for direction in range(directions):
+                for part, T in statistic.relabelled(comparison.relabelled(draws, direction), taxa):
+                    np.maximum(largest[part], np.abs(T), out=largest[part])
+            yield slice(None), largest
+
+    def _draws(self, blocks: range, most: int) -> Iterator[Indices]:
+        step = max(1, most // BLOCK)
+        for first in range(0, len(blocks), step):
+            draws = np.concatenate([self._block(number) for number in blocks[first : first + step]])
+            yield from (draws[k : k + most] for k in range(0, len(draws), most))
+
+    def _block(self, number: int) -> Indices:
+        if self._listed is not None:
+            return self._listed[number * BLOCK : (number + 1) * BLOCK]
+        rng = np.random.default_rng([self._seed, number])
+        return self._comparison.labellings.random(rng, BLOCK)[: self.total - number * BLOCK]
+
+
+def tally(statistic: Statistic, sampler: Sampler, task: Task) -> Indices:
+    """Count the labellings above and below each taxon's statistic, as (2, taxa) grains."""
+    observed, ramps = joined(statistic.observed[:, task.taxa]), statistic.ramps[task.taxa]
+    found = np.zeros((2, len(task.taxa)))
+    for part, excess in sampler.statistics(statistic, task.blocks, task.taxa):
+        excess -= observed[part, None]
+        ties = np.count_nonzero(np.abs(excess) < EXACT_TIE, axis=1)
+        excess /= ramps[part, None]
+        lean = np.clip(excess, -0.5, 0.5, out=excess).sum(axis=1)
+        # A statistic that could not be computed counts against significance.
+        even = (excess.shape[1] + np.where(np.isnan(lean), excess.shape[1], ties)) / 2
+        found[:, part] += even + np.outer([1, -1], np.nan_to_num(lean))
+    return np.rint(GRAIN * found).astype(np.int64)
+
+
+def sequential_pvalues(
+    statistic: Statistic,
+    sampler: Sampler,
+    taxa: Indices,
+    run: Callable[[Sequence[Task]], list[Indices]],
+    settled: Callable[[int], object],
+) -> PValues:
+    """Double the labellings in rounds. ``run`` tallies tasks; ``settled`` hears of progress."""
+    directions, count = statistic.observed.shape
+    tails, used = np.zeros((2, count), dtype=np.int64), np.zeros(count, dtype=np.int64)
+    sides = 2 if directions == 1 else 1
+    live, done, last = taxa, 0, -(-sampler.total // BLOCK)
+    while len(live) and done < last:
+        end = last if sampler.exact else min(last, max(1, 2 * done))
+        tasks = _tasks(range(done, end), live)
+        for task, found in zip(tasks, run(tasks), strict=True):
+            tails[:, task.taxa] += found
+        used[live], done = min(sampler.total, end * BLOCK), end
+        going = (tails[:sides, live].min(axis=0) < GRAIN * ENOUGH_BEYOND) & (done < last)
+        settled(int((~going).sum()))
+        live = live[going]
+    beyond = tails[:sides, taxa].min(axis=0) / GRAIN
+    pvalues = np.fmax(sides * (1 + beyond) / (1 + used[taxa]), _least_pvalues(statistic, taxa))
+    side = np.sign(tails[1, taxa] - tails[0, taxa]).astype(float)
+    return PValues(np.minimum(1.0, pvalues), used[taxa], side)
+
+
+def _least_pvalues(statistic: Statistic, taxa: Indices) -> Array:
+    size, spreads = np.abs(statistic.observed[:, taxa]).max(axis=0), statistic.least_spreads[taxa]
+    normal = 2 * len(statistic.observed) * special.ndtr(-size / np.maximum(spreads, 1e-30))
+    # Single precision hides the order of the taxa.
+    return np.where(spreads > 0, normal, 0).astype(np.float32)
+
+
+def _tasks(blocks: range, taxa: Indices) -> list[Task]:
+    step = int(np.clip(len(blocks) // 2, 1, BLOCKS_IN_A_TASK))
+    pieces = np.array_split(taxa, -(-len(taxa) // TAXA_IN_A_TASK))
+    return [Task(blocks[k : k + step], p) for k in range(0, len(blocks), step) for p in pieces]
