@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from .diagnostics import Calibration, Influence
     from .exceptions import DataWarning, InputError
     from .fit_comparison import compare_fits
-    from .inference.constraints import Custom, Mean, Reference, SmoothedMedian
-    from .inputs.aggregation import aggregate_taxa
+    from .inference.questions.constraints import Custom, Mean, Reference, SmoothedMedian
+    from .inputs.counts.aggregation import aggregate_taxa
     from .model import EmuModel, load
     from .planning.power import simulate_power
     from .planning.simulation import simulate_study
@@ -19,36 +19,20 @@ if TYPE_CHECKING:
     from .taxon_tests import TaxonTests
 
 __all__ = [
-    "Calibration",
-    "Custom",
-    "DataWarning",
-    "EmuModel",
-    "EmuResults",
-    "Influence",
-    "InputError",
-    "Mean",
-    "Reference",
-    "SmoothedMedian",
-    "TaxonTests",
-    "aggregate_taxa",
-    "compare_fits",
-    "load",
-    "read_counts",
-    "read_samples",
-    "read_taxonomy",
-    "simulate_power",
-    "simulate_study",
-]
+    "Calibration", "Custom", "DataWarning", "EmuModel", "EmuResults", "Influence", "InputError",
+    "Mean", "Reference", "SmoothedMedian", "TaxonTests", "aggregate_taxa", "compare_fits", "load",
+    "read_counts", "read_samples", "read_taxonomy", "simulate_power", "simulate_study",
+]  # fmt: skip
 
 # Names load on first use, so that worker processes import only NumPy and the core.
 _MODULES = {
-    "inference.constraints": ("Custom", "Mean", "Reference", "SmoothedMedian"),
+    "inference.questions.constraints": ("Custom", "Mean", "Reference", "SmoothedMedian"),
     "diagnostics": ("Calibration", "Influence"),
     "exceptions": ("DataWarning", "InputError"),
     "model": ("EmuModel", "load"),
     "planning.power": ("simulate_power",),
     "readers.files": ("read_counts", "read_samples", "read_taxonomy"),
-    "inputs.aggregation": ("aggregate_taxa",),
+    "inputs.counts.aggregation": ("aggregate_taxa",),
     "results": ("EmuResults",),
     "fit_comparison": ("compare_fits",),
     "planning.simulation": ("simulate_study",),

@@ -10,29 +10,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from .exceptions import InputError, optional_import, require_choice
-from .output.tables.text import one_line, spreadsheet_text
+from .exceptions import InputError, for_command, optional_import, require_choice
+from .inference.methods.registry import METHODS, options_of
+from .output.wording.text import one_line, spreadsheet_text
 from .runtime.atomic import atomic_write
 from .version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_OPTIONS_IN_MESSAGES = re.compile(
-    r"(?<![\w(])(groups|depth|rank|encoding|decimal|id_column|permutations|strata|label|layer|at)="
-)
-_FLAGS_IN_MESSAGES = {
-    "Use permutation_test": "Use --method permutation",
-    "from permutation_test": "from --method permutation",
-    "sheet=": "--counts-sheet or --samples-sheet",
-    "with name=": "with --counts-object or --samples-object",
-    "blank_as_zero=True": "--blank-as-zero",
-    "Lower min_prevalence": "Lower --min-prevalence",
-    "taxonomy=read_taxonomy(path)": "--taxonomy FILE",
-    "use aggregate_taxa": "use --aggregate",
-    "SmoothedMedian(min_prevalence=0.3)": "--centre-prevalence 0.3",
-    "Mean(min_prevalence=0.3)": "--centre-prevalence 0.3",
-}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -58,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--test", metavar="HYPOTHESIS", help="a term, a design column or a contrast")
     add("--at", action="append", metavar="VARIABLE=VALUE",
         help="compare at this value of a variable that interacts; may be repeated")  # fmt: skip
-    add("--method", choices=("score", "permutation", "wald"), default="score",
+    add("--method", choices=METHODS, default="score",
         help="the test (default: score; permutation is safer on sparse tables)")  # fmt: skip
     add("--seed", type=int, metavar="N", help="seed of the permutation test (default: 0)")
     add("--permutations", type=int, metavar="N", help="the most permutations for any taxon")
@@ -112,11 +97,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _report(kind: str, message: object) -> None:
-    text = _OPTIONS_IN_MESSAGES.sub(lambda m: f"--{m[1].replace('_', '-')} ", str(message))
-    for call, flag in _FLAGS_IN_MESSAGES.items():
-        text = text.replace(call, flag)
-    text = re.sub(r" (?=[ ,.])", "", one_line(text))
-    print(f"emu-stats: {kind}: {text}", file=sys.stderr)
+    print(f"emu-stats: {kind}: {one_line(for_command(message))}", file=sys.stderr)
 
 
 def _run(options: argparse.Namespace) -> int:
@@ -124,8 +105,8 @@ def _run(options: argparse.Namespace) -> int:
     from .model import EmuModel
     from .results import run_named_test
 
-    for flag in ("seed", "permutations", "strata"):
-        if getattr(options, flag) is not None and options.method != "permutation":
+    for flag, name in (("seed", "rng"), ("permutations", "permutations"), ("strata", "strata")):
+        if getattr(options, flag) is not None and name not in options_of(options.method):
             raise InputError(f"--{flag} needs --method permutation.")
     _check_outputs(options)
     at, constraint = _at(options), _constraint(options)
@@ -144,15 +125,9 @@ def _run(options: argparse.Namespace) -> int:
         min_depth=options.min_depth,
     )  # fmt: skip
     results = model.fit(constraint)
+    given = {"rng": options.seed, "permutations": options.permutations, "strata": options.strata}
     tests = run_named_test(
-        results,
-        options.method,
-        options.test,
-        at=at,
-        n_jobs=options.jobs,
-        rng=options.seed or 0,
-        permutations=options.permutations,
-        strata=options.strata,
+        results, options.method, options.test, at=at, n_jobs=options.jobs, **given
     )
     if _is_workbook(options.output):
         tests.to_excel(options.output)
@@ -173,7 +148,7 @@ def _at(options: argparse.Namespace) -> dict[str, str] | None:
 
 
 def _constraint(options: argparse.Namespace) -> Any:
-    from .inference.constraints import Mean, Reference, SmoothedMedian
+    from .inference.questions.constraints import Mean, Reference, SmoothedMedian
 
     if (share := options.centre_prevalence) is None:
         return options.constraint if options.reference is None else Reference(options.reference)
@@ -185,7 +160,7 @@ def _constraint(options: argparse.Namespace) -> Any:
 
 def _with_taxonomy(counts: "pd.DataFrame", options: argparse.Namespace) -> tuple[Any, Any]:
     """Return the counts, summed if that was asked for, and the taxonomy that names their taxa."""
-    from .inputs.aggregation import aggregate_taxa
+    from .inputs.counts.aggregation import aggregate_taxa
     from .readers.files import read_taxonomy
 
     path = options.taxonomy

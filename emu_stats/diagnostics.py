@@ -7,12 +7,12 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from .core.algebra.arrays import Array
-from .inference import influence
-from .inference.analysis import Analysis
-from .inference.calibration import judge, replicate_table
-from .output.context import Context
-from .output.plots import calibration
-from .output.tables.calibration import summarise_calibration
+from .inference.diagnostics import influence
+from .inference.diagnostics.calibration import judge, replicate_table
+from .inference.questions.centred_fit import CentredFit
+from .output.plots import scatter
+from .output.tables.summaries import summarise_calibration
+from .output.wording.table_facts import TableFacts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,14 +30,14 @@ class Calibration:
         Benjamini-Hochberg at 0.1, all of which are false.
     """
 
-    def __init__(self, pvalues: Array, context: Context) -> None:
+    def __init__(self, pvalues: Array, about: TableFacts, method: str) -> None:
         self.table: pd.DataFrame = replicate_table(pvalues)
-        self._pvalues, self._context = pvalues, context
+        self._pvalues, self._about, self._method = pvalues, about, method
 
     @property
     def verdict(self) -> str:
         """Whether the test holds on this table, in words."""
-        return judge(self.table, self._context.method.name)
+        return judge(self.table, self._about.method.name, self._method)
 
     def summary(self) -> Summary:
         """Give the rates beside those of a valid test, and the verdict.
@@ -46,7 +46,7 @@ class Calibration:
         -------
         statsmodels.iolib.summary.Summary
         """
-        return summarise_calibration(self.table, self.verdict, self._context)
+        return summarise_calibration(self.table, self.verdict, self._about)
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Plot the p-values against those of a valid test, a line for each replicate.
@@ -60,7 +60,7 @@ class Calibration:
         -------
         matplotlib.figure.Figure
         """
-        return calibration.qq(self._pvalues, self._context, ax)
+        return scatter.calibration(self._pvalues, self._about, ax)
 
     def __repr__(self) -> str:
         """Show the summary."""
@@ -73,8 +73,8 @@ class Calibration:
 class Influence:
     """The outcome of `EmuResults.get_influence`."""
 
-    def __init__(self, analysis: Analysis) -> None:
-        self._analysis = analysis
+    def __init__(self, centred: CentredFit) -> None:
+        self._centred = centred
 
     def dfbetas(self, hypothesis: Any, *, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Return each estimate less what it would be without a sample, in standard errors.
@@ -105,4 +105,4 @@ class Influence:
         >>> len(most_influential)
         20
         """
-        return influence.dfbetas(self._analysis.single(hypothesis, "dfbetas", at))
+        return influence.dfbetas(self._centred.single(hypothesis, "dfbetas", at))

@@ -18,15 +18,57 @@ class DataWarning(UserWarning):
     """Data were dropped, or are too doubtful to pass without comment."""
 
 
+class Advice(str):
+    """Text for a Python user that carries its form for the ``command``, also when joined by +."""
+
+    command: str
+
+    def __new__(cls, python: str, command: str = "") -> "Advice":
+        """Give both forms."""
+        advice = super().__new__(cls, python)
+        advice.command = command
+        return advice
+
+    def __add__(self, other: str) -> "Advice":
+        """Join both forms."""
+        return Advice(f"{self}{other}", self.command + for_command(other))
+
+    def __radd__(self, other: str) -> "Advice":
+        """Join both forms."""
+        return Advice(f"{other}{self}", other + self.command)
+
+
+def option(name: str, value: object = None) -> Advice:
+    """Name an argument whose flag is spelt like it, perhaps with a value."""
+    flag = f"--{name.replace('_', '-')}"
+    return Advice(f"{name}=", flag) + ("" if value is None else Advice(repr(value), f" {value!r}"))
+
+
+def method_named(method: str) -> Advice:
+    """Name a test."""
+    return Advice(f"{method}_test", f"--method {method}")
+
+
+def for_command(message: object) -> str:
+    """Word a text, an error or a warning for a user of the command."""
+    text = message.args[0] if isinstance(message, Exception) and len(message.args) == 1 else message
+    return text.command if isinstance(text, Advice) else str(message)
+
+
 class Note(NamedTuple):
     """A remark on an analysis. Its advice is for the analyst, and stays out of manuscripts."""
 
     finding: str
     advice: str = ""
 
+    @property
+    def text(self) -> str:
+        """The finding with its advice."""
+        return self.finding + " " * bool(self.advice) + self.advice
+
     def __str__(self) -> str:
         """Join the two."""
-        return f"{self.finding} {self.advice}".strip()
+        return str(self.text)
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:

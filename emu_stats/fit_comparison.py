@@ -7,7 +7,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from .exceptions import InputError, require_choice
-from .inference.methods import TESTS
+from .inference.methods.registry import METHODS
 from .output.tables.side_by_side import side_by_side
 from .results import EmuResults, run_named_test
 from .taxon_tests import TaxonTests, single_comparison
@@ -46,7 +46,7 @@ def compare_fits(
     statsmodels.iolib.summary.Summary
         With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
     """
-    require_choice("method", method, TESTS)
+    require_choice("method", method, METHODS)
     named = fits.items() if isinstance(fits, Mapping) else (("", fit) for fit in fits)
     analyses: list[tuple[str, pd.DataFrame, Any]] = []
     for name, fit in named:

@@ -8,23 +8,23 @@ import pandas as pd
 
 from .diagnostics import Calibration
 from .exceptions import InputError, require_probability
-from .inference.analysis import Analysis
-from .inference.calibration import run_replicates
-from .inference.hypotheses import Hypothesis
-from .inference.methods import make_test
-from .inference.permutation import PermutationTest
-from .inference.score import ScoreTest
-from .inference.testing import Test, run_tests
-from .inference.wald import WaldTest
-from .output.context import describe_fit, describe_outcome
-from .runtime.seeds import seed_from
+from .inference.diagnostics.calibration import run_replicates
+from .inference.methods.permutation import PermutationTest
+from .inference.methods.registry import make_test, options_of
+from .inference.methods.running import Test, run_tests
+from .inference.methods.score import ScoreTest
+from .inference.methods.wald import WaldTest
+from .inference.questions.centred_fit import CentredFit
+from .inference.questions.hypotheses import Hypothesis
+from .output.wording.table_facts import describe_fit, describe_outcome
+from .runtime.workers import seed_from
 from .taxon_tests import TaxonTests
 
 
 class HypothesisTests:
     """The part of `EmuResults` that puts questions to a fit."""
 
-    _analysis: Analysis
+    _centred: CentredFit
 
     def permutation_test(
         self,
@@ -98,7 +98,7 @@ class HypothesisTests:
         >>> tests.null
         'group[T.treated] = 0 (log scale)'
         """
-        parsed = self._analysis.hypothesis(hypothesis, value, at)
+        parsed = self._centred.hypothesis(hypothesis, value, at)
         test = PermutationTest(n_jobs, progress, permutations, strata, rng)
         return self._test(test, parsed, taxa, correction)
 
@@ -162,7 +162,7 @@ class HypothesisTests:
         >>> results.score_test("group", at={"day": 7}).null
         'group[T.treated] = 0 (log scale), where day is 7'
         """
-        parsed = self._analysis.hypothesis(hypothesis, value, at)
+        parsed = self._centred.hypothesis(hypothesis, value, at)
         return self._test(ScoreTest(n_jobs, progress, solver), parsed, taxa, correction)
 
     def wald_test(
@@ -188,7 +188,7 @@ class HypothesisTests:
         -------
         TaxonTests
         """
-        parsed = self._analysis.hypothesis(hypothesis, value, at)
+        parsed = self._centred.hypothesis(hypothesis, value, at)
         return self._test(WaldTest(), parsed, taxa, correction)
 
     def permutation_test_pairwise(
@@ -218,8 +218,8 @@ class HypothesisTests:
         TaxonTests
             Its table is indexed by comparison, such as ``"skin - mouth"``, and taxon.
         """
-        pairs = self._analysis.pairs(factor, at)
-        test = PermutationTest(n_jobs, progress, permutations, strata, rng, len(pairs))
+        pairs = self._centred.pairs(factor, at)
+        test = PermutationTest(n_jobs, progress, permutations, strata, rng)
         return self._test(test, pairs, taxa, correction)
 
     def score_test_pairwise(
@@ -247,7 +247,7 @@ class HypothesisTests:
         TaxonTests
             Its table is indexed by comparison, such as ``"skin - mouth"``, and taxon.
         """
-        pairs = self._analysis.pairs(factor, at)
+        pairs = self._centred.pairs(factor, at)
         return self._test(ScoreTest(n_jobs, progress, solver), pairs, taxa, correction)
 
     def wald_test_pairwise(
@@ -269,7 +269,7 @@ class HypothesisTests:
         -------
         TaxonTests
         """
-        pairs = self._analysis.pairs(factor, at)
+        pairs = self._centred.pairs(factor, at)
         return self._test(WaldTest(), pairs, taxa, correction)
 
     def wald_test_terms(self, taxa: Any = None, *, correction: str | None = "fdr_bh") -> TaxonTests:
@@ -285,7 +285,7 @@ class HypothesisTests:
         TaxonTests
             Its table is indexed by term and taxon. The intercept is left out.
         """
-        return self._test(WaldTest(), self._analysis.terms(), taxa, correction, "term")
+        return self._test(WaldTest(), self._centred.terms(), taxa, correction, "term")
 
     def score_conf_int(
         self,
@@ -320,9 +320,9 @@ class HypothesisTests:
         With few or noisy samples, an end is often infinite; see the manual's validation page.
         """
         require_probability("alpha", alpha)
-        estimand = self._analysis.single(hypothesis, "An interval", at)
+        estimand = self._centred.single(hypothesis, "An interval", at)
         return ScoreTest(n_jobs, progress).intervals(
-            estimand, self._analysis.study.find_taxa(taxa), alpha
+            estimand, self._centred.study.find_taxa(taxa), alpha
         )
 
     def check_calibration(
@@ -369,18 +369,16 @@ class HypothesisTests:
         >>> results.check_calibration("group", method="wald").verdict[:42]
         'The Wald test does not hold on this table:'
         """
-        parsed, seed = self._analysis.hypothesis(hypothesis, at=at), seed_from(rng)
+        parsed, seed = self._centred.hypothesis(hypothesis, at=at), seed_from(rng)
         if parsed.value.any():
             raise InputError("Relabelling makes every log fold change 0, so check that null.")
-        test = make_test(method, strata=strata)
-        tested = [test.estimand(self._analysis, parsed)]
-        context = describe_fit(
-            self._analysis.fit, tested, test.method(tested), test.cautions(tested[0]), None
-        )
+        test = make_test(method, strata=strata if "strata" in options_of(method) else None)
+        plan = test.plan(self._centred, parsed)
+        about = describe_fit(self._centred.fit, [plan.estimand], test.method, plan.cautions, None)
         found = run_replicates(
-            self._analysis, parsed, method, replicates, seed, strata, n_jobs, progress
+            self._centred, parsed, method, replicates, seed, strata, n_jobs, progress
         )
-        return Calibration(found, context)
+        return Calibration(found, about, method)
 
     def describe(
         self, hypothesis: Any, taxon: Hashable, *, at: Mapping[str, Any] | None = None
@@ -405,12 +403,8 @@ class HypothesisTests:
         return tests.describe(tests.table.index[0])
 
     def _test(
-        self,
-        test: Test,
-        asked: Hypothesis | list[Hypothesis],
-        taxa: Any,
-        correction: str | None,
+        self, test: Test, asked: Hypothesis | list[Hypothesis], taxa: Any, correction: str | None,
         level: str = "comparison",
-    ) -> TaxonTests:
-        outcome = run_tests(self._analysis, test, asked, taxa, correction, level)
+    ) -> TaxonTests:  # fmt: skip
+        outcome = run_tests(self._centred, test, asked, taxa, correction, level)
         return TaxonTests(outcome.table, describe_outcome(outcome))

@@ -9,9 +9,9 @@ import patsy
 from numpy.typing import ArrayLike
 
 from .core.algebra.arrays import Array
-from .inference.analysis import Analysis
-from .inference.constraints import ConstraintLike, assign_constraints
-from .inference.fitted_study import fit_study, with_cov_kwds
+from .inference.questions.centred_fit import CentredFit
+from .inference.questions.constraints import ConstraintLike, assign_constraints
+from .inference.questions.fit import fit_study, with_cov_kwds
 from .inputs.assembly import Options
 from .inputs.entry import study_from_formula, study_from_matrix
 from .inputs.new_samples import Coder
@@ -245,7 +245,7 @@ class EmuModel:
         constraints = assign_constraints(constraint, self._study)
         study = with_cov_kwds(self._study, cov_type, cov_kwds)
         fit = fit_study(study, penalize, cov_type, method, start_params, maxiter, tol)
-        return EmuResults(self, Analysis(fit, constraints, self._coder))
+        return EmuResults(self, CentredFit(fit, constraints, self._coder))
 
     def __repr__(self) -> str:
         """Give the formula and the sizes."""
@@ -272,8 +272,8 @@ def load(path: str | os.PathLike[str]) -> EmuResults[EmuModel]:
     InputError
         If the file is damaged, is not a saved fit, or comes from a newer release.
     """
-    analysis = read_fit(path)
-    return EmuResults(EmuModel._of(analysis.study, analysis.coder), analysis)
+    centred = read_fit(path)
+    return EmuResults(EmuModel._of(centred.study, centred.coder), centred)
 
 
 def _read_only(array: Array) -> Array:

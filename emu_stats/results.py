@@ -13,12 +13,11 @@ from statsmodels.iolib.summary import Summary
 from .core.algebra.arrays import Array
 from .diagnostics import Influence
 from .hypothesis_tests import HypothesisTests
-from .inference import coefficients
-from .inference.abundance import abundances
-from .inference.analysis import Analysis
-from .inference.constraints import Constraint, ConstraintLike, assign_constraints
-from .inference.methods import make_test
-from .inference.unsupported import missing_attribute
+from .inference.diagnostics.abundance import abundances
+from .inference.methods import coefficients
+from .inference.methods.registry import make_test
+from .inference.questions.centred_fit import CentredFit
+from .inference.questions.constraints import Constraint, ConstraintLike, assign_constraints
 from .output.plots import taxon as taxon_plot
 from .output.saved_fits import write_fit
 from .output.tables.summaries import summarise_fit
@@ -31,6 +30,38 @@ if TYPE_CHECKING:
 # The model imports this module, so its class is known here only as a parameter.
 Model = TypeVar("Model")
 
+# What statsmodels' results offer and these do not, each with its reason or its replacement.
+_TESTS = (
+    "Each taxon has its own test: use permutation_test, score_test or wald_test, which take "
+    "contrasts and joint hypotheses."
+)
+_NO_LIKELIHOOD = (
+    "The likelihood is only a working one, since real counts are far more dispersed, so it cannot "
+    "compare models. Test the added terms jointly, with permutation_test or score_test, or set "
+    "fits side by side with compare_fits."
+)
+_UNSUPPORTED = {
+    **dict.fromkeys(("t_test", "f_test", "fvalue", "f_pvalue", "compare_f_test"), _TESTS),
+    "t_test_pairwise": "Use permutation_test_pairwise, score_test_pairwise or wald_test_pairwise.",
+    **dict.fromkeys(
+        ("aic", "bic", "bic_llf", "info_criteria", "deviance", "null_deviance", "llnull", "llr",
+         "llr_pvalue", "compare_lr_test", "compare_lm_test", "rsquared", "rsquared_adj",
+         "prsquared", "pseudo_rsquared", "pearson_chi2"),
+        _NO_LIKELIHOOD,
+    ),
+    **dict.fromkeys(
+        ("resid_deviance", "resid_anscombe", "resid_working", "resid_response"),
+        "Use resid, the counts less their fitted values, or resid_pearson.",
+    ),
+    **dict.fromkeys(("get_prediction", "get_margeff"), "Use predict, or a test with at=."),
+    "get_robustcov_results": "Errors are robust already; for clusters, give the model groups=.",
+    "outlier_test": "Use get_influence().dfbetas(hypothesis).",
+    "scale": "No dispersion is estimated; the sandwich covariance allows for any.",
+    "summary2": "Use summary or summary_frame.",
+    "qvalues": "They belong to a test: use permutation_test(hypothesis).qvalues.",
+    "load": "Use emu_stats.load(path).",
+}  # fmt: skip
+
 
 class EmuResults(HypothesisTests, Generic[Model]):
     """Estimates, errors and tests, as returned by `EmuModel.fit`. They never change.
@@ -38,9 +69,9 @@ class EmuResults(HypothesisTests, Generic[Model]):
     Coefficients are natural logs of fold changes, relative to the constraint.
     """
 
-    def __init__(self, model: Model, analysis: Analysis) -> None:
-        self._model, self._analysis = model, analysis
-        self._fit, self._study = analysis.fit, analysis.study
+    def __init__(self, model: Model, centred: CentredFit) -> None:
+        self._model, self._centred = model, centred
+        self._fit, self._study = centred.fit, centred.study
 
     @property
     def model(self) -> Model:
@@ -50,7 +81,7 @@ class EmuResults(HypothesisTests, Generic[Model]):
     @property
     def constraints(self) -> dict[str, Constraint]:
         """The constraint of each design column."""
-        return dict(zip(self._study.design.columns, self._analysis.constraints, strict=True))
+        return dict(zip(self._study.design.columns, self._centred.constraints, strict=True))
 
     @property
     def cov_type(self) -> str:
@@ -80,22 +111,22 @@ class EmuResults(HypothesisTests, Generic[Model]):
     @property
     def params(self) -> pd.DataFrame:
         """Log fold changes, design columns by taxa. The intercept includes detection effects."""
-        return coefficients.by_column(self._analysis, "estimate")
+        return coefficients.by_column(self._centred, "estimate")
 
     @property
     def bse(self) -> pd.DataFrame:
         """Standard errors, design columns by taxa."""
-        return coefficients.by_column(self._analysis, "se")
+        return coefficients.by_column(self._centred, "se")
 
     @property
     def tvalues(self) -> pd.DataFrame:
         """Wald z statistics, design columns by taxa."""
-        return coefficients.by_column(self._analysis, "z")
+        return coefficients.by_column(self._centred, "z")
 
     @property
     def pvalues(self) -> pd.DataFrame:
         """Wald p-values, design columns by taxa. On real tables they are too small."""
-        return coefficients.by_column(self._analysis, "pvalue")
+        return coefficients.by_column(self._centred, "pvalue")
 
     @property
     def llf(self) -> float:
@@ -106,24 +137,24 @@ class EmuResults(HypothesisTests, Generic[Model]):
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """Expected counts, samples by taxa; each row sums to the sample's total."""
-        return self._by_sample(self._analysis.fitted_counts)
+        return self._by_sample(self._centred.fitted_counts)
 
     @property
     def resid(self) -> pd.DataFrame:
         """The counts less their fitted values, samples by taxa."""
-        return self._by_sample(self._study.counts - self._analysis.fitted_counts)
+        return self._by_sample(self._study.counts - self._centred.fitted_counts)
 
     @property
     def resid_pearson(self) -> pd.DataFrame:
         """Residuals over the square roots of the fitted values, samples by taxa."""
-        mu = self._analysis.fitted_counts
+        mu = self._centred.fitted_counts
         return self._by_sample((self._study.counts - mu) / np.sqrt(np.maximum(mu, 1e-300)))
 
     @property
     def sample_effects(self) -> pd.Series:
         """The ``z`` for which ``exp(z + exog @ params)`` gives the fitted values."""
         return pd.Series(
-            self._analysis.sample_effects, index=self._study.samples.copy(), name="sample_effect"
+            self._centred.sample_effects, index=self._study.samples.copy(), name="sample_effect"
         )
 
     @property
@@ -147,9 +178,7 @@ class EmuResults(HypothesisTests, Generic[Model]):
         """
         study = self._study
         X, rows = (
-            (study.design.matrix, study.samples)
-            if data is None
-            else self._analysis.coder.code(data)
+            (study.design.matrix, study.samples) if data is None else self._centred.coder.code(data)
         )
         proportions = special.softmax(X @ self._fit.estimate.B, axis=1)
         return pd.DataFrame(proportions, index=rows.copy(), columns=study.taxa.copy())
@@ -167,7 +196,7 @@ class EmuResults(HypothesisTests, Generic[Model]):
         EmuResults
         """
         constraints = assign_constraints(constraint, self._study)
-        return EmuResults(self._model, replace(self._analysis, constraints=constraints))
+        return EmuResults(self._model, replace(self._centred, constraints=constraints))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald intervals for every coefficient.
@@ -182,7 +211,7 @@ class EmuResults(HypothesisTests, Generic[Model]):
         DataFrame
             Indexed by term and taxon, with the columns ``lower`` and ``upper``.
         """
-        return coefficients.intervals(self._analysis, alpha)
+        return coefficients.intervals(self._centred, alpha)
 
     def cov_params(self, terms: Any = None, taxa: Any = None) -> pd.DataFrame:
         """Return the covariance of the centred estimates.
@@ -199,7 +228,7 @@ class EmuResults(HypothesisTests, Generic[Model]):
         DataFrame
             Indexed on both axes by term and taxon. One above 2 GB is refused.
         """
-        return coefficients.covariance(self._analysis, terms, taxa)
+        return coefficients.covariance(self._centred, terms, taxa)
 
     def summary_frame(self, terms: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the estimates with their Wald intervals and tests.
@@ -217,7 +246,7 @@ class EmuResults(HypothesisTests, Generic[Model]):
             Indexed by term and taxon, with the columns ``estimate``, ``se``, ``lower``,
             ``upper``, ``z``, ``pvalue``, ``prevalence`` and ``flag``.
         """
-        return coefficients.summary_frame(self._analysis, terms, alpha)
+        return coefficients.summary_frame(self._centred, terms, alpha)
 
     def summary(
         self,
@@ -248,7 +277,7 @@ class EmuResults(HypothesisTests, Generic[Model]):
         statsmodels.iolib.summary.Summary
             As from `TaxonTests.summary`.
         """
-        return summarise_fit(self._analysis, terms, alpha, top, exp, fdr)
+        return summarise_fit(self._centred, terms, alpha, top, exp, fdr)
 
     def get_influence(self) -> Influence:
         """Return the means to ask how much each sample or cluster moves the estimates.
@@ -257,7 +286,7 @@ class EmuResults(HypothesisTests, Generic[Model]):
         -------
         Influence
         """
-        return Influence(self._analysis)
+        return Influence(self._centred)
 
     def plot_taxon(self, taxon: Hashable, by: Any, ax: "Axes | None" = None) -> "Figure":
         """Plot one taxon's abundance in each sample, with its fitted means.
@@ -287,7 +316,7 @@ class EmuResults(HypothesisTests, Generic[Model]):
         >>> figure = results.plot_taxon(counts.columns[-1], "group")
         """
         position = self._study.find_taxa([taxon])
-        (data,) = abundances(self._analysis, position, by)
+        (data,) = abundances(self._centred, position, by)
         remark = "" if self.converged else "FIT NOT CONVERGED"
         return taxon_plot.draw(data, self._study.name_of(position[0]), remark, ax)
 
@@ -304,7 +333,7 @@ class EmuResults(HypothesisTests, Generic[Model]):
         DataWarning
             If a constraint is `Custom`, whose function cannot be stored.
         """
-        write_fit(path, self._analysis)
+        write_fit(path, self._centred)
 
     def _by_sample(self, values: Array) -> pd.DataFrame:
         return pd.DataFrame(values, self._study.samples.copy(), self._study.taxa.copy())
@@ -313,7 +342,8 @@ class EmuResults(HypothesisTests, Generic[Model]):
 
         def __getattr__(self, name: str) -> Any:
             """Say what replaces the parts of statsmodels' results that have no meaning here."""
-            raise missing_attribute(self, name)
+            message = f"{type(self).__name__!r} object has no attribute {name!r}"
+            raise AttributeError(". ".join(filter(None, [message, _UNSUPPORTED.get(name)])))
 
     def __repr__(self) -> str:
         """Name the model, and say whether the fit converged."""
@@ -321,19 +351,15 @@ class EmuResults(HypothesisTests, Generic[Model]):
         return f"<EmuResults of {self._model!r}, {state}; see summary()>"
 
 
-def analysis_of(results: EmuResults[Any]) -> Analysis:
+def centred_fit_of(results: EmuResults[Any]) -> CentredFit:
     """Give the layers above the fit and the constraints behind a results object."""
-    return results._analysis
+    return results._centred
 
 
 def run_named_test(
-    results: EmuResults[Any],
-    method: str,
-    hypothesis: Any,
-    taxa: Any = None,
-    at: Any = None,
+    results: EmuResults[Any], method: str, hypothesis: Any, taxa: Any = None, at: Any = None,
     **options: Any,
-) -> TaxonTests:
-    """Run the test that a user named, with those of the options that it takes."""
-    parsed = results._analysis.hypothesis(hypothesis, at=at)
+) -> TaxonTests:  # fmt: skip
+    """Run the test that a user named."""
+    parsed = results._centred.hypothesis(hypothesis, at=at)
     return results._test(make_test(method, **options), parsed, taxa, "fdr_bh")

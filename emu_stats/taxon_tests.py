@@ -9,13 +9,13 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from .exceptions import InputError, examples, unknown_name
-from .inference.corrections import qvalues
-from .output import prose
-from .output.context import Context
+from .inference.methods.corrections import qvalues
 from .output.plots import forest, scatter
 from .output.report.page import write_report
-from .output.tables.sentences import describe_row
 from .output.tables.summaries import summarise_tests
+from .output.wording import paragraphs
+from .output.wording.sentences import describe_row
+from .output.wording.table_facts import TableFacts
 from .output.workbook import write_workbook
 
 if TYPE_CHECKING:
@@ -36,15 +36,15 @@ class TaxonTests:
         ``loglike_drop``, the fall in the working log-likelihood under the null hypothesis.
     """
 
-    def __init__(self, table: pd.DataFrame, context: Context) -> None:
-        pvalues, correction = table["pvalue"], context.correction
-        if context.by_term:
+    def __init__(self, table: pd.DataFrame, about: TableFacts) -> None:
+        pvalues, correction = table["pvalue"], about.correction
+        if about.by_term:
             self.table = table.assign(
                 qvalue=pvalues.groupby(level=0).transform(qvalues, correction)
             )
         else:
             self.table = table.assign(qvalue=qvalues(pvalues.to_numpy(), correction))
-        self._context = context
+        self._about = about
 
     @property
     def pvalues(self) -> pd.Series:
@@ -59,7 +59,7 @@ class TaxonTests:
     @property
     def null(self) -> str:
         """The null hypothesis, in words."""
-        return self._context.null
+        return self._about.null
 
     @classmethod
     def combine(cls, parts: Iterable["TaxonTests"]) -> "TaxonTests":
@@ -79,20 +79,20 @@ class TaxonTests:
         listed = list(parts)
         if not listed or not all(isinstance(part, TaxonTests) for part in listed):
             raise InputError("combine needs a list of one or more TaxonTests.")
-        context = listed[0]._context
+        about = listed[0]._about
         for part in listed:
-            if (difference := context.difference(part._context)) is not None:
+            if (difference := about.difference(part._about)) is not None:
                 raise InputError(f"These tests cannot be combined: they differ in {difference}.")
         table = pd.concat([part.table for part in listed])
         if table.index.has_duplicates:
             repeated = table.index[table.index.duplicated()].get_level_values("taxon").unique()
             raise InputError(f"The slices overlap, in {examples(repeated)}. Test each taxon once.")
-        order = pd.Index(context.taxa).get_indexer(table.index.get_level_values("taxon"))
+        order = pd.Index(about.taxa).get_indexer(table.index.get_level_values("taxon"))
         if table.index.nlevels > 1:
-            labels = pd.Index([question.label for question in context.questions])
-            order += len(context.taxa) * labels.get_indexer(table.index.get_level_values(0))
-        details = [each for part in listed for each in part._context.details]
-        return cls(table.iloc[order.argsort()], replace(context, details=details))
+            labels = pd.Index([question.label for question in about.questions])
+            order += len(about.taxa) * labels.get_indexer(table.index.get_level_values(0))
+        discoveries = [each for part in listed for each in part._about.discoveries]
+        return cls(table.iloc[order.argsort()], replace(about, discoveries=discoveries))
 
     def summary_frame(self) -> pd.DataFrame:
         """Return a copy of `table`, as statsmodels' test results do.
@@ -127,7 +127,7 @@ class TaxonTests:
             With ``as_text``, ``as_csv``, ``as_latex(caption, label)`` and
             ``as_html(caption, label)``.
         """
-        return summarise_tests(self.table, self._context, top, exp, fdr)
+        return summarise_tests(self.table, self._about, top, exp, fdr)
 
     def describe(self, taxon: Hashable, comparison: str | None = None) -> str:
         """Word one result as a sentence for a manuscript.
@@ -143,13 +143,13 @@ class TaxonTests:
         -------
         str
         """
-        table, context = self._one(comparison)
+        table, about = self._one(comparison)
         if taxon not in table.index:
-            labels: dict[Hashable, Hashable] = {context.names[k]: k for k in table.index}
+            labels: dict[Hashable, Hashable] = {about.names[k]: k for k in table.index}
             if taxon not in labels:
                 raise unknown_name("tested taxon", taxon, labels)
             taxon = labels[taxon]
-        return describe_row(taxon, table.loc[taxon], context)
+        return describe_row(taxon, table.loc[taxon], about)
 
     def methods(self) -> str:
         """Write a paragraph for a paper's methods section, true to this analysis.
@@ -169,7 +169,7 @@ class TaxonTests:
         >>> "The test was of treated against control." in results.score_test("group").methods()
         True
         """
-        return prose.methods(self.table, self._context)
+        return paragraphs.methods(self.table, self._about)
 
     def to_html(
         self, path: str | os.PathLike[str], *, fdr: float = 0.1, title: str | None = None
@@ -187,7 +187,7 @@ class TaxonTests:
         title : str, optional
             The default names the comparison.
         """
-        write_report(path, self.table, self._context, fdr, title)
+        write_report(path, self.table, self._about, fdr, title)
 
     def to_excel(self, path: str | os.PathLike[str]) -> None:
         """Write a supplementary workbook, in which names stay text. It needs openpyxl.
@@ -197,7 +197,7 @@ class TaxonTests:
         path : path
             It gets the sheets Results, Key and Methods, and Dropped if anything was.
         """
-        write_workbook(path, self.table, self._context)
+        write_workbook(path, self.table, self._about)
 
     def plot_forest(
         self,
@@ -277,18 +277,18 @@ class TaxonTests:
         -------
         matplotlib.figure.Figure
         """
-        return scatter.qq(self.table, self._context, ax, fdr)
+        return scatter.qq(self.table, self._about, ax, fdr)
 
-    def _one(self, comparison: str | None) -> tuple[pd.DataFrame, Context]:
-        """Return the rows and the context of a single comparison."""
-        questions = {question.label: question for question in self._context.questions}
+    def _one(self, comparison: str | None) -> tuple[pd.DataFrame, TableFacts]:
+        """Return the rows and the facts of a single comparison."""
+        questions = {question.label: question for question in self._about.questions}
         if comparison is None and len(questions) > 1:
             raise InputError(f"Choose a comparison= among {examples(questions, 20)}.")
         label = next(iter(questions)) if comparison is None else comparison
         if label not in questions:
             raise unknown_name("comparison", label, questions)
         table = self.table.xs(label) if self.table.index.nlevels > 1 else self.table
-        return table, self._context.only(questions[label])
+        return table, self._about.only(questions[label])
 
     def __repr__(self) -> str:
         """Show the summary."""
@@ -298,8 +298,8 @@ class TaxonTests:
         return self.summary()._repr_html_()
 
 
-def single_comparison(tests: object) -> tuple[pd.DataFrame, Context] | None:
-    """Give the layers above the table and the context of tests of one hypothesis, if they are."""
-    if isinstance(tests, TaxonTests) and len(tests._context.questions) == 1:
+def single_comparison(tests: object) -> tuple[pd.DataFrame, TableFacts] | None:
+    """Give the layers above the table and the facts of tests of one hypothesis, if they are."""
+    if isinstance(tests, TaxonTests) and len(tests._about.questions) == 1:
         return tests._one(None)
     return None

@@ -1,6 +1,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -13,9 +14,11 @@ PACKAGE = Path(emu_stats.__file__).parent
 # From the bottom up. A module may import from its own layer and from earlier ones.
 LAYERS = [
     "version", "exceptions", "core.algebra", "core.fit", "core.score", "core.relabelling",
-    "core.centred", "core.shift", "core.means",
-    "runtime", "inputs", "readers", "inference", "output", "taxon_tests", "diagnostics",
-    "hypothesis_tests", "results", "model", "fit_comparison", "planning", "cli", "__main__",
+    "core.centred", "core.means", "runtime", "inputs.frames", "inputs.taxonomy", "inputs.counts",
+    "inputs.formulas", "inputs", "readers.text", "readers.formats", "readers.layouts", "readers",
+    "inference.questions", "inference.methods", "inference.diagnostics", "output.wording", "output",
+    "taxon_tests", "diagnostics", "hypothesis_tests", "results", "model", "fit_comparison",
+    "planning", "cli", "__main__",
 ]  # fmt: skip
 FILES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
@@ -43,8 +46,7 @@ GRAPH = {
 
 
 def layer(module):
-    (position,) = [k for k, name in enumerate(LAYERS) if f"{module}.".startswith(f"{name}.")]
-    return position
+    return LAYERS.index(max((k for k in LAYERS if f"{module}.".startswith(f"{k}.")), key=len))
 
 
 def test_layers_import_only_from_below():
@@ -68,8 +70,12 @@ def test_each_folder_says_what_belongs_there():
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_bytes())), folder
 
 
+def test_no_folder_is_too_long_to_scan():
+    assert max(Counter(path.parent for path in FILES.values()).values()) <= 13
+
+
 def test_workers_need_no_heavy_imports():
-    modules = "emu_stats.core.score.statistic, emu_stats.runtime.workers"
+    modules = "emu_stats.core.score.statistic, emu_stats.runtime.workers, emu_stats.cli"
     code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"pandas", "patsy", "statsmodels", "matplotlib"} & set(loaded)

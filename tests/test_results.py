@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from emu_stats import Custom, EmuModel, InputError
-from emu_stats.inference import coefficients
+from emu_stats.inference.methods import coefficients
 
 from . import oracle
 from .studies import arrays, fit, small_study

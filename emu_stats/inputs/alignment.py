@@ -10,8 +10,7 @@ import pandas as pd
 
 from ..core.algebra.arrays import Indices
 from ..exceptions import InputError, examples
-from .foreign import WITHOUT_INDEX
-from .labels import as_frame, has_labels, is_positional, plain_labels, plain_text
+from .frames import WITHOUT_INDEX, as_frame, has_labels, is_positional, plain_labels, plain_text
 
 _ID_NAME = re.compile(r"#?sample[ _.-]?(id|name)?|id|index|unnamed: 0", re.IGNORECASE)
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..core.algebra.arrays import Array, Mask
 from ..exceptions import (
+    Advice,
     InputError,
     count_of,
     examples,
@@ -19,20 +20,19 @@ from ..exceptions import (
     warn,
 )
 from .alignment import align, per_sample
-from .counts import (
+from .counts.scale import log_problem, scale_problem
+from .counts.tables import (
     check_against_covariates,
     check_nesting,
     check_taxa,
     count_frame,
     count_values,
-    is_anndata,
 )
-from .covariates import tidy
-from .design import Design, check_design, require_room
-from .labels import plain_labels
-from .scale import log_problem, scale_problem
+from .formulas.covariates import tidy
+from .formulas.design import Design, check_design, require_room
+from .frames import is_anndata, plain_labels
 from .study import Study, by_reason
-from .taxonomy import display_names
+from .taxonomy.rank_tables import display_names
 
 # Maps variables, their samples' labels and the number of taxa to a design, and the rows it coded.
 DesignBuilder = Callable[[dict[str, Any], pd.Index, int], tuple[Design, Mask]]
@@ -209,7 +209,10 @@ def _settle(
         prevalence = seen.mean(axis=0)
         used = (prevalence > 0) & (prevalence >= (options.min_prevalence or 0) - 1e-12)
         if options.min_prevalence and used.sum() < 2:
-            raise InputError(f"Nearly all taxa are {_rare(options)}. Lower min_prevalence.")
+            raise InputError(
+                f"Nearly all taxa are {_rare(options)}. Lower "
+                + Advice("min_prevalence.", "--min-prevalence.")
+            )
         if (empty := np.asarray(~seen[:, used].any(axis=1))).any():
             selection.drop(_spread(empty, kept), "no counts of the taxa that were kept")
             continue

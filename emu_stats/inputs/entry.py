@@ -10,11 +10,9 @@ from ..core.algebra.arrays import Mask
 from ..exceptions import InputError
 from .alignment import in_rows_of, per_sample
 from .assembly import Options, assemble, named_column
-from .counts import is_anndata
-from .design import Design, require_room
-from .foreign import as_pandas, indexed_by_text
-from .formula import Formula
-from .labels import as_frame
+from .formulas.design import Design, require_room
+from .formulas.formula import Formula
+from .frames import as_frame, as_pandas, indexed_by_text, is_anndata
 from .new_samples import Coder
 from .study import Study
 

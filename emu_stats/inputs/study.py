@@ -11,9 +11,9 @@ import pandas as pd
 from ..core.algebra.arrays import Array, Indices, Mask
 from ..exceptions import InputError, examples, unknown_name
 from .alignment import per_sample
-from .covariates import tidy
-from .design import Design
-from .labels import has_labels, plain_labels
+from .formulas.covariates import tidy
+from .formulas.design import Design
+from .frames import has_labels, plain_labels
 
 
 @dataclass(frozen=True, eq=False)

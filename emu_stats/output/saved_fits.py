@@ -14,8 +14,8 @@ from ..core.algebra.arrays import Array
 from ..core.algebra.centring import Centring
 from ..core.fit.full_model import Estimate
 from ..exceptions import InputError, warn
-from ..inference.analysis import Analysis
-from ..inference.constraints import (
+from ..inference.questions.centred_fit import CentredFit
+from ..inference.questions.constraints import (
     Constraint,
     Mean,
     Reference,
@@ -23,12 +23,12 @@ from ..inference.constraints import (
     StoredCustom,
     reference_of,
 )
-from ..inference.fitted_study import FittedStudy
-from ..inputs.design import Design, Factor, Term
-from ..inputs.labels import plain_labels
+from ..inference.questions.fit import Fit
+from ..inputs.formulas.design import Design, Factor, Term
+from ..inputs.frames import plain_labels
 from ..inputs.new_samples import Coder
 from ..inputs.study import Study
-from ..inputs.taxonomy import display_names
+from ..inputs.taxonomy.rank_tables import display_names
 from ..runtime.archives import check_members
 from ..runtime.atomic import atomic_write
 from ..runtime.memory import require_memory
@@ -46,9 +46,9 @@ _DAMAGE = (
 )  # fmt: skip
 
 
-def write_fit(path: str | os.PathLike[str], analysis: Analysis) -> None:
+def write_fit(path: str | os.PathLike[str], centred: CentredFit) -> None:
     """Write a fit with each design column's constraint."""
-    fit, constraints, centrings = analysis.fit, analysis.constraints, analysis.centrings
+    fit, constraints, centrings = centred.fit, centred.constraints, centred.centrings
     study, found = fit.study, fit.estimate
     stored = [_encode(*each) for each in zip(constraints, centrings, found.B, strict=True)]
     if any(each["kind"] == "custom" for each in stored):
@@ -99,7 +99,7 @@ def write_fit(path: str | os.PathLike[str], analysis: Analysis) -> None:
                 np.lib.format.write_array(member, values, version=(1, 0), allow_pickle=False)
 
 
-def read_fit(path: str | os.PathLike[str]) -> Analysis:
+def read_fit(path: str | os.PathLike[str]) -> CentredFit:
     """Read what `write_fit` wrote, in this or any earlier release."""
     name = repr(os.fspath(path))
     with open(os.path.expanduser(path), "rb") as stream:
@@ -152,7 +152,7 @@ def _read_array(archive: zipfile.ZipFile, name: str, shape: tuple[int, int]) -> 
     return np.array(values, dtype=float, order="C")
 
 
-def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> Analysis:
+def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> CentredFit:
     n, J, p = (len(manifest[key]) for key in ("samples", "taxa", "columns"))
     design = Design(
         _read_array(archive, "design", (n, p)),
@@ -184,9 +184,9 @@ def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> Analysis:
         iterations=manifest["iterations"],
         diverging=np.isin(np.arange(J), manifest["diverging"]),
     )
-    fit = FittedStudy(study, found, manifest["penalize"], manifest["cov_type"], manifest["method"])
+    fit = Fit(study, found, manifest["penalize"], manifest["cov_type"], manifest["method"])
     constraints = [_decode(*each) for each in zip(manifest["constraints"], found.B, strict=True)]
-    return Analysis(fit, constraints, Coder(study))
+    return CentredFit(fit, constraints, Coder(study))
 
 
 def _encode_covariates(study: Study) -> dict[str, Any]:

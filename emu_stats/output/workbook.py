@@ -9,10 +9,10 @@ import pandas as pd
 
 from ..exceptions import InputError, optional_import
 from ..runtime.atomic import atomic_write
-from . import prose, remarks
-from .context import Context
 from .tables.summaries import USUAL_FDR
-from .tables.text import one_line
+from .wording import footnotes, paragraphs
+from .wording.table_facts import TableFacts
+from .wording.text import one_line
 
 MOST_ROWS, WIDEST_COLUMN, PROSE_COLUMN = 1_048_575, 60, 110
 KEY = {
@@ -40,31 +40,31 @@ KEY = {
 }
 
 
-def _full_table(table: pd.DataFrame, context: Context) -> pd.DataFrame:
+def _full_table(table: pd.DataFrame, about: TableFacts) -> pd.DataFrame:
     """Add each taxon's name, if it has one, and the sample or cluster that drives its estimate."""
-    frame = table.assign(driven_by=remarks.driven_by(table, context))
-    if context.renamed:
-        frame.insert(0, "name", [context.names[t] for t in table.index.get_level_values(-1)])
+    frame = table.assign(driven_by=footnotes.driven_by(table, about))
+    if about.renamed:
+        frame.insert(0, "name", [about.names[t] for t in table.index.get_level_values(-1)])
     return frame
 
 
-def write_workbook(path: str | os.PathLike[str], table: pd.DataFrame, context: Context) -> None:
+def write_workbook(path: str | os.PathLike[str], table: pd.DataFrame, about: TableFacts) -> None:
     """Write the sheets Results, Key and Methods, and Dropped if anything was."""
     openpyxl = optional_import("openpyxl", "excel", "Writing .xlsx")
     if len(table) > MOST_ROWS:
         raise InputError(f"A worksheet cannot hold {len(table):,} rows. Use table.to_csv(path).")
-    frame = _full_table(table, context).reset_index()
+    frame = _full_table(table, about).reset_index()
     frame["taxon"] = frame["taxon"].map(str)
     folds = [math.exp(value) if value < 700 else value * math.inf for value in frame["estimate"]]
     frame.insert(frame.columns.get_loc("estimate") + 1, "fold_change", folds)
     flags = [
         (f"flag: {flag}", f"{note[0].upper()}{note[1:]}.")
-        for flag, note in remarks.FLAG_NOTES.items()
+        for flag, note in footnotes.FLAG_NOTES.items()
     ]
-    notes = remarks.cautions(table, context, USUAL_FDR) + context.method.notes
+    notes = footnotes.cautions(table, about, USUAL_FDR) + about.method.notes
     dropped = [
         (kind, str(label), reason)
-        for kind, reason, labels in context.provenance.dropped
+        for kind, reason, labels in about.provenance.dropped
         for label in labels
     ]
     # The file is opened first, so that a bad path leaves no half-written sheets behind.
@@ -74,9 +74,9 @@ def write_workbook(path: str | os.PathLike[str], table: pd.DataFrame, context: C
         key = [(name, KEY[name]) for name in frame if name in KEY]
         _sheet(book, "Key", ["column", "meaning"], [*key, *flags], wrap=True)
         account = [
-            ("Finding", prose.finding(table, context, USUAL_FDR)),
-            ("Methods", prose.methods(table, context)),
-            *context.test_facts.items(),
+            ("Finding", paragraphs.finding(table, about, USUAL_FDR)),
+            ("Methods", paragraphs.methods(table, about)),
+            *about.test_facts.items(),
             *(("Note", note.finding) for note in notes),
         ]
         _sheet(book, "Methods", ["item", "text"], account, wrap=True)

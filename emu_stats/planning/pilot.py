@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.algebra.arrays import Array, Indices, sum_by
+from ..core.algebra.arrays import Array, Indices
+from ..core.algebra.groups import Groups
 from ..exceptions import InputError
-from ..results import EmuResults, analysis_of
+from ..results import EmuResults, centred_fit_of
 from .simulation import simulate_study
 
 
@@ -28,7 +29,7 @@ class PilotScenario:
     """A pilot's design, depths, coefficients and noise, with one taxon's effect replaced."""
 
     def __init__(self, pilot: EmuResults, hypothesis: Any, taxon: Hashable) -> None:
-        estimand = analysis_of(pilot).single(hypothesis, "Power")
+        estimand = centred_fit_of(pilot).single(hypothesis, "Power")
         study = estimand.fit.study
         (self._j,) = study.find_taxa([taxon])
         if not pilot.converged or estimand.flags[self._j] in ("reference", "zero_comparison"):
@@ -104,7 +105,7 @@ def _shared_variance(Y: Array, mu: Array, clusters: Indices) -> float:
     """Estimate the variance of the clusters' factors, from products of residuals within them."""
 
     def pair_sums(values: Array) -> Array:
-        return (sum_by(values, clusters) ** 2).sum(axis=0) - (values**2).sum(axis=0)
+        return (Groups(clusters).sums(values) ** 2).sum(axis=0) - (values**2).sum(axis=0)
 
     pairs = pair_sums(mu)
     usable = pairs > 1e-9 * (mu**2).sum(axis=0)

@@ -20,7 +20,7 @@ from ..exceptions import (
     require_probability,
     warn,
 )
-from ..inference.methods import TESTS
+from ..inference.methods.registry import METHODS, options_of
 from ..model import EmuModel
 from ..results import EmuResults, run_named_test
 from ..runtime.workers import run_all
@@ -89,7 +89,7 @@ def simulate_power(
     of zeros in the pilot. A small pilot gives these only roughly.
     """
     require_probability("alpha", alpha)
-    require_choice("method", method, TESTS)
+    require_choice("method", method, METHODS)
     sizes, changes = np.atleast_1d(n_samples), np.atleast_1d(np.asarray(effects, dtype=float))
     if sizes.dtype.kind not in "iu" or not sizes.size or sizes.min() < 3:
         raise InputError("n_samples must be whole numbers of at least 3.")
@@ -138,21 +138,15 @@ def _replicate(
     scenario: _TwoGroups | PilotScenario, method: str, alpha: float, task: tuple[int, float, int]
 ) -> float:
     trial = scenario.draw(task[0], task[1], np.random.default_rng(task[2]))
+    options: dict[str, Any] = {"n_jobs": 1, "progress": False}
+    if "rng" in options_of(method):
+        options |= {"rng": task[2], "permutations": int(np.ceil(_PERMUTATIONS_BY_ALPHA / alpha))}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
             results = EmuModel(trial.counts, trial.design, trial.clusters).fit(trial.constraint)
-            tests = run_named_test(
-                results,
-                method,
-                trial.contrast,
-                [trial.taxon],
-                n_jobs=1,
-                progress=False,
-                rng=task[2],
-                permutations=int(np.ceil(_PERMUTATIONS_BY_ALPHA / alpha)),
-            )
+            tests = run_named_test(results, method, trial.contrast, [trial.taxon], **options)
         except InputError:
             return np.nan
     return float(tests.table["pvalue"].iloc[0]) if results.converged else np.nan

@@ -4,16 +4,16 @@ import numpy as np
 import pandas as pd
 
 from ..core.algebra.arrays import Array
-from ..exceptions import InputError, examples, warn
-from .grid import TOTAL, Grid
-from .layouts import coverage, feature_counts, generic, kraken, mothur, pcl, qiime_barplot, stamp
+from ..exceptions import Advice, InputError, examples, option, warn
+from .layouts import coverage, generic, kraken, mothur, pcl, qiime_barplot, stamp
 from .layouts.base import Layout, Request
-from .numbers import MISSING, Stored, decimal_mark, parse_number, written
 from .ranks import select_rank
+from .text.grid import TOTAL, Grid
+from .text.numbers import MISSING, Stored, decimal_mark, parse_number, written
 
 _RECOGNISERS = (
     mothur.shared, mothur.count_table, mothur.taxonomy_summary, kraken.bracken,
-    kraken.combined_reports, feature_counts.recognise, coverage.coverm, coverage.metabat,
+    kraken.combined_reports, coverage.feature_counts, coverage.coverm, coverage.metabat,
     qiime_barplot.recognise, pcl.recognise, stamp.recognise,
 )  # fmt: skip
 
@@ -26,7 +26,7 @@ def grid_counts(
     layout = next(filter(None, found), None) or generic.recognise(grid)
     if request.label is not None and "label" not in map(str.lower, grid.header[:2]):
         raise InputError(
-            "label= chooses among the labels of a mothur shared file, and it has none."
+            option("label") + " chooses among the labels of a mothur shared file, and it has none."
         )
     rows = list(range(len(layout.labels))) if layout.rows is None else layout.rows
     labels, names = [str(layout.labels[i]) for i in rows], [str(k) for k in layout.columns.values()]
@@ -73,13 +73,16 @@ def _values(
     for i, cells, row in zip(rows, table, parsed, strict=True):
         if None in row:
             cell, name = cells[row.index(None)], layout.columns[used[row.index(None)]]
-            remedy = "write 0" if cell else "pass blank_as_zero=True"
+            remedy = (
+                "write 0" if cell else "pass " + Advice("blank_as_zero=True", "--blank-as-zero")
+            )
             problem = (
-                f"missing; if it means absent, {remedy}" if cell in MISSING else "not a number"
+                "missing; if it means absent, " + remedy if cell in MISSING else "not a number"
             )
             raise InputError(
                 f"Line {lines[i].number}: the count {cell!r} at {layout.labels[i]!r}, {name!r} is "
-                f"{problem}."
+                + problem
+                + "."
             )
     return np.array(parsed, dtype=float)
 

@@ -9,29 +9,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, require_choice
-from ..inputs.counts import count_values
-from ..inputs.taxonomy import carried_taxonomy
-from .containers import (
+from ..exceptions import InputError, option, require_choice
+from ..inputs.counts.tables import count_values
+from ..inputs.taxonomy.rank_tables import carried_taxonomy
+from .count_tables import grid_counts
+from .formats.containers import (
     HDF5_SIGNATURE,
     artifact_member,
     container_counts,
     container_samples,
     read_container,
 )
-from .count_tables import grid_counts
-from .delimited import text_grid
-from .grid import Grid, refuse_duplicates
-from .headers import cut_table
+from .formats.r_objects import OBJECT_OPTION, RTable, read_r
+from .formats.r_objects import SIGNATURE as R_SIGNATURE
+from .formats.r_tables import r_counts, r_samples, r_taxonomy
+from .formats.workbooks import sheet_lines
 from .layouts.base import Request
-from .r_objects import SIGNATURE as R_SIGNATURE
-from .r_objects import RTable, read_r
-from .r_tables import r_counts, r_samples, r_taxonomy
 from .ranks import select_rank
 from .sample_tables import grid_samples
-from .source import MAX_BYTES, decode, open_zip, read_bytes
 from .taxonomy_tables import grid_taxonomy
-from .workbooks import sheet_lines
+from .text.delimited import text_grid
+from .text.grid import Grid, refuse_duplicates
+from .text.headers import cut_table
+from .text.source import MAX_BYTES, decode, open_zip, read_bytes
 
 
 def read_counts(
@@ -90,7 +90,9 @@ def read_counts(
     with _naming(path):
         source = _open(path, "counts", sheet, name, encoding, decimal, max_bytes)
         if layer is not None and not hasattr(source, "obs"):
-            raise InputError("layer= chooses among the layers of an .h5ad file, and it is not one.")
+            raise InputError(
+                option("layer") + " chooses among the layers of an .h5ad file, and it is not one."
+            )
         if isinstance(source, Grid):
             frame = grid_counts(source, Request(rank, label), decimal, blank_as_zero)
         else:
@@ -153,7 +155,9 @@ def read_samples(
             frame = r_samples(source, id_column)
         else:
             frame = container_samples(source)
-        refuse_duplicates(frame.index, "If the IDs are in another column, pass id_column=.")
+        refuse_duplicates(
+            frame.index, "If the IDs are in another column, pass " + option("id_column") + "."
+        )
     return frame
 
 
@@ -206,7 +210,7 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise type(error)(f"Cannot read {os.fspath(path)!r}. {error}") from error
+        raise type(error)(f"Cannot read {os.fspath(path)!r}. " + error.args[0]) from error
 
 
 def _open(
@@ -221,7 +225,9 @@ def _open(
         raise InputError("It is an old or encrypted Excel file. Save it as plain .xlsx or CSV.")
     from_r = R_SIGNATURE.match(content)
     if name is not None and not from_r:
-        raise InputError("name= chooses among the objects of an R file, and it is not one.")
+        raise InputError(
+            OBJECT_OPTION + " chooses among the objects of an R file, and it is not one."
+        )
     if not from_r and not content.startswith((b"PK\x03\x04", HDF5_SIGNATURE)):
         text = decode(content, encoding)
         if not re.match(r'\s*\{\s*"', text):

@@ -2,9 +2,9 @@
 
 import pandas as pd
 
-from ..exceptions import InputError, count_of, examples, warn
-from ..inputs.lineages import RANKS, SEPARATOR, rank_among, rank_at, rank_of
-from ..inputs.nesting import members_of, nested_clades, strata_in
+from ..exceptions import Advice, InputError, count_of, examples, option, warn
+from ..inputs.counts.nesting import members_of, nested_clades, strata_in
+from ..inputs.taxonomy.lineages import RANKS, SEPARATOR, rank_among, rank_at, rank_of
 
 # Profilers round, so a smaller loss is not worth a warning.
 _NOTABLE_LOSS = 1e-3
@@ -30,8 +30,9 @@ def _one_stratum(frame: pd.DataFrame, strata: list[int], rank: str | None) -> pd
         raise InputError(f"It has no rank {rank!r}, only totals and their strata by 'species'.")
     warn(
         f"Kept the totals, and dropped {count_of(len(strata), 'stratified row')} such as "
-        f"{frame.columns[strata[0]]!r}, which count the same reads. rank='species' keeps those "
-        "instead."
+        f"{frame.columns[strata[0]]!r}, which count the same reads. "
+        + option("rank", "species")
+        + " keeps those instead."
     )
     return frame.drop(columns=frame.columns[strata])
 
@@ -54,13 +55,16 @@ def _one_rank(
     if rank is None:
         raise InputError(
             "It lists clades at several ranks, so each read is counted more than once. "
-            f"Choose one with rank=, among {examples(present, 9)}."
+            "Choose one with " + option("rank") + f", among {examples(present, 9)}."
         )
     if (wanted := rank_among(rank, present)) is None:
         found = (
             f"Its ranks are {examples(present, 9)}" if present else "It has no lineages as labels"
         )
-        raise InputError(f"It has no rank {rank!r}. {found}. To sum to a rank, use aggregate_taxa.")
+        raise InputError(
+            f"It has no rank {rank!r}. {found}. To sum to a rank, use "
+            + Advice("aggregate_taxa.", "--aggregate.")
+        )
     chosen = [each == wanted for each in ranks]
     if others := [
         n for n, r in zip(names, ranks, strict=True) if not r or not (nested or r == wanted)

@@ -2,14 +2,13 @@
 
 import re
 
-import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, examples, warn
-from ..inputs.lineages import is_lineage
-from .grid import TOTAL, Grid, Line
+from ..inputs.taxonomy.lineages import is_lineage
 from .layouts import pcl
-from .numbers import MISSING, decimal_mark, evident_marks, is_number, parse_number, written
+from .text.grid import TOTAL, Grid, Line
+from .text.numbers import MISSING, decimal_mark, evident_marks, is_number, typed_column, written
 
 _INSDC = re.compile(
     r"(not (applicable|collected|provided)|missing|restricted access)(: .*)?", re.IGNORECASE
@@ -47,22 +46,6 @@ def grid_samples(grid: Grid, decimal: str | None, id_column: str | None) -> pd.D
         data[name] = typed_column(name, columns[k], mark, types[k] == "numeric")
     ids = pd.Index([str(cell) for cell in columns[key]], name=header[key] or None)
     return pd.DataFrame(data, range(len(ids))).set_axis(ids)
-
-
-def typed_column(name: str, cells: list[str], decimal: str, numeric: bool = False) -> pd.Series:
-    """Return numbers if every cell is one, and otherwise text. QIIME can declare it ``numeric``."""
-    numbers = [np.nan if cell in MISSING else parse_number(cell, decimal) for cell in cells]
-    text = [cell for cell, number in zip(cells, numbers, strict=True) if number is None]
-    if numeric and text:
-        raise InputError(
-            f"The column {name!r} is declared numeric, but holds {examples(dict.fromkeys(text))}."
-        )
-    # Leading zeros and very long digit strings are codes, which a number would alter.
-    codes = not numeric and any(re.fullmatch(r"0\d+|\d{16,}", cell) for cell in cells)
-    if text or codes:
-        return pd.Series([None if cell in MISSING else str(cell) for cell in cells])
-    values = pd.Series(numbers, dtype=float)
-    return values.astype(np.int64) if ((values % 1 == 0) & (values.abs() < 2**53)).all() else values
 
 
 def _without_insdc_terms(name: str, cells: list[str], scheme: str) -> list[str]:

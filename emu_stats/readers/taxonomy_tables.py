@@ -3,10 +3,15 @@
 import pandas as pd
 
 from ..exceptions import InputError
-from ..inputs.lineages import RANKS, is_lineage
-from ..inputs.taxonomy import LINEAGE_COLUMN, from_lineages, labels_as_taxonomy, rank_table
-from .grid import Grid, refuse_duplicates
-from .numbers import MISSING
+from ..inputs.taxonomy.lineages import RANKS, is_lineage
+from ..inputs.taxonomy.rank_tables import (
+    LINEAGE_COLUMN,
+    from_lineages,
+    labels_as_taxonomy,
+    rank_table,
+)
+from .text.grid import Grid, refuse_duplicates
+from .text.numbers import MISSING
 
 
 def grid_taxonomy(grid: Grid) -> pd.DataFrame:

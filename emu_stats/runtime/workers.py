@@ -1,4 +1,4 @@
-"""Run many small tasks on shared data, through joblib, with a progress bar."""
+"""Run many small tasks on shared data, through joblib, with a progress bar and a seed."""
 
 import math
 import sys
@@ -183,3 +183,14 @@ def _run_batch(key: str, payload: Any, items: Sequence[Any]) -> list[Any]:
 def _is_interactive() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
+
+
+def seed_from(rng: Any) -> int:
+    """Return a whole number as it is, and draw one from a generator or from None."""
+    try:
+        generator = np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"rng must be a whole number from 0 up, a NumPy Generator or None, not {rng!r}."
+        ) from error
+    return int(rng if isinstance(rng, int | np.integer) else generator.integers(2**32))

@@ -4,7 +4,7 @@ import zipfile
 import pytest
 
 from emu_stats import InputError, load
-from emu_stats.inputs.formula import Formula
+from emu_stats.inputs.formulas.formula import Formula
 from emu_stats.runtime import memory
 
 from ..studies import fit

@@ -20,15 +20,6 @@ def chunks(count: int, elements_each: int) -> Iterator[slice]:
         yield slice(start, min(start + size, count))
 
 
-def sum_by(values: Array, labels: Indices) -> Array:
-    """Sum the leading axis of ``values`` within labels 0, 1, ..., all present."""
-    order = np.argsort(labels, kind="stable")
-    if labels[order[-1]] == len(labels) - 1:
-        return values[order]
-    members = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    return np.stack([values[rows].sum(axis=0) for rows in members])
-
-
 def thin_product(thin: Array, wide: Array) -> Array:
     """Return ``thin @ wide``; with so few rows, BLAS is faster one row at a time."""
     if len(thin) <= 3 and wide.size > 100_000:

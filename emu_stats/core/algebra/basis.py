@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, Indices, sum_by
+from .arrays import Array, Indices
+from .groups import Groups
 
 # A covariate this many median deviations out is an outlier; skewed ones stay well within it.
 OUTLIER_SPREADS = 30
@@ -46,7 +47,7 @@ class Basis:
 
     def pool(self, values: Array) -> Array:
         """Sum values (n, ...) over the samples that share a row."""
-        return sum_by(values, self.row_of)
+        return Groups(self.row_of).sums(values)
 
     def contrasts(self, A: Array) -> Array:
         """Express contrasts (q, p) of the caller's coefficients in this basis."""

@@ -7,9 +7,10 @@ effects frozen. See "Influence" in ``docs/method.rst``.
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices, Mask, chunks, sum_by
+from ..algebra.arrays import Array, Indices, Mask, chunks
 from ..algebra.basis import Basis
 from ..algebra.blocks import Pairs, inverse_cholesky, unwhiten, whiten
+from ..algebra.groups import Groups
 from ..algebra.likelihood import profile
 from .full_model import Estimate
 from .taxon_fits import fit_firth, fit_poisson
@@ -50,7 +51,7 @@ class Deletions:
             mu = np.exp(z[:, None] + X @ self._B[:, taxa])
             W = inverse_cholesky(pairs.blocks(self._basis.pool(mu)))
             along = unwhiten(W, whiten(W, np.repeat(self._a[:, None], mu.shape[1], axis=1)))
-            moves.append(sum_by((X @ along) * (self._Ya[:, taxa] - mu), self._units))
+            moves.append(Groups(self._units).sums((X @ along) * (self._Ya[:, taxa] - mu)))
         return np.hstack(moves)
 
     @np.errstate(all="ignore")

@@ -41,7 +41,7 @@ def saturated_solution(X: Array, Y: Array) -> Solution:
 
 
 def starting_values(pairs: Pairs, Y: Array) -> Array:
-    """FittedStudy, roughly, the counts with the penalty's total spread evenly over the cells."""
+    """Fit, roughly, the counts with the penalty's total spread evenly over the cells."""
     X = pairs.X
     u, p = X.shape
     padded = Y + p / (2 * u)

@@ -10,9 +10,8 @@ import numpy as np
 
 from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices
 from ..algebra.groups import span
-from ..centred.flips import missing_variance
 from ..centred.members import MOST_RELABELLED, Members
-from ..centred.scores import Centre, Labelled, Scores
+from ..centred.scores import Centre, Labelled, Scores, missing_variance
 from ..relabelling.comparison import Comparison
 from .guards import USUAL_LABELLINGS, least_spreads, shortfall
 from .null_means import NullMeans, NullModel

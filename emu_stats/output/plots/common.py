@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ...exceptions import InputError, require_probability
-from ..context import Context
-from ..tables import text
+from ..wording import text
+from ..wording.table_facts import TableFacts
 from . import style
 
 if TYPE_CHECKING:
@@ -38,34 +38,34 @@ def significant(table: pd.DataFrame, fdr: float) -> np.ndarray:
     return (table["qvalue"] <= fdr).to_numpy()
 
 
-def colours(table: pd.DataFrame, context: Context) -> np.ndarray:
+def colours(table: pd.DataFrame, about: TableFacts) -> np.ndarray:
     """Colour each row by the side of the null on which its estimate lies."""
-    return np.where(table["estimate"] < context.questions[0].value[0], style.LOWER, style.HIGHER)
+    return np.where(table["estimate"] < about.questions[0].value[0], style.LOWER, style.HIGHER)
 
 
-def figure_names(context: Context, width: int) -> dict[Hashable, str]:
+def figure_names(about: TableFacts, width: int) -> dict[Hashable, str]:
     """Fit names to a width, giving up all of a catalogue's ID but what keeps them distinct."""
-    split = {label: _CATALOGUE.fullmatch(name) for label, name in context.names.items()}
-    times = Counter(parts[1] if parts else context.names[k] for k, parts in split.items())
-    names = dict(context.names)
+    split = {label: _CATALOGUE.fullmatch(name) for label, name in about.names.items()}
+    times = Counter(parts[1] if parts else about.names[k] for k, parts in split.items())
+    names = dict(about.names)
     for label, parts in split.items():
         if parts:
             names[label] = parts[1] if times[parts[1]] == 1 else f"{parts[1]} [{parts[2]}]"
     return text.shorten(names, width)
 
 
-def title(ax: "Axes", context: Context, detail: str, pad: float = 5) -> None:
+def title(ax: "Axes", about: TableFacts, detail: str, pad: float = 5) -> None:
     """Name the comparison and the test."""
-    details = [context.method.name, detail, "FIT NOT CONVERGED" * (not context.converged)]
-    style.title(ax, context.title, "; ".join(filter(None, details)), pad)
+    parts = [about.method.name, detail, "FIT NOT CONVERGED" * (not about.converged)]
+    style.title(ax, about.title, "; ".join(filter(None, parts)), pad)
 
 
-def fold_axis(ax: "Axes", which: str, context: Context) -> float:
+def fold_axis(ax: "Axes", which: str, about: TableFacts) -> float:
     """Label the axis of fold changes and name its two sides; return the room taken on top."""
-    question = context.questions[0]
+    question = about.questions[0]
     reference = re.sub(r"smoothed median \(gamma = [^)]*\) over", "median of", question.reference)
     style.fold_axis(ax, which, f"Fold change, relative to {reference}")
-    if (sides := question.meaning.sides) is None:
+    if (sides := question.words.sides) is None:
         return 5
     # Each side keeps some room, or its mark would stand over the other's points.
     start, stop = getattr(ax, f"get_{which}lim")()

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ...exceptions import count_of
-from ...inference.details import strongest_first
-from ..context import Context
-from ..tables import text
+from ...inference.methods.running import strongest_first
 from ..tables.summaries import row_limit
+from ..wording import text
+from ..wording.table_facts import TableFacts
 from . import common, style
 
 if TYPE_CHECKING:
@@ -28,21 +28,23 @@ def _shown(table: pd.DataFrame, fdr: float, top: int | None) -> pd.DataFrame:
     return found.iloc[: row_limit(top, [len(found)])].sort_values("estimate")
 
 
-def size(table: pd.DataFrame, context: Context, fdr: float, top: int | None) -> tuple[float, float]:
+def size(
+    table: pd.DataFrame, about: TableFacts, fdr: float, top: int | None
+) -> tuple[float, float]:
     """Return a width of one column, or one and a half if the names are long, and a height."""
     shown = _shown(table, fdr, top).index
-    narrow = all(len(context.names[taxon]) <= NARROW_NAMES for taxon in shown)
+    narrow = all(len(about.names[taxon]) <= NARROW_NAMES for taxon in shown)
     return style.COLUMN if narrow else style.WIDE, max(2.2, MARGIN_INCHES + ROW_INCHES * len(shown))
 
 
 def draw(
-    table: pd.DataFrame, context: Context, ax: "Axes | None", fdr: float, top: int | None
+    table: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: float, top: int | None
 ) -> "Figure":
     """Draw the significant taxa."""
     common.require_estimates(table)
     shown, found = _shown(table, fdr, top), int(common.significant(table, fdr).sum())
-    figure, ax = style.axes(ax, size(table, context, fdr, top))
-    names, positions = common.figure_names(context, NAME_WIDTH), np.arange(len(shown))
+    figure, ax = style.axes(ax, size(table, about, fdr, top))
+    names, positions = common.figure_names(about, NAME_WIDTH), np.arange(len(shown))
     ax.set_yticks(positions, [names[t] for t in shown.index], parse_math=False, size=style.SMALL)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
@@ -51,11 +53,11 @@ def draw(
         ax.text(0.5, 0.5, message, ha="center", size=style.TEXT, transform=ax.transAxes, bbox=box)
         ax.set_xlim(-np.log(5), np.log(5))
     else:
-        _rows(ax, shown, common.colours(shown, context))
+        _rows(ax, shown, common.colours(shown, about))
     style.settle(ax)
     cut = f", the strongest {len(shown)} shown" * (len(shown) < found)
-    pad = common.fold_axis(ax, "x", context)
-    common.title(ax, context, f"{count_of(found, 'taxon')} with q \u2264 {fdr:g}{cut}", pad)
+    pad = common.fold_axis(ax, "x", about)
+    common.title(ax, about, f"{count_of(found, 'taxon')} with q \u2264 {fdr:g}{cut}", pad)
     return figure
 
 

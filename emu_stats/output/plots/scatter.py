@@ -1,4 +1,4 @@
-"""Figures with a point for every taxon: the volcano, prevalence and QQ plots."""
+"""Figures with a point for every taxon: the volcano, prevalence, QQ and calibration plots."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ...core.algebra.arrays import Array
 from ...exceptions import InputError, count_of
-from ...inference.details import strongest_first
-from ..context import Context
+from ...inference.methods.running import strongest_first
+from ..wording.table_facts import TableFacts
 from . import common, style
 from .labels import label_points
 
@@ -22,7 +23,7 @@ RASTER_POINTS = 3000
 
 
 def volcano(
-    table: pd.DataFrame, context: Context, ax: "Axes | None", fdr: float, labels: int
+    table: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: float, labels: int
 ) -> "Figure":
     """Draw the evidence against the fold change, and name the strongest discoveries."""
     common.require_estimates(table)
@@ -31,37 +32,37 @@ def volcano(
     tested = strongest_first(table[table["pvalue"].notna()])
     figure, ax = style.axes(ax, style.SQUARE)
     points = np.column_stack([tested["estimate"], style.evidence(tested["pvalue"])])
-    _points(ax, tested, context, points[:, 0], points[:, 1], fdr)
+    _points(ax, tested, about, points[:, 0], points[:, 1], fdr)
     named = np.flatnonzero(common.significant(tested, fdr))[:labels]
     # Headroom for the names.
     ax.set_ylim(0, points[:, 1].max(initial=1) * (1.05 + 0.04 * min(len(named), 8)))
     style.label(ax, "y", style.EVIDENCE)
-    common.title(ax, context, _untested(table), common.fold_axis(ax, "x", context))
+    common.title(ax, about, _untested(table), common.fold_axis(ax, "x", about))
     style.legend_below(ax)
-    names = common.figure_names(context, LABEL_WIDTH)
+    names = common.figure_names(about, LABEL_WIDTH)
     label_points(ax, points, {int(k): names[tested.index[k]] for k in named})
     return figure
 
 
-def prevalence(table: pd.DataFrame, context: Context, ax: "Axes | None", fdr: float) -> "Figure":
+def prevalence(table: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: float) -> "Figure":
     """Draw every interval against prevalence."""
     common.require_estimates(table)
     found = common.significant(table, fdr)
     figure, ax = style.axes(ax, (style.WIDE, style.COLUMN))
-    colours = np.where(found, common.colours(table, context), style.OTHER)
+    colours = np.where(found, common.colours(table, about), style.OTHER)
     for rows, alpha in ((~found, 0.35), (found, 0.8)):
         part = table[rows]
         ends = part["prevalence"], part["lower"], part["upper"]
         ax.vlines(*ends, list(colours[rows]), alpha=alpha, lw=0.6, zorder=2 + alpha)
-    _points(ax, table, context, table["prevalence"], table["estimate"], fdr)
+    _points(ax, table, about, table["prevalence"], table["estimate"], fdr)
     ax.set_xlim(-0.02, 1.02)
     style.label(ax, "x", "Prevalence (share of samples)")
     style.legend(ax)
-    common.title(ax, context, "95% Wald intervals", common.fold_axis(ax, "y", context))
+    common.title(ax, about, "95% Wald intervals", common.fold_axis(ax, "y", about))
     return figure
 
 
-def qq(table: pd.DataFrame, context: Context, ax: "Axes | None", fdr: float) -> "Figure":
+def qq(table: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: float) -> "Figure":
     """Draw the p-values against uniform order statistics."""
     tested = table[table["pvalue"].notna()].sort_values("pvalue")
     figure, ax = style.axes(ax, style.SQUARE)
@@ -73,7 +74,7 @@ def qq(table: pd.DataFrame, context: Context, ax: "Axes | None", fdr: float) -> 
     _points(ax, tested, None, expected, style.evidence(tested["pvalue"]), fdr)
     style.qq_labels(ax)
     style.legend(ax, loc="upper left")
-    common.title(ax, context, _untested(table))
+    common.title(ax, about, _untested(table))
     return figure
 
 
@@ -83,11 +84,11 @@ def _untested(table: pd.DataFrame) -> str:
 
 
 def _points(
-    ax: "Axes", table: pd.DataFrame, context: Context | None, x: Any, y: Any, fdr: float
+    ax: "Axes", table: pd.DataFrame, about: TableFacts | None, x: Any, y: Any, fdr: float
 ) -> None:
-    """Colour the discoveries, by their side if there is a context, and give flags their shapes."""
+    """Colour the discoveries, by their side if ``about`` is given, and give flags their shapes."""
     found, flags = common.significant(table, fdr), table["flag"].to_numpy()
-    sides = "black" if context is None else common.colours(table, context)
+    sides = "black" if about is None else common.colours(table, about)
     colours, x, y = np.where(found, sides, style.OTHER), np.asarray(x), np.asarray(y)
     for flag in sorted(set(flags)):
         for colour in (style.OTHER, style.LOWER, style.HIGHER, "black"):
@@ -103,3 +104,22 @@ def _points(
     for flag in sorted(set(flags) - {""}):
         label = f"{flag.replace('_', ' ')} ({(flags == flag).sum():,})"
         ax.plot([], style.marker(flag), ms=3.5, mfc="none", mew=0.6, color=style.GUIDE, label=label)
+
+
+def calibration(pvalues: Array, about: TableFacts, ax: "Axes | None") -> "Figure":
+    """Draw each replicate's p-values (replicates, J), and all of them pooled."""
+    figure, ax = style.axes(ax, style.SQUARE)
+    pooled = np.sort(pvalues[~np.isnan(pvalues)])
+    for k, row in enumerate(pvalues):
+        row = np.sort(row[~np.isnan(row)])
+        ax.plot(
+            style.expected_evidence(len(row)), style.evidence(row), color=style.LOWER, lw=0.6,
+            alpha=0.4, label=None if k else "one replicate",
+        )  # fmt: skip
+    expected = style.expected_evidence(len(pooled))
+    ax.plot(expected, style.evidence(pooled), color="black", lw=1.3, label="all replicates")
+    ax.axline((0, 0), slope=1, color=style.HIGHER, lw=0.9, ls="--", label="limit of a valid test")
+    style.qq_labels(ax)
+    style.legend(ax)
+    style.title(ax, "With shuffled labels", about.method.name)
+    return figure

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...core.algebra.arrays import Array
 from ...exceptions import optional_import
-from ...inference.abundance import Abundance
-from ..tables import text
+from ...inference.diagnostics.abundance import Abundance
+from ..wording import text
 from . import style
 
 if TYPE_CHECKING:

@@ -8,21 +8,21 @@ from typing import Any
 import pandas as pd
 
 from ...exceptions import optional_import
-from ...inference.details import MOST_DRAWN, strongest_first
-from .. import remarks
-from ..context import Context
+from ...inference.diagnostics.discovery_data import MOST_DRAWN
+from ...inference.methods.running import strongest_first
 from ..plots import forest, scatter, style, taxon
-from ..tables import text
+from ..wording import footnotes, text
+from ..wording.table_facts import TableFacts
 
 # Drawn at twice the size shown, for dense screens.
 DOTS_PER_INCH, PIXELS_PER_INCH = 220, 115
 MOST_COMPARISONS, FOREST_ROWS = 10, 30
 
 
-def overview(table: pd.DataFrame, context: Context, fdr: float) -> str:
+def overview(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
     """Draw each comparison's volcano and forest, and the QQ plot of all."""
     images = []
-    single = [piece for piece in remarks.parts(table, context) if piece[1].questions[0].df == 1]
+    single = [piece for piece in footnotes.parts(table, about) if piece[1].questions[0].df == 1]
     for part, own in single[:MOST_COMPARISONS]:
         if (part["qvalue"] <= fdr).any():
             size = forest.size(part, own, fdr, FOREST_ROWS)
@@ -30,26 +30,28 @@ def overview(table: pd.DataFrame, context: Context, fdr: float) -> str:
             images.append(_image(drawn, f"Forest plot: {own.title}"))
         drawn = scatter.volcano(part, own, _blank(style.SQUARE), fdr, scatter.LABELS)
         images.append(_image(drawn, f"Volcano plot: {own.title}"))
-    images.append(_image(scatter.qq(table, context, _blank(style.SQUARE), fdr), "QQ plot"))
+    images.append(_image(scatter.qq(table, about, _blank(style.SQUARE), fdr), "QQ plot"))
     cut = f"<p>Only the first {MOST_COMPARISONS} comparisons are drawn.</p>"
     return _gallery(images) + cut * (len(single) > MOST_COMPARISONS)
 
 
-def discoveries(table: pd.DataFrame, context: Context, fdr: float) -> str:
+def discoveries(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
     """Draw the samples of the strongest discoveries."""
     found = strongest_first(table[table["qvalue"] <= fdr])
     if found.empty:
         return ""
-    kept = {(each.label, data.taxon): data for each in context.details for data in each.abundances}
-    subjects = {question.label: question.meaning.subject for question in context.questions}
+    kept = {
+        (each.label, data.taxon): data for each in about.discoveries for data in each.abundances
+    }
+    subjects = {question.label: question.words.subject for question in about.questions}
     several = table.index.nlevels > 1
     images: dict[Any, str] = {}
     for key, qvalue in found["qvalue"].items():
-        label, name = key if several else (context.questions[0].label, key)
+        label, name = key if several else (about.questions[0].label, key)
         if (label, name) in kept and name not in images and len(images) < MOST_DRAWN:
             remark = f"{subjects[label]}, " * several + f"q = {text.pvalue(qvalue)}"
-            drawn = taxon.draw(kept[label, name], context.names[name], remark, _blank(taxon.SIZE))
-            images[name] = _image(drawn, f"Abundance of {context.names[name]} in each sample")
+            drawn = taxon.draw(kept[label, name], about.names[name], remark, _blank(taxon.SIZE))
+            images[name] = _image(drawn, f"Abundance of {about.names[name]} in each sample")
     if not images:
         return "<p>The test is not of a single covariate, so there is none to draw against.</p>"
     return (

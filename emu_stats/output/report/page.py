@@ -8,8 +8,8 @@ import pandas as pd
 
 from ...exceptions import count_of, require_probability
 from ...runtime.atomic import atomic_write
-from .. import prose, remarks
-from ..context import Context
+from ..wording import footnotes, paragraphs
+from ..wording.table_facts import TableFacts
 from . import figures
 from .table import results_table
 
@@ -17,27 +17,26 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-
 
 
 def write_report(
-    path: str | os.PathLike[str], table: pd.DataFrame, context: Context, fdr: float,
+    path: str | os.PathLike[str], table: pd.DataFrame, about: TableFacts, fdr: float,
     title: str | None,
 ) -> None:  # fmt: skip
     """Write the page."""
     require_probability("fdr", fdr)
-    heading = escape(title or context.title)
-    cautions = remarks.cautions(table, context, fdr) + context.method.notes
-    pieces = remarks.parts(table, context)
-    findings = [prose.finding(*piece, fdr) for piece in pieces] * (len(pieces) > 1)
-    key = remarks.meaning_notes(context.questions, exp=True) + remarks.flag_notes(table["flag"])
+    heading = escape(title or about.title)
+    cautions = footnotes.cautions(table, about, fdr) + about.method.notes
+    pieces = footnotes.parts(table, about)
+    findings = [paragraphs.finding(*piece, fdr) for piece in pieces] * (len(pieces) > 1)
+    key = footnotes.meaning_notes(about.questions, exp=True) + footnotes.flag_notes(table["flag"])
     facts = "".join(
-        f"<dt>{escape(name)}</dt><dd>{escape(fact)}</dd>"
-        for name, fact in context.test_facts.items()
+        f"<dt>{escape(name)}</dt><dd>{escape(fact)}</dd>" for name, fact in about.test_facts.items()
     )
     sections = {
         "Cautions": _items([note.finding for note in cautions]) or "<p>None arose.</p>",
-        "Figures": figures.overview(table, context, fdr),
-        "Results": results_table(table, context, fdr) + _items([note.finding for note in key]),
-        "The data behind the top discoveries": figures.discoveries(table, context, fdr),
-        "What was dropped": _dropped(context),
-        "Methods": f"<p>{escape(prose.methods(table, context))}</p><dl>{facts}</dl>",
+        "Figures": figures.overview(table, about, fdr),
+        "Results": results_table(table, about, fdr) + _items([note.finding for note in key]),
+        "The data behind the top discoveries": figures.discoveries(table, about, fdr),
+        "What was dropped": _dropped(about),
+        "Methods": f"<p>{escape(paragraphs.methods(table, about))}</p><dl>{facts}</dl>",
     }
     assets = files(__package__)
     page = [
@@ -46,7 +45,7 @@ def write_report(
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{heading}</title><style>{(assets / 'report.css').read_text('utf-8')}</style>",
         f"</head><body><main><h1>{heading}</h1>",
-        f'<p class="finding">{escape(prose.finding(table, context, fdr))}</p>{_items(findings)}',
+        f'<p class="finding">{escape(paragraphs.finding(table, about, fdr))}</p>{_items(findings)}',
         *(f"<section><h2>{name}</h2>\n{body}</section>" for name, body in sections.items() if body),
         f"</main><script>{(assets / 'report.js').read_text('utf-8')}</script></body></html>\n",
     ]
@@ -58,10 +57,10 @@ def _items(lines: list[str]) -> str:
     return f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>" if lines else ""
 
 
-def _dropped(context: Context) -> str:
+def _dropped(about: TableFacts) -> str:
     groups = [
         f"<details><summary>{count_of(len(labels), noun)}: {escape(reason)}</summary>"
         f"{_items([*map(str, labels)])}</details>"
-        for noun, reason, labels in context.provenance.dropped
+        for noun, reason, labels in about.provenance.dropped
     ]
     return "\n".join(groups) or "<p>Nothing: every sample and taxon was used.</p>"

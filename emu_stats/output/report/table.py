@@ -6,10 +6,9 @@ from html import escape
 
 import pandas as pd
 
-from ...inference.details import strongest_first
-from .. import remarks
-from ..context import Context
-from ..tables import text
+from ...inference.methods.running import strongest_first
+from ..wording import footnotes, text
+from ..wording.table_facts import TableFacts
 
 # Later rows start hidden, so that the page opens at once however many there are.
 FIRST_ROWS = 50
@@ -25,17 +24,17 @@ _EVIDENCE: tuple[tuple[str, str, Callable[[float], str]], ...] = (
 )
 
 
-def results_table(table: pd.DataFrame, context: Context, fdr: float) -> str:
+def results_table(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
     """Return the controls and every row, strongest evidence first."""
     table, several = strongest_first(table), table.index.nlevels > 1
     columns = [*_ESTIMATES * bool(table["estimate"].notna().any()), *_EVIDENCE]
-    subjects = {question.label: question.meaning.subject for question in context.questions}
+    subjects = {question.label: question.words.subject for question in about.questions}
     titles = ["Taxon", *["Test"] * several, *(title for _, title, _ in columns), "Flag"]
-    drivers, unit = remarks.driven_by(table, context), remarks.unit_name(context)
+    drivers, unit = footnotes.driven_by(table, about), footnotes.unit_name(about)
     rows: list[str] = []
     for key, row, driver in zip(table.index, table.to_dict("records"), drivers, strict=True):
         taxon, found = key[1] if several else key, row["qvalue"] <= fdr
-        cells = [f'<td title="{escape(str(taxon))}">{escape(context.names[taxon])}</td>']
+        cells = [f'<td title="{escape(str(taxon))}">{escape(about.names[taxon])}</td>']
         cells += [f"<td>{escape(subjects[key[0]])}</td>"] if several else []
         for name, _, write in columns:
             exact = "" if math.isnan(row[name]) else f"{row[name]:.8g}"

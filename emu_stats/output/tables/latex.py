@@ -5,8 +5,8 @@ import re
 import unicodedata
 from itertools import accumulate
 
+from ..wording.text import one_line
 from .section import Row, Section
-from .text import one_line
 
 # A tabular cannot break across pages, so longer tables are set in pieces of this many lines.
 MOST_LINES = 44

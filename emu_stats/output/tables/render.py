@@ -12,9 +12,9 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from ...exceptions import InputError, Note
+from ..wording.text import one_line, spreadsheet_text
 from .latex import latex_report, latex_text
 from .section import Section
-from .text import one_line, spreadsheet_text
 
 
 class EscapingTable(SimpleTable):

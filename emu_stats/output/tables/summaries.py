@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...exceptions import InputError, Note, count_of, require_probability
-from ...inference.analysis import Analysis
-from ...inference.coefficients import summary_frame
-from ...inference.corrections import qvalues
-from ...inference.details import Details, strongest_first
-from ...inference.wald import WaldTest
-from .. import remarks
-from ..context import Context, describe_fit
-from . import text
+from ...exceptions import Advice, InputError, Note, count_of, require_probability
+from ...inference.diagnostics.calibration import FDR, LEVELS
+from ...inference.diagnostics.discovery_data import DiscoveryData
+from ...inference.methods.coefficients import summary_frame
+from ...inference.methods.corrections import qvalues
+from ...inference.methods.running import strongest_first
+from ...inference.methods.wald import WaldTest, wald_cautions
+from ...inference.questions.centred_fit import CentredFit
+from ..wording import footnotes, text
+from ..wording.table_facts import TableFacts, describe_fit
 from .render import Report
 from .section import Row, Section, names_of
 
@@ -27,23 +28,24 @@ _Column = tuple[str, str, Callable[[float], str]]
 
 
 def summarise_fit(
-    analysis: Analysis, terms: Any, alpha: float, top: Any, exp: bool, fdr: float | None
+    centred: CentredFit, terms: Any, alpha: float, top: Any, exp: bool, fdr: float | None
 ) -> Report:
     """Summarise the rows of `EmuResults.summary_frame`."""
-    frame, test = summary_frame(analysis, terms, alpha), WaldTest()
-    estimands = [analysis.columns[k] for k in analysis.select(terms)]
-    doubts = [note for each in estimands for note in test.cautions(each)]
-    method = test.method(estimands or analysis.columns)
-    context = describe_fit(analysis.fit, estimands, method, doubts, None)
+    frame = summary_frame(centred, terms, alpha)
+    estimands = [centred.columns[k] for k in centred.select(terms)]
+    doubts = [note for each in estimands for note in wald_cautions(each)]
+    about = describe_fit(centred.fit, estimands, WaldTest.method, doubts, None)
     columns = [*estimate_columns(exp, alpha), ("z", "z", _statistic), _PVALUE]
-    notes = [*context.notes, *remarks.condition_notes(context.questions)]
+    notes = [*about.notes, *footnotes.condition_notes(about.questions)]
     if fdr is not None and estimands:
         frame["qvalue"] = frame["pvalue"].groupby(level=0).transform(qvalues, "fdr_bh")
-        details = [Details(analysis, each, frame.xs(each.hypothesis.label)) for each in estimands]
-        context = replace(context, correction="fdr_bh", by_term=True, details=details)
+        discoveries = [
+            DiscoveryData(centred, each, frame.xs(each.hypothesis.label)) for each in estimands
+        ]
+        about = replace(about, correction="fdr_bh", by_term=True, discoveries=discoveries)
         columns.append(_QVALUE)
-        notes += remarks.influence_notes(frame, context, fdr)
-    meaning = [*remarks.meaning_notes(context.questions, exp), Note(_interval_note(alpha))]
+        notes += footnotes.influence_notes(frame, about, fdr)
+    meaning = [*footnotes.meaning_notes(about.questions, exp), Note(_interval_note(alpha))]
     if not estimands:
         meaning = [
             Note(
@@ -51,30 +53,30 @@ def summarise_fit(
                 "effects. Test differences between levels, or add a covariate."
             )
         ]
-    sections = _sections(frame, context, [columns] * len(estimands), top, fdr)
-    notes += _closing_notes(frame, context, meaning)
-    return Report("Fold changes in true abundance", context.test_facts, sections, notes)
+    sections = _sections(frame, about, [columns] * len(estimands), top, fdr)
+    notes += _closing_notes(frame, about, meaning)
+    return Report("Fold changes in true abundance", about.test_facts, sections, notes)
 
 
 def summarise_tests(
-    table: pd.DataFrame, context: Context, top: Any, exp: bool, fdr: float | None
+    table: pd.DataFrame, about: TableFacts, top: Any, exp: bool, fdr: float | None
 ) -> Report:
     """Summarise the table of a `TaxonTests`."""
-    questions, cut = context.questions, USUAL_FDR if fdr is None else fdr
+    questions, cut = about.questions, USUAL_FDR if fdr is None else fdr
     degrees = sorted({question.df for question in questions})
     passed = f"{int((table['qvalue'] <= cut).sum()):,} with q <= {cut:g}"
-    facts = {**context.test_facts, "Null": context.null}
+    facts = {**about.test_facts, "Null": about.null}
     facts["Test"] += f" on {', '.join(map(str, degrees))} df"
     facts["Correction"] += f"; {count_of(int(table['pvalue'].notna().sum()), 'test')}, {passed}"
-    evidence = [("statistic", context.method.statistic, _statistic), _PVALUE, _QVALUE]
+    evidence = [("statistic", about.method.statistic, _statistic), _PVALUE, _QVALUE]
     columns = [estimate_columns(exp, 0.05) * (q.df == 1) + evidence for q in questions]
-    sections = _sections(table, context, columns, top, fdr)
-    meaning = remarks.meaning_notes(questions, exp)
+    sections = _sections(table, about, columns, top, fdr)
+    meaning = footnotes.meaning_notes(questions, exp)
     if degrees[0] == 1:
         differ = " They are a rough guide, and can disagree with the test."
-        meaning.append(Note(_interval_note(0.05) + differ * ("Wald" not in context.method.name)))
-    notes = remarks.cautions(table, context, cut) + _closing_notes(table, context, meaning)
-    return Report(context.method.title, facts, sections, notes)
+        meaning.append(Note(_interval_note(0.05) + differ * ("Wald" not in about.method.name)))
+    notes = footnotes.cautions(table, about, cut) + _closing_notes(table, about, meaning)
+    return Report(about.method.title, facts, sections, notes)
 
 
 def _statistic(value: float) -> str:
@@ -118,30 +120,34 @@ def left_out(shown: int, total: int, fdr: float | None = None) -> Note:
     return Note(
         f"Showing {shown:,} of {total:,} taxa{cut}, strongest evidence first: "
         f"{count_of(total - shown, 'row')} left out.",
-        "top=None shows all." if fdr is None else "",
+        Advice("top=None shows all.", "--output writes all.") if fdr is None else "",
     )
 
 
-def _closing_notes(table: pd.DataFrame, context: Context, meaning: list[Note]) -> list[Note]:
+def _closing_notes(table: pd.DataFrame, about: TableFacts, meaning: list[Note]) -> list[Note]:
     prevalence = Note("prev. is the share of samples in which the taxon was seen.")
-    flags = remarks.flag_notes(table["flag"])
-    return [*remarks.drop_notes(context), *context.method.notes, *meaning, prevalence, *flags]
+    flags = footnotes.flag_notes(table["flag"])
+    return [*footnotes.drop_notes(about), *about.method.notes, *meaning, prevalence, *flags]
 
 
 def _sections(
-    table: pd.DataFrame, context: Context, columns: list[list[_Column]], top: Any, fdr: float | None
+    table: pd.DataFrame,
+    about: TableFacts,
+    columns: list[list[_Column]],
+    top: Any,
+    fdr: float | None,
 ) -> list[Section]:
     if fdr is not None:
         require_probability("fdr", fdr)
-    pieces = remarks.parts(table, context)
+    pieces = footnotes.parts(table, about)
     limit = row_limit(top, [len(part) for part, _ in pieces], fdr)
-    names, mark = names_of(context.names), f"one_{remarks.unit_name(context)}"
-    several = len({question.reference for question in context.questions}) > 1
+    names, mark = names_of(about.names), f"one_{footnotes.unit_name(about)}"
+    several = len({question.reference for question in about.questions}) > 1
     sections = []
     for (part, own), wanted in zip(pieces, columns, strict=True):
         kept = strongest_first(part if fdr is None else part[part["qvalue"] <= fdr]).iloc[:limit]
         found = kept[kept["qvalue"] <= (fdr or USUAL_FDR)] if "qvalue" in kept else kept[:0]
-        driven = remarks.driven_by(found, own) if len(found) else {}
+        driven = footnotes.driven_by(found, own) if len(found) else {}
         shown = [*wanted, _PREVALENCE]
         rows = [
             Row(
@@ -152,8 +158,42 @@ def _sections(
             for taxon, row in zip(kept.index, kept.to_dict("records"), strict=True)
         ]
         question = own.questions[0]
-        heading = question.meaning.title + f", relative to {question.reference}" * several
+        heading = question.words.title + f", relative to {question.reference}" * several
         footer = left_out(len(kept), len(part), fdr)
         header = [name for _, name, _ in shown]
         sections.append(Section(heading, header, rows, footer, label=question.label))
     return sections
+
+
+def summarise_calibration(table: pd.DataFrame, verdict: str, about: TableFacts) -> Report:
+    """Set the rates under relabelling beside those of a valid test."""
+    done = table[table["tested"] > 0]
+    failed = f", of which {len(table) - len(done)} gave no p-values" * (len(done) < len(table))
+    facts = {
+        key: about.facts[key] for key in ("Formula", "Samples", "Taxa", "Clusters", "Constraint")
+    }
+    facts |= {
+        "Test": about.method.name,
+        "Null": about.null,
+        "Replicates": f"{len(table)}{failed}",
+    }
+    if len(done):
+        for level in LEVELS:
+            share = done[f"below_{level}"].mean()
+            facts[f"p < {level}"] = f"{share:.2%} of taxa; a valid test gives at most {level:.1%}"
+        found = done["discoveries"]
+        facts["Discoveries"] = (
+            f"in {(found > 0).sum()} of {len(done)} replicates, at most {found.max()} in one; a "
+            f"valid test has any in at most {FDR:.0%}"
+        )
+    scope = Note(
+        "Each replicate relabels the tested variable, keeping its relation to the covariates and "
+        "the clusters, so every discovery is false. Relabelling also undoes any real difference in "
+        "depth or dispersion between the groups, so this check cannot show harm from those."
+    )
+    return Report(
+        "Calibration check",
+        {**facts, "Verdict": verdict},
+        [],
+        [scope, *about.notes, *footnotes.drop_notes(about)],
+    )

@@ -1,10 +1,10 @@
-"""CoverM's and MetaBAT's tables, which give several measures of each sample."""
+"""The tables of CoverM, MetaBAT and featureCounts, which measure genomes, contigs or genes."""
 
 import re
 
 from ...exceptions import InputError, examples, warn
-from ..grid import Grid
-from ..numbers import MISSING
+from ..text.grid import Grid
+from ..text.numbers import MISSING
 from .base import Layout, Request
 
 _MEASURE = re.compile(
@@ -13,14 +13,9 @@ _MEASURE = re.compile(
 )
 # Those that are proportional to abundance, the best first.
 _ABUNDANCES = (
-    "Read Count",
-    "Trimmed Mean",
-    "Mean",
-    "Reads per base",
-    "RPKM",
-    "TPM",
-    "Relative Abundance (%)",
-)
+    "Read Count", "Trimmed Mean", "Mean", "Reads per base", "RPKM", "TPM", "Relative Abundance (%)",
+)  # fmt: skip
+_ANNOTATION = ("chr", "start", "end", "strand", "length")
 
 
 def coverm(grid: Grid, request: Request) -> Layout | None:
@@ -48,3 +43,14 @@ def metabat(grid: Grid, request: Request) -> Layout | None:
         return None
     columns = (k for k, name in enumerate(grid.header) if k > 2 and not name.endswith("-var"))
     return Layout(grid.column(0), grid.names(columns), True, grid.notes([1]))
+
+
+def feature_counts(grid: Grid, request: Request) -> Layout | None:
+    """Read the samples, and not the six columns that describe each gene or any attributes."""
+    header = [name.lower() for name in grid.header]
+    if "geneid" not in header or not set(_ANNOTATION) & set(header):
+        return None
+    rest = [k for k, name in enumerate(header) if name != "geneid"]
+    notes = [k for k in rest if header[k] in _ANNOTATION or grid.holds_words(k)]
+    columns = grid.names(k for k in rest if k not in notes)
+    return Layout(grid.column(header.index("geneid")), columns, True, grid.notes(notes))

@@ -3,8 +3,8 @@
 import re
 
 from ...exceptions import InputError, examples, warn
-from ...inputs.lineages import RANKS, is_lineage
-from ..grid import TAXON_HEADER, Grid
+from ...inputs.taxonomy.lineages import RANKS, is_lineage
+from ..text.grid import TAXON_HEADER, Grid
 from .base import Layout
 
 _TAXONOMY = re.compile(
@@ -27,16 +27,16 @@ def recognise(grid: Grid) -> Layout:
     others = [k for k in range(len(header)) if k != key and (k or header[0])]
     taxonomy = [k for k in others if _TAXONOMY.fullmatch(header[k])]
     rest = [k for k in others if k not in taxonomy]
-    remarks = list(filter(grid.holds_words, rest))
-    numbers = [k for k in rest if _DESCRIPTION.fullmatch(header[k]) and k not in remarks]
-    notes = sorted({*taxonomy, *remarks, *numbers})
+    footnotes = list(filter(grid.holds_words, rest))
+    numbers = [k for k in rest if _DESCRIPTION.fullmatch(header[k]) and k not in footnotes]
+    notes = sorted({*taxonomy, *footnotes, *numbers})
     used = sorted(set(others) - set(notes))
-    if len(used) <= len(remarks) and len(used) < 2:
+    if len(used) <= len(footnotes) and len(used) < 2:
         raise InputError(
             f"Its columns hold text, not counts: {examples(header[k] for k in notes)}."
         )
-    if remarks:
-        warn(f"Moved the text columns {examples(header[k] for k in remarks)} to attrs.")
+    if footnotes:
+        warn(f"Moved the text columns {examples(header[k] for k in footnotes)} to attrs.")
     if numbers:
         titles = examples(header[k] for k in numbers)
         warn(f"Moved {titles} to attrs: by its title, it holds no counts.")

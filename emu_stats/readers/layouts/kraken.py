@@ -1,7 +1,7 @@
 """The tables that Bracken's and KrakenTools' scripts combine from several samples."""
 
-from ...exceptions import InputError, examples
-from ..grid import Grid
+from ...exceptions import InputError, examples, option
+from ..text.grid import Grid
 from .base import Layout, Request
 
 _CODES = {
@@ -44,5 +44,7 @@ def _at_rank(codes: list[str], rank: str | None) -> list[int] | None:
     if rank is None and len(set(codes)) == 1:
         return None
     if rank not in present:
-        raise InputError(f"Choose one of its ranks with rank=, among {examples(present, 8)}.")
+        raise InputError(
+            "Choose one of its ranks with " + option("rank") + f", among {examples(present, 8)}."
+        )
     return [i for i, code in enumerate(codes) if code == _CODES[str(rank)]]

@@ -1,9 +1,9 @@
 """mothur's shared file, count table and taxonomy summary."""
 
-from ...exceptions import InputError, examples
-from ...inputs.counts import TAXON_COUNT
-from ...inputs.lineages import RANKS
-from ..grid import Grid
+from ...exceptions import InputError, examples, option
+from ...inputs.counts.tables import TAXON_COUNT
+from ...inputs.taxonomy.lineages import RANKS
+from ..text.grid import Grid
 from .base import Layout, Request
 
 
@@ -18,7 +18,11 @@ def shared(grid: Grid, request: Request) -> Layout | None:
         choices = list(dict.fromkeys(cutoffs))
         chosen = choices[0] if request.label is None and len(choices) == 1 else str(request.label)
         if chosen not in choices:
-            raise InputError(f"It has the labels {examples(choices, 12)}. Choose one with label=.")
+            raise InputError(
+                f"It has the labels {examples(choices, 12)}. Choose one with "
+                + option("label")
+                + "."
+            )
         rows = [i for i, cutoff in enumerate(cutoffs) if cutoff == chosen]
     samples = grid.column(lead.index("group") if "group" in lead else tally - 1)
     columns = range(tally + 1, len(grid.header))
@@ -42,13 +46,7 @@ def count_table(grid: Grid, request: Request) -> Layout | None:
 
 def taxonomy_summary(grid: Grid, request: Request) -> Layout | None:
     """Read ``taxlevel, rankID, taxon, daughterlevels, total``, which lists every rank."""
-    if [name.lower() for name in grid.header[:5]] != [
-        "taxlevel",
-        "rankid",
-        "taxon",
-        "daughterlevels",
-        "total",
-    ]:
+    if " ".join(grid.header[:5]).lower() != "taxlevel rankid taxon daughterlevels total":
         return None
     letters, lineages = [rank[0] for rank in RANKS[1:-1]], {"0": ""}
     for place, name in zip(grid.column(1), grid.column(2), strict=True):

@@ -3,9 +3,9 @@
 import re
 
 from ...exceptions import examples, warn
-from ...inputs.lineages import is_lineage
-from ..grid import Grid
-from ..numbers import MISSING, is_number
+from ...inputs.taxonomy.lineages import is_lineage
+from ..text.grid import Grid
+from ..text.numbers import MISSING, is_number
 from .base import Layout, Request
 
 _USUAL_COVARIATE = re.compile(

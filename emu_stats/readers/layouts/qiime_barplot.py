@@ -3,8 +3,8 @@
 from itertools import takewhile
 
 from ...exceptions import examples, warn
-from ...inputs.lineages import is_lineage
-from ..grid import Grid
+from ...inputs.taxonomy.lineages import is_lineage
+from ..text.grid import Grid
 from .base import Layout, Request
 
 

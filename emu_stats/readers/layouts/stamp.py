@@ -2,8 +2,8 @@
 
 import re
 
-from ...inputs.lineages import RANKS
-from ..grid import Grid
+from ...inputs.taxonomy.lineages import RANKS
+from ..text.grid import Grid
 from .base import Layout, Request
 
 _LEVEL = re.compile(rf"level[ _]?\d+|{'|'.join(RANKS)}", re.IGNORECASE)

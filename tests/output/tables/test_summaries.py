@@ -10,7 +10,7 @@ import pytest
 from statsmodels.iolib.summary import Summary
 
 from emu_stats import InputError, Reference, compare_fits
-from emu_stats.output.tables import text
+from emu_stats.output.wording import text
 
 from ...studies import AWKWARD_NAMES, fit, small_study
 

@@ -1,0 +1,1 @@
+"""Checks on a result: calibration, influence, and the data behind it."""

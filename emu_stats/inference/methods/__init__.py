@@ -1,0 +1,1 @@
+"""One module for each test, with what they share. Start at `running`."""

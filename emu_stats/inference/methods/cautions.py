@@ -1,0 +1,225 @@
+"""Signs that a test is outside the range where it holds. Each check gives a `Note` or None."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ...core.algebra.arrays import Array, Indices
+from ...core.algebra.centring import SeparableCentring
+from ...exceptions import Advice, Note, count_of, examples, method_named, option
+from ...inputs.formulas.design import Design, Factor
+from ..questions.constraints import SmoothedMedian
+from ..questions.estimand import Estimand
+
+# The thresholds come from docs/studies/thresholds.py; see the manual's validation page.
+# Up to this ratio of group sizes, the chi-squared tests keep their error rates.
+UNEQUAL_GROUPS = 3
+# A table is sparse for a comparison if this share of its taxa are absent from a group, or this
+# share of its counts are 0, among more than a handful of taxa.
+SPARSE_SHARE, SPARSE_ZEROS, HANDFUL = 0.05, 0.3, 20
+# From this ratio of median depths the centre is visibly biased. Small studies reach it by
+# chance, so the log depths must also differ by this many standard errors.
+UNEQUAL_DEPTHS, DEPTH_Z = 3, 3
+# A taxon is rare below this prevalence, and a centre rests on rare taxa above this share.
+RARE_PREVALENCE, RARE_SHARE = 0.1, 0.1
+# Fewer rare or absent taxa than this are exceptions, which their flags cover.
+FEWEST_RARE = 5
+# Up to this share of a reference set can be absent from a group, and hardly move its mean.
+ABSENT_SHARE = 0.05
+# With k samples in each level of a factor, the sandwich misses 1 / k of the variance.
+SMALL_LEVELS, FEWEST_LEVELS = 4, 4
+
+_SAFER = method_named("permutation")
+Check = Callable[[Estimand], Note | None]
+
+
+def run_checks(estimand: Estimand, *checks: Check) -> list[Note]:
+    """Collect what the checks find."""
+    return [note for check in checks if (note := check(estimand)) is not None]
+
+
+def common_cautions(estimand: Estimand) -> list[Note]:
+    """List the doubts that touch the estimates, and so every kind of test."""
+    return run_checks(estimand, single_unit, absent_reference, small_unit)
+
+
+def chi_squared_cautions(estimand: Estimand) -> list[Note]:
+    """Add the doubts of tests that rely on large samples."""
+    checks = unequal_groups, unequal_depths, rare_mean, unclustered_pairs
+    return common_cautions(estimand) + run_checks(estimand, *checks)
+
+
+def unequal_groups(estimand: Estimand) -> Note | None:
+    """Notice a sparse table on which absence from a small group looks significant."""
+    if estimand.compared.is_numeric or not _is_sparse(estimand):
+        return None
+    sizes = [int(group.sum()) for group in estimand.compared.groups()]
+    if max(sizes) <= UNEQUAL_GROUPS * min(sizes):
+        return None
+    return Note(
+        f"The groups of {estimand.hypothesis.label!r} are very unequal ({min(sizes):,} against "
+        f"{max(sizes):,} samples) and the table is sparse, so a taxon that is merely absent from "
+        "the small group can look significant.",
+        "Use " + _SAFER + ".",
+    )
+
+
+def unequal_depths(estimand: Estimand) -> Note | None:
+    """Notice depth that changes along the tested variable, which the penalty reads as an effect."""
+    if (depths := _depths(estimand)) is None or not _is_sparse(estimand):
+        return None
+    centre = _common("SmoothedMedian(min_prevalence=0.3)")
+    if _rests_on_rare_taxa(estimand) or SmoothedMedian() in estimand.constraints:
+        return Note(
+            f"{depths} The penalty on rare taxa can then bias the centre, and so every estimate.",
+            "Centre on the common taxa, with "
+            + centre
+            + ", and take p-values from "
+            + _SAFER
+            + ".",
+        )
+    return Note(
+        f"{depths} The centre is safe from that, but the penalty biases the rare taxa themselves, "
+        "and their p-values are too small.",
+        "Use " + _SAFER + ".",
+    )
+
+
+def rare_mean(estimand: Estimand) -> Note | None:
+    """Notice a mean over many rare taxa, which a null fit can move at almost no cost."""
+    for g, _, members in _centres(estimand):
+        if (
+            np.isinf(g.gamma)
+            and (rare := _rare(estimand, members))
+            and not absent_reference(estimand)
+        ):
+            return Note(
+                f"The reference is a mean over {count_of(len(members), 'taxon')}, {rare:,} of "
+                f"them seen in under {RARE_PREVALENCE:.0%} of samples. The penalty sets their "
+                "estimates, and p-values against such a mean can be far too small.",
+                "Use " + _common("Mean(min_prevalence=0.3)") + ".",
+            )
+    return None
+
+
+def rare_centre(estimand: Estimand) -> Note | None:
+    """Notice any chosen centre that rests on rare taxa."""
+    if not _rests_on_rare_taxa(estimand) or absent_reference(estimand):
+        return None
+    return Note(
+        f"The chosen centre, {estimand.reference}, rests on rare taxa. That adds noise to every "
+        "test, and bias if the groups differ in depth.",
+        "Choose a common reference, or give the constraint " + _common("min_prevalence=0.3") + ".",
+    )
+
+
+def unclustered_pairs(estimand: Estimand) -> Note | None:
+    """Notice a coefficient for each subject, without subjects as clusters."""
+    if estimand.fit.study.clusters is not None or (factor := pairing_factor(estimand)) is None:
+        return None
+    return Note(
+        f"{factor.short_name!r} has {len(factor.levels or [])} levels among "
+        f"{len(estimand.fit.study.samples)} samples. Its coefficients use up the residuals, so "
+        "standard errors and p-values are too small.",
+        "Pass " + option("groups", factor.short_name) + Advice(" to the model") + ".",
+    )
+
+
+def pairing_factor(estimand: Estimand) -> Factor | None:
+    """Find an untested factor with only a few samples in each level, such as the subject."""
+    design, tested = estimand.fit.study.design, estimand.hypothesis.columns
+    involved = {name for t in design.terms if tested[t.columns].any() for name in t.factors}
+    return finest_factor(design, involved)
+
+
+def finest_factor(design: Design, involved: set[str]) -> Factor | None:
+    """Find a factor with only a few samples in each level, apart from those ``involved``."""
+    others = [factor for name, factor in design.factors.items() if name not in involved]
+    finest = max(others, key=lambda factor: len(factor.levels or []), default=None)
+    levels = 0 if finest is None else len(finest.levels or [])
+    return finest if levels >= max(FEWEST_LEVELS, len(design.matrix) / SMALL_LEVELS) else None
+
+
+def _common(python: str) -> Advice:
+    return Advice(python, "--centre-prevalence 0.3")
+
+
+def _is_sparse(estimand: Estimand) -> bool:
+    present = estimand.fit.present
+    absent = np.any([~present[group].any(axis=0) for group in estimand.compared.groups()], axis=0)
+    many = absent.sum() >= max(FEWEST_RARE, SPARSE_SHARE * len(absent))
+    return bool(many or (len(absent) > HANDFUL and present.mean() <= 1 - SPARSE_ZEROS))
+
+
+def _depths(estimand: Estimand) -> str | None:
+    depth = estimand.fit.study.counts.sum(axis=1)
+    low, *_, high = sorted([depth[g] for g in estimand.compared.groups()] * 2, key=np.median)
+    error = np.sqrt(sum(np.log(side).var() / max(1, len(side) - 1) for side in (low, high)))
+    plain = np.log(high).mean() - np.log(low).mean() > DEPTH_Z * error
+    if not plain or np.median(high) < UNEQUAL_DEPTHS * np.median(low):
+        return None
+    return (
+        f"Sequencing depth differs along {estimand.hypothesis.label!r}: the median is "
+        f"{np.median(low):,.0f} reads on one side and {np.median(high):,.0f} on the other."
+    )
+
+
+def _rare(estimand: Estimand, members: Indices) -> int:
+    """Count the rare members, or return 0 if they are too few to matter."""
+    rare = int((estimand.fit.study.prevalence[members] < RARE_PREVALENCE).sum())
+    return rare * (rare >= max(RARE_SHARE * len(members), min(FEWEST_RARE, len(members) / 2)))
+
+
+def _rests_on_rare_taxa(estimand: Estimand) -> bool:
+    return any(_rare(estimand, members) for _, _, members in _centres(estimand))
+
+
+def single_unit(estimand: Estimand) -> Note | None:
+    """Notice a side of the comparison that has no replication."""
+    study = estimand.fit.study
+    if estimand.compared.fewest_units(study.unit_of) > 1:
+        return None
+    return Note(
+        f"One side of the comparison {estimand.hypothesis.label!r} has a single "
+        f"{study.unit_name}, so its variability cannot be estimated, and standard errors are too "
+        "small."
+    )
+
+
+def absent_reference(estimand: Estimand) -> Note | None:
+    """Notice a reference taxon whose estimate the penalty sets."""
+    for g, b, members in _centres(estimand):
+        absent = members[estimand.absences[members] != ""]
+        if (
+            np.isinf(g.gamma)
+            and len(members) < len(b)
+            and len(absent) > ABSENT_SHARE * len(members)
+        ):
+            return Note(
+                f"The reference includes {examples(estimand.fit.study.taxa[absent])}, absent from "
+                f"a side of the comparison {estimand.hypothesis.label!r}, so the penalty shifts "
+                "every estimate.",
+                "Choose a reference that is seen in all groups.",
+            )
+    return None
+
+
+def small_unit(estimand: Estimand) -> Note | None:
+    """Notice a covariate in so small a unit that the smoothed median acts as a mean."""
+    tested = estimand.fit.study.design.matrix[:, estimand.hypothesis.columns]
+    for g, b, members in _centres(estimand):
+        tiny = np.isfinite(g.gamma) and np.quantile(np.abs(b[members]), 0.9) < g.gamma / 5
+        if tiny and tested.std(axis=0).max() > 2:
+            return Note(
+                f"The coefficients of {estimand.hypothesis.label!r} are far smaller than gamma = "
+                f"{g.gamma:g}, so the smoothed median acts as a mean.",
+                "Use a larger unit for the covariate, such as decades or standard deviations, or "
+                "a smaller gamma.",
+            )
+    return None
+
+
+def _centres(estimand: Estimand) -> Iterator[tuple[SeparableCentring, Array, Indices]]:
+    for g, b in zip(estimand.centrings, estimand.estimates, strict=True):
+        if isinstance(g, SeparableCentring):
+            yield g, b, np.arange(len(b))[g.members]

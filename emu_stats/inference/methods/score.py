@@ -1,0 +1,122 @@
+"""The paper's robust score test, and the intervals that invert it."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ...core.algebra.arrays import Indices
+from ...core.score.interval import score_interval
+from ...core.score.null_problem import NullProblem
+from ...core.score.statistic import SOLVERS, ScoreTester, largest_statistic
+from ...exceptions import Note, count_of, examples, require_choice, warn
+from ...runtime.workers import run_all
+from ..questions.centred_fit import CentredFit
+from ..questions.constraints import StoredCustom
+from ..questions.estimand import NO_PVALUE, Estimand, normal_quantile
+from ..questions.hypotheses import Hypothesis
+from .cautions import chi_squared_cautions
+from .running import Method, Plan, Test, give_cautions
+
+# With fewer samples or clusters, the statistic can barely pass its critical value.
+FEW_UNITS = 5
+
+
+@dataclass(frozen=True)
+class ScoreTest(Test):
+    """A `Test` that refits the model under the null of each taxon."""
+
+    method = Method("robust score test", "Robust score tests", "chi2")
+    solver: str = "newton"
+
+    def plan(self, centred: CentredFit, hypothesis: Hypothesis) -> Plan:
+        """Decide what is tested."""
+        require_choice("solver", self.solver, SOLVERS)
+        estimand = centred.estimand(hypothesis)
+        estimand.require_enough_units()
+        return Plan(estimand, _cautions(estimand))
+
+    def run(self, plans: list[Plan], taxa: Indices) -> tuple[list[pd.DataFrame], Method]:
+        """Test the listed taxa, and warn of failed null fits."""
+        tables = [self._table(plan.estimand, taxa) for plan in plans]
+        failed = pd.concat(tables).query("not converged").index.unique()
+        _warn_of_failures(failed, "the p-value is NaN and the flag is 'not_converged'")
+        account = "Each taxon was tested with those authors' robust score test."
+        if any(plan.estimand.df > 1 for plan in plans):
+            account = (
+                "Each taxon was tested with emu_stats' joint form of those authors' robust score "
+                "test, in which the robust covariance is never below the model-based one."
+            )
+        return tables, replace(self.method, account=account)
+
+    def _table(self, estimand: Estimand, taxa: Indices) -> pd.DataFrame:
+        tested = ~estimand.is_reference[taxa]
+        scores = np.tile([np.nan, 0.0], (len(taxa), 1))
+        test = partial(self._tester(estimand).test, value=estimand.hypothesis.value)
+        found = run_all(test, taxa[tested].tolist(), self.n_jobs, self.progress, "Score tests")
+        scores[tested] = np.reshape(found, (-1, 2))
+        converged = ~np.isnan(scores[:, 1])
+        flags = np.where(converged, estimand.flags[taxa], "not_converged").astype(object)
+        return estimand.table(
+            taxa,
+            statistic=scores[:, 0],
+            pvalue=estimand.chi_squared_pvalues(scores[:, 0], flags),
+            flag=flags,
+            converged=converged,
+            loglike_drop=scores[:, 1],
+        )
+
+    def intervals(self, estimand: Estimand, taxa: Indices, alpha: float) -> pd.DataFrame:
+        """Invert the test of a single contrast."""
+        give_cautions([Plan(estimand, _cautions(estimand))])
+        flags, labels = estimand.flags[taxa], estimand.fit.study.taxa[taxa].rename("taxon")
+        ends = np.zeros((len(taxa), 2))
+        ends[flags == "zero_comparison"] = -np.inf, np.inf
+        tested = ~np.isin(flags, NO_PVALUE)
+        invert = partial(score_interval, self._tester(estimand), normal_quantile(alpha) ** 2)
+        starts = [(j, estimand.estimates[0, j], estimand.se[j]) for j in taxa[tested].tolist()]
+        found = run_all(invert, starts, self.n_jobs, self.progress, "Score intervals")
+        ends[tested] = np.reshape(found, (-1, 2))
+        _warn_of_failures(labels[np.isnan(ends).any(axis=1)], "an end of the interval is NaN")
+        return pd.DataFrame(ends, index=labels, columns=["lower", "upper"])
+
+    def _tester(self, estimand: Estimand) -> ScoreTester:
+        if any(isinstance(constraint, StoredCustom) for constraint in estimand.constraints):
+            raise StoredCustom.refusal()
+        study, found = estimand.fit.study, estimand.fit.estimate
+        A, X = estimand.hypothesis.A, study.design.matrix
+        with np.errstate(all="ignore"):
+            problem = NullProblem(X, found.Ya, found.B, A, estimand.centrings, study.clusters)
+        return ScoreTester(problem, self.solver)
+
+
+def _cautions(estimand: Estimand) -> list[Note]:
+    return _few_units(estimand) + chi_squared_cautions(estimand)
+
+
+def _few_units(estimand: Estimand) -> list[Note]:
+    study = estimand.fit.study
+    units = count_of(study.units, study.unit_name)
+    floor = float(special.chdtrc(estimand.df, largest_statistic(study.units)))
+    if floor >= 0.05:
+        text = (
+            f"no p-value can reach 0.05: the smallest possible is {floor:.2g}. A test that does "
+            "not reject says nothing here."
+        )
+    elif study.units < FEW_UNITS:
+        text = f"the p-values are rough. None can be below {floor:.2g}, and few can reach 0.05."
+    else:
+        return []
+    return [Note(f"With only {units}, {text}")]
+
+
+def _warn_of_failures(taxa: pd.Index, consequence: str) -> None:
+    if len(taxa):
+        warn(
+            f"The null fit did not converge for {count_of(len(taxa), 'taxon')}, so "
+            f"{consequence}: {examples(taxa)}.",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,1 @@
+"""What is asked of a fit: hypotheses, conditions and constraints, and the estimand they give."""

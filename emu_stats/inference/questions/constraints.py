@@ -1,0 +1,326 @@
+"""Constraints: what each fold change is relative to."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from ...core.algebra.arrays import Array
+from ...core.algebra.centring import Centring, GeneralCentring, SeparableCentring
+from ...exceptions import Advice, InputError, count_of, examples, require_choice, require_share
+from ...inputs.study import Study
+from .hypotheses import term_columns
+
+# Taxa seen this often have estimates that the penalty hardly moves. On a table with few of
+# them, the cut is lowered until the centre is steady.
+COMMON_PREVALENCE, FEWEST_COMMON = 0.3, 20
+
+
+class Constraint(ABC):
+    """A choice of centre for each row of coefficients."""
+
+    @abstractmethod
+    def _centring(self, study: Study) -> Centring:
+        """Return the centre as a function of plain arrays."""
+
+    @abstractmethod
+    def _reference(self) -> str:
+        """Complete the phrase 'relative to ...'."""
+
+
+ConstraintLike = str | Constraint | Mapping[str, str | Constraint]
+
+
+def _reference_set(taxa: Any) -> tuple[Hashable, ...] | None:
+    if taxa is None:
+        return None
+    listed = list(taxa) if pd.api.types.is_list_like(taxa) else [taxa]
+    if not listed:
+        raise InputError("The reference set is empty. Name at least one taxon, or pass None.")
+    return tuple(dict.fromkeys(x.item() if isinstance(x, np.generic) else x for x in listed))
+
+
+def _prevalence_cut(share: Any) -> float | None:
+    if share is not None:
+        require_share("min_prevalence", share)
+    return None if share is None else float(share)
+
+
+def _separable(
+    study: Study, taxa: Iterable[Hashable] | None, gamma: float, min_prevalence: float | None = None
+) -> SeparableCentring:
+    if taxa is None and not min_prevalence:
+        return SeparableCentring(slice(None), gamma)
+    members = np.sort(study.find_taxa(taxa))
+    if min_prevalence is not None:
+        prevalence = study.prevalence[members]
+        members = members[prevalence >= min_prevalence - 1e-12]
+        if not len(members):
+            raise InputError(
+                f"No taxon of the centre is seen in {100 * min_prevalence:g}% of samples; the "
+                f"commonest is in {prevalence.max():.1%}. Lower "
+                + Advice("min_prevalence.", "--centre-prevalence.")
+            )
+    return SeparableCentring(members, gamma if len(members) > 1 else np.inf)
+
+
+def _over(taxa: Iterable[Hashable] | None, min_prevalence: float | None) -> str:
+    seen = f"seen in at least {100 * (min_prevalence or 0):g}% of samples"
+    if taxa is None:
+        return f"the taxa {seen}" if min_prevalence else "all taxa"
+    listed = list(taxa)
+    chosen = f"a reference set of {count_of(len(listed), 'taxon')} ({examples(listed, 3)})"
+    return f"those {seen} in {chosen}" if min_prevalence else chosen
+
+
+@dataclass(frozen=True)
+class SmoothedMedian(Constraint):
+    """Measure fold changes against the typical taxon: the pseudo-Huber centre.
+
+    Parameters
+    ----------
+    gamma : float
+        The width of the smoothing, in the units of the coefficients. Small values
+        approach the median and large ones the mean.
+    taxa : list of labels, optional
+        A reference set, such as spike-ins. The default is all taxa.
+    min_prevalence : float, optional
+        Centre on the taxa seen in at least this share of samples, such as 0.3. The
+        penalty sets the estimates of rare taxa, which makes them a poor reference.
+        Every taxon is still estimated and tested.
+    """
+
+    gamma: float = 0.1
+    taxa: Iterable[Hashable] | None = None
+    min_prevalence: float | None = None
+
+    def __post_init__(self) -> None:
+        """Check the width, and freeze the reference set."""
+        if not isinstance(self.gamma, int | float | np.number) or not 0 < self.gamma < np.inf:
+            raise InputError(f"gamma must be a positive number, not {self.gamma!r}.")
+        object.__setattr__(self, "gamma", float(self.gamma))
+        object.__setattr__(self, "taxa", _reference_set(self.taxa))
+        object.__setattr__(self, "min_prevalence", _prevalence_cut(self.min_prevalence))
+
+    def _centring(self, study: Study) -> Centring:
+        return _separable(study, self.taxa, self.gamma, self.min_prevalence)
+
+    def _reference(self) -> str:
+        members = _over(self.taxa, self.min_prevalence)
+        return f"the smoothed median (gamma = {self.gamma:g}) over {members}"
+
+
+@dataclass(frozen=True)
+class Mean(Constraint):
+    """Measure log fold changes against their mean.
+
+    Parameters
+    ----------
+    taxa : list of labels, optional
+        A reference set, such as spike-ins. The default is all taxa.
+    min_prevalence : float, optional
+        Centre on the taxa seen in at least this share of samples, such as 0.3. The
+        penalty sets the estimates of rare taxa, which makes them a poor reference.
+        Every taxon is still estimated and tested.
+    """
+
+    taxa: Iterable[Hashable] | None = None
+    min_prevalence: float | None = None
+
+    def __post_init__(self) -> None:
+        """Freeze the reference set."""
+        object.__setattr__(self, "taxa", _reference_set(self.taxa))
+        object.__setattr__(self, "min_prevalence", _prevalence_cut(self.min_prevalence))
+
+    def _centring(self, study: Study) -> Centring:
+        return _separable(study, self.taxa, np.inf, self.min_prevalence)
+
+    def _reference(self) -> str:
+        return f"the mean log fold change over {_over(self.taxa, self.min_prevalence)}"
+
+
+@dataclass(frozen=True)
+class Reference(Constraint):
+    """Measure fold changes against one taxon.
+
+    Parameters
+    ----------
+    taxon : label
+        If this taxon's true abundance does not change, the estimates are absolute.
+    """
+
+    taxon: Hashable
+
+    def __post_init__(self) -> None:
+        """Refuse a list."""
+        if self.taxon is None or pd.api.types.is_list_like(self.taxon):
+            raise InputError("Reference takes one taxon. For several, use Mean(taxa=...).")
+        if isinstance(self.taxon, np.generic):
+            object.__setattr__(self, "taxon", self.taxon.item())
+
+    def _centring(self, study: Study) -> Centring:
+        return _separable(study, [self.taxon], np.inf)
+
+    def _reference(self) -> str:
+        return f"the reference taxon {examples([self.taxon])}"
+
+
+@dataclass(frozen=True)
+class Custom(Constraint):
+    """Measure log fold changes against any smooth centre.
+
+    Parameters
+    ----------
+    function : callable
+        Maps an array of coefficients, in the order of ``model.endog_names``, to a
+        number. It must satisfy ``g(b + a) = g(b) + a``.
+    gradient : callable, optional
+        Maps the same array to the derivatives of `function`. The default is
+        central differences, which take two calls for each taxon.
+
+    Notes
+    -----
+    Both are checked on first use. Null fits use the augmented Lagrangian, which
+    finds a local optimum. `EmuResults.save` cannot store the functions.
+    """
+
+    function: Callable[[Array], float]
+    gradient: Callable[[Array], Array] | None = None
+
+    def __post_init__(self) -> None:
+        """Refuse anything that cannot be called."""
+        if not callable(self.function) or not (self.gradient is None or callable(self.gradient)):
+            raise InputError("Custom takes a function, and optionally its gradient function.")
+
+    def _centring(self, study: Study) -> Centring:
+        centring = GeneralCentring(self.function, self.gradient)
+        probes = np.random.default_rng(0).normal(size=(4, len(study.taxa)))
+        try:
+            self._check(centring, probes[0], probes[1])
+            self._check(centring, 0.3 * probes[2] - 1, probes[3])
+        except InputError:
+            raise
+        except (TypeError, ValueError, IndexError, KeyError) as error:
+            raise InputError(
+                f"The custom constraint must map an array of {len(study.taxa)} coefficients to "
+                f"one number, but failed: {error!r}"
+            ) from error
+        return centring
+
+    def _check(self, centring: Centring, b: Array, direction: Array) -> None:
+        for shift in (0.7, -3.1):
+            moved = centring.centre(b + shift) - centring.centre(b)
+            if not abs(moved - shift) < 1e-6:
+                raise InputError(
+                    "A custom constraint must satisfy g(b + a) = g(b) + a, but shifting every "
+                    f"coefficient by {shift} moved it by {moved:.6g}."
+                )
+        if self.gradient is None:
+            return
+        given = np.asarray(self.gradient(b.copy()), dtype=float)
+        if given.shape != b.shape:
+            raise InputError(f"The custom gradient must have shape {b.shape}, not {given.shape}.")
+        for d in (direction, np.ones_like(b)):
+            slope = (centring.centre(b + 1e-5 * d) - centring.centre(b - 1e-5 * d)) / 2e-5
+            if not abs(given @ d - slope) <= 1e-4 * np.linalg.norm(given * d) + 1e-7:
+                raise InputError(
+                    f"The custom gradient is wrong: it gives a slope of {given @ d:.6g} where the "
+                    f"function has {slope:.6g}. Correct it, or leave it out."
+                )
+
+    def _reference(self) -> str:
+        return f"the custom centre {getattr(self.function, '__name__', 'function')!r}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle by value, so that lambdas and notebook functions survive."""
+        return _unpickle_custom, (cloudpickle.dumps((self.function, self.gradient)),)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Custom":
+        """Share the functions, as copies of functions do."""
+        return self
+
+
+def _unpickle_custom(functions: bytes) -> Custom:
+    return Custom(*cloudpickle.loads(functions))
+
+
+@dataclass(frozen=True, eq=False)
+class StoredCustom(Constraint):
+    """What a file keeps of a `Custom`: its value and gradient at one row of the estimate."""
+
+    description: str
+    row: Array
+    value: float
+    slopes: Array
+
+    def _centring(self, study: Study) -> Centring:
+        return self
+
+    def _reference(self) -> str:
+        return self.description
+
+    def centre(self, b: Array, guess: float | None = None) -> float:
+        """Return the stored centre."""
+        if not np.array_equal(b, self.row):
+            raise self.refusal()
+        return self.value
+
+    def gradient(self, b: Array, guess: float | None = None) -> Array:
+        """Return the stored gradient."""
+        self.centre(b)
+        return self.slopes
+
+    @staticmethod
+    def refusal() -> InputError:
+        """Explain what a loaded fit needs."""
+        return InputError(
+            "A custom constraint's function is not stored in a file, and score tests and "
+            "contrasts need it. Supply it again: results.with_constraint(Custom(function))."
+        )
+
+
+def common_taxa(study: Study) -> SmoothedMedian:
+    """Return the permutation test's default centre."""
+    least = np.sort(study.prevalence)[-FEWEST_COMMON:][0]
+    share = min(COMMON_PREVALENCE, np.floor(1000 * least + 1e-9) / 1000)
+    return SmoothedMedian(min_prevalence=share)
+
+
+def centring_of(constraint: Constraint, study: Study) -> Centring:
+    """Return a constraint's centre as a function of plain arrays."""
+    return constraint._centring(study)
+
+
+def reference_of(constraint: Constraint) -> str:
+    """Complete the phrase 'relative to ...'."""
+    return constraint._reference()
+
+
+def assign_constraints(constraint: Any, study: Study) -> list[Constraint]:
+    """Return the constraint of each design column, checked against the study."""
+    columns = study.design.columns
+    if isinstance(constraint, Mapping):
+        chosen: dict[int, Constraint] = {}
+        for term, given in constraint.items():
+            for k in term_columns(study.design, term):
+                if chosen.setdefault(k, _parse(given)) != _parse(given):
+                    raise InputError(f"The column {columns[k]!r} is given two constraints.")
+        assigned = [chosen.get(k, SmoothedMedian()) for k in range(len(columns))]
+    else:
+        assigned = [_parse(constraint)] * len(columns)
+    for distinct in {id(each): each for each in assigned}.values():
+        distinct._centring(study)
+    return assigned
+
+
+def _parse(constraint: Any) -> Constraint:
+    if isinstance(constraint, Constraint):
+        return constraint
+    if callable(constraint):
+        raise InputError("Pass a constraint object, such as Mean(), or Custom(function).")
+    require_choice("A constraint given by name", constraint, ("smoothed_median", "mean"))
+    return Mean() if constraint == "mean" else SmoothedMedian()

@@ -1,0 +1,119 @@
+"""A study with its estimate, before any constraint is chosen."""
+
+import hashlib
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ...core.algebra.arrays import Array, Mask
+from ...core.algebra.sandwich import Sandwich
+from ...core.fit.full_model import SOLVERS, Estimate, estimate
+from ...exceptions import Advice, InputError, examples, require_choice, warn
+from ...inputs.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A study with its uncentred estimate. Results under all constraints share one."""
+
+    study: Study
+    estimate: Estimate
+    penalize: bool
+    cov_type: str
+    method: str
+
+    @cached_property
+    def sandwich(self) -> Sandwich:
+        """The covariance of any contrast."""
+        study, found = self.study, self.estimate
+        return Sandwich(study.design.matrix, found.Ya, found.B, study.clusters, self.robust)
+
+    @property
+    def robust(self) -> bool:
+        """Whether the covariance is the sandwich."""
+        return self.cov_type != "naive"
+
+    @cached_property
+    def present(self) -> Mask:
+        """Where each taxon was seen, (n, J)."""
+        return self.study.counts > 0
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the data, the same on every machine."""
+        study = self.study
+        clusters = None if study.clusters is None else study.clusters.tolist()
+        digest = hashlib.sha256(repr((study.taxa.tolist(), clusters, self.penalize)).encode())
+        for values in (study.counts, study.design.matrix):
+            digest.update(values.astype("<f4", order="C").data)
+        return digest.hexdigest()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the cached values, which are large."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+def fit_study(
+    study: Study, penalize: bool, cov_type: str, method: str, start: Any = None,
+    maxiter: int | None = None, tol: float = 1e-7,
+) -> Fit:  # fmt: skip
+    """Check the options of `EmuModel.fit`, run the solver, and warn if it did not converge."""
+    require_choice("cov_type", cov_type, ("robust", "cluster", "naive"))
+    require_choice("method", method, SOLVERS)
+    if not tol > 0 or (maxiter is not None and maxiter < 0):
+        raise InputError("tol must be positive, and maxiter cannot be negative.")
+    found = estimate(
+        study.design.matrix, study.counts, penalize=bool(penalize), method=method,
+        start=None if start is None else _start_values(study, start), tol=tol, maxiter=maxiter,
+    )  # fmt: skip
+    if found.diverging.any():
+        warn(
+            "The unpenalized fit did not converge. Under separation these taxa have infinite "
+            f"estimates: {examples(study.taxa[found.diverging], 20)}. Use penalize=True.",
+            ConvergenceWarning,
+        )
+    elif not found.converged:
+        warn(
+            f"The fit did not converge in {found.iterations} rounds, so do not rely on it. "
+            + Advice("Raise maxiter, or look", "Look")
+            + " for outlying covariates and nearly aliased columns.",
+            ConvergenceWarning,
+        )
+    return Fit(study, found, bool(penalize), cov_type, method)
+
+
+def with_cov_kwds(study: Study, cov_type: str, cov_kwds: Any) -> Study:
+    """Take clusters as statsmodels does, from ``cov_kwds={"groups": ...}``."""
+    options = dict(cov_kwds or {})
+    if options and (cov_type != "cluster" or set(options) != {"groups"}):
+        raise InputError(
+            f"cov_kwds takes only 'groups', with cov_type='cluster', and has {examples(options)} "
+            f"with cov_type={cov_type!r}."
+        )
+    if not options:
+        if cov_type == "cluster" and study.clusters is None:
+            raise InputError("cov_type='cluster' needs cov_kwds={'groups': ...}, or groups=.")
+        return study
+    groups = study.per_sample(options["groups"], "groups")
+    if groups.isna().any():
+        raise InputError(
+            f"groups is missing for the samples {examples(study.samples[groups.isna()])}. Pass "
+            "groups= to the model instead, which drops them."
+        )
+    clustered = study.clustered(groups)
+    if study.clusters is not None and not np.array_equal(study.clusters, clustered.unit_of):
+        raise InputError("The model has groups=, and cov_kwds has other ones. Give them once.")
+    return clustered
+
+
+def _start_values(study: Study, start: Any) -> Array:
+    if isinstance(start, pd.DataFrame):
+        start = start.reindex(index=study.design.columns, columns=study.taxa)
+    values, shape = np.asarray(start, dtype=float), (len(study.design.columns), len(study.taxa))
+    if values.shape != shape or not np.isfinite(values).all():
+        raise InputError(f"start_params must be finite, design columns by taxa: {shape}.")
+    return values

@@ -1,0 +1,212 @@
+"""Hypotheses: from names, contrasts and arrays to rows of a contrast matrix."""
+
+import re
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+import patsy
+
+from ...core.algebra.arrays import Array, Mask
+from ...exceptions import InputError, examples, unknown_name
+from ...inputs.formulas.design import Design, Term
+
+
+class Hypothesis(NamedTuple):
+    """The null that the centred contrasts ``A`` (q, p) equal ``value`` (q,).
+
+    If the user chose values ``at`` which to compare, ``asked`` has the contrasts before that.
+    """
+
+    label: str
+    A: Array
+    value: Array
+    asked: Array | None = None
+    at: tuple[tuple[str, Any], ...] = ()
+
+    @property
+    def as_asked(self) -> Array:
+        """The contrasts (q, p) that the user named."""
+        return self.A if self.asked is None else self.asked
+
+    @property
+    def columns(self) -> Mask:
+        """The design columns (p,) that the contrasts involve."""
+        return np.asarray(self.A.any(axis=0))
+
+
+def _squeeze(name: str) -> str:
+    return re.sub(r"\s+", "", name).replace('"', "'")
+
+
+def _named_terms(design: Design, name: str) -> list[Term]:
+    """Find a term by its name, or the terms made of exactly the named variables."""
+    wanted = _squeeze(name)
+    if exact := [term for term in design.terms if _squeeze(term.name) == wanted]:
+        return exact
+    parts = sorted(wanted.split(":"))
+
+    def spellings(term: Term) -> list[list[str]]:
+        variables = {v for factor in term.factors for v in design.factors[factor].variables}
+        return [sorted(map(_squeeze, names)) for names in (term.factors, variables)]
+
+    return [term for term in design.terms if parts in spellings(term)]
+
+
+def _unknown_level(design: Design, text: str) -> InputError | None:
+    for factor in design.factors.values():
+        names = "|".join(re.escape(name) for name in (factor.name, factor.short_name))
+        for level in re.findall(rf"(?<!\w)(?:{names})\[(?:T\.)?(.*?)\]", text):
+            own = [c for c in design.columns if c.startswith(f"{factor.name}[")]
+            if (
+                own
+                and factor.levels
+                and not any(f".{level}]" in c or f"[{level}]" in c for c in own)
+            ):
+                fault = (
+                    "is its baseline, and has no column" if level in factor.levels else "is not one"
+                )
+                return InputError(
+                    f"The levels of {factor.short_name!r} are {examples(factor.levels, 12)}, and "
+                    f"{level!r} {fault}. The nearest names are {examples(own, 12)}."
+                )
+    return None
+
+
+def _named_columns(design: Design, name: str) -> list[int]:
+    if name in design.columns:
+        return [design.columns.index(name)]
+    columns = [k for k, column in enumerate(design.columns) if _squeeze(column) == _squeeze(name)]
+    short = [
+        k for k, column in enumerate(design.short_columns) if _squeeze(column) == _squeeze(name)
+    ]
+    return (
+        columns
+        or short * (len(short) == 1)
+        or [k for term in _named_terms(design, name) for k in term.columns]
+    )
+
+
+def _unknown_term(design: Design, name: object) -> InputError:
+    variables = [v for factor in design.factors.values() for v in factor.variables]
+    return _unknown_level(design, str(name)) or unknown_name(
+        "term", name, [*design.columns, *(t.name for t in design.terms), *variables]
+    )
+
+
+def term_columns(design: Design, name: Any) -> list[int]:
+    """Return the design columns of a column, a term or a variable."""
+    if columns := _named_columns(design, str(name)):
+        return columns
+    raise _unknown_term(design, name)
+
+
+def parse_hypothesis(design: Design, hypothesis: Any, value: Any = 0) -> Hypothesis:
+    """Turn a name, a linear constraint, a list of those or an array into a hypothesis."""
+    parts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+    if isinstance(parts, list | tuple) and parts and all(isinstance(part, str) for part in parts):
+        parsed = [_parse_text(design, part) for part in parts]
+        label = ", ".join(part.label for part in parsed)
+        A, stated = np.vstack([h.A for h in parsed]), np.concatenate([h.value for h in parsed])
+    else:
+        A = _parse_array(design, hypothesis)
+        label, stated = _spell(design, A), np.zeros(len(A))
+    norms = np.linalg.norm(A / design.scales, axis=1, keepdims=True)
+    if not norms.all() or np.linalg.matrix_rank(A / design.scales / norms) < len(A):
+        raise InputError(
+            f"The hypothesis {label!r} has a row that is zero or redundant. Remove that row."
+        )
+    if design.confounded(A).any():
+        raise InputError(
+            f"{label!r} cannot be tested: it involves the intercept, which is confounded with "
+            "each taxon's unknown detection effect. Test a difference between levels, or the "
+            "effect of a covariate."
+        )
+    values = _null_values(value, len(A))
+    if stated.any() and values.any():
+        raise InputError("The null value is given twice: in the hypothesis and as value=.")
+    return Hypothesis(label, A, stated + values)
+
+
+def _null_values(value: Any, rows: int) -> Array:
+    try:
+        values = np.broadcast_to(np.asarray(value, dtype=float), rows)
+    except (TypeError, ValueError):
+        values = np.full(1, np.nan)
+    if not np.isfinite(values).all():
+        raise InputError(f"value must be one finite log fold change, or {rows}: one for each row.")
+    return values
+
+
+def _parse_text(design: Design, text: str) -> Hypothesis:
+    if columns := _named_columns(design, text):
+        label = design.columns[columns[0]] if len(columns) == 1 else text
+        return Hypothesis(label, np.eye(len(design.columns))[columns], np.zeros(len(columns)))
+    try:
+        constraint = patsy.DesignInfo(design.columns).linear_constraint(_in_full(design, text))
+    except patsy.PatsyError as error:
+        if "unrecognized token" in error.message or not text.strip():
+            raise _unknown_term(design, text) from error
+        raise InputError(f"The hypothesis {text!r} cannot be used: {error.message}.") from error
+    A = np.array(constraint.coefs, dtype=float)
+    return Hypothesis(_spell(design, A), A, constraint.constants.ravel())
+
+
+def _in_full(design: Design, text: str) -> str:
+    """Replace the short spellings of columns by their names."""
+    short = design.short_columns
+    names = {s: c for s, c in zip(short, design.columns, strict=True) if short.count(s) == 1}
+    names |= {column: column for column in design.columns}
+    longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    return re.sub(rf"(?<!\w)(?:{longest_first})(?!\w)", lambda found: names[found[0]], text)
+
+
+def _parse_array(design: Design, hypothesis: Any) -> Array:
+    labels = getattr(hypothesis, "columns", getattr(hypothesis, "index", None))
+    try:
+        A = np.atleast_2d(np.array(hypothesis, dtype=float))
+    except (TypeError, ValueError):
+        A = np.empty((0, 0))
+    if hasattr(labels, "inferred_type") and labels is not None and labels.inferred_type == "string":
+        for label in set(labels) - set(design.columns):
+            raise _unknown_term(design, label)
+        A = A @ np.eye(len(design.columns))[[design.columns.index(label) for label in labels]]
+    if A.ndim != 2 or not len(A) or A.shape[1] != len(design.columns) or not np.isfinite(A).all():
+        raise InputError(
+            "A hypothesis is a term, a contrast, or a finite array with one column for each of "
+            f"the {len(design.columns)} design columns: {examples(design.columns, 12)}."
+        )
+    return A
+
+
+def _spell(design: Design, A: Array) -> str:
+    def spell_row(a: Array) -> str:
+        order = sorted(np.flatnonzero(a), key=lambda k: a[k] < 0)
+        text = "".join(
+            f" {'-' if a[k] < 0 else '+'} {f'{abs(a[k]):g} * ' * bool(abs(a[k]) != 1)}"
+            + design.columns[k]
+            for k in order
+        )
+        return text.removeprefix(" + ").strip() or "0"
+
+    return ", ".join(map(spell_row, A))
+
+
+def pairwise_hypotheses(design: Design, name: str) -> list[Hypothesis]:
+    """Compare each level of a factor with each earlier one, whatever its coding."""
+    term_columns(design, name)
+    terms = _named_terms(design, name)
+    factors = [design.factors[factor] for term in terms for factor in term.factors]
+    if len(factors) != 1 or factors[0].levels is None or factors[0].codes is None:
+        raise InputError(
+            f"Pairwise comparisons need a factor that is a term of the formula, and {name!r} is "
+            "not one. For a number that stands for groups, write C(...) in the formula."
+        )
+    levels, codes, columns = factors[0].levels, factors[0].codes, terms[0].columns
+    used = sorted(set(codes))
+    coding = np.zeros((len(levels), len(design.columns)))
+    coding[np.ix_(used, columns)] = design.matrix[np.ix_([codes.index(c) for c in used], columns)]
+    return [
+        parse_hypothesis(design, coding[b] - coding[a])._replace(label=f"{levels[b]} - {levels[a]}")
+        for a, b in combinations(used, 2)
+    ]

@@ -1,0 +1,114 @@
+"""What a hypothesis compares, in a reader's words."""
+
+import re
+from typing import NamedTuple
+
+from ...inputs.formulas.design import Design
+from ...inputs.study import Study
+from .compared_samples import ComparedSamples, Difference
+from .conditions import conditions, partners
+from .hypotheses import Hypothesis
+
+# Levels that say nothing without the name of their variable.
+_MUTE = re.compile(r"[-+.\de]+|.|true|false|yes|no|none|low|high|pos|neg", re.IGNORECASE)
+
+
+class HypothesisWords(NamedTuple):
+    """A hypothesis in words.
+
+    Attributes
+    ----------
+    subject
+        Such as "CRC against CTR".
+    difference
+        The two levels or the slope, if the hypothesis is as plain as that.
+    where
+        Such as "day is 7", if the comparison holds only there.
+    defaults
+        The variables in ``where`` whose values the user did not choose.
+    variable
+        The covariate that is tested, if there is just one.
+    """
+
+    subject: str
+    difference: Difference | None
+    where: str
+    defaults: list[str]
+    variable: str | None
+
+    @property
+    def suffix(self) -> str:
+        """The condition, to end a phrase with."""
+        return f", where {self.where}" if self.where else ""
+
+    @property
+    def title(self) -> str:
+        """The subject with its condition."""
+        return self.subject + self.suffix
+
+    @property
+    def sides(self) -> tuple[str, str] | None:
+        """What a negative and a positive estimate mean."""
+        if (found := self.difference) is None:
+            return None
+        if found.levels is None:
+            return f"falls with {found.variable}", f"rises with {found.variable}"
+        high, low = _spoken(found.variable, found.levels)
+        return f"higher in {low}", f"higher in {high}"
+
+
+def in_words(study: Study, hypothesis: Hypothesis) -> HypothesisWords:
+    """Put a hypothesis into words."""
+    design, A = study.design, hypothesis.as_asked
+    phrases, defaults = conditions(study, hypothesis)
+    reduced, kept = design.without(set(partners(study, hypothesis)))
+    difference = ComparedSamples(reduced, A[:, kept]).difference() if len(A) == 1 else None
+    terms = [term for term in design.terms if A[:, term.columns].any()]
+    factors = [design.factors[name] for term in terms for name in term.factors]
+    variables = list(dict.fromkeys(v for factor in factors for v in factor.variables))
+    variables = variables if design.factors else [term.name for term in terms]
+    if difference is None:
+        whole = len(A) > 1 and len(A) == sum(len(term.columns) for term in terms)
+        names = dict.fromkeys(term_in_words(design, term.factors) or term.name for term in terms)
+        subject = f"Any effect of {listing(list(names))}" if whole else _plain(design, hypothesis)
+    elif difference.levels is None:
+        subject = f"Change for each unit of {difference.variable}"
+    else:
+        subject = " against ".join(_spoken(difference.variable, difference.levels))
+    where = " and ".join([*phrases, *(difference.held if difference else ())])
+    variable = variables[0] if len(variables) == 1 else None
+    return HypothesisWords(subject, difference, where, defaults, variable)
+
+
+def term_in_words(design: Design, factors: list[str]) -> str:
+    """Name a term of the formula as a paper would."""
+    words = []
+    for factor in (design.factors[name] for name in factors):
+        spline = re.match(r"(bs|cr|cc|te)\(", factor.name) and factor.variables
+        if spline:
+            words.append(f"a spline of {listing(factor.variables)}")
+        else:
+            words.append(re.sub(r"^I\((.*)\)$", r"\1", factor.short_name).replace("np.", ""))
+    words = [word.replace(" ** ", "^") for word in words]
+    return f"the interaction of {listing(words)}" if len(words) > 1 else "".join(words)
+
+
+def listing(words: list[str]) -> str:
+    """Join words with commas and a final 'and'."""
+    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
+
+
+def _spoken(variable: str, levels: tuple[str, str]) -> tuple[str, str]:
+    lead = f"{variable} " if any(map(_MUTE.fullmatch, levels)) else ""
+    return lead + levels[0], lead + levels[1]
+
+
+def _plain(design: Design, hypothesis: Hypothesis) -> str:
+    """Respell a label without its factors' coding."""
+    label = hypothesis.label
+    crossed = {design.columns[k] for t in design.terms if len(t.factors) > 1 for k in t.columns}
+    pairs = sorted(zip(design.columns, design.short_columns, strict=True), key=lambda p: -len(p[0]))
+    for column, short in pairs:
+        plain = re.sub(r"\[T\.(.*?)\](?=:|$)", r" \1", short) if design.factors else short
+        label = label.replace(column, plain.replace(":", " by ") if column in crossed else plain)
+    return label

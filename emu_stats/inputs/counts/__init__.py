@@ -1,0 +1,1 @@
+"""Tables of counts: their cells, their scale, and their sums to a rank."""

@@ -1,0 +1,54 @@
+"""Rows that contain other rows, and so count the same reads again."""
+
+import re
+
+import numpy as np
+
+from ...core.algebra.arrays import Array
+from ..taxonomy.lineages import SEPARATOR, rank_of
+
+_ANY_SEPARATOR = re.compile(rf"{SEPARATOR.pattern}|\s*[/>:,]\s*")
+_STRATUM = re.compile(r"unclassified$|[gst]__")
+# Profilers round their percentages.
+_ROUNDING = 1e-3
+# Tables of bins, in which a genus holds only the reads that no species took, also list parents.
+# There a parent exceeds its members only now and then, and hardly ever equals them.
+_MOSTLY, _MANY_PARENTS = 0.9, 5
+
+
+def members_of(names: list[str]) -> dict[int, list[int]]:
+    """Map the position of each name that begins others to those of its nearest members."""
+    position = {name.rstrip("; |"): j for j, name in enumerate(names)}
+    found: dict[int, list[int]] = {}
+    for name, j in position.items():
+        for cut in reversed(list(_ANY_SEPARATOR.finditer(name))):
+            if (parent := position.get(name[: cut.start()])) is not None:
+                found.setdefault(parent, []).append(j)
+                break
+    return found
+
+
+def strata_in(names: list[str]) -> list[int]:
+    """Find HUMAnN's rows ``function|taxon``, where the function's total is listed too."""
+    listed, found = set(names), []
+    for j, name in enumerate(names):
+        function, _, taxon = name.partition("|")
+        if _STRATUM.match(taxon) and function in listed and rank_of(function) is None:
+            found.append(j)
+    return found if len(found) == sum("|" in name for name in names) else []
+
+
+def nested_clades(names: list[str], Y: Array) -> list[str]:
+    """List the taxa whose counts (n, J) include those of others."""
+    parents = members_of(names)
+    covering = exact = 0
+    for parent, members in parents.items():
+        if "|" in names[members[0]] and rank_of(names[parent]) and len(parents) == 1:
+            return [names[parent]]
+        whole, parts = Y[:, parent], Y[:, members].sum(axis=1)
+        if (parts <= whole * (1 + _ROUNDING) + _ROUNDING).all():
+            covering += 1
+            exact += bool(parts.any() and np.allclose(parts, whole, _ROUNDING, _ROUNDING))
+    piped = bool(parents) and all("|" in names[members[0]] for members in parents.values())
+    plain = covering >= _MOSTLY * len(parents) and (exact or piped or covering >= _MANY_PARENTS)
+    return [names[parent] for parent in parents] if plain or 2 * exact > len(parents) else []

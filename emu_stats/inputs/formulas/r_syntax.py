@@ -1,0 +1,111 @@
+"""Habits from R that a Python formula would misread, each with its translation."""
+
+import re
+
+import pandas as pd
+
+from ...exceptions import Advice, InputError, option
+
+_QUOTED = re.compile(r"""(['"]).*?\1""")
+_COVARIANCES = ("ar1", "cs", "diag", "ou", "toep", "us")
+# So few clusters leave a test almost no power, and groups this large afford a coefficient each.
+FEW_GROUPS, LARGE_GROUP = 15, 10
+_FACTOR = "C({x})"
+_SPELLINGS = {
+    "factor": _FACTOR,
+    "as.factor": _FACTOR,
+    "as.character": _FACTOR,
+    "ordered": "C({x}, Poly)",
+    "relevel": "C({x}, Treatment({level}))",
+    "poly": "{powers}, or the spline bs({x}, df=3)",
+    "ns": "cr({x}, df=3, constraints='center')",
+    "as.numeric": "I({x}.astype(float))",
+    **{name: f"np.{name}({{x}})" for name in ("exp", "log2", "log10", "log1p")},
+}
+
+
+def refuse_r_operators(formula: str, data: pd.DataFrame) -> None:
+    """Refuse what Python would run, with another meaning than R's."""
+    # Blanking keeps the positions, so that pieces can be quoted from the formula itself.
+    text = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), formula)
+    for bar in re.finditer(r"\|+", text):
+        start, end = _enclosing(text, bar.start())
+        function = re.search(r"[\w.]*$", text[:start].rstrip())[0]  # type: ignore[index]
+        logical = re.search(r"[<>]|[=!]=", text[start:end]) or _in_a_call(text, start)
+        if function in _COVARIANCES or not (function or logical):
+            raise _random_effect(formula[start : end + 1], formula[bar.end() : end], data)
+    if other := re.search(r"\bError\(([^()]+)\)|\bs\((\w+), *bs *= *.re.\)", formula):
+        raise _random_effect(other[0], other[1] or other[2], data)
+    if re.search(r"\^\s*[\d.+-]|\^\s*\([\d\s./+*-]+\)", text):
+        raise caret_error(formula)
+
+
+def caret_error(formula: str) -> InputError:
+    """Explain a ``^`` between numbers."""
+    return InputError(
+        f"In a formula ^ is Python's exclusive or, not a power. Write **: "
+        f"{formula.replace('^', '**')!r}."
+    )
+
+
+def r_function_error(formula: str, name: str) -> InputError | None:
+    """Give patsy's spelling of a call of R's function ``name``, if it is one that we know."""
+    call = re.search(rf"(?<![\w.]){re.escape(name)}\(", formula)
+    if name not in _SPELLINGS or call is None:
+        return None
+    end = _enclosing(formula, call.end())[1]
+    inside = re.sub(r"^(as\.)?factor\((\w+)\)", r"\2", formula[call.end() : end])
+    x, _, rest = (part.strip() for part in inside.partition(","))
+    level, degree = _QUOTED.search(rest), re.search(r"\d+", rest)
+    powers = [x, *(f"I({x}**{k})" for k in range(2, min(int(degree[0]), 9) + 1 if degree else 3))]
+    spelling = _SPELLINGS[name].format(
+        x=x, level=level[0] if level else "'baseline'", powers=" + ".join(powers)
+    )
+    return InputError(f"{formula[call.start() : end + 1]} is R. Here, write {spelling}.")
+
+
+def _random_effect(term: str, grouping: str, data: pd.DataFrame) -> InputError:
+    # The outermost grouping holds the independent units.
+    outer = re.split(r"[/:]", grouping)[0].strip()
+    outer = re.sub(r"""^(?:C|Q|factor|as\.factor)\(['"]?(.*?)['"]?\)$""", r"\1", outer)
+    refusal = f"Random effects such as {term.strip()} are not supported."
+    values = data[outer].dropna() if list(data.columns).count(outer) == 1 else pd.Series()
+    if not 0 < (count := values.nunique()) <= min(FEW_GROUPS, len(values) / LARGE_GROUP):
+        return InputError(
+            f"{refusal} Remove the term and pass "
+            + option("groups", outer)
+            + ", which makes errors and tests robust to clustering."
+        )
+    name = outer if outer.isidentifier() else f"Q({outer!r})"
+    return InputError(
+        f"{refusal} {outer!r} has only {count} groups, of about {len(values) / count:.0f} samples. "
+        f"If they are cohorts, centres or batches, write the term + C({name}), and give the test "
+        + option("strata", outer)
+        + ". Make them clusters, with "
+        + Advice("the model's argument groups", "--groups")
+        + ", only if each was "
+        f"treated as a whole or followed in time: that leaves {count} independent units."
+    )
+
+
+def _enclosing(text: str, position: int) -> tuple[int, int]:
+    """Find the brackets around a position, or the ends of the text."""
+
+    def unmatched(positions: range, closes: str, opens: str, default: int) -> int:
+        depth = 0
+        for k in positions:
+            depth += (text[k] in opens) - (text[k] in closes)
+            if depth < 0:
+                return k
+        return default
+
+    start = unmatched(range(position - 1, -1, -1), "([", ")]", 0)
+    return start, unmatched(range(position, len(text)), ")]", "([", len(text))
+
+
+def _in_a_call(text: str, start: int) -> bool:
+    while start > 0:
+        start = _enclosing(text, start)[0]
+        if re.search(r"\w$", text[:start]):
+            return True
+    return False

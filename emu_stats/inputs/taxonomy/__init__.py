@@ -1,0 +1,1 @@
+"""Lineages, tables of ranks, and the names that they give taxa."""

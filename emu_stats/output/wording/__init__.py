@@ -1,0 +1,1 @@
+"""What is said about a table of results, in any format."""

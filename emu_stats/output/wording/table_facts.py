@@ -1,0 +1,204 @@
+"""What a table must say about the analysis behind it, as plain text."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from ...exceptions import Note, examples
+from ...inference.diagnostics.discovery_data import DiscoveryData
+from ...inference.methods.corrections import correction_name
+from ...inference.methods.running import Method, Outcome, cautions_of
+from ...inference.questions.estimand import Estimand
+from ...inference.questions.fit import Fit
+from ...inference.questions.hypothesis_words import HypothesisWords, in_words, term_in_words
+from ...inputs.counts.scale import as_note
+from ...inputs.study import by_reason
+
+
+class Question(NamedTuple):
+    """One hypothesis: its null values, its reference, and its meaning."""
+
+    label: str
+    value: tuple[float, ...]
+    reference: str
+    words: HypothesisWords
+    confounded: bool
+
+    @property
+    def df(self) -> int:
+        """The number of contrasts."""
+        return len(self.value)
+
+
+class Provenance(NamedTuple):
+    """The model and its data, for a methods section. ``dropped`` has (noun, reason, labels)."""
+
+    terms: list[str]
+    samples: int
+    clusters: int | None
+    cluster_name: str | None
+    filters: list[str]
+    dropped: list[tuple[str, str, list[Hashable]]]
+    penalized: bool
+    robust: bool
+    data_notes: list[Note]
+
+
+@dataclass(frozen=True)
+class TableFacts:
+    """The facts that go with a table of results. ``names`` has each taxon's name, by its label."""
+
+    method: Method
+    questions: list[Question]
+    correction: str | None
+    facts: dict[str, str]
+    notes: list[Note]
+    names: dict[Hashable, str]
+    provenance: Provenance
+    converged: bool
+    identity: tuple[str, ...]
+    discoveries: list[DiscoveryData] = field(default_factory=list)
+    # Whether the questions are the model's terms, each corrected alone, and not pairs of levels.
+    by_term: bool = False
+
+    @property
+    def taxa(self) -> list[Hashable]:
+        """The labels of all the model's taxa."""
+        return list(self.names)
+
+    @property
+    def renamed(self) -> bool:
+        """Whether the names differ from the labels."""
+        return any(name != str(label) for label, name in self.names.items())
+
+    @property
+    def null(self) -> str:
+        """The null hypothesis, in words."""
+        first, several = self.questions[0], len(self.questions) > 1
+        if several and self.by_term:
+            return "for each term, all its coefficients are 0"
+        label = "each pairwise difference" if several else first.label
+        if first.df > 1 and not any(first.value):
+            return f"all {first.df} coefficients of {label} are 0{first.words.suffix}"
+        values = ", ".join(f"{value:g}" for value in first.value)
+        return f"{label} = {values} (log scale){first.words.suffix}"
+
+    @property
+    def title(self) -> str:
+        """What was tested, for a reader."""
+        first = self.questions[0].words
+        if len(self.questions) == 1:
+            return first.title
+        if self.by_term:
+            return "Each term of the model"
+        return f"Pairwise comparisons of {first.variable or 'the levels'}{first.suffix}"
+
+    @property
+    def test_facts(self) -> dict[str, str]:
+        """The facts, with the test and its correction."""
+        test = {"Test": self.method.name, **self.method.facts}
+        within = ", within each term" * (self.by_term and self.correction is not None)
+        return {**self.facts, **test, "Correction": correction_name(self.correction) + within}
+
+    def only(self, question: Question) -> "TableFacts":
+        """Return the facts of one of the questions."""
+        discoveries = [each for each in self.discoveries if each.label == question.label]
+        return replace(self, questions=[question], discoveries=discoveries)
+
+    def difference(self, other: "TableFacts") -> str | None:
+        """Name something that keeps two sets of tests from being one analysis."""
+        pairs = {
+            "the kind of test": self.method.name == other.method.name,
+            "the hypothesis or the constraint": self.questions == other.questions,
+            "the correction": self.correction == other.correction,
+            "the test's settings": self.method.settings == other.method.settings,
+            "the data or the model": self.identity == other.identity,
+        }
+        return next((name for name, same in pairs.items() if not same), None)
+
+
+def describe_outcome(outcome: Outcome) -> TableFacts:
+    """Collect what must be said about a table of tests."""
+    centred, table, plans, method, correction = outcome
+    estimands, cautions = [each.estimand for each in plans], cautions_of(plans)
+    parts = [table.xs(e.hypothesis.label) if table.index.nlevels > 1 else table for e in estimands]
+    discoveries = [DiscoveryData(centred, *each) for each in zip(estimands, parts, strict=True)]
+    about = describe_fit(estimands[0].fit, estimands, method, cautions, correction)
+    return replace(about, discoveries=discoveries, by_term=table.index.names[0] == "term")
+
+
+def _question(estimand: Estimand) -> Question:
+    hypothesis, study = estimand.hypothesis, estimand.fit.study
+    return Question(
+        hypothesis.label,
+        tuple(hypothesis.value.tolist()),
+        estimand.reference,
+        in_words(study, hypothesis),
+        bool(study.design.confounded(hypothesis.A).any()),
+    )
+
+
+def describe_fit(
+    fit: Fit,
+    estimands: list[Estimand],
+    method: Method,
+    cautions: list[Note],
+    correction: str | None,
+) -> TableFacts:
+    """Collect the facts and notes on a fit and the questions put to it."""
+    study, questions = fit.study, [_question(each) for each in estimands]
+    clusters = "none (independent samples)"
+    if study.clusters is not None:
+        clusters = f"{study.units:,}" + (f" ({study.cluster_name})" if study.cluster_name else "")
+    references = dict.fromkeys(question.reference for question in questions)
+    converged = fit.estimate.converged
+    facts = {
+        "Formula": study.formula or f"none; design columns {', '.join(study.design.columns)}",
+        "Samples": f"{len(study.samples):,} used, {len(study.dropped_samples):,} dropped",
+        "Taxa": f"{len(study.taxa):,} used, {len(study.dropped_taxa):,} dropped",
+        "Clusters": clusters,
+        "Constraint": "; ".join(references) or "none shown",
+        "Estimator": ("Firth-penalized" if fit.penalize else "unpenalized")
+        + (", converged" if converged else ", NOT CONVERGED"),
+        "Covariance": "robust (sandwich)" if fit.robust else "naive (Poisson)",
+    }
+    sets = [repr(c) for each in estimands for c in each.constraints if hasattr(c, "taxa")]
+    names = {label: study.name_of(j) for j, label in enumerate(study.taxa.tolist())}
+    return TableFacts(
+        method, questions, correction, facts, _fit_notes(fit, cautions), names, _provenance(fit),
+        converged, (fit.fingerprint, str(fit.robust), *sets),
+    )  # fmt: skip
+
+
+def _provenance(fit: Fit) -> Provenance:
+    study, design = fit.study, fit.study.design
+    terms = [term for term in design.terms if term.factors or design.constant[term.columns[0]] == 0]
+    # Interactions go last, where their "and" cannot be taken for that of the list.
+    terms.sort(key=lambda term: len(term.factors))
+    dropped = [
+        (noun, reason, labels)
+        for noun, losses in (("sample", study.dropped_samples), ("taxon", study.dropped_taxa))
+        for reason, labels in by_reason(losses).items()
+    ]
+    return Provenance(
+        [term_in_words(design, term.factors) or term.name for term in terms],
+        len(study.samples), None if study.clusters is None else study.units, study.cluster_name,
+        study.filters, dropped, fit.penalize, fit.robust, [as_note(note) for note in study.notes],
+    )  # fmt: skip
+
+
+def _fit_notes(fit: Fit, cautions: list[Note]) -> list[Note]:
+    study, found = fit.study, []
+    if not fit.estimate.converged:
+        found.append("The fit did not converge. Do not rely on these results.")
+    if fit.estimate.diverging.any():
+        infinite = examples(map(study.name_of, fit.estimate.diverging.nonzero()[0].tolist()), 10)
+        found.append(
+            f"These taxa are separated, and their estimates stand for infinity: {infinite}."
+        )
+    if not fit.robust:
+        found.append(
+            "Naive standard errors assume independent Poisson counts, and are far too small for "
+            "most sequencing data."
+        )
+    return [*map(Note, found), *map(as_note, study.notes), *dict.fromkeys(cautions)]
