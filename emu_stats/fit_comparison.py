@@ -36,7 +36,7 @@ def compare_fits(
         The most rows, by the smallest p-value in any analysis; None shows all.
     exp : bool
         Show fold changes in place of their logs.
-    method : {"score", "permutation", "wald"}
+    method : {"score", "shift", "permutation", "wald"}
         The test of each `EmuResults`.
     at, n_jobs, progress
         As in `EmuResults.score_test`.

@@ -13,6 +13,7 @@ from .inference.methods.permutation import PermutationTest
 from .inference.methods.registry import make_test, options_of
 from .inference.methods.running import Test, run_tests
 from .inference.methods.score import ScoreTest
+from .inference.methods.shift import ShiftTest
 from .inference.methods.wald import WaldTest
 from .inference.questions.centred_fit import CentredFit
 from .inference.questions.hypotheses import Hypothesis
@@ -26,6 +27,74 @@ class HypothesisTests:
 
     _centred: CentredFit
 
+    def shift_test(
+        self,
+        hypothesis: Any,
+        taxa: Any = None,
+        *,
+        load: Any = None,
+        value: Any = 0,
+        at: Mapping[str, Any] | None = None,
+        permutations: int | None = None,
+        strata: Any = None,
+        rng: int | np.random.Generator | None = 0,
+        alpha: float = 0.05,
+        intervals: bool = True,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        correction: str | None = "fdr_bh",
+    ) -> TaxonTests:
+        """Test whether each taxon is higher or lower in the typical sample: the test to report.
+
+        Real effects make a taxon more common, or a little higher in most samples, while a few huge
+        ones decide its mean. This test sees a shift of the whole distribution, and keeps its error
+        rates with unequal groups and depths. It is this package's own, and not part of the paper.
+
+        Parameters
+        ----------
+        hypothesis, taxa, value, at, progress, correction
+            As in `score_test`.
+        load : str, array_like or "equal", optional
+            A measured total for each sample, as from flow cytometry or qPCR: a column of the
+            covariates, or the values. Fold changes are then absolute, and no constraint is used.
+            With ``"equal"`` they are changes in the share of reads.
+        permutations : int, optional
+            The most for any taxon. By default, those whose p-value is near the threshold of the
+            correction get up to 60,000, and the others as in `permutation_test`.
+        strata, rng, alpha, intervals, n_jobs
+            As in `permutation_test`.
+
+        Returns
+        -------
+        TaxonTests
+            ``estimate`` is the log of the *typical fold change*: the shift at which the statistic
+            is 0, but for a penalty of a sixth of a read a side. Where a taxon's whole distribution
+            is multiplied, that is the paper's ratio of means.
+
+        Raises
+        ------
+        InputError
+            If the design allows no valid exchange, or a load is missing or not positive.
+
+        Notes
+        -----
+        The exchange and the centre are as in `permutation_test`, but that a smoothed median leaves
+        out the members that plainly change. Where depth goes with the tested variable, the deeper
+        samples are thinned, and the summary says so. See :doc:`relabelling`.
+
+        Examples
+        --------
+        >>> from emu_stats import EmuModel, example_study
+        >>> counts, samples, _ = example_study()
+        >>> results = EmuModel.from_formula("~ status + age", samples, counts=counts).fit()
+        >>> relative = results.shift_test("status")
+        >>> absolute = results.shift_test("status", load="cells")
+        >>> discoveries = absolute.table.query("qvalue <= 0.1")
+        """
+        parsed = self._centred.hypothesis(hypothesis, value, at)
+        test = ShiftTest(n_jobs, progress, permutations, strata, rng, alpha, intervals, load)
+        return self._test(test, parsed, taxa, correction)
+
     def permutation_test(
         self,
         hypothesis: Any,
@@ -36,11 +105,13 @@ class HypothesisTests:
         permutations: int | None = None,
         strata: Any = None,
         rng: int | np.random.Generator | None = 0,
+        alpha: float = 0.05,
+        intervals: bool = True,
         n_jobs: int | None = None,
         progress: bool | None = None,
         correction: str | None = "fdr_bh",
     ) -> TaxonTests:
-        """Test a hypothesis for each taxon by relabelling the samples: the test to report.
+        """Test whether each taxon's mean is higher or lower, by relabelling the samples.
 
         It keeps its error rates on sparse tables, with unequal groups and unequal depths, and
         there finds more than `score_test`. It is this package's own, and not part of the paper.
@@ -59,6 +130,10 @@ class HypothesisTests:
         rng : int or numpy.random.Generator
             The same seed gives the same p-values, whatever `n_jobs`, `taxa`, and the order of
             the samples and the taxa.
+        alpha : float
+            One minus the level of the intervals.
+        intervals : bool
+            Without them, ``lower`` and ``upper`` are NaN, and the test takes a third of the time.
         n_jobs : int, optional
             Threads; the default is all cores. An enclosing ``joblib.parallel_config`` can
             choose processes or Dask instead.
@@ -67,7 +142,9 @@ class HypothesisTests:
         -------
         TaxonTests
             ``statistic`` is a signed z, or in a joint test the largest size of any level's.
-            ``permutations`` counts those used for each taxon.
+            ``permutations`` counts those used for each taxon. ``lower`` and ``upper`` bound the
+            null values that the test accepts, so they exclude `value` exactly when the p-value is
+            at most `alpha`. An end that the data cannot set is infinite.
 
         Raises
         ------
@@ -85,8 +162,9 @@ class HypothesisTests:
         tested variable varies within them, flip its sign; see :ref:`exchange`.
 
         Under the default constraint, the test and its table's estimates are centred on the taxa
-        seen in at least 30% of samples, and on at least 20. Any other constraint is obeyed; for
-        the smoothed median of all taxa, choose ``SmoothedMedian(min_prevalence=0)``.
+        seen in at least 30% of samples, and on at least 20. That holds too if you passed
+        ``SmoothedMedian()`` yourself. Any other constraint is obeyed, and the smoothed median of
+        all taxa is ``SmoothedMedian(min_prevalence=0)``.
 
         Examples
         --------
@@ -99,7 +177,7 @@ class HypothesisTests:
         'group[T.treated] = 0 (log scale)'
         """
         parsed = self._centred.hypothesis(hypothesis, value, at)
-        test = PermutationTest(n_jobs, progress, permutations, strata, rng)
+        test = PermutationTest(n_jobs, progress, permutations, strata, rng, alpha, intervals)
         return self._test(test, parsed, taxa, correction)
 
     def score_test(
@@ -191,6 +269,39 @@ class HypothesisTests:
         parsed = self._centred.hypothesis(hypothesis, value, at)
         return self._test(WaldTest(), parsed, taxa, correction)
 
+    def shift_test_pairwise(
+        self,
+        factor: str,
+        taxa: Any = None,
+        *,
+        load: Any = None,
+        at: Mapping[str, Any] | None = None,
+        permutations: int | None = None,
+        strata: Any = None,
+        rng: int | np.random.Generator | None = 0,
+        alpha: float = 0.05,
+        intervals: bool = True,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        correction: str | None = "fdr_bh",
+    ) -> TaxonTests:
+        """Compare all pairs of a factor's levels by shift tests, corrected together.
+
+        Parameters
+        ----------
+        factor : str
+            A categorical term, or its variable.
+        taxa, load, at, permutations, strata, rng, alpha, intervals, n_jobs, progress, correction
+            As in `shift_test`.
+
+        Returns
+        -------
+        TaxonTests
+            Its table is indexed by comparison, such as ``"skin - mouth"``, and taxon.
+        """
+        test = ShiftTest(n_jobs, progress, permutations, strata, rng, alpha, intervals, load)
+        return self._test(test, self._centred.pairs(factor, at), taxa, correction)
+
     def permutation_test_pairwise(
         self,
         factor: str,
@@ -200,6 +311,8 @@ class HypothesisTests:
         permutations: int | None = None,
         strata: Any = None,
         rng: int | np.random.Generator | None = 0,
+        alpha: float = 0.05,
+        intervals: bool = True,
         n_jobs: int | None = None,
         progress: bool | None = None,
         correction: str | None = "fdr_bh",
@@ -210,7 +323,7 @@ class HypothesisTests:
         ----------
         factor : str
             A categorical term, or its variable.
-        taxa, at, permutations, strata, rng, n_jobs, progress, correction
+        taxa, at, permutations, strata, rng, alpha, intervals, n_jobs, progress, correction
             As in `permutation_test`.
 
         Returns
@@ -219,7 +332,7 @@ class HypothesisTests:
             Its table is indexed by comparison, such as ``"skin - mouth"``, and taxon.
         """
         pairs = self._centred.pairs(factor, at)
-        test = PermutationTest(n_jobs, progress, permutations, strata, rng)
+        test = PermutationTest(n_jobs, progress, permutations, strata, rng, alpha, intervals)
         return self._test(test, pairs, taxa, correction)
 
     def score_test_pairwise(
@@ -347,7 +460,7 @@ class HypothesisTests:
         ----------
         hypothesis, at
             As in `score_test`, with a null value of 0.
-        method : {"score", "permutation", "wald"}
+        method : {"score", "shift", "permutation", "wald"}
         replicates : int
             Each costs a fit and its tests.
         strata : str, list of str or array_like, optional

@@ -116,7 +116,7 @@ def relabelled_outcome(seed, method):
     return Counter(tests=len(table), failed=int((table["flag"] == "not_converged").sum()))
 
 
-@pytest.mark.parametrize("method", ["permutation_test"])
+@pytest.mark.parametrize("method", ["permutation_test", "shift_test"])
 def test_hard_tables_are_relabelled_cleanly(method):
     total = sum((relabelled_outcome(seed, method) for seed in range(TABLES)), Counter())
     print(dict(total))

@@ -64,7 +64,7 @@ def simulate_power(
         With `pilot`, the coefficient or contrast to test.
     taxon : label
         With `pilot`, the taxon that gets the effect.
-    method : {"score", "permutation", "wald"}
+    method : {"score", "shift", "permutation", "wald"}
         The test.
     alpha : float
         The level of the single test. For a screen of many taxa, use a smaller one.
@@ -140,7 +140,11 @@ def _replicate(
     trial = scenario.draw(task[0], task[1], np.random.default_rng(task[2]))
     options: dict[str, Any] = {"n_jobs": 1, "progress": False}
     if "rng" in options_of(method):
-        options |= {"rng": task[2], "permutations": int(np.ceil(_PERMUTATIONS_BY_ALPHA / alpha))}
+        options |= {
+            "rng": task[2],
+            "permutations": int(np.ceil(_PERMUTATIONS_BY_ALPHA / alpha)),
+            "intervals": False,
+        }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)

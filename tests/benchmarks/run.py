@@ -38,20 +38,29 @@ def wirbel():
     return read_counts(folder / "counts.csv"), read_samples(folder / "samples.csv"), WIRBEL_FORMULA
 
 
-def simulated(n, J, p):
+def simulated(n, J, p, changed=None):
+    """The paper's design, or with a share of taxa ``changed`` tenfold and the rest not at all."""
     rng = np.random.default_rng(0)
     samples = pd.DataFrame(rng.normal(size=(n, p - 2))).add_prefix("x")
     samples.insert(0, "Group", np.repeat(["a", "b"], n // 2))
     formula = "~ " + " + ".join(samples)
     design = patsy.dmatrix(formula, samples, return_type="dataframe")
     truth = simulate_study(design=design[:2], n_taxa=J, rng=0).coefficients
+    if changed is not None:
+        truth.iloc[1] = np.log(10) * rng.choice(
+            [-1, 0, 1], J, p=[changed / 2, 1 - changed, changed / 2]
+        )
     truth.iloc[2:] = rng.normal(0, 0.2, (p - 2, J))
     return simulate_study(design=design, coefficients=truth, rng=rng).counts, samples, formula
 
 
+def with_signal(n, J, p):
+    return partial(simulated, n, J, p, changed=0.2)
+
+
 def paired(pairs, J):
-    counts, samples, _ = simulated(2 * pairs, J, 2)
-    return counts, samples.assign(subject=np.arange(2 * pairs) % pairs), "~ Group + C(subject)"
+    counts, samples, formula = simulated(2 * pairs, J, 2, changed=0.2)
+    return counts, samples.assign(subject=np.arange(2 * pairs) % pairs), formula
 
 
 def fit(counts, samples, formula, **options):
@@ -80,11 +89,13 @@ def score(*data, with_fit=True, taxa=slice(None), solver="newton"):
     return work
 
 
-def permutation(*data):
+def relabelled(method, *data, with_fit=True, intervals=True):
+    fitted = None if with_fit else fit(*data)
+
     def work():
-        results, note = fit(*data)
-        table = results.permutation_test("Group").table
-        return f"up to {table['permutations'].max():,} permutations {note}".strip()
+        results, note = fitted or fit(*data)
+        table = getattr(results, method)("Group", intervals=intervals).table
+        return f"{(table['qvalue'] <= 0.1).sum():,} discoveries {note}".strip()
 
     return work
 
@@ -125,9 +136,14 @@ def ancom(counts, samples, formula):
 
 
 tests_only = partial(score, with_fit=False)
+shift, permutation = (partial(relabelled, f"{name}_test") for name in ("shift", "permutation"))
+alone = {"with_fit": False, "intervals": False}
 WORKLOADS = {
     "Wirbel: fit and every Wald interval": (wirbel, wald),
-    "Wirbel: fit and all permutation tests": (wirbel, permutation),
+    "Wirbel: fit and shift tests": (wirbel, shift),
+    "Wirbel: shift tests alone, no intervals": (wirbel, partial(shift, **alone)),
+    "Wirbel: fit and permutation tests": (wirbel, permutation),
+    "Wirbel: permutation tests alone, no intervals": (wirbel, partial(permutation, **alone)),
     "Wirbel: fit and all score tests": (wirbel, score),
     "Wirbel: PyDESeq2": (wirbel, deseq2),
     "Wirbel: ancombc2": (wirbel, ancom),
@@ -139,15 +155,21 @@ WORKLOADS = {
     ),
     "100 x 10,000, p = 2: fit and score tests": (partial(simulated, 100, 10_000, 2), score),
     "100 x 10,000, p = 3: fit and score tests": (partial(simulated, 100, 10_000, 3), score),
-    "100 x 10,000, p = 3: fit and permutation tests": (
-        partial(simulated, 100, 10_000, 3),
-        permutation,
+    "100 x 10,000, p = 3: fit and shift tests": (with_signal(100, 10_000, 3), shift),
+    "100 x 10,000, p = 3: shift tests alone, no intervals": (
+        with_signal(100, 10_000, 3),
+        partial(shift, **alone),
     ),
-    "100 x 100,000, p = 3: fit and permutation tests": (
-        partial(simulated, 100, 100_000, 3),
-        permutation,
+    "100 x 10,000, p = 3: fit and permutation tests": (with_signal(100, 10_000, 3), permutation),
+    "100 x 10,000, p = 3: permutation tests alone, no intervals": (
+        with_signal(100, 10_000, 3),
+        partial(permutation, **alone),
     ),
+    "100 x 100,000, p = 3: fit and shift tests": (with_signal(100, 100_000, 3), shift),
+    "100 x 100,000, p = 3: fit and permutation tests": (with_signal(100, 100_000, 3), permutation),
+    "50 pairs x 1,000: fit and shift tests": (partial(paired, 50, 1000), shift),
     "50 pairs x 1,000: fit and permutation tests": (partial(paired, 50, 1000), permutation),
+    "5,000 x 1,000, p = 12: fit and shift tests": (with_signal(5000, 1000, 12), shift),
     "100 x 100,000, p = 2: fit and Wald": (partial(simulated, 100, 100_000, 2), wald),
     "100 x 100,000, p = 3: fit and Wald": (partial(simulated, 100, 100_000, 3), wald),
     "2,000 x 750, p = 13: fit and Wald": (partial(simulated, 2000, 750, 13), wald),

@@ -127,15 +127,20 @@ class GeneralCentring:
 def smoothed_medians(b: Array, gamma: float) -> tuple[Array, Array]:
     """Return the centre (B,) of each column of ``b`` (M, B), and its gradient (M, B)."""
     centring = SeparableCentring(slice(None), gamma)
-    centre, low, high = np.median(b, axis=0), b.min(axis=0), b.max(axis=0)
+    # With a labelling in each row, the sort is quick, and finished rows can drop out.
+    values = np.ascontiguousarray(b.T)
+    ranked = np.sort(values, axis=1)
+    centre, low, high = ranked[:, len(b) // 2].copy(), ranked[:, 0].copy(), ranked[:, -1].copy()
+    live = np.arange(len(values))
     for _ in range(MAX_ROOT_STEPS):
-        psi, slope = centring.psi(b - centre)
-        balance, total = psi.sum(axis=0), slope.sum(axis=0) + 1e-300
-        step = balance / total
-        if not np.abs(step).max() > LINEAR_REACH * gamma:
+        psi, slope = centring.psi(values[live] - centre[live, None])
+        balance, now = psi.sum(axis=1), centre[live]
+        step = balance / (slope.sum(axis=1) + 1e-300)
+        low[live[balance > 0]], high[live[balance < 0]] = now[balance > 0], now[balance < 0]
+        inside = (low[live] <= now + step) & (now + step <= high[live])
+        centre[live] = np.where(inside, now + step, (low[live] + high[live]) / 2)
+        # Newton's next step would be about the square of this one.
+        if not len(live := live[np.abs(step) > np.sqrt(LINEAR_REACH) / 10 * gamma]):
             break
-        low, high = np.where(balance > 0, centre, low), np.where(balance > 0, high, centre)
-        centre = np.where(
-            (low <= centre + step) & (centre + step <= high), centre + step, (low + high) / 2
-        )
-    return np.clip(centre + step, low, high), slope / total
+    slope = centring.psi(b - centre)[1]
+    return centre, slope / (slope.sum(axis=0) + 1e-300)

@@ -24,6 +24,11 @@ class Groups:
         """Count the groups."""
         return len(self.sizes)
 
+    @cached_property
+    def first(self) -> Indices:
+        """Each group's first sample."""
+        return np.unique(self.codes, return_index=True)[1]
+
     def sums(self, values: Array) -> Array:
         """Return each group's sum, (m, ...) from (n, ...)."""
         if len(self) == 1:

@@ -4,11 +4,13 @@
 same in a plain loop.
 """
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array
+from ..algebra.arrays import Array, Indices
 from ..algebra.centring import smoothed_medians
 from ..algebra.groups import Groups
 from ..relabelling.comparison import Comparison
@@ -54,14 +56,18 @@ class Scores:
     nuisance : (J, r, n), optional
         Columns for which each taxon must be adjusted under its own weights. They are rotated into
         ``P``, so that ``P' W P`` is the identity and ``meat``, which is ``(P R)' (P R)``, diagonal.
+    alike : optional
+        Samples that are likely to have equal ``W``, which then saves one of the products.
     """
 
     def __init__(
         self, W: Array, R: Array, floor: Array, clusters: Groups | None,
-        nuisance: Array | None = None,
+        nuisance: Array | None = None, alike: Groups | None = None,
     ) -> None:  # fmt: skip
-        self._W, self._R, self._floor, self._clusters = W, R, floor[:, None], clusters
-        self._adjusts = nuisance is not None
+        self._W, self._R, self._floor, self._clusters = W, R, floor[:, None] + 1e-100, clusters
+        self._adjusts, self._pooled = nuisance is not None, None
+        if alike is not None and np.array_equal(W, W[:, alike.first][:, alike.codes]):
+            self._pooled = W[:, alike.first], alike
         if nuisance is not None:
             P = self._rotated(nuisance).transpose(1, 0, 2)
             PR, self._P = P * R, P
@@ -75,6 +81,11 @@ class Scores:
         """Return ``b`` (J, B)."""
         _, information, score = self._adjusted(x, x * x)
         return score / information
+
+    def estimates_with_errors(self, x: Array) -> tuple[Array, Array]:
+        """Return ``b`` and its standard error, (J, B), with no centre."""
+        score, variance, information = self.parts(Labelled.of(x, None))
+        return score / information, np.sqrt(variance) / information
 
     def adjusted_labels(self, x: Array) -> Array:
         """Return ``a`` (J, n) for one labelling (n,)."""
@@ -133,7 +144,8 @@ class Scores:
 
     def _adjusted(self, x: Array, squares: Array) -> tuple[Array, Array, Array]:
         """Return ``h`` (r, J, B), ``I`` and ``I b`` (J, B)."""
-        information, score = self._W @ squares, self._R @ x
+        W, alike = self._pooled or (self._W, None)
+        information, score = W @ (squares if alike is None else alike.sums(squares)), self._R @ x
         if not self._adjusts:
             information += 1e-100
             return np.empty(0), information, score
@@ -167,6 +179,29 @@ class Labelled(NamedTuple):
     def of(cls, x: Array, centre: Centre | None) -> "Labelled":
         """Form the products."""
         return cls(x, x * x, centre, x if centre is None else x * centre.influence)
+
+
+@dataclass
+class CentredStatistic:
+    """A `Statistic`, whose ``scores`` give some of its taxa's `Scores`, ``size`` at a time."""
+
+    observed: Array
+    errors: Array
+    ramps: Array
+    least_spreads: Array
+    scores: Callable[[Indices], Scores]
+    size: int
+
+    def relabelled(self, prepared: list[Labelled], taxa: Indices) -> Iterator[tuple[slice, Array]]:
+        """Yield parts of ``taxa`` with their statistics (part, B), for each block in turn."""
+        for part in parts_of(len(taxa), self.size):
+            scores = self.scores(taxa[part])
+            yield part, np.hstack([scores.statistics(block) for block in prepared])
+
+
+def parts_of(count: int, size: int) -> list[slice]:
+    """Split ``range(count)``."""
+    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 def missing_variance(comparison: Comparison, direction: int, R: Array) -> Array:

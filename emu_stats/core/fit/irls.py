@@ -27,6 +27,9 @@ START_TOL, LOOSEST_INNER_TOL = 0.3, 0.03
 SLOW, STALLED = 0.1, 0.5
 # Beyond this change in a log sample effect, its Newton step is not to be trusted.
 MAX_EFFECT_STEP = 2
+# Where a round takes this many products, and the tolerance is no finer than this, they are taken in
+# single precision for as long as the rounds are healthy. The objective is then good to the third.
+SINGLE_ABOVE, SINGLE_TOL, SINGLE_NOISE = 2e9, 1e-7, 1e-3
 
 
 class _Iterate(NamedTuple):
@@ -60,15 +63,20 @@ def solve_irls(
     X = pairs.X
     likelihood = Likelihood(X, Y, B)
     N = likelihood.N
+    single = len(X) * B.size * min(len(X), B.size) > SINGLE_ABOVE and tol >= SINGLE_TOL and penalize
 
     def evaluate(B: Array, near: Point) -> _Iterate | None:
+        nonlocal single
         point = likelihood.at(B, near)
         if not np.isfinite(point.loss):
             return None
         try:
-            information = Information(pairs, point.mu)
+            information = Information(pairs, point.mu, single)
         except np.linalg.LinAlgError:
-            return None
+            if not single:
+                return None
+            single = False
+            return evaluate(B, near)
         return _Iterate(point, information, -point.loss + penalize * information.logdet / 2)
 
     def search(point: Point, step: Array, floor: float, tries: int) -> _Iterate | None:
@@ -84,6 +92,7 @@ def solve_irls(
     for iteration in range(maxiter + 1):
         assert current is not None
         point, information, objective = current
+        noise = SINGLE_NOISE * single
         leverages: Array = np.zeros(Y.shape)
         inflation, T = np.ones_like(N), likelihood.T
         gradient = -likelihood.gradient(point)
@@ -102,6 +111,7 @@ def solve_irls(
         slow = iteration > 1 and size > SLOW * previous_size
         if converged or iteration == maxiter or not np.isfinite(size) or (small and slow):
             break
+        single &= not slow
         # Frees the (u, p, J) coupling before the next one is built.
         current = None
         del information
@@ -115,7 +125,7 @@ def solve_irls(
             step = fit_poisson(pairs, z[:, None], T, point.B, inner_tol, 5) - point.B
 
         history = [*history[-ANDERSON_MEMORY:], (point.B + step, step)]
-        floor = objective - likelihood.noise(point) - 1e-9 * (1 + 1e-3 * B.size)
+        floor = objective - likelihood.noise(point) - 1e-9 * (1 + 1e-3 * B.size) - noise
         candidates = [search(point, step, floor, 3)]
         if slow:
             candidates.insert(0, search(point, _anderson(history) - point.B, floor, 1))

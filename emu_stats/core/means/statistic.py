@@ -3,16 +3,19 @@
 "The permutation test" in ``docs/relabelling.rst``.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices
 from ..algebra.groups import span
 from ..centred.members import MOST_RELABELLED, Members
-from ..centred.scores import Centre, Labelled, Scores, missing_variance
+from ..centred.scores import Centre, CentredStatistic, Labelled, Scores, missing_variance, parts_of
 from ..relabelling.comparison import Comparison
+from ..shift.depths import Slope
+from ..shift.ladder import sighting
+from ..shift.reads import least_kept
 from .guards import USUAL_LABELLINGS, least_spreads, shortfall
 from .null_means import NullMeans, NullModel
 
@@ -29,60 +32,111 @@ PLAIN_EFFECT = 3.0
 CACHED_ROWS = 200
 
 
-class MeanRatios:
-    """What the statistics of all the counts ``Y`` (n, J) share: the offsets and the centre.
+class Blooms(NamedTuple):
+    """Large ``taxa``, their ``changes`` (L, taxa) along the columns, and how ``plain`` each is."""
 
-    The offsets are the log ``totals`` (n,), plus the centre of the members' own weighted estimates.
-    The paper's weigh the samples otherwise, and when a large taxon blooms, their centre
-    would leave every unchanged taxon a little off 0.
+    taxa: Indices
+    changes: Array
+    plain: Array
+
+
+class MeanRatios:
+    """A `Family`: what the statistics of all the counts ``Y`` (n, J) share.
+
+    The offsets are the log totals, as they would be without the plain ``blooms``, plus the centre
+    of the members' own weighted estimates. The paper's weigh the samples otherwise, and when a
+    large taxon blooms, their centre would leave every unchanged taxon a little off 0.
     """
 
-    def __init__(self, comparison: Comparison, Y: Array, totals: Array, members: Members) -> None:
+    def __init__(self, comparison: Comparison, Y: Array, blooms: Blooms, members: Members) -> None:
         self._comparison, self._Y, self._model = comparison, Y, NullModel(comparison)
-        depths = np.log(totals)
-        effects = _full_estimates(comparison, Y[:, members.taxa], depths)
+        width, none = comparison.covariates.shape[1] + 1, np.zeros((comparison.x.shape[1], 1))
+        room = 1 + CHUNK_ELEMENTS // (2 * len(Y) * width)
+        self._size = min(max(8, CACHED_ROWS // (width + 2)), room)
+        steady = _divided(Y[:, blooms.taxa], comparison.columns @ (blooms.plain * blooms.changes))
+        totals = Y @ np.isin(np.arange(Y.shape[1]), blooms.taxa, invert=True) + steady.sum(axis=1)
+        self._blooms, self._shares = blooms, steady / totals[:, None]
+        self._least, depths = least_kept(Y), np.log(totals)
+        self._slope = Slope(comparison, depths)
+        effects = _full_estimates(comparison, self._counts(members.taxa, none), depths)
         centres = np.array([members.locate(b, k)[0] for k, b in enumerate(effects)])
         self._offsets = (depths + comparison.shift_for(centres))[:, None]
-        means = self._model.means(Y[:, members.taxa], self._offsets)
+        self._slope = Slope(comparison, self._offsets[:, 0])
+        means = self._model.means(self._counts(members.taxa, none), self._offsets)
         members = members._replace(taxa=np.arange(len(members.taxa)))
         self._observed = [
             self._observed_labelling(members, means, k, b - centres[k])
             for k, b in enumerate(effects)
         ]
-        width = comparison.covariates.shape[1] + 1
         most = MOST_RELABELLED // 2 if width > WIDE_NUISANCE else MOST_RELABELLED
         room = np.clip(MEMBER_ELEMENTS // (3 * len(Y) * width), FEWEST_MEMBERS, most)
         self._members = members.representatives(int(room))
-        self._member_scores = self.scores(means.subset(self._members.taxa))
+        self._member_scores = self._scores(means.subset(self._members.taxa))
         self._usual = comparison.labellings.random(np.random.default_rng(0), USUAL_LABELLINGS)
 
-    def at(self, taxa: Indices, values: Array) -> "MeanStatistic":
+    def at(self, taxa: Indices, values: Array) -> CentredStatistic:
         """Return the statistic of some taxa, under null ``values`` (L, taxa or 1)."""
         comparison = self._comparison
-        means = self._model.means(self._Y[:, taxa], self._offsets + comparison.columns @ values)
-        observed, spreads = np.zeros((2, len(self._observed), len(taxa)))
+        means = self._model.means(self._counts(taxa, values), self._offsets_under(taxa, values))
+        observed, errors, spreads = np.zeros((3, len(self._observed), len(taxa)))
         # The skewness of an interaction's column says little about that of its clusters' labels.
         skewed = comparison.labellings.loadings is None and comparison.labellings.flipped is None
         for k, labelled in enumerate(self._observed):
             usual = comparison.relabelled(self._usual, k)
-            for part in self.parts(len(taxa)):
+            for part in parts_of(len(taxa), self._size):
                 own = means.subset(part)
-                scores = self.scores(own)
-                score, variance, _ = (each[:, 0] for each in scores.parts(labelled))
+                scores = self._scores(own)
+                score, variance, information = (each[:, 0] for each in scores.parts(labelled))
                 variance += missing_variance(comparison, k, own.R)
                 a = scores.adjusted_labels(labelled.x[:, 0])
                 factor = shortfall(comparison, own, a)
                 observed[k, part] = factor * score / np.sqrt(variance)
+                errors[k, part] = np.sqrt(variance) / information
                 spreads[k, part] = least_spreads(own.W, labelled.x, usual) if skewed else 0
         strongest = np.abs(observed).argmax(axis=0), np.arange(len(taxa))
-        return MeanStatistic(self, means, observed, np.full(len(taxa), RAMP), spreads[strongest])
+        return CentredStatistic(
+            observed, errors, np.full(len(taxa), RAMP), spreads[strongest],
+            lambda chosen: self._scores(means.subset(chosen)), self._size,
+        )  # fmt: skip
 
-    def labelled(self, x: Array) -> Labelled:
+    def prepare(self, x: Array) -> Labelled:
         """Centre labellings (n, B) on the representative members."""
         members = self._members
         return Labelled.of(x, self._member_scores.centre(x, members.gamma, members.weights))
 
-    def scores(self, means: NullMeans) -> Scores:
+    def _counts(self, taxa: Indices, values: Array) -> Array:
+        """Return the counts, less what a denoiser would have taken on the shallower side."""
+        Y = self._Y[:, taxa]
+        if self._least > 1:
+            kept = np.exp(
+                np.clip(self._slope.reach[:, None] - self._slope.depths_under(values), -200, -1e-9)
+            )
+            seen = Y > 0
+            others = np.maximum(Y[seen] - 1, 0)
+            Y[seen] *= np.maximum(
+                sighting(others, np.broadcast_to(kept, Y.shape)[seen], self._least - 1)[0], 0
+            )
+        return Y
+
+    def _offsets_under(self, taxa: Indices, values: Array) -> Array:
+        """Add the null values, and take a large taxon's out of its own share of the totals."""
+        comparison, blooms = self._comparison, self._blooms
+        offsets = self._offsets + comparison.columns @ values
+        rows, large = np.nonzero(taxa[:, None] == blooms.taxa)
+        if len(rows) and values.any():
+            offsets, x = offsets + np.zeros(len(taxa)), comparison.x
+            left = np.broadcast_to(values, (len(values), len(taxa)))[:, rows] * (
+                1 - blooms.plain[large]
+            )
+            shares = self._shares[:, large]
+            change = np.log(np.maximum(1 - shares, 0) + _divided(shares, comparison.columns @ left))
+            # What changes along the tested variable would move the centre as much.
+            offsets[:, rows] += change - np.transpose(
+                [comparison.shift_for(each @ x / (x * x).sum(axis=0)) for each in change.T]
+            )
+        return offsets
+
+    def _scores(self, means: NullMeans) -> Scores:
         """Prepare some taxa, adjusting each for the intercept and the covariates within blocks."""
         blocks, X, W = self._comparison.blocks, self._comparison.covariates, means.W
         nuisance = np.ones((len(W), 1 + X.shape[1], len(X)))
@@ -90,43 +144,24 @@ class MeanRatios:
         nuisance[:, 1:] = X.T - blocks.spread(centres.transpose(1, 0, 2)).transpose(1, 2, 0)
         return Scores(W, means.R, np.ones(len(W)), self._comparison.clusters, nuisance)
 
-    def parts(self, count: int) -> list[slice]:
-        """Split taxa so that each part's tables are small."""
-        n, width = self._comparison.covariates.shape
-        size = min(max(8, CACHED_ROWS // (width + 3)), 1 + CHUNK_ELEMENTS // (2 * n * (width + 1)))
-        return [slice(first, first + size) for first in range(0, count, size)]
-
     def _observed_labelling(
         self, members: Members, means: NullMeans, direction: int, effects: Array
     ) -> Labelled:
-        x, parts = self._comparison.x[:, [direction]], self.parts(len(members.taxa))
+        x, parts = self._comparison.x[:, [direction]], parts_of(len(members.taxa), self._size)
         centre, b = members.observed_centre(
-            lambda taxa: self.scores(means.subset(taxa)), parts, x, direction,
+            lambda taxa: self._scores(means.subset(taxa)), parts, x, direction,
             self._comparison.clusters,
         )  # fmt: skip
         if len(b) > 1:
             first = Labelled.of(x, centre)
-            T = np.concatenate([self.scores(means.subset(p)).statistics(first) for p in parts])
+            T = np.concatenate([self._scores(means.subset(p)).statistics(first) for p in parts])
             value = members.locate(np.where(np.abs(T[:, 0]) > PLAIN_EFFECT, effects, b), direction)
             centre = Centre(np.array(value[:1]), centre.influence, centre.variance)
         return Labelled.of(x, centre)
 
 
-@dataclass
-class MeanStatistic:
-    """A `Statistic`: some taxa's null means, each under its null value."""
-
-    shared: MeanRatios
-    means: NullMeans
-    observed: Array
-    ramps: Array
-    least_spreads: Array
-
-    def relabelled(self, x: Array, taxa: Indices) -> Iterator[tuple[slice, Array]]:
-        """Yield parts of ``taxa`` with their statistics (part, B) under labellings (n, B)."""
-        labelled = self.shared.labelled(x)
-        for part in self.shared.parts(len(taxa)):
-            yield part, self.shared.scores(self.means.subset(taxa[part])).statistics(labelled)
+def _divided(Y: Array, log_changes: Array) -> Array:
+    return Y * np.exp(-np.clip(log_changes, -10, 10))
 
 
 def _full_estimates(comparison: Comparison, Y: Array, offsets: Array) -> Array:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -52,6 +52,19 @@ class Comparison:
         """The observed labelling (n, L)."""
         return self.residual(self.columns)
 
+    @cached_property
+    def sides(self) -> Array:
+        """Weights (2 L, n) that average over the high or the low side of each direction."""
+        centred = (self.columns - self.columns.mean(axis=0)).T
+        weights = np.maximum(np.vstack([centred, -centred]), 0)
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def spans(self) -> Array:
+        """The difference (L,) between each column's two sides: 1 for two groups."""
+        high, low = np.split(self.sides, 2)
+        return np.einsum("li,il->l", high - low, self.columns)
+
     def residual(self, values: Array) -> Array:
         """Return what the levels and the covariates leave of ``values`` (n, k)."""
         left = self.blocks.within(values)
@@ -71,13 +84,20 @@ class Comparison:
         return self.residual(self.labellings.direction(draws, direction))
 
 
+def is_numeric(columns: Array) -> bool:
+    """Say whether columns (n, L) hold more values than a contrast of levels does."""
+    return len(np.unique(np.round(columns / np.abs(columns).max(), 9))) > 3 * columns.shape[1]
+
+
 class Statistic(Protocol):
-    """A signed statistic for each of J taxa, which is about standard normal under the null.
+    """A signed statistic for each of J taxa, which is about standard normal under its null.
 
     Attributes
     ----------
     observed : (L, J)
         Along each direction. NaN marks a taxon for which it could not be computed.
+    errors : (L, J)
+        The change in the null value that would move it by about 1.
     ramps : (J,)
         A relabelled statistic counts by degrees over this range around the observed one.
     least_spreads : (J,)
@@ -85,8 +105,19 @@ class Statistic(Protocol):
     """
 
     observed: Array
+    errors: Array
     ramps: Array
     least_spreads: Array
 
-    def relabelled(self, x: Array, taxa: Indices) -> Iterator[tuple[slice, Array]]:
-        """Yield parts of ``taxa`` with their statistics (part, B) under labellings (n, B)."""
+    def relabelled(self, prepared: list[Any], taxa: Indices) -> Iterator[tuple[slice, Array]]:
+        """Yield parts of ``taxa``, in order, with their statistics (part, B) under labellings."""
+
+
+class Family(Protocol):
+    """The statistics of a table's taxa, under any null values."""
+
+    def at(self, taxa: Indices, values: Array) -> Statistic:
+        """Return the statistic of some taxa, under null ``values`` (L, taxa or 1)."""
+
+    def prepare(self, x: Array) -> Any:
+        """Return what all taxa need of a block of labellings (n, B)."""

@@ -8,10 +8,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 from math import factorial, prod
+from typing import Any
 
 import numpy as np
 
 from ..algebra.arrays import Array, Indices
+
+# With random keys this long, two slots tie, and so keep their order, once in two million draws.
+KEY_BITS = 21
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Labellings:
     ----------
     labels : (s, k)
     block_of : (s,)
-        Labels change places only within a block.
+        Labels change places only within a block. Its codes run from 0 without gaps.
     slot_of : (n,)
     loadings : (L, n, k), or None if the labels are the directions themselves
     flipped : (L, n), or None if no sign is flipped
@@ -49,12 +53,22 @@ class Labellings:
 
     def random(self, rng: np.random.Generator, size: int) -> Indices:
         """Return draws (size, s), each labelling being equally likely."""
-        keys = rng.random((size, len(self.labels)))
-        if len(self._blocks) == 1:
-            draws = keys.argsort(axis=1)
+        count, blocks = len(self.labels), self._blocks
+        if self._kinds.any():
+            # One sort of whole numbers that hold the block, a random key and the slot is quickest.
+            low, high = count.bit_length(), (len(blocks) - 1).bit_length()
+            bits = 32 if high + low + KEY_BITS <= 32 else 64
+            kind: Any = np.dtype(f"u{bits // 8}")
+            keys = rng.bit_generator.random_raw(size * count * bits // 64 + 1).view(kind)
+            keys = keys[: size * count].reshape(size, count)
+            keys &= 2 ** (bits - high) - 2**low
+            keys |= (self.block_of.astype(kind) << (bits - high)) | np.arange(count, dtype=kind)
+            keys.sort(axis=1)
+            draws = (keys & (2**low - 1)).astype(np.intp)
+            if len(blocks) > 1:
+                draws = draws[:, np.concatenate(blocks).argsort()]
         else:
-            draws = np.empty(keys.shape, dtype=np.intp)
-            draws[:, np.concatenate(self._blocks)] = (keys + self.block_of).argsort(axis=1)
+            draws = np.tile(np.arange(count), (size, 1))
         draws[:, self._flipping] ^= -rng.integers(2, size=(size, len(self._flipping)))
         return draws
 
@@ -75,7 +89,7 @@ class Labellings:
         """Return one of the directions (n, size) under each draw."""
         taken = draws.T if self.flipped is None else np.maximum(draws.T, ~draws.T)
         if self.loadings is None:
-            x = self.labels[:, number][taken][self.slot_of]
+            x = np.take(self.labels[:, number], taken.T).T[self.slot_of]
         else:
             x = np.zeros((len(self.slot_of), len(draws)))
             for labels, loading in zip(self.labels.T, self.loadings[number].T, strict=True):

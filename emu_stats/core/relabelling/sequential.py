@@ -3,17 +3,16 @@
 See "The p-value" in ``docs/relabelling.rst``, after Besag and Clifford (1991).
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..algebra.arrays import Array, Indices
-from .comparison import Comparison, Statistic
+from .comparison import Statistic
+from .sampler import BLOCK, Sampler
 
-# Labellings come in numbered blocks, each with its own seed, so no split of the work changes them.
-BLOCK = 256
 # A taxon stops with this many in its smaller tail, which leaves a relative error of 1/6.
 ENOUGH_BEYOND = 40
 EXACT_TIE = 1e-8
@@ -27,8 +26,9 @@ TRUSTED_SHARE = 0.25
 ALWAYS_ENUMERATE = 20_000
 # A task's share of the work must outweigh that of its centres.
 TAXA_IN_A_TASK, BLOCKS_IN_A_TASK = 1000, 4
-# The labellings held at once have at most this many numbers, however many samples there are.
-LABELLING_ELEMENTS = 1_000_000
+# Near the threshold of a correction at these rates, give or take this factor, chance could decide
+# a discovery. A test may go on there until this many are beyond, or this many have been used.
+USUAL_RATES, THRESHOLD_MARGIN, ENOUGH_NEAR, MOST_NEAR = (0.05, 0.1), 1.3, 600, 60_000
 
 
 class Task(NamedTuple):
@@ -36,6 +36,13 @@ class Task(NamedTuple):
 
     blocks: range
     taxa: Indices
+
+
+class Budget(NamedTuple):
+    """The most labellings for any taxon, but for p-values within the ``window``."""
+
+    usual: int
+    window: tuple[float, float] = (0.0, 0.0)
 
 
 class PValues(NamedTuple):
@@ -53,46 +60,23 @@ def joined(statistics: Array) -> Array:
 
 def default_permutations(observed: Array, tests: int) -> int:
     """Choose enough for the strongest signal to pass the correction over ``tests``."""
-    rough = np.sort(2 * special.ndtr(-np.abs(observed)))
-    plain = np.count_nonzero(rough * tests <= 0.05 * np.arange(1, len(rough) + 1))
+    plain = _rough_discoveries(observed, 0.05 / max(1, tests))
     return int(np.clip(FOR_EACH_TEST * tests / max(1, TRUSTED_SHARE * plain), FEWEST, MOST))
 
 
-class Sampler:
-    """The ``total`` labellings that a test may use: all the others if ``exact``, or random ones."""
+def threshold_window(observed: Array) -> tuple[float, float]:
+    """Return the p-values among which the usual corrections will draw their lines.
 
-    def __init__(self, comparison: Comparison, seed: int, total: int, exact: bool) -> None:
-        self._comparison, self._seed = comparison, seed
-        self._listed = comparison.labellings.others() if exact else None
-        self.total, self.exact = total if self._listed is None else len(self._listed), exact
+    Normal p-values of all the taxa decide that, so it is the same for any slice of them.
+    """
+    steps = [rate / max(1, len(observed)) for rate in USUAL_RATES]
+    low, high = (step * max(1, _rough_discoveries(observed, step)) for step in steps)
+    return low / THRESHOLD_MARGIN, high * THRESHOLD_MARGIN
 
-    def statistics(
-        self, statistic: Statistic, blocks: range, taxa: Indices
-    ) -> Iterator[tuple[slice, Array]]:
-        """Yield parts of ``taxa`` with their statistics (part, B), a few labellings at a time."""
-        comparison = self._comparison
-        n, directions = comparison.columns.shape
-        for draws in self._draws(blocks, max(16, LABELLING_ELEMENTS // n)):
-            if directions == 1:
-                yield from statistic.relabelled(comparison.relabelled(draws, 0), taxa)
-                continue
-            largest = np.zeros((len(taxa), len(draws)))
-            for direction in range(directions):
-                for part, T in statistic.relabelled(comparison.relabelled(draws, direction), taxa):
-                    np.maximum(largest[part], np.abs(T), out=largest[part])
-            yield slice(None), largest
 
-    def _draws(self, blocks: range, most: int) -> Iterator[Indices]:
-        step = max(1, most // BLOCK)
-        for first in range(0, len(blocks), step):
-            draws = np.concatenate([self._block(number) for number in blocks[first : first + step]])
-            yield from (draws[k : k + most] for k in range(0, len(draws), most))
-
-    def _block(self, number: int) -> Indices:
-        if self._listed is not None:
-            return self._listed[number * BLOCK : (number + 1) * BLOCK]
-        rng = np.random.default_rng([self._seed, number])
-        return self._comparison.labellings.random(rng, BLOCK)[: self.total - number * BLOCK]
+def _rough_discoveries(observed: Array, step: float) -> int:
+    rough = np.sort(2 * special.ndtr(-np.abs(observed)))
+    return int(np.count_nonzero(rough <= step * np.arange(1, len(rough) + 1)))
 
 
 def tally(statistic: Statistic, sampler: Sampler, task: Task) -> Indices:
@@ -113,6 +97,7 @@ def tally(statistic: Statistic, sampler: Sampler, task: Task) -> Indices:
 def sequential_pvalues(
     statistic: Statistic,
     sampler: Sampler,
+    budget: Budget,
     taxa: Indices,
     run: Callable[[Sequence[Task]], list[Indices]],
     settled: Callable[[int], object],
@@ -121,14 +106,23 @@ def sequential_pvalues(
     directions, count = statistic.observed.shape
     tails, used = np.zeros((2, count), dtype=np.int64), np.zeros(count, dtype=np.int64)
     sides = 2 if directions == 1 else 1
-    live, done, last = taxa, 0, -(-sampler.total // BLOCK)
+    live, done, last = taxa, 0, sampler.blocks
+    usual = -(-budget.usual // BLOCK)
     while len(live) and done < last:
-        end = last if sampler.exact else min(last, max(1, 2 * done))
+        end = min(last, max(1, 2 * done if done < usual else done * 3 // 2 + 1))
+        end = last if sampler.exact else min(end, usual) if done < usual else end
         tasks = _tasks(range(done, end), live)
         for task, found in zip(tasks, run(tasks), strict=True):
             tails[:, task.taxa] += found
         used[live], done = min(sampler.total, end * BLOCK), end
-        going = (tails[:sides, live].min(axis=0) < GRAIN * ENOUGH_BEYOND) & (done < last)
+        beyond = tails[:sides, live].min(axis=0) / GRAIN
+        going = (beyond < ENOUGH_BEYOND) & (done < usual)
+        low, high = np.multiply.outer(budget.window, used[live] / sides)
+        margin = 2 * np.sqrt(beyond + 1)
+        going |= (
+            (beyond + margin > low) & (beyond - margin < high) & (beyond < ENOUGH_NEAR) & (high > 0)
+        )
+        going &= done < last
         settled(int((~going).sum()))
         live = live[going]
     beyond = tails[:sides, taxa].min(axis=0) / GRAIN

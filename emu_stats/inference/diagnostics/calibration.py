@@ -22,7 +22,7 @@ from ..questions.fit import fit_study
 from ..questions.hypotheses import Hypothesis
 from .null_designs import NullDesigns
 
-SAFEST = "permutation"
+SAFEST = "shift"
 FDR, LEVELS = 0.1, (0.05, 0.01, 0.001)
 # The chance that a test exactly at its limit is wrongly called invalid, by each criterion.
 FALSE_ALARM = 0.05
@@ -68,7 +68,7 @@ def judge(table: pd.DataFrame, test: str, method: str) -> str:
         if shares.mean() - margin > TOLERATED * level:
             faults.append(f"{shares.mean():.2%} of p-values were below {level}")
     if faults:
-        remedy = "Do not report its p-values" + "; check the permutation test" * (method != SAFEST)
+        remedy = "Do not report its p-values" + "; check the shift test" * (method != SAFEST)
         return f"The {test} does not hold on this table: {', and '.join(faults[:2])}. {remedy}."
     if count < ENOUGH_REPLICATES:
         return f"The {test} shows no fault, but {count} replicates are too few to be sure."
@@ -88,7 +88,11 @@ def _null_pvalues(
         refit = fit_study(study, fit.penalize, fit.cov_type, "newton")
         if not refit.estimate.converged:
             return np.full(len(study.taxa), np.nan)
-        relabelling = {"rng": rng, "strata": strata} if "rng" in options_of(method) else {}
+        relabelling = (
+            {"rng": rng, "strata": strata, "intervals": False}
+            if "rng" in options_of(method)
+            else {}
+        )
         test = make_test(method, n_jobs=1, progress=False, **relabelling)
         try:
             outcome = run_tests(replace(centred, fit=refit), test, hypothesis, None, None)

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ...core.algebra.arrays import Indices
+from ...core.algebra.arrays import Array, Indices
 from ..methods.running import strongest_first
 from ..questions.centred_fit import CentredFit
 from ..questions.estimand import Estimand
@@ -24,15 +24,22 @@ MOST_DRAWN = 12
 class DiscoveryData:
     """For one hypothesis and some taxa. A pickle holds the answers, and not the fit behind them."""
 
-    def __init__(self, centred: CentredFit, estimand: Estimand, table: pd.DataFrame) -> None:
+    def __init__(
+        self,
+        centred: CentredFit,
+        estimand: Estimand,
+        table: pd.DataFrame,
+        depths: Array | None = None,
+    ) -> None:
         self.label = estimand.hypothesis.label
-        self._centred, self._estimand = centred, estimand
+        self._centred, self._estimand, self._depths = centred, estimand, depths
         self._promising = strongest_first(table[table["pvalue"] <= LARGEST_PVALUE]).index
 
     @cached_property
     def drivers(self) -> dict[Hashable, Hashable]:
         """The sample or cluster that drives a promising taxon's estimate, where one does."""
-        if self._estimand.df > 1 or self._promising.empty:
+        # Influence is measured on the paper's estimate, and a test with its own depths has another.
+        if self._estimand.df > 1 or self._promising.empty or self._depths is not None:
             return {}
         return drivers(self._estimand, self._positions)
 

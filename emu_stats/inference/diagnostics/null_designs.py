@@ -75,7 +75,7 @@ class _Variable:
     ) -> None:  # fmt: skip
         design, tested = estimand.fit.study.design, estimand.hypothesis.columns
         self._factors, self._slots, self._mirrored = factors, slots, mirrored
-        self._first = np.unique(slots.codes, return_index=True)[1]
+        self._first = slots.first
         self._among = among[self._first]
         self._substitution = Substitution(design, factors) if factors else None
         if self._substitution is None:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...core.algebra.arrays import Array, Indices
 from ...core.algebra.groups import NEGLIGIBLE, Groups, residuals, span
-from ...core.relabelling.comparison import Comparison
+from ...core.relabelling.comparison import Comparison, is_numeric
 from ...core.relabelling.labellings import Labellings
 from ...exceptions import InputError, count_of, method_named, option
 from ...inputs.study import Study
@@ -203,7 +203,11 @@ class _Chooser:
         self, labellings: Labellings, clusters: Groups | None, blocks: Groups | None, scheme: str
     ) -> Exchange:
         blocks = Groups(0 * self._strata) if blocks is None else blocks
-        comparison = Comparison(self._Q, self._directions.columns, labellings, clusters, blocks)
+        columns = self._directions.columns
+        if is_numeric(columns):
+            # Only a number's variation within blocks counts, and the rest would blur the ladder.
+            columns = blocks.within(columns)
+        comparison = Comparison(self._Q, columns, labellings, clusters, blocks)
         return Exchange(self._directions, comparison, scheme)
 
     def _adjusted_within(self, blocks: Groups, values: Array) -> Array:
@@ -222,7 +226,7 @@ class _Chooser:
                 f"{self._label!r} can be exchanged only between whole clusters, and some clusters "
                 "span several strata. Choose strata that hold whole clusters."
             )
-        strata = self._strata[np.unique(clusters.codes, return_index=True)[1]]
+        strata = self._strata[clusters.first]
         return codes_of(strata, np.bincount(clusters.codes, self._used) > 0)
 
     def _fixed_dimensions(self, groups: Groups) -> int:

@@ -1,13 +1,11 @@
 """The permutation test: a score test of the paper's estimand, judged by relabelling."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from ...core.algebra.arrays import Array
-from ...core.means.statistic import MeanRatios, bytes_needed
-from ...core.relabelling.comparison import Statistic
+from ...core.means.statistic import Blooms, MeanRatios, bytes_needed
 from ..questions.estimand import Estimand
 from .exchange import Exchange
 from .relabelled import RelabelledPlan, RelabelledTest, members_of
@@ -28,38 +26,29 @@ class PermutationTest(RelabelledTest):
         "change. That test is emu_stats' own, and is not part of the published method.",
     )  # fmt: skip
 
-    def statistic(self, plan: RelabelledPlan) -> Statistic:
-        """Return the statistic of every taxon, under the null."""
+    def family(self, plan: RelabelledPlan) -> MeanRatios:
+        """Return the statistics of the taxa."""
         estimand, (directions, comparison, *_) = plan.estimand, plan.exchange
-        Y, totals = (
-            estimand.fit.study.counts[directions.order],
-            _steady_totals(estimand, plan.exchange),
-        )
-        ratios = MeanRatios(comparison, Y, totals, members_of(estimand, directions))
-        values = directions.mixture @ estimand.hypothesis.value
-        return ratios.at(np.arange(Y.shape[1]), values[:, None])
+        Y = estimand.fit.study.counts[directions.order]
+        blooms = _blooms(estimand.robust, plan.exchange)
+        return MeanRatios(comparison, Y, blooms, members_of(estimand, directions))
 
     def bytes_needed(self, plan: RelabelledPlan) -> tuple[float, float]:
         """Estimate the memory that all workers share, and that which each adds."""
         return bytes_needed(plan.exchange.comparison, len(plan.estimand.fit.study.taxa))
 
 
-def _steady_totals(estimand: Estimand, exchange: Exchange) -> Array:
-    """Return the samples' totals (n,) as they would be if no large taxon had plainly changed."""
-    if not estimand.fit.robust:
-        estimand = replace(estimand, fit=replace(estimand.fit, cov_type="robust"))
+def _blooms(estimand: Estimand, exchange: Exchange) -> Blooms:
+    """Find the large taxa, and say by the paper's estimates how plainly each has changed."""
     study, (directions, comparison, *_) = estimand.fit.study, exchange
-    Y, totals = study.counts, study.counts.sum(axis=1)
-    if comparison.clusters is None and not comparison.has_levels:
-        # The estimates ignore strata that are not in the formula, and may be confounded by them.
-        return totals[directions.order]
-    large = np.flatnonzero((1 / totals) @ Y > LARGE_SHARE * len(Y))
+    large = np.flatnonzero(
+        (1 / study.counts.sum(axis=1)) @ study.counts > LARGE_SHARE * len(study.samples)
+    )
     changes = estimand.estimates[:, large]
     errors = np.sqrt(np.maximum(np.einsum("jaa->aj", estimand.covariances[large]), 1e-100))
     sizes = np.nan_to_num(np.abs(changes) / errors).max(axis=0)
     freedom = max(1, study.units - estimand.df - 1)
     plain = np.interp(-special.ndtri(special.stdtr(freedom, -sizes)), BLOOM_EVIDENCE, (0, 1))
-    moves = directions.columns @ directions.mixture @ (plain * changes)
-    rest = Y @ np.isin(np.arange(Y.shape[1]), large, invert=True)
-    steadied = Y[np.ix_(directions.order, large)] * np.exp(-np.clip(moves, -10, 10))
-    return rest[directions.order] + steadied.sum(axis=1)
+    # The estimates ignore strata that are not in the formula, and may be confounded by them.
+    plain *= comparison.clusters is not None or comparison.has_levels
+    return Blooms(large, directions.mixture @ changes, plain)

@@ -6,7 +6,7 @@ from typing import Any
 
 from ...exceptions import InputError, require_choice
 
-METHODS = ("score", "permutation", "wald")
+METHODS = ("score", "shift", "permutation", "wald")
 
 
 def options_of(method: str) -> list[str]:

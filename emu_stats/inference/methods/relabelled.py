@@ -4,24 +4,37 @@ import zlib
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from ...core.algebra.arrays import Indices
+from ...core.algebra.arrays import Array, Indices
 from ...core.algebra.centring import SeparableCentring
 from ...core.centred.members import Members
-from ...core.relabelling.comparison import Statistic
+from ...core.relabelling.comparison import Family, Statistic
+from ...core.relabelling.inversion import agreeing, estimates, interval_ends
+from ...core.relabelling.sampler import Sampler
 from ...core.relabelling.sequential import (
     ALWAYS_ENUMERATE,
-    Sampler,
+    MOST_NEAR,
+    Budget,
+    PValues,
     default_permutations,
     joined,
     sequential_pvalues,
     tally,
+    threshold_window,
 )
-from ...exceptions import Advice, InputError, Note, count_of, option, require_count
+from ...exceptions import (
+    Advice,
+    InputError,
+    Note,
+    count_of,
+    option,
+    require_count,
+    require_probability,
+)
 from ...runtime.memory import require_memory
 from ...runtime.workers import Workers, one_blas_thread, progress_bar, seed_from
 from ..questions.centred_fit import CentredFit
@@ -32,7 +45,7 @@ from ..questions.hypotheses import Hypothesis
 from . import cautions
 from .corrections import qvalues
 from .exchange import Exchange, Strata, choose_exchange, strata_of
-from .running import Method, Plan, Test
+from .running import Method, Plan, Test, Tested
 
 # Any discovery at the usual false discovery rates has a p-value below this.
 SIGN_CHECKED_BELOW = 0.1
@@ -40,6 +53,8 @@ SIGN_CHECKED_BELOW = 0.1
 NEAR_THE_FLOOR = 2
 # Beyond this many distinct labellings, their number limits no p-value.
 PLENTY = 10**6
+# A search for estimates and intervals holds this many taxa, and at most this many statistics.
+TAXA_IN_A_SEARCH, SEARCH_ELEMENTS = 1000, 4_000_000
 _RECENTRED = Note(
     "The test and its estimates are centred on the common taxa, since the penalty sets the "
     "estimates of rare ones.",
@@ -59,21 +74,28 @@ class RelabelledPlan(Plan):
 
 @dataclass(frozen=True)
 class RelabelledTest(Test):
-    """A `Test` that needs only a statistic, its memory and its account."""
+    """A `Test` that needs only a family of statistics, its memory and its account.
 
+    If the statistic is ``cheap``, p-values near the correction's threshold get more labellings.
+    """
+
+    cheap: ClassVar[bool] = False
     permutations: int | None = None
     strata: Any = None
     rng: Any = 0
+    alpha: float = 0.05
+    intervals: bool = True
 
     def __post_init__(self) -> None:
         """Check the options, and fix the seed."""
         if self.permutations is not None:
             require_count("permutations", self.permutations)
+        require_probability("alpha", self.alpha)
         object.__setattr__(self, "rng", seed_from(self.rng))
 
     @abstractmethod
-    def statistic(self, plan: RelabelledPlan) -> Statistic:
-        """Return the statistic of every taxon, under the null."""
+    def family(self, plan: RelabelledPlan) -> Family:
+        """Return the statistics of the taxa."""
 
     @abstractmethod
     def bytes_needed(self, plan: RelabelledPlan) -> tuple[float, float]:
@@ -105,52 +127,122 @@ class RelabelledTest(Test):
         exact = exchange.distinct <= 1 + (self.permutations or ALWAYS_ENUMERATE)
         return RelabelledPlan(estimand, doubts, exchange, strata, exact, recentred)
 
-    def run(self, plans: list[RelabelledPlan], taxa: Indices) -> tuple[list[pd.DataFrame], Method]:
+    def run(self, plans: list[RelabelledPlan], taxa: Indices) -> tuple[list[Tested], Method]:
         """Test the listed taxa, with enough labellings for a correction over all the plans."""
-        found = [self._table(plan, taxa, len(plans)) for plan in plans]
-        return [table for table, _ in found], self._as_run(plans, max(most for _, most in found))
+        tested, most = [], 0
+        notes: list[Note] = []
+        for plan in plans:
+            self._require_memory(plan)
+            with one_blas_thread():
+                family = self.family(plan)
+                table, total = self._table(plan, family, taxa, len(plans))
+            depths, own = self.findings(plan, family)
+            tested.append(Tested(table, depths))
+            notes, most = notes + own, max(most, total)
+        return tested, self._as_run(plans, most, list(dict.fromkeys(notes)))
 
-    def _table(self, plan: RelabelledPlan, taxa: Indices, plans: int) -> tuple[pd.DataFrame, int]:
-        estimand, comparison, flags = plan.estimand, plan.exchange.comparison, plan.estimand.flags
-        shared_bytes, thread_bytes = self.bytes_needed(plan)
-        listing = (
-            24 * plan.exchange.distinct * len(comparison.labellings.labels) if plan.exact else 0
-        )
-        require_memory(listing, "Listing every labelling", "Ask for fewer permutations.")
+    def findings(self, plan: RelabelledPlan, family: Any) -> tuple[Array | None, list[Note]]:
+        """Return the family's own log depths, if it has any, and what it did to the table."""
+        return None, []
+
+    def _require_memory(self, plan: RelabelledPlan) -> None:
+        exchange, taxa = plan.exchange, len(plan.estimand.fit.study.taxa)
+        if plan.exact:
+            size = 24 * exchange.distinct * len(exchange.comparison.labellings.labels)
+            require_memory(size, "Listing every labelling", "Ask for fewer permutations.")
         require_memory(
-            shared_bytes + thread_bytes,
-            f"A {self.method.name} of {len(comparison.Q):,} samples and {len(flags):,} taxa",
+            sum(self.bytes_needed(plan)),
+            f"A {self.method.name} of {len(exchange.comparison.Q):,} samples and {taxa:,} taxa",
             "Sum the taxa to a higher rank, drop the rarest ones, or use fewer design columns.",
         )
-        with one_blas_thread():
-            statistic = self.statistic(plan)
+
+    def _table(
+        self, plan: RelabelledPlan, family: Family, taxa: Indices, plans: int
+    ) -> tuple[pd.DataFrame, int]:
+        """Return the table, and the most labellings that any taxon could have had."""
+        estimand, flags = plan.estimand, plan.estimand.flags
+        values = plan.exchange.directions.mixture @ estimand.hypothesis.value
+        statistic = family.at(np.arange(len(flags)), values[:, None])
         observed = joined(statistic.observed)
         flags[~np.isfinite(observed) & ~np.isin(flags, NO_PVALUE)] = "not_converged"
         testable = ~np.isin(flags, NO_PVALUE)
-        total = self.permutations or default_permutations(
-            observed[testable], testable.sum() * plans
+        sampler, budget = self._budget(plan, family, observed[testable], plans)
+        table, rows = (
+            estimand.table(taxa, not self.method.typical, flag=flags[taxa]),
+            testable[taxa],
         )
-        sampler, tested = (
-            Sampler(comparison, self.rng, int(total), plan.exact),
-            taxa[testable[taxa]],
-        )
+        found = self._pvalues(plan, statistic, sampler, budget, taxa[rows])
+        columns = {"statistic": observed[taxa[rows]], "pvalue": found.pvalue}
+        if estimand.df == 1:
+            columns |= self._estimates(plan, sampler, taxa[rows], found)
+            own, value = table["flag"].to_numpy(object, copy=True), estimand.hypothesis.value[0]
+            own[rows] = _flags(own[rows], columns, value, found.side)
+            table["flag"] = own
+            # A taxon without a test has no interval, unless it is the reference, which is 0.
+            table[["lower", "upper"]] = np.nan
+            known = ["estimate", "se", *["lower", "upper"] * self.intervals]
+            table.loc[own == "reference", known] = 0.0
+        for name, each in columns.items():
+            table.loc[rows, name] = each
+        table["permutations"] = 0
+        table.loc[rows, "permutations"] = found.used
+        return table, sampler.total
+
+    def _budget(
+        self, plan: RelabelledPlan, family: Family, observed: Array, plans: int
+    ) -> tuple[Sampler, Budget]:
+        usual = self.permutations or default_permutations(observed, len(observed) * plans)
+        total = max(usual, MOST_NEAR) if self.cheap and not self.permutations else usual
+        sampler = Sampler(plan.exchange.comparison, family, self.rng, int(total), plan.exact)
+        return sampler, Budget(usual, threshold_window(observed)) if self.cheap else Budget(usual)
+
+    def _pvalues(
+        self, plan: RelabelledPlan, statistic: Statistic, sampler: Sampler, budget: Budget,
+        taxa: Indices,
+    ) -> PValues:  # fmt: skip
+        count = partial(tally, statistic, sampler)
         with (
-            progress_bar(len(tested), self.progress, self.method.title) as bar,
-            Workers(partial(tally, statistic, sampler), self.n_jobs, thread_bytes) as workers,
+            progress_bar(len(taxa), self.progress, self.method.title) as bar,
+            Workers(count, self.n_jobs, self.bytes_needed(plan)[1]) as workers,
         ):
             run = partial(workers.map, advance=lambda _: bar.update(0))
-            found = sequential_pvalues(statistic, sampler, tested, run, bar.update)
-        pvalues, used = np.full(len(flags), np.nan), np.zeros(len(flags), dtype=np.int64)
-        pvalues[tested], used[tested] = found.pvalue, found.used
-        if estimand.df == 1:
-            sign = np.sign(estimand.estimates[0, tested] - estimand.hypothesis.value[0])
-            against = (found.side * sign < 0) | (observed[tested] * sign < 0)
-            flags[tested[against & (found.pvalue <= SIGN_CHECKED_BELOW)]] = "opposite_sign"
-        observed = np.where(testable, observed, np.nan)
-        columns = {"statistic": observed, "pvalue": pvalues, "flag": flags, "permutations": used}
-        return estimand.table(taxa, **{k: v[taxa] for k, v in columns.items()}), sampler.total
+            return sequential_pvalues(statistic, sampler, budget, taxa, run, bar.update)
 
-    def _as_run(self, plans: list[RelabelledPlan], most: int) -> Method:
+    def _estimates(
+        self, plan: RelabelledPlan, sampler: Sampler, taxa: Indices, found: PValues
+    ) -> dict[str, Array]:
+        """Return the estimates with their errors, and the intervals that invert the test."""
+        estimand = plan.estimand
+        given = (
+            None if self.method.typical else np.array([estimand.estimates[0], estimand.robust.se])
+        )
+        alpha, span = self.alpha if self.intervals else None, plan.exchange.comparison.spans[0]
+        search = partial(_search, sampler, alpha, given)
+        widest = sampler.total if sampler.exact else min(sampler.total, 100 / self.alpha)
+        size = int(
+            np.clip(
+                SEARCH_ELEMENTS / (2 * max(widest, len(estimand.fit.study.samples))),
+                1,
+                TAXA_IN_A_SEARCH,
+            )
+        )
+        pieces = np.array_split(taxa, 2 * -(-len(taxa) // (2 * size))) if len(taxa) > 1 else [taxa]
+        with (
+            progress_bar(len(pieces), self.progress, "Estimates and intervals") as bar,
+            Workers(search, self.n_jobs, self.bytes_needed(plan)[1]) as workers,
+        ):
+            estimate, se, *ends = np.hstack(workers.map(pieces, bar.update))
+        if self.intervals:
+            value, rejected = estimand.hypothesis.value[0], found.pvalue <= self.alpha
+            ends = list(
+                agreeing(
+                    np.array(ends), value, rejected, found.side, np.clip(se, 1e-6 / span, 1 / span)
+                )
+            )
+        se = se if given is None else estimand.se[taxa]
+        return {"estimate": estimate, "se": se, "lower": ends[0], "upper": ends[1]}
+
+    def _as_run(self, plans: list[RelabelledPlan], most: int, notes: list[Note]) -> Method:
         first, exchanges = plans[0], [plan.exchange for plan in plans]
         scheme = "; ".join(dict.fromkeys(each.scheme for each in exchanges))
         count = used = f"all {most + 1:,} distinct labellings"
@@ -164,7 +256,7 @@ class RelabelledTest(Test):
         account = f"{self.method.account} It used {used}, with {scheme}."
         if first.exchange.comparison.Q.shape[1] > 1:
             account += " What was permuted was the tested variable's residual on the other terms."
-        notes = [_RECENTRED] * first.recentred
+        notes = [*notes, *[_RECENTRED] * (first.recentred and not self.method.typical)]
         if (fewest := min(each.distinct for each in exchanges)) < PLENTY:
             floor = f"{max(each.smallest_pvalue for each in exchanges):.2g}"
             finding = (
@@ -181,8 +273,28 @@ class RelabelledTest(Test):
         return replace(
             self.method, statistic="max |z|" if joint else "z", account=account, notes=notes,
             facts={"Exchange": scheme, "Permutations": count}, limits=limits,
-            settings=(self.rng, self.permutations, strata),
+            settings=(self.rng, self.permutations, strata, self.alpha, self.intervals),
+            inverted=True, alpha=self.alpha if self.intervals else None,
         )  # fmt: skip
+
+
+def _search(sampler: Sampler, alpha: float | None, given: Array | None, taxa: Indices) -> Array:
+    """Return estimates, errors and ends (4, taxa). The first two may be ``given`` for all taxa."""
+    found, span = np.full((4, len(taxa)), np.nan), sampler.comparison.spans[0]
+    if len(taxa):
+        found[:2] = estimates(sampler.family, span, taxa) if given is None else given[:, taxa]
+        if alpha is not None:
+            found[2:] = interval_ends(sampler, alpha, taxa, *found[:2])
+    return found
+
+
+def _flags(flags: np.ndarray, columns: dict[str, Array], value: float, side: Array) -> np.ndarray:
+    """Add the flags of an estimate that disagrees with its test."""
+    estimate, sign = columns["estimate"], np.sign(columns["estimate"] - value)
+    flags[(estimate < columns["lower"]) | (estimate > columns["upper"])] = "outside_interval"
+    against = (side * sign < 0) | (columns["statistic"] * sign < 0)
+    flags[against & (columns["pvalue"] <= SIGN_CHECKED_BELOW)] = "opposite_sign"
+    return flags
 
 
 def _out_of_reach(

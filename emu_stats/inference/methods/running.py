@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ...core.algebra.arrays import Indices
+from ...core.algebra.arrays import Array, Indices
 from ...exceptions import Note, warn
 from ..questions.centred_fit import CentredFit
 from ..questions.estimand import Estimand
@@ -19,7 +19,11 @@ from .corrections import check_correction, qvalues
 
 @dataclass(frozen=True)
 class Method:
-    """How tables and figures speak of a test. ``settings`` must match for slices to combine."""
+    """How tables and figures speak of a test. ``settings`` must match for slices to combine.
+
+    Estimates are of the ``typical`` sample, or else of the mean. ``basis`` replaces "relative to"
+    the constraint. The intervals are Wald's unless ``inverted``, and absent if ``alpha`` is None.
+    """
 
     name: str
     title: str
@@ -31,6 +35,21 @@ class Method:
     settings: tuple[object, ...] = ()
     # Notes that depend on the q-values, and so on which taxa are corrected together.
     limits: Callable[[pd.DataFrame, str | None], list[Note]] | None = None
+    typical: bool = False
+    basis: str | None = None
+    inverted: bool = False
+    alpha: float | None = 0.05
+
+    @property
+    def quantity(self) -> str:
+        """What changes."""
+        return f"{'typical' if self.typical else 'mean'} true abundance"
+
+    @property
+    def intervals(self) -> str:
+        """The level and the kind of the intervals."""
+        level = f"{100 - 100 * (self.alpha or 0):g}%"
+        return f"{level} interval" if self.inverted else f"{level} Wald interval"
 
 
 @dataclass(frozen=True)
@@ -54,8 +73,15 @@ class Test(ABC):
         """Decide what is tested and how, or refuse a hypothesis that this test cannot take."""
 
     @abstractmethod
-    def run(self, plans: list[Any], taxa: Indices) -> tuple[list[pd.DataFrame], Method]:
+    def run(self, plans: list[Any], taxa: Indices) -> tuple[list["Tested"], Method]:
         """Return a table for each plan, with the q-values blank, and the test as it was run."""
+
+
+class Tested(NamedTuple):
+    """One hypothesis's table. A test that has its own log ``depths`` (n,) gives those too."""
+
+    table: pd.DataFrame
+    depths: Array | None = None
 
 
 class Outcome(NamedTuple):
@@ -64,6 +90,7 @@ class Outcome(NamedTuple):
     centred: CentredFit
     table: pd.DataFrame
     plans: list[Plan]
+    tested: list[Tested]
     method: Method
     correction: str | None
 
@@ -78,14 +105,14 @@ def run_tests(
     listed = hypotheses if isinstance(hypotheses, list) else [hypotheses]
     plans = [test.plan(centred, hypothesis) for hypothesis in listed]
     give_cautions(plans)
-    tables, method = test.run(plans, positions)
-    labels = [hypothesis.label for hypothesis in listed]
+    tested, method = test.run(plans, positions)
+    tables, labels = [each.table for each in tested], [each.label for each in listed]
     table = pd.concat(tables, keys=labels, names=[level]) if listed is hypotheses else tables[0]
     if method.limits is not None:
         corrected = table.assign(qvalue=qvalues(table["pvalue"].to_numpy(), correction))
         for note in method.limits(corrected, correction):
             warn(note.text)
-    return Outcome(centred, table, plans, method, correction)
+    return Outcome(centred, table, plans, tested, method, correction)
 
 
 def cautions_of(plans: list[Plan]) -> list[Note]:

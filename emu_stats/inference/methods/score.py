@@ -19,7 +19,7 @@ from ..questions.constraints import StoredCustom
 from ..questions.estimand import NO_PVALUE, Estimand, normal_quantile
 from ..questions.hypotheses import Hypothesis
 from .cautions import chi_squared_cautions
-from .running import Method, Plan, Test, give_cautions
+from .running import Method, Plan, Test, Tested, give_cautions
 
 # With fewer samples or clusters, the statistic can barely pass its critical value.
 FEW_UNITS = 5
@@ -39,7 +39,7 @@ class ScoreTest(Test):
         estimand.require_enough_units()
         return Plan(estimand, _cautions(estimand))
 
-    def run(self, plans: list[Plan], taxa: Indices) -> tuple[list[pd.DataFrame], Method]:
+    def run(self, plans: list[Plan], taxa: Indices) -> tuple[list[Tested], Method]:
         """Test the listed taxa, and warn of failed null fits."""
         tables = [self._table(plan.estimand, taxa) for plan in plans]
         failed = pd.concat(tables).query("not converged").index.unique()
@@ -50,7 +50,7 @@ class ScoreTest(Test):
                 "Each taxon was tested with emu_stats' joint form of those authors' robust score "
                 "test, in which the robust covariance is never below the model-based one."
             )
-        return tables, replace(self.method, account=account)
+        return list(map(Tested, tables)), replace(self.method, account=account)
 
     def _table(self, estimand: Estimand, taxa: Indices) -> pd.DataFrame:
         tested = ~estimand.is_reference[taxa]

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from ...core.algebra.arrays import Indices
 from ...exceptions import Advice, Note, count_of
@@ -11,7 +10,7 @@ from ..questions.centred_fit import CentredFit
 from ..questions.estimand import NO_PVALUE, Estimand
 from ..questions.hypotheses import Hypothesis
 from .cautions import chi_squared_cautions
-from .running import Method, Plan, Test
+from .running import Method, Plan, Test, Tested
 
 # With fewer samples or clusters, it rejects a true null in a quarter or more of studies.
 FEW_UNITS = 10
@@ -40,15 +39,15 @@ class WaldTest(Test):
             estimand.require_enough_units()
         return Plan(estimand, wald_cautions(estimand))
 
-    def run(self, plans: list[Plan], taxa: Indices) -> tuple[list[pd.DataFrame], Method]:
+    def run(self, plans: list[Plan], taxa: Indices) -> tuple[list[Tested], Method]:
         """Test the listed taxa."""
         tables = [
-            each.table(taxa, **{k: v[taxa] for k, v in wald_columns(each).items()})
+            each.table(taxa, True, **{k: v[taxa] for k, v in wald_columns(each).items()})
             for each in (plan.estimand for plan in plans)
         ]
         kind = "robust Wald test" if plans[0].estimand.fit.robust else "model-based Wald test"
         account = f"Each taxon was tested with the {kind}, referred to a chi-squared distribution."
-        return tables, replace(self.method, account=account)
+        return list(map(Tested, tables)), replace(self.method, account=account)
 
 
 def wald_cautions(estimand: Estimand) -> list[Note]:

@@ -1,6 +1,6 @@
 """One hypothesis on one fit: the centred estimates, their errors and their flags."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,6 +48,11 @@ class Estimand:
             for c in self.constraints
         ]
         return " and ".join(dict.fromkeys(map(reference_of, named)))
+
+    @cached_property
+    def robust(self) -> "Estimand":
+        """The same with robust errors, whatever covariance the fit reports."""
+        return self if self.fit.robust else replace(self, fit=replace(self.fit, cov_type="robust"))
 
     @cached_property
     def rows(self) -> Array:
@@ -102,10 +107,12 @@ class Estimand:
         """The standard errors (J,) of a single contrast."""
         return np.where(self.is_reference, 0, np.sqrt(np.maximum(self.covariances[:, 0, 0], 0)))
 
-    def columns(self, alpha: float = 0.05) -> dict[str, np.ndarray]:
+    def columns(self, alpha: float = 0.05, estimated: bool = True) -> dict[str, np.ndarray]:
         """Return the columns that every table of tests has, with the test's own left blank."""
         blank = np.full(len(self.is_reference), np.nan)
-        estimate, se = (self.estimates[0], self.se) if self.df == 1 else (blank, blank)
+        estimate, se = (
+            (self.estimates[0], self.se) if self.df == 1 and estimated else (blank, blank)
+        )
         return {
             "estimate": estimate,
             "se": se,
@@ -119,9 +126,12 @@ class Estimand:
             "flag": self.flags,
         }
 
-    def table(self, taxa: Indices, **found: np.ndarray) -> pd.DataFrame:
-        """Return the table of the listed taxa, with what a test found for them."""
-        columns = {name: values[taxa] for name, values in self.columns().items()}
+    def table(self, taxa: Indices, estimated: bool = True, **found: np.ndarray) -> pd.DataFrame:
+        """Return the table of the listed taxa, with what a test found for them.
+
+        Unless ``estimated``, the paper's estimates are left blank, which saves their covariance.
+        """
+        columns = {name: values[taxa] for name, values in self.columns(estimated=estimated).items()}
         return pd.DataFrame(columns | found, index=self.fit.study.taxa[taxa].rename("taxon"))
 
     def chi_squared_pvalues(self, statistic: Array, flags: np.ndarray) -> Array:

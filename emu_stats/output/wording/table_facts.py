@@ -119,10 +119,11 @@ class TableFacts:
 
 def describe_outcome(outcome: Outcome) -> TableFacts:
     """Collect what must be said about a table of tests."""
-    centred, table, plans, method, correction = outcome
+    centred, table, plans, tested, method, correction = outcome
     estimands, cautions = [each.estimand for each in plans], cautions_of(plans)
-    parts = [table.xs(e.hypothesis.label) if table.index.nlevels > 1 else table for e in estimands]
-    discoveries = [DiscoveryData(centred, *each) for each in zip(estimands, parts, strict=True)]
+    discoveries = [
+        DiscoveryData(centred, e, *own) for e, own in zip(estimands, tested, strict=True)
+    ]
     about = describe_fit(estimands[0].fit, estimands, method, cautions, correction)
     return replace(about, discoveries=discoveries, by_term=table.index.names[0] == "term")
 

@@ -12,7 +12,7 @@ from emu_stats.results import centred_fit_of
 from ... import oracle
 from ...studies import fit, scheme, sparse_study, time_series
 
-METHODS = ["permutation_test"]
+METHODS = ["permutation_test", "shift_test"]
 QUIET = pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
 
 
@@ -30,11 +30,11 @@ QUIET = pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
 )
 def test_serially_correlated_counts_keep_the_level(method, formula, term, kept):
     pvalues = []
-    for counts, samples in map(time_series, range(8)):
+    for counts, samples in map(time_series, range(24)):
         results = fit(counts, samples.query(kept), formula, groups="subject")
-        pvalues += list(getattr(results, method)(term, permutations=2000).pvalues)
+        pvalues += list(getattr(results, method)(term, permutations=1000, intervals=False).pvalues)
     assert 0.01 < np.mean(np.less(pvalues, 0.05)) < 0.075
-    assert np.less(pvalues, 0.002).sum() <= 3
+    assert np.mean(np.less(pvalues, 0.005)) < 0.01
 
 
 @QUIET
@@ -44,7 +44,9 @@ def test_rare_taxa_in_matched_sets_keep_the_level(method):
     for seed in range(4):
         counts, samples = sparse_study(seed, 160, first=40)
         samples["set"] = np.arange(160) % 40
-        tests = getattr(fit(counts, samples, "~ group", groups="set"), method)("group")
+        tests = getattr(fit(counts, samples, "~ group", groups="set"), method)(
+            "group", intervals=False
+        )
         pvalues += list(tests.pvalues)
     assert "signs flipped" in scheme(tests)
     assert np.less(pvalues, 0.005).sum() <= 6

@@ -1,0 +1,239 @@
+"""Estimates and intervals, from the null values at which a statistic crosses its critical ones.
+
+Each taxon has its own search, so no split of the taxa changes a result. See "Intervals" in
+``docs/relabelling.rst``.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from ..algebra.arrays import Array, Indices, Mask
+from .comparison import Family, Statistic, is_numeric
+from .sampler import BLOCK, Sampler
+
+# An end is infinite if the test still accepts this far from the estimate, as a log fold change
+# between the two sides of the comparison.
+FAR = 15.0
+# In reads on each side. Half a read would remove the mean bias of a log ratio of counts, and this
+# removes the median bias.
+PENALTY = 1 / 6
+# A search has ended when its next step is this share of the distance covered: with few labellings,
+# with many, and for an estimate, in standard errors.
+ROUGH, CLOSE, EXACT = 0.25, 0.08, 0.01
+MOST_POINTS = 24
+# The labellings expected in each tail: while an end is sought, and where it is settled. The second
+# is about what a p-value near alpha gets, so the two agree on which labellings they use.
+ROUGH_TAIL, FINE_TAIL = 6, 50
+# With this many times alpha's share of the few labellings beyond, acceptance is plain.
+PLAINLY = 4
+# On the scale of FAR: an error that is small, and a distance to an end that is wide.
+SMALL_ERROR, WIDE_END = 0.5, 2.5
+# A critical value below this share of the normal one shows that few units decide the statistic.
+SHORT_TAIL = 0.85
+# Within this of the critical value that few labellings give, a rejection needs more of them.
+DOUBTFUL = 0.3
+# An end is settled again if the many labellings move it by more than this share.
+MOVED, MOST_SETTLINGS = 0.3, 3
+
+
+class Search:
+    """Roots of rising functions, one for each row, from the points that each has been tried at.
+
+    ``scales`` are the distances over which each rises by about 1. If a function is still negative
+    at ``limit``, its root is infinite. Of several roots, the outermost that was seen is taken.
+    A row marked ``uneven`` may be flat, and so ends only when its root lies between two points.
+    """
+
+    def __init__(self, first: Array, scales: Array, limit: float) -> None:
+        self.roots, self.offsets = np.clip(first, -limit, limit), np.zeros(len(first))
+        self.uneven = np.zeros(len(first), dtype=bool)
+        self._scales, self._limit, self._tried = scales, limit, np.zeros(len(first), dtype=np.intp)
+        self._points, self._values = np.full((2, len(first), MOST_POINTS), np.nan)
+
+    def run(
+        self, rows: Indices, function: Callable[[Indices, Array], Array], precision: float
+    ) -> None:
+        """Try points until each step is below ``precision`` times the root, or times its scale."""
+        while len(rows):
+            rows = self.record(rows, function(rows, self.next(rows)), precision)
+
+    def next(self, rows: Indices) -> Array:
+        """Return the points to try."""
+        return np.clip(self.roots[rows], -self._limit, self._limit)
+
+    def record(self, rows: Indices, values: Array, precision: float) -> Indices:
+        """Take the values at the `next` points, and return the rows that must go on."""
+        points, slot = self.next(rows), np.minimum(self._tried[rows], MOST_POINTS - 1)
+        self._points[rows, slot], self._values[rows, slot] = points, np.nan_to_num(values, nan=-1)
+        self._tried[rows] += 1
+        roots = self._propose(rows)
+        size = np.maximum(np.abs(points), self._scales[rows])
+        above = self._values[rows] + self.offsets[rows, None] >= 0
+        unseen = self.uneven[rows] & ~(above & (self._points[rows] >= roots[:, None])).any(axis=1)
+        self.roots[rows] = np.where(unseen, np.maximum(roots, points + 2 * precision * size), roots)
+        going = np.isfinite(roots) & ((np.abs(roots - points) > precision * size) | unseen)
+        return rows[going & (self._tried[rows] < MOST_POINTS)]
+
+    @np.errstate(all="ignore")
+    def _propose(self, rows: Indices) -> Array:
+        """Take a secant step, within the bracket if there is one, and else of growing length."""
+        points, values = self._points[rows], self._values[rows] + self.offsets[rows, None]
+        tried, scales = self._tried[rows], self._scales[rows]
+        inner = np.where(values < 0, points, -np.inf).max(axis=1)
+        outer = np.where((values >= 0) & (points > inner[:, None]), points, np.inf).min(axis=1)
+        ends = (points == inner[:, None]) | (points == outer[:, None])
+        best = np.where(ends, np.abs(values), np.inf).argmin(axis=1)[:, None]
+        point, value = (np.take_along_axis(a, best, 1)[:, 0] for a in (points, values))
+        gaps = np.abs(points - point[:, None])
+        other = np.where(gaps > 1e-6 * scales[:, None], gaps, np.inf).argmin(axis=1)[:, None]
+        run, rise = (np.take_along_axis(a, other, 1)[:, 0] for a in (points, values))
+        slope = np.where(
+            np.abs(run - point) > 1e-6 * scales, (rise - value) / (run - point), 1 / scales
+        )
+        reach = scales * 2.0**tried
+        step = np.where(slope > 0, -value / slope, np.where(value < 0, reach, -reach))
+        roots = point + np.where(
+            np.isinf(value), -np.sign(value) * np.inf, np.clip(step, -reach, reach)
+        )
+        inside = (
+            (inner <= roots) & (roots <= outer) & (slope > 0) & ((tried < 6) | (tried % 2 == 0))
+        )
+        roots = np.where(np.isfinite(outer - inner) & ~inside, (inner + outer) / 2, roots)
+        roots = np.clip(roots, -self._limit, self._limit)
+        return np.select([inner >= self._limit, outer <= -self._limit], [np.inf, -np.inf], roots)
+
+
+def estimates(family: Family, span: float, taxa: Indices) -> Array:
+    """Return the values at which the statistic is 0 but for a penalty, and their errors, (2, J).
+
+    They solve ``T = PENALTY se tanh(value / 2)``, with both on the scale of the ``span``. That
+    moves a finite estimate by at most a sixth of its squared error.
+    """
+    errors = np.empty(len(taxa))
+
+    def excess(rows: Indices, values: Array) -> Array:
+        statistic = family.at(taxa[rows], values[None])
+        errors[rows] = _rounded(np.minimum(statistic.errors[0], 1e6 / span))
+        penalty = errors[rows] * span * np.tanh(values * span / 2) * PENALTY
+        return penalty - _rounded(statistic.observed[0])
+
+    rows, start = np.arange(len(taxa)), np.zeros(len(taxa))
+    first = excess(rows, start)
+    search = Search(
+        start, np.minimum(errors * np.maximum(1, np.abs(first) / 2), 1 / span), 2 * FAR / span
+    )
+    search.run(search.record(rows, first, EXACT), excess, EXACT)
+    return np.array([search.next(rows), errors])
+
+
+def interval_ends(
+    sampler: Sampler, alpha: float, taxa: Indices, starts: Array, errors: Array
+) -> Array:
+    """Return the ends (2, J) of the values that the test accepts, searching out from ``starts``.
+
+    Few labellings find each end. Many then correct the critical value there.
+    """
+    if alpha / 2 * (sampler.total + 1) < 1:
+        return np.outer([-1, 1], np.full(len(taxa), np.inf))
+    family, span = sampler.family, sampler.comparison.spans[0]
+    sides, taxa = np.repeat([-1.0, 1.0], len(taxa)), np.tile(taxa, 2)
+    starts = np.tile(_rounded(np.clip(np.nan_to_num(starts), -FAR / span, FAR / span)), 2)
+    scales = np.tile(_rounded(np.clip(np.nan_to_num(errors, nan=1), 1e-6 / span, 2 / span)), 2)
+    few, many = (
+        min(sampler.blocks, int(np.ceil(2 * k / alpha / BLOCK))) for k in (ROUGH_TAIL, FINE_TAIL)
+    )
+    plain, normal = np.zeros(len(taxa), dtype=bool), -special.ndtri(alpha / 2)
+    search = Search(normal * scales, scales, FAR / span)
+
+    def margins(rows: Indices, distances: Array, counts: list[int]) -> list[Array]:
+        """Return how far each statistic lies beyond its critical value, by so many blocks."""
+        statistic = family.at(taxa[rows], (starts[rows] + sides[rows] * distances)[None])
+        observed, ramps = -sides[rows] * statistic.observed[0], statistic.ramps
+        T = _relabelled(statistic, sampler, max(counts))
+        T *= -sides[rows, None]
+        beyond = np.clip(0.5 + (T[:, : few * BLOCK].T - observed) / ramps, 0, 1)
+        plain[rows] = beyond.mean(axis=0) > PLAINLY * alpha / 2
+        criticals = [_critical(T[:, : k * BLOCK], statistic, alpha) for k in counts]
+        search.uneven[rows] |= _rounded(criticals[-1]) < SHORT_TAIL * normal
+        return [_rounded(observed - each) for each in criticals]
+
+    def rough(rows: Indices, distances: Array) -> Array:
+        return margins(rows, distances, [few])[0]
+
+    rows, precision = np.arange(len(taxa)), ROUGH if many > few else CLOSE
+    # Where the error is small, the first guess is as good as a rough search.
+    search.run(rows[(scales * span > SMALL_ERROR) | (many == few)], rough, precision)
+    rows = rows[~(plain & np.isposinf(search.roots))]
+    for _ in range(MOST_SETTLINGS if many > few else 0):
+        if not len(rows):
+            break
+        before = search.next(rows)
+        coarse, fine = margins(rows, before, [few, many])
+        search.offsets[rows] = np.nan_to_num(fine - coarse)
+        search.run(search.record(rows, coarse, CLOSE), rough, CLOSE)
+        rows = rows[np.abs(search.next(rows) - before) > MOVED * np.maximum(before, scales[rows])]
+    # A statistic that rises slowly may fall again, and leave a gap. Along a number it falls for
+    # another reason: far null values leave a few extreme samples to decide everything.
+    rows = np.flatnonzero(
+        np.isfinite(search.roots) & ((search.roots * span > WIDE_END) | search.uneven)
+    )
+    rows = rows[:0] if is_numeric(sampler.comparison.columns) else rows
+    for blocks, margin in ((few, DOUBTFUL), (many, 0)):
+        if len(rows):
+            rows = rows[margins(rows, np.full(len(rows), FAR / span), [blocks])[0] < margin]
+    search.roots[rows] = np.inf
+    return (starts + sides * search.roots).reshape(2, -1)
+
+
+def agreeing(ends: Array, value: float, rejected: Mask, side: Array, errors: Array) -> Array:
+    """Move ends (2, J) just past the null ``value``, wherever its own p-value says otherwise.
+
+    That p-value has the most labellings behind it. ``side`` is where its evidence points.
+    """
+    (lower, upper), gap = np.sort(ends, axis=0), 1e-3 * errors
+    # Ends that have both run to one infinity bound nothing.
+    lower[np.isposinf(lower)], upper[np.isneginf(upper)] = -np.inf, np.inf
+    lower = np.where(~rejected & (lower > value), value - gap, lower)
+    upper = np.where(~rejected & (upper < value), value + gap, upper)
+    wrong = rejected & (lower <= value) & (value <= upper)
+    raised, lowered = (
+        np.maximum([lower, upper], value + gap),
+        np.minimum([lower, upper], value - gap),
+    )
+    return np.select([wrong & (side >= 0), wrong], [raised, lowered], np.array([lower, upper]))
+
+
+def _relabelled(statistic: Statistic, sampler: Sampler, blocks: int) -> Array:
+    count = len(statistic.ramps)
+    T, filled = (
+        np.empty((count, min(sampler.total, blocks * BLOCK))),
+        np.zeros(count, dtype=np.intp),
+    )
+    for part, found in sampler.statistics(statistic, range(blocks), np.arange(count)):
+        first = filled[part][0]
+        T[part, first : first + found.shape[1]] = found
+        filled[part] += found.shape[1]
+    return T
+
+
+def _critical(T: Array, statistic: Statistic, alpha: float) -> Array:
+    """Return the statistic (J,) whose p-value among ``T`` (J, B) is ``alpha``, ramp and all."""
+    allowed = max(alpha / 2 * (T.shape[1] + 1) - 1, 1e-3)
+    rank = T.shape[1] - 1 - int(allowed)
+    middle, ramps = np.partition(T, rank, axis=1)[:, rank], statistic.ramps
+    # Only labellings within a ramp of that order statistic count in part.
+    T = (T - middle[:, None]) / ramps[:, None]
+    rows, columns = np.nonzero(np.abs(T) < 1)
+    near, short = T[rows, columns], allowed - (T >= 1).sum(axis=1)
+    move = np.zeros(len(T))
+    for halving in range(2, 9):
+        tally = np.bincount(rows, np.clip(0.5 + near - move[rows], 0, 1), len(T))
+        move += np.where(tally > short, 1, -1) / 2**halving
+    return np.maximum(middle + move * ramps, -special.ndtri(alpha / 2) * statistic.least_spreads)
+
+
+def _rounded(values: Array) -> Array:
+    """Round to single precision, which hides how the taxa were grouped into products."""
+    return values.astype(np.float32).astype(float)

@@ -1,0 +1,78 @@
+"""The labellings of one test, in numbered blocks, and any statistic's values under them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..algebra.arrays import Array, Indices
+from .comparison import Comparison, Family, Statistic
+
+# Labellings come in numbered blocks, each with its own seed, so no split of the work changes them.
+BLOCK = 256
+# The labellings in use at once have at most this many numbers, however many samples there are.
+# The first are needed again and again, and up to the second number they are kept.
+WORKING_ELEMENTS, KEPT_ELEMENTS = 1_000_000, 2_500_000
+
+
+class Sampler:
+    """The ``total`` labellings that a test may use: all the others if ``exact``, or random ones."""
+
+    def __init__(
+        self, comparison: Comparison, family: Family, seed: int, total: int, exact: bool
+    ) -> None:
+        self.comparison, self.family, self._seed = comparison, family, seed
+        self._listed = None
+        if exact:
+            # In a fixed but random order, so that the first block stands for them all.
+            self._listed = np.random.default_rng(0).permutation(comparison.labellings.others())
+        self.total, self.exact = total if self._listed is None else len(self._listed), exact
+        self._kept: dict[tuple[int, int, int], Any] = {}
+
+    @property
+    def blocks(self) -> int:
+        """The number of blocks."""
+        return -(-self.total // BLOCK)
+
+    def statistics(
+        self, statistic: Statistic, blocks: range, taxa: Indices
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield parts of ``taxa`` with their statistics (part, B), a few labellings at a time."""
+        n, directions = self.comparison.columns.shape
+        width = max(16, WORKING_ELEMENTS // n)
+        pieces = [
+            (block, first)
+            for block in blocks
+            for first in range(0, min(BLOCK, self.total - block * BLOCK), width)
+        ]
+        for start in range(0, len(pieces), step := max(1, width // BLOCK)):
+            batch = pieces[start : start + step]
+            draws: dict[int, Indices] = {}
+            if directions == 1:
+                prepared = [self._prepared(*piece, width, 0, draws) for piece in batch]
+                yield from statistic.relabelled(prepared, taxa)
+                continue
+            largest: Any = 0
+            for k in range(directions):
+                prepared = [self._prepared(*piece, width, k, draws) for piece in batch]
+                found = np.concatenate([T for _, T in statistic.relabelled(prepared, taxa)])
+                largest = np.maximum(largest, np.abs(found))
+            yield slice(None), largest
+
+    def _prepared(
+        self, block: int, first: int, width: int, direction: int, draws: dict[int, Indices]
+    ) -> Any:
+        if (prepared := self._kept.get(key := (block, first, direction))) is None:
+            if block not in draws:
+                draws[block] = self._draws(block)
+            x = self.comparison.relabelled(draws[block][first : first + width], direction)
+            prepared = self.family.prepare(x)
+            if (block + 1) * BLOCK * self.comparison.columns.size <= KEPT_ELEMENTS:
+                self._kept[key] = prepared
+        return prepared
+
+    def _draws(self, block: int) -> Indices:
+        if self._listed is not None:
+            return self._listed[block * BLOCK : (block + 1) * BLOCK]
+        rng = np.random.default_rng([self._seed, block])
+        return self.comparison.labellings.random(rng, BLOCK)[: self.total - block * BLOCK]

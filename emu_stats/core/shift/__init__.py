@@ -1,0 +1,1 @@
+"""The statistic of the shift test: a ladder of rarefied depths. Start at `statistic`."""

@@ -1,0 +1,122 @@
+"""The shift test, which asks whether a taxon is higher in the typical sample."""
+
+import zlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.algebra.arrays import Array, Indices
+from ...core.shift.statistic import Shifts, bytes_needed
+from ...exceptions import InputError, Note, examples
+from ...inputs.study import Study
+from ..questions.centred_fit import CentredFit
+from ..questions.constraints import SmoothedMedian, common_taxa
+from ..questions.directions import taxon_order
+from ..questions.hypotheses import Hypothesis
+from . import cautions
+from .relabelled import RelabelledPlan, RelabelledTest, members_of
+from .running import Method, Tested
+
+EQUAL = "equal"
+
+
+@dataclass(frozen=True)
+class ShiftTest(RelabelledTest):
+    """The relabelled ladder. With a ``load``, it has no centre."""
+
+    method = Method(
+        "shift test", "Shift tests", "z",
+        "Each taxon was tested for a shift in its whole distribution, by a permutation test of its "
+        "chances of being seen at a ladder of rarefied depths. The estimate is the typical fold "
+        "change: the shift at which that statistic is 0, with a penalty of a sixth of a read on "
+        "each side. Both are emu_stats' own, and are not part of the published method.",
+        typical=True,
+    )  # fmt: skip
+    cheap = True
+    load: Any = None
+
+    def plan(self, centred: CentredFit, hypothesis: Hypothesis) -> RelabelledPlan:
+        """Choose the exchange. With a load, the constraint and its doubts do not count."""
+        if self.load is None:
+            return super().plan(centred, hypothesis)
+        _loads(centred.study, self.load)
+        unconstrained = replace(centred, constraints=[SmoothedMedian()] * len(centred.constraints))
+        plan = super().plan(unconstrained, hypothesis)
+        moot = cautions.run_checks(plan.estimand, cautions.small_unit)
+        return replace(plan, cautions=[note for note in plan.cautions if note not in moot])
+
+    def family(self, plan: RelabelledPlan) -> Shifts:
+        """Return the statistics of the taxa."""
+        estimand, (directions, comparison, *_) = plan.estimand, plan.exchange
+        study, order = estimand.fit.study, directions.order
+        common = int((study.prevalence >= (common_taxa(study).min_prevalence or 0) - 1e-12).sum())
+        basis = (
+            members_of(estimand, directions)
+            if self.load is None
+            else _loads(study, self.load).to_numpy()[order]
+        )
+        return Shifts(comparison, study.counts[order], taxon_order(study), common, basis)
+
+    def bytes_needed(self, plan: RelabelledPlan) -> tuple[float, float]:
+        """Estimate the memory that all workers share, and that which each adds."""
+        return bytes_needed(plan.exchange.comparison, len(plan.estimand.fit.study.taxa))
+
+    def findings(self, plan: RelabelledPlan, family: Shifts) -> tuple[Array, list[Note]]:
+        """Return the effective depths, and say whether the table was rescaled or thinned."""
+        (rescaled, ratio), notes = family.adjustments, []
+        if rescaled:
+            notes.append(
+                "The table is not in reads, so each sample was divided by what one read is in it: "
+                "the number of which its values are multiples, or else its least value."
+            )
+        if ratio is not None:
+            notes.append(
+                f"Effective depth differs {ratio:.1f}-fold along "
+                f"{plan.estimand.hypothesis.label!r}, so the deeper samples were "
+                "thinned at random, with a fixed seed."
+            )
+        return family.depths[plan.exchange.directions.order.argsort()], list(map(Note, notes))
+
+    def run(self, plans: list[RelabelledPlan], taxa: Indices) -> tuple[list[Tested], Method]:
+        """Test the listed taxa, and say what the fold changes are measured against."""
+        tested, method = super().run(plans, taxa)
+        if self.load is None:
+            trims = np.isfinite(getattr(plans[0].estimand.centrings[0], "gamma", np.inf))
+            trimming = " Members that plainly changed, at most half, were left out of the median."
+            return tested, replace(method, account=method.account + trimming * bool(trims))
+        loads = _loads(plans[0].estimand.fit.study, self.load)
+        basis = "as a share of the reads"
+        if loads.name != EQUAL or loads.nunique() > 1:
+            basis = "in absolute terms, by the measured load" + f" {loads.name!r}" * bool(
+                loads.name
+            )
+        settings = (*method.settings, zlib.crc32(loads.to_numpy("<f4").tobytes()))
+        return tested, replace(method, basis=basis, settings=settings)
+
+
+def _loads(study: Study, load: Any) -> pd.Series:
+    """Return a positive load for each sample."""
+    if isinstance(load, str) and load == EQUAL:
+        if study.knows(EQUAL):
+            raise InputError(
+                "The load 'equal' is ambiguous, since a column has that name. Rename the column."
+            )
+        return pd.Series(1.0, study.samples, name=EQUAL)
+    given = study.per_sample(load, "load")
+    values = (
+        pd.to_numeric(given, errors="coerce").astype(float).rename(given.name and str(given.name))
+    )
+    if (missing := given.isna().to_numpy()).any():
+        raise InputError(
+            f"The load is missing for the samples {examples(study.samples[missing])}. Fill in the "
+            "values, or leave those samples out of the model."
+        )
+    if (bad := ~(np.isfinite(values) & (values > 0)).to_numpy()).any():
+        raise InputError(
+            f"The load must be a positive number, but is {examples(given[bad], 3)} for the samples "
+            f"{examples(study.samples[bad], 3)}. Give totals, not their logs, and leave out "
+            "samples whose load could not be measured."
+        )
+    return values
