@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .inference.questions.constraints import Custom, Mean, Reference, SmoothedMedian
     from .inputs.counts.aggregation import aggregate_taxa
     from .model import EmuModel, load
+    from .planning.example import example_study
     from .planning.power import simulate_power
     from .planning.simulation import simulate_study
     from .readers.files import read_counts, read_samples, read_taxonomy
@@ -20,8 +21,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Calibration", "Custom", "DataWarning", "EmuModel", "EmuResults", "Influence", "InputError",
-    "Mean", "Reference", "SmoothedMedian", "TaxonTests", "aggregate_taxa", "compare_fits", "load",
-    "read_counts", "read_samples", "read_taxonomy", "simulate_power", "simulate_study",
+    "Mean", "Reference", "SmoothedMedian", "TaxonTests", "aggregate_taxa", "compare_fits",
+    "example_study", "load", "read_counts", "read_samples", "read_taxonomy", "simulate_power",
+    "simulate_study",
 ]  # fmt: skip
 
 # Names load on first use, so that worker processes import only NumPy and the core.
@@ -30,6 +32,7 @@ _MODULES = {
     "diagnostics": ("Calibration", "Influence"),
     "exceptions": ("DataWarning", "InputError"),
     "model": ("EmuModel", "load"),
+    "planning.example": ("example_study",),
     "planning.power": ("simulate_power",),
     "readers.files": ("read_counts", "read_samples", "read_taxonomy"),
     "inputs.counts.aggregation": ("aggregate_taxa",),

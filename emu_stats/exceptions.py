@@ -44,6 +44,11 @@ def option(name: str, value: object = None) -> Advice:
     return Advice(f"{name}=", flag) + ("" if value is None else Advice(repr(value), f" {value!r}"))
 
 
+def in_python(python: str) -> Advice:
+    """Mark words that mean nothing to a user of the command."""
+    return Advice(python, "")
+
+
 def method_named(method: str) -> Advice:
     """Name a test."""
     return Advice(f"{method}_test", f"--method {method}")

@@ -446,6 +446,7 @@ class HypothesisTests:
         method: str = "score",
         replicates: int = 20,
         strata: Any = None,
+        load: Any = None,
         rng: int | np.random.Generator | None = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -465,6 +466,8 @@ class HypothesisTests:
             Each costs a fit and its tests.
         strata : str, list of str or array_like, optional
             As in `permutation_test`: for the replicates, and for the test if it relabels.
+        load : optional
+            As in `shift_test`, for that test alone.
         rng : int or numpy.random.Generator
             The source of randomness. Results do not depend on `n_jobs`.
         n_jobs, progress
@@ -485,24 +488,34 @@ class HypothesisTests:
         parsed, seed = self._centred.hypothesis(hypothesis, at=at), seed_from(rng)
         if parsed.value.any():
             raise InputError("Relabelling makes every log fold change 0, so check that null.")
-        test = make_test(method, strata=strata if "strata" in options_of(method) else None)
+        test = make_test(
+            method, load=load, strata=strata if "strata" in options_of(method) else None
+        )
         plan = test.plan(self._centred, parsed)
         about = describe_fit(self._centred.fit, [plan.estimand], test.method, plan.cautions, None)
         found = run_replicates(
-            self._centred, parsed, method, replicates, seed, strata, n_jobs, progress
+            self._centred, parsed, test, replicates, seed, strata, n_jobs, progress
         )
         return Calibration(found, about, method)
 
     def describe(
-        self, hypothesis: Any, taxon: Hashable, *, at: Mapping[str, Any] | None = None
+        self,
+        hypothesis: Any,
+        taxon: Hashable,
+        *,
+        at: Mapping[str, Any] | None = None,
+        method: str = "score",
     ) -> str:
-        """Word one result as a sentence, with its score p-value.
+        """Word one result as a sentence, with the p-value of the test that it names.
 
         Parameters
         ----------
         hypothesis, at
             As in `score_test`.
         taxon : label
+        method : {"score", "shift", "permutation", "wald"}
+            The test, with its default options. Each has its own p-value and interval, so choose
+            the one whose table you report.
 
         Returns
         -------
@@ -512,7 +525,9 @@ class HypothesisTests:
         --------
         TaxonTests.describe : The same, with the q-value.
         """
-        tests = self.score_test(hypothesis, [taxon], at=at, correction=None)
+        tests = self._test(
+            make_test(method), self._centred.hypothesis(hypothesis, at=at), [taxon], None
+        )
         return tests.describe(tests.table.index[0])
 
     def _test(
@@ -520,4 +535,4 @@ class HypothesisTests:
         level: str = "comparison",
     ) -> TaxonTests:  # fmt: skip
         outcome = run_tests(self._centred, test, asked, taxa, correction, level)
-        return TaxonTests(outcome.table, describe_outcome(outcome))
+        return TaxonTests(*describe_outcome(outcome))

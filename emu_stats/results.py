@@ -12,8 +12,9 @@ from statsmodels.iolib.summary import Summary
 
 from .core.algebra.arrays import Array
 from .diagnostics import Influence
+from .exceptions import InputError
 from .hypothesis_tests import HypothesisTests
-from .inference.diagnostics.abundance import abundances
+from .inference.diagnostics.abundance import abundances, panels
 from .inference.methods import coefficients
 from .inference.methods.registry import make_test
 from .inference.questions.centred_fit import CentredFit
@@ -32,8 +33,8 @@ Model = TypeVar("Model")
 
 # What statsmodels' results offer and these do not, each with its reason or its replacement.
 _TESTS = (
-    "Each taxon has its own test: use permutation_test, score_test or wald_test, which take "
-    "contrasts and joint hypotheses."
+    "Each taxon has its own test: use shift_test, permutation_test, score_test or wald_test, "
+    "which take contrasts and joint hypotheses."
 )
 _NO_LIKELIHOOD = (
     "The likelihood is only a working one, since real counts are far more dispersed, so it cannot "
@@ -201,6 +202,8 @@ class EmuResults(HypothesisTests, Generic[Model]):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald intervals for every coefficient.
 
+        On real tables they cover too seldom. Those of `shift_test` and `permutation_test` hold.
+
         Parameters
         ----------
         alpha : float
@@ -288,7 +291,9 @@ class EmuResults(HypothesisTests, Generic[Model]):
         """
         return Influence(self._centred)
 
-    def plot_taxon(self, taxon: Hashable, by: Any, ax: "Axes | None" = None) -> "Figure":
+    def plot_taxon(
+        self, taxon: Hashable, by: Any, ax: "Axes | None" = None, *, within: Any = None
+    ) -> "Figure":
         """Plot one taxon's abundance in each sample, with its fitted means.
 
         Counts are divided by their sample effects, and so are relative to the constraint. Zeros
@@ -303,6 +308,8 @@ class EmuResults(HypothesisTests, Generic[Model]):
             means are averaged over all the samples' other covariates, so that they are adjusted.
         ax : matplotlib.axes.Axes, optional
             The default is a new figure.
+        within : str or array_like, optional
+            A study or a site. Each gets a panel of a new figure, with its own samples' means.
 
         Returns
         -------
@@ -316,9 +323,17 @@ class EmuResults(HypothesisTests, Generic[Model]):
         >>> figure = results.plot_taxon(counts.columns[-1], "group")
         """
         position = self._study.find_taxa([taxon])
-        (data,) = abundances(self._centred, position, by)
+        (data,), name = abundances(self._centred, position, by), self._study.name_of(position[0])
         remark = "" if self.converged else "FIT NOT CONVERGED"
-        return taxon_plot.draw(data, self._study.name_of(position[0]), remark, ax)
+        if within is None:
+            return taxon_plot.draw(data, name, remark, ax)
+        if ax is not None:
+            raise InputError("within= draws several panels in a new figure, so leave out ax.")
+        each = {
+            title: abundances(self._centred, position, by, among=rows)[0]
+            for title, rows in panels(self._study, within).items()
+        }
+        return taxon_plot.draw_panels(each, name, remark)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its counts and design, to one file that `load` opens.
@@ -358,8 +373,9 @@ def centred_fit_of(results: EmuResults[Any]) -> CentredFit:
 
 def run_named_test(
     results: EmuResults[Any], method: str, hypothesis: Any, taxa: Any = None, at: Any = None,
-    **options: Any,
+    pairwise: bool = False, **options: Any,
 ) -> TaxonTests:  # fmt: skip
     """Run the test that a user named."""
-    parsed = results._centred.hypothesis(hypothesis, at=at)
+    centred = results._centred
+    parsed = centred.pairs(hypothesis, at) if pairwise else centred.hypothesis(hypothesis, at=at)
     return results._test(make_test(method, **options), parsed, taxa, "fdr_bh")

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 from statsmodels.iolib.summary import Summary
@@ -12,6 +12,7 @@ from .exceptions import InputError, examples, unknown_name
 from .inference.methods.corrections import qvalues
 from .output.plots import forest, scatter
 from .output.report.page import write_report
+from .output.tables.export import export_table
 from .output.tables.summaries import summarise_tests
 from .output.wording import paragraphs
 from .output.wording.sentences import describe_row
@@ -24,16 +25,20 @@ if TYPE_CHECKING:
 
 
 class TaxonTests:
-    """The outcome of `EmuResults.permutation_test`, `EmuResults.score_test` or another test.
+    """The outcome of `EmuResults.shift_test`, `EmuResults.score_test` or another test.
 
     Attributes
     ----------
     table : DataFrame
-        Indexed by taxon. ``estimate``, ``se``, ``lower`` and ``upper`` give the log
-        fold change and its 95% Wald interval, and are NaN for a joint test. Then come
-        ``statistic``, ``df``, ``pvalue``, ``qvalue``, ``prevalence`` and ``flag``.
-        Permutation tests add ``permutations``. Score tests add ``converged`` and
-        ``loglike_drop``, the fall in the working log-likelihood under the null hypothesis.
+        Indexed by taxon. ``estimate`` and ``se`` give the log fold change: the typical one for
+        a shift test, and otherwise that of the mean. ``lower`` and ``upper`` invert a shift or a
+        permutation test, and are otherwise the 95% Wald interval. All four are NaN for a joint
+        test. Then come ``statistic``, ``df``, ``pvalue``, ``qvalue``, ``prevalence`` and ``flag``.
+        ``one_sample`` marks a result with p <= 0.1 of which one sample or cluster gives half, and
+        ``driven_by`` names it. Shift and permutation tests add ``permutations``, and ``margin``,
+        which orders tied p-values: how far a statistic lies beyond its relabelled values. Score
+        tests add ``converged`` and ``loglike_drop``, the fall in the working log-likelihood under
+        the null hypothesis.
     """
 
     def __init__(self, table: pd.DataFrame, about: TableFacts) -> None:
@@ -144,12 +149,7 @@ class TaxonTests:
         str
         """
         table, about = self._one(comparison)
-        if taxon not in table.index:
-            labels: dict[Hashable, Hashable] = {about.names[k]: k for k in table.index}
-            if taxon not in labels:
-                raise unknown_name("tested taxon", taxon, labels)
-            taxon = labels[taxon]
-        return describe_row(taxon, table.loc[taxon], about)
+        return describe_row(table.iloc[[_position(taxon, table, about)]], about)
 
     def methods(self) -> str:
         """Write a paragraph for a paper's methods section, true to this analysis.
@@ -159,7 +159,7 @@ class TaxonTests:
         str
             The data and filters, the model, the constraint, the test with its permutation scheme
             and seed, the correction, the version and the citation. What was done to the counts
-            before the model saw them, such as `aggregate_taxa`, is for you to add.
+            before the model saw them, other than `aggregate_taxa`, is for you to add.
 
         Examples
         --------
@@ -189,15 +189,20 @@ class TaxonTests:
         """
         write_report(path, self.table, self._about, fdr, title)
 
-    def to_excel(self, path: str | os.PathLike[str]) -> None:
+    def to_excel(self, path: str | os.PathLike[str], *, fdr: float = 0.1) -> None:
         """Write a supplementary workbook, in which names stay text. It needs openpyxl.
+
+        The strongest evidence comes first. Each row has the comparison and its direction, the fold
+        change with its interval, and each group's prevalence and typical share of the reads.
 
         Parameters
         ----------
         path : path
             It gets the sheets Results, Key and Methods, and Dropped if anything was.
+        fdr : float
+            The largest q-value that the stated finding counts as significant.
         """
-        write_workbook(path, self.table, self._about)
+        write_workbook(path, self.table, self._about, fdr)
 
     def plot_forest(
         self,
@@ -206,8 +211,11 @@ class TaxonTests:
         fdr: float = 0.1,
         top: int | None = 40,
         comparison: str | None = None,
+        taxa: Any = None,
     ) -> "Figure":
-        """Plot the significant taxa with their Wald intervals, q-values and prevalences.
+        """Plot the significant taxa with their intervals, q-values and prevalences.
+
+        An arrow stands for an end that the data cannot set.
 
         Parameters
         ----------
@@ -219,17 +227,26 @@ class TaxonTests:
             The most taxa, strongest evidence first.
         comparison : str, optional
             Which pair, for pairwise tests.
+        taxa : label or list of labels, optional
+            Show just these, in this order, and in grey if they are not significant.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return forest.draw(*self._one(comparison), ax, fdr, top)
+        table, about = self._one(comparison)
+        if taxa is None:
+            return forest.draw(table, about, ax, fdr, top)
+        wanted = list(taxa) if pd.api.types.is_list_like(taxa) else [taxa]
+        if not wanted:
+            raise InputError("The list of taxa is empty. Name at least one.")
+        rows = dict.fromkeys(_position(taxon, table, about) for taxon in wanted)
+        return forest.draw_chosen(table.iloc[list(rows)], about, ax, fdr)
 
     def plot_prevalence(
         self, ax: "Axes | None" = None, *, fdr: float = 0.1, comparison: str | None = None
     ) -> "Figure":
-        """Plot every Wald interval against prevalence, marking the significant taxa.
+        """Plot every interval against prevalence, marking the significant taxa.
 
         Parameters
         ----------
@@ -296,6 +313,20 @@ class TaxonTests:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def _position(taxon: Hashable, table: pd.DataFrame, about: TableFacts) -> int:
+    """Find a row by its taxon's label or name."""
+    names: dict[Hashable, int] = {about.names[label]: k for k, label in enumerate(table.index)}
+    known = names | {label: k for k, label in enumerate(table.index)}
+    if taxon not in known:
+        raise unknown_name("tested taxon", taxon, names)
+    return known[taxon]
+
+
+def exported(tests: TaxonTests) -> pd.DataFrame:
+    """Give the layers above the table as it is written to a file."""
+    return export_table(tests.table, tests._about)
 
 
 def single_comparison(tests: object) -> tuple[pd.DataFrame, TableFacts] | None:

@@ -264,3 +264,49 @@ def missing_variances(x, R, clusters):
         shuffled += (shuffles @ R[:, members].T).var(axis=0)
         seen += (R[:, members] @ x[members]) ** 2
     return np.maximum(shuffled - seen, 0)
+
+
+def ladder(Y, depths, reach, design, x=None):
+    """Every taxon's information and residuals (J, n), by a regression on each rung."""
+    ordered, close = np.sort(reach)[::-1], np.log(2) / 2
+    rung, crowded = (
+        ordered[len(Y) // 20] - 1e-3,
+        ordered[int(0.9 * (len(Y) - 1))] - 2 * close + 2e-3,
+    )
+    W, R = np.zeros((2, *Y.T.shape))
+    while rung > ordered[-1] - 40:
+        step, rows = close if rung > crowded else np.log(4), reach >= rung
+        weight = 1 if x is None else np.mean(residual(x[rows], design[rows]) ** 2) / np.mean(x**2)
+        share = np.exp(rung - depths[rows])
+        for j, y in enumerate(Y[rows].T):
+            seen, slope = -np.expm1(y * np.log1p(-share)), y * share * (1 - share) ** (y - 1)
+            R[j, rows] += step * min(1, weight) * residual(seen, design[rows])
+            W[j, rows] += step * min(1, weight) * slope.mean()
+        rung -= step
+    return W, R
+
+
+def censored_ladder(Y, depths, Q, column):
+    """The `ladder` of a test, where no sample reaches further than on the shallower side."""
+    x, centred = residual(column, Q), column - column.mean()
+    fitted = column * (depths @ x) / (x @ x)
+    lowest = min(np.average(fitted, weights=np.maximum(side * centred, 0)) for side in (1, -1))
+    return ladder(Y, depths, depths - np.maximum(fitted - lowest, 0), Q, x)
+
+
+def effective_depths(Y, Q, column, g):
+    """The log totals, moved by each sample's residuals, and then until the centre has no shift."""
+    depths, x = np.log(Y.sum(axis=1)), residual(column, Q)
+    for _ in range(3):
+        W, R = ladder(Y, depths, depths, np.column_stack([Q, column]))
+        depths = depths + np.clip(R.sum(axis=0) / (1 + W.sum(axis=0)), -1.5, 1.5)
+    for _ in range(3):
+        W, R = censored_ladder(Y, depths, Q, column)
+        depths = depths + column * g(R @ x / (W @ x**2))
+    return depths
+
+
+def shift_statistics(W, R, x, g, clusters=None):
+    """Every taxon's statistic under one labelling ``x``, from its `censored_ladder`."""
+    floors = (R**2).sum(axis=1) / W.sum(axis=1)
+    return centred_statistics(np.tile(x, (len(W), 1)), W, R, floors, g, clusters)

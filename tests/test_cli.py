@@ -1,14 +1,17 @@
+import re
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from emu_stats import Reference
 from emu_stats.cli import main
+from emu_stats.cli_flags import parse
 
-from .studies import fit
+from .studies import fit, sparse_study
 
 
 @pytest.fixture
@@ -26,7 +29,8 @@ def test_the_table_matches_the_library(command, counts, samples, capsys):
     table = pd.read_csv("out.tsv", sep="\t")
     results = fit(counts, samples, constraint=Reference("t3"), groups="cage", depth=5000)
     expected = results.score_test("group").table
-    assert list(table) == ["taxon", *expected]
+    assert list(table)[: 1 + expected.shape[1]] == ["taxon", *expected]
+    assert set(table["comparison"]) == {"group b against group a"}
     assert table["taxon"][0] == "'=SUM(A1)"
     assert_allclose(table[["estimate", "pvalue"]], expected[["estimate", "pvalue"]])
 
@@ -46,6 +50,15 @@ def test_the_table_matches_the_library(command, counts, samples, capsys):
         (["--min-prevalence", "5"], "share from 0 to 1"),
         (["--report", "out.tsv"], "same file"),
         (["--report", "counts.tsv"], "overwrite"),
+        (["--seed", "1"], "--seed needs --method shift or permutation"),
+        (["--load", "equal"], "--load needs --method shift"),
+        (["--fdr", "5"], "--fdr"),
+        (["--pairwise", "--test", "x"], "is not one"),
+        (["--baseline", "group"], "VARIABLE=LEVEL"),
+        (["--baseline", "group=c"], "Unknown level of 'group'"),
+        (["--baseline", "site=skin"], "not in the formula"),
+        (["--baseline", "x=0"], "write C(x)"),
+        (["--baseline", "group=b", "--formula", "~ C(group, Sum)"], "already says"),
         (["--jobs", "two"], "invalid int"),
         (["--output", "samples.csv"], "overwrite"),
         (["--output", "nowhere/out.tsv"], "existing folder"),
@@ -64,7 +77,7 @@ def test_as_a_program(command, samples):
         call = [sys.executable, "-m", "emu_stats", *arguments]
         return subprocess.run(call, capture_output=True, text=True, check=False)
 
-    assert "q-value" in program("--demo").stdout
+    assert "Shift tests" in program("--demo").stdout
     missing = program("absent.csv", *command[1:])
     assert (missing.returncode, missing.stderr.count("\n")) == (2, 1)
     samples[1:].to_csv("samples.csv")
@@ -84,5 +97,70 @@ def test_taxonomy_filters_and_both_outputs(command, counts, samples, tmp_path):
     results = fit(summed, samples.loc[summed.index], "~ group * x")
     expected = results.permutation_test("group", at={"x": 0.5}).table[["estimate", "pvalue"]]
     assert len(summed) < len(counts)
-    assert_allclose(pd.read_excel("out.xlsx", index_col=0)[list(expected)], expected)
+    assert_allclose(
+        pd.read_excel("out.xlsx", index_col=0).loc[summed.columns, list(expected)], expected
+    )
     assert "where x is 0.5" in (tmp_path / "out.html").read_text("utf-8")
+
+
+def test_a_whole_analysis(command, counts, samples, capsys, tmp_path):
+    samples["cells"] = np.linspace(1e9, 3e9, 24)
+    samples.to_csv("samples.csv")
+    (tmp_path / "taxa.tsv").write_text("Feature ID\tTaxon\nt1\tf__F; g__=Alpha\n")
+    options = ["--formula", "~ site + x", "--test", "site", "--baseline", "site=skin", "--pairwise"]
+    options += ["--method", "shift", "--load", "cells", "--fdr", "0.5", "--fold-changes"]
+    options += ["--check-calibration", "--taxonomy", "taxa.tsv", "--output", "out.csv"]
+    assert main([*command, *options, "--report", "out.html"]) == 0
+    samples["site"] = pd.Categorical(samples["site"], ["skin", "gut", "mouth"])
+    expected = fit(counts, samples, "~ site + x").shift_test_pairwise("site", load="cells").table
+    table, (out, error) = pd.read_csv("out.csv"), capsys.readouterr()
+    assert list(table["comparison"].unique()) == ["gut - skin", "mouth - skin", "mouth - gut"]
+    assert_allclose(table[["estimate", "qvalue"]], expected[["estimate", "qvalue"]])
+    assert table.loc[1, ["name", "lineage"]].tolist() == ["'=Alpha (t1)", "F; =Alpha"]
+    assert f"{(expected['qvalue'] <= 0.5).sum()} with q <= 0.5" in out
+    assert re.search("taxon +fold change.*Calibration check", out, re.DOTALL)
+    assert "q \u2264 0.5" in (tmp_path / "out.html").read_text("utf-8")
+    assert error == ""
+
+
+def test_a_baseline_among_numbers(command, capsys):
+    options = ["--formula", "~ C(cage)", "--test", "cage", "--method", "wald", "--pairwise"]
+    assert main([*command, *options, "--baseline", "cage=7", "--output", "out.csv"]) == 0
+    assert pd.read_csv("out.csv")["comparison"][0] == "0 - 7"
+
+
+def test_only_the_default_test_draws_a_recommendation(command, capsys):
+    for extra, noted in (([], True), (["--method", "score"], False)):
+        main([*command, *extra])
+        assert ("recommend --method shift" in capsys.readouterr().err) == noted
+
+
+@pytest.mark.filterwarnings("default::emu_stats.DataWarning")
+@pytest.mark.parametrize("method", ["score", "shift", "permutation", "wald"])
+def test_advice_names_flags(method, tmp_path, monkeypatch, capsys):
+    counts, samples = sparse_study(n=24, J=150, first=4)
+    monkeypatch.chdir(tmp_path)
+    (counts / 500).to_csv("counts.csv")
+    samples.to_csv("samples.csv")
+    options = ["--formula", "~ group * x", "--test", "group", "--method", method, "--jobs", "1"]
+    main(["counts.csv", "samples.csv", *options])
+    said = "".join(capsys.readouterr())
+    assert "--depth" in said
+    assert not re.search(
+        r"_test|results\.|plot_|get_|\b(top|at|depth|strata|min_prevalence)=", said
+    )
+
+
+def test_released_abbreviations_keep_their_meaning():
+    options = parse(["--f", "~ a", "--ran=genus", "--b", "--re", "t1", "--s", "x"])
+    assert (options.formula, options.rank, options.blank_as_zero) == ("~ a", "genus", True)
+    assert (options.reference, options.samples_sheet) == ("t1", "x")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs /dev/stdout")
+def test_output_to_a_stream_appends(command, tmp_path):
+    (tmp_path / "log").write_text("earlier\n")
+    with open("log", "a") as log:
+        call = [sys.executable, "-m", "emu_stats", *command, "--method", "wald"]
+        subprocess.run([*call, "--output", "/dev/stdout"], stdout=log, check=True)
+    assert re.match("earlier\ntaxon\t.*Wald tests", (tmp_path / "log").read_text(), re.DOTALL)

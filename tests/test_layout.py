@@ -18,7 +18,8 @@ LAYERS = [
     "inputs.counts", "inputs.formulas", "inputs", "readers.text", "readers.formats",
     "readers.layouts", "readers", "inference.questions", "inference.methods",
     "inference.diagnostics", "output.wording", "output", "taxon_tests", "diagnostics",
-    "hypothesis_tests", "results", "model", "fit_comparison", "planning", "cli", "__main__",
+    "hypothesis_tests", "results", "model", "fit_comparison", "planning", "cli_flags", "cli",
+    "__main__",
 ]  # fmt: skip
 FILES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path

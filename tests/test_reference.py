@@ -1,12 +1,20 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.stats.multitest import multipletests
 
-from emu_stats import DataWarning, EmuModel, aggregate_taxa, read_counts, read_samples
+from emu_stats import (
+    DataWarning,
+    EmuModel,
+    aggregate_taxa,
+    read_counts,
+    read_samples,
+    read_taxonomy,
+)
 
 from . import oracle
 from .benchmarks.run import WIRBEL_FORMULA
@@ -96,12 +104,44 @@ def test_real_proportions_are_noticed(wirbel, whole):
         )
 
 
-def test_fusobacterium_is_higher_in_the_tumours_of_the_kostic_study():
-    folder = Path(os.environ.get("EMU_STATS_DATA", "")) / "kostic"
+@pytest.mark.parametrize(("method", "least"), [("permutation_test", 100), ("shift_test", 150)])
+def test_the_relabelling_tests_confirm_the_published_discoveries(wirbel, method, least):
+    counts, samples, published = wirbel
+    found = getattr(fit(counts, samples, WIRBEL_FORMULA), method)("Group", intervals=False).qvalues
+    paper = published.index[multipletests(published["score_pvalue"], 0.1, "fdr_bh")[0]]
+    assert (found <= 0.1).sum() >= least
+    assert (found[paper] <= 0.1).sum() >= 20
+
+
+def study(name):
+    folder = Path(os.environ.get("EMU_STATS_DATA", "")) / name
     if not folder.is_dir():
-        pytest.skip("set EMU_STATS_DATA to the folder that holds kostic/")
-    counts = aggregate_taxa(read_counts(folder / "counts.csv"), "genus")
+        pytest.skip(f"set EMU_STATS_DATA to the folder that holds {name}/")
+    return folder, read_counts(folder / "counts.csv"), read_samples(folder / "samples.csv")
+
+
+def test_the_shift_test_finds_the_genus_fusobacterium_in_stool():
+    folder, counts, samples = study("wirbel")
+    genera = aggregate_taxa(counts, "genus", read_taxonomy(folder / "taxonomy.csv"))
+    row = fit(genera, samples, WIRBEL_FORMULA).shift_test("Group").table.loc["Fusobacterium"]
+    assert row["qvalue"] < 0.01 < row["lower"]
+
+
+@pytest.mark.parametrize("method", ["permutation_test", "shift_test"])
+def test_fusobacterium_is_higher_in_the_tumours_of_the_kostic_study(method):
+    _, counts, samples = study("kostic")
     with pytest.warns(DataWarning, match="Dropped"):
-        results = fit(counts, read_samples(folder / "samples.csv"), "~ tissue", groups="subject")
-    row = results.permutation_test("tissue").table.loc["Fusobacterium"]
+        results = fit(aggregate_taxa(counts, "genus"), samples, "~ tissue", groups="subject")
+    row = getattr(results, method)("tissue").table.loc["Fusobacterium"]
     assert row["qvalue"] < 0.05 < row["lower"]
+
+
+@pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
+def test_absolute_changes_follow_the_measured_abundances_of_the_barlow_study():
+    _, counts, samples = study("barlow")
+    samples = samples[samples["day"] > 0]
+    counts = counts.loc[samples.index]
+    common = counts.loc[:, counts.all()].mul(samples["load"] / counts.sum(axis=1), axis=0)
+    measured = np.log(common).groupby(samples["diet"]).mean().diff().iloc[1]
+    table = fit(counts, samples, "~ diet", groups="mouse").shift_test("diet", load="load").table
+    assert (table["estimate"] - measured).abs().median() < 0.1

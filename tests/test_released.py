@@ -7,7 +7,7 @@ from operator import attrgetter
 import pytest
 
 import emu_stats
-from emu_stats.cli import _parser
+from emu_stats.cli_flags import make_parser
 
 from .studies import DATA
 
@@ -45,7 +45,9 @@ def test_breaks_are_noticed():
 
 
 def test_released_flags_still_work():
-    now = {flag: repr(each.default) for each in _parser()._actions for flag in each.option_strings}
+    now = {
+        flag: repr(each.default) for each in make_parser()._actions for flag in each.option_strings
+    }
     assert RELEASES
     for release in RELEASES:
         assert release["flags"].items() <= now.items()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.algebra.arrays import Indices
-from ..exceptions import InputError, examples
+from ..exceptions import Advice, InputError, examples, in_python
 from .frames import WITHOUT_INDEX, as_frame, has_labels, is_positional, plain_labels, plain_text
 
 _ID_NAME = re.compile(r"#?sample[ _.-]?(id|name)?|id|index|unnamed: 0", re.IGNORECASE)
@@ -60,7 +60,7 @@ def _check_covariates_upright(
     if unmatched and any(_overlap(axis, samples.columns) > 0.9 for axis in axes):
         raise InputError(
             f"The covariates have their samples, {examples(samples.columns, 3)}, in columns. "
-            "Transpose them: samples.T.infer_objects()."
+            "Transpose them" + in_python(": samples.T.infer_objects()") + "."
         )
 
 
@@ -73,7 +73,9 @@ def _taxa_in_rows(counts: pd.DataFrame, labels: pd.Index) -> bool:
     if in_columns == in_rows > 0:
         raise InputError(
             "Both the rows and the columns of the counts carry the samples' labels, so it is "
-            "unclear which are the taxa. Rename the taxa, for example with add_prefix('otu')."
+            "unclear which are the taxa. Rename the taxa"
+            + in_python(", for example with add_prefix('otu')")
+            + "."
         )
     if in_columns == in_rows == 0:
         # The match will fail either way; this decides which labels the error shows.
@@ -206,9 +208,10 @@ def _respelling(ours: pd.Index, theirs: pd.Index, axis: int) -> str:
         return "They differ in upper and lower case. Rename one side."
     for table, along, long, short in (("counts", axis, theirs, ours), ("samples", 0, ours, theirs)):
         if (affix := _affix(long, short)) and not affix[1].isdecimal():
-            return (
-                f"One side adds the {affix[0]} {affix[1]!r}. Remove it: {table} = {table}.rename("
-                f"{('index', 'columns')[along]}=lambda s: s.remove{affix[0]}({affix[1]!r}))"
+            return f"One side adds the {affix[0]} {affix[1]!r}. Remove it" + Advice(
+                f": {table} = {table}.rename({('index', 'columns')[along]}="
+                f"lambda s: s.remove{affix[0]}({affix[1]!r}))",
+                " in that file.",
             )
     return ""
 

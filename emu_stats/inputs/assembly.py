@@ -32,7 +32,8 @@ from .formulas.covariates import tidy
 from .formulas.design import Design, check_design, require_room
 from .frames import is_anndata, plain_labels
 from .study import Study, by_reason
-from .taxonomy.rank_tables import display_names
+from .taxonomy.lineages import RANKS
+from .taxonomy.rank_tables import carried_taxonomy, display_names, rank_table, written_lineages
 
 # Maps variables, their samples' labels and the number of taxa to a design, and the rows it coded.
 DesignBuilder = Callable[[dict[str, Any], pd.Index, int], tuple[Design, Mask]]
@@ -157,6 +158,10 @@ def assemble(
         warn(problem)
         notes.append(problem)
     Y.flags.writeable = design.matrix.flags.writeable = False
+    carried = carried_taxonomy(table)
+    taxonomy = None if options.taxonomy is None else rank_table(options.taxonomy)
+    # This is how aggregate_taxa leaves a table.
+    summed = carried is not None and counts.columns.name in RANKS
     study = Study(
         counts=Y,
         samples=labels[kept],
@@ -169,9 +174,11 @@ def assemble(
         dropped_taxa=dropped_taxa,
         notes=notes,
         covariates=_covariates(data, variables, kept).set_axis(labels[kept]),
-        names=display_names(taxa[used], options.taxonomy),
+        names=display_names(taxa[used], taxonomy),
         filters=options.filters,
         kept=kept,
+        lineages=written_lineages(taxa[used], carried if taxonomy is None else taxonomy),
+        rank=str(counts.columns.name) if summed else None,
     )
     return study if cages is None else study.clustered(cages[kept])
 

@@ -40,6 +40,9 @@ class Study:
     kept: Mask | None = None
     # What the user calls each cluster, if that is known.
     cluster_labels: list[Hashable] | None = None
+    # Each taxon's lineage as text, and the rank that the taxa were summed to, if those are known.
+    lineages: list[str] | None = None
+    rank: str | None = None
 
     @property
     def units(self) -> int:

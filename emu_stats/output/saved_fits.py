@@ -73,6 +73,8 @@ def write_fit(path: str | os.PathLike[str], centred: CentredFit) -> None:
         "dropped_taxa": study.dropped_taxa,
         "notes": study.notes,
         "names": study.names,
+        "lineages": study.lineages,
+        "rank": study.rank,
         "filters": study.filters,
         "covariates": _encode_covariates(study),
         "constraints": stored,
@@ -174,6 +176,8 @@ def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> CentredFi
         dropped_taxa=[(label, reason) for label, reason in manifest["dropped_taxa"]],
         notes=manifest["notes"],
         names=manifest["names"] if manifest["version"] > 1 else display_names(taxa, None),
+        lineages=manifest.get("lineages"),
+        rank=manifest.get("rank"),
         filters=manifest.get("filters", []),
         covariates=_decode_covariates(manifest, design),
     )

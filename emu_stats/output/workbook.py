@@ -2,66 +2,80 @@
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
-from ..exceptions import InputError, optional_import
+from ..exceptions import InputError, optional_import, require_probability
+from ..inference.methods.running import strongest_first
 from ..runtime.atomic import atomic_write
-from .tables.summaries import USUAL_FDR
+from .tables.export import export_table
 from .wording import footnotes, paragraphs
 from .wording.table_facts import TableFacts
 from .wording.text import one_line
 
 MOST_ROWS, WIDEST_COLUMN, PROSE_COLUMN = 1_048_575, 60, 110
+_FOLD, _LOG, _SHARE = "[<0.01]0.0E+00;0.00", "0.000", "0%"
+_SMALL = "[=0]0;[<0.001]0.0E+00;0.000"
+_GROUPS = ("prevalence_", "median_share_")
+# Each column's number format and meaning, in the order of the sheet.
 KEY = {
-    "comparison": "The two levels compared, as the first less the second.",
-    "term": "The term of the model that was tested.",
-    "taxon": "The taxon's label in the table of counts.",
-    "name": "A short name for the taxon, from its lineage.",
-    "estimate": "The natural log of the fold change in mean true abundance, relative to the "
-    "reference named in the methods. It is blank for a joint test.",
-    "fold_change": "The exponential of the estimate.",
-    "se": "The estimate's standard error.",
-    "lower": "The lower end of the estimate's 95% Wald interval.",
-    "upper": "The upper end of the estimate's 95% Wald interval.",
-    "statistic": "The test statistic.",
-    "df": "The number of coefficients or contrasts tested together.",
-    "pvalue": "The p-value. It is blank where the flag says that there is none.",
-    "qvalue": "The p-value adjusted for multiple testing, as the methods say.",
-    "prevalence": "The share of samples in which the taxon was seen.",
-    "flag": "A reason for care, explained below.",
-    "converged": "Whether the fit under the null hypothesis succeeded.",
-    "loglike_drop": "The fall in the working log-likelihood under the null hypothesis.",
-    "permutations": "The number of permutations used for this taxon.",
-    "driven_by": "The sample or cluster without which the log fold change at least halves. It is "
-    "looked for where the p-value is at most 0.1.",
-}
+    "taxon": ("", "The taxon's label in the table of counts."),
+    "name": ("", "A short name for the taxon."),
+    "term": ("", "The term of the model that was tested."),
+    "comparison": ("", "What is compared. Fold changes are of the first level over the second."),
+    "direction": ("", "Which way the estimate points, whether or not it is significant."),
+    "fold_change": (_FOLD, "The {fold_change}, {basis}. It is blank for a joint test."),
+    "fold_lower": (_FOLD, "The lower end of the fold change's {interval}."),
+    "fold_upper": (_FOLD, "The upper end of the fold change's {interval}."),
+    "pvalue": (_SMALL, "The p-value. It is blank where the flag says that there is none."),
+    "qvalue": (_SMALL, "The p-value adjusted for multiple testing, as the methods say."),
+    "flag": ("", "A reason for care, explained below."),
+    "one_sample": ("", "Whether one sample, or one cluster, accounts for half of the result. It "
+                   "is looked for where the p-value is at most 0.1."),
+    "driven_by": ("", "That sample or cluster."),
+    "prevalence": (_SHARE, "The share of samples in which the taxon was seen."),
+    "prevalence_": (_SHARE, "The share of this group's samples in which the taxon was seen."),
+    "median_share_": ("[=0]0%;[<0.0001]0.0E+00;0.00%", "The taxon's typical share of the reads: "
+                      "the median over this group's samples, with no adjustment."),
+    "estimate": (_LOG, "The natural log of fold_change."),
+    "se": (_LOG, "A standard error of that log."),
+    "lower": (_LOG, "The natural log of fold_lower."),
+    "upper": (_LOG, "The natural log of fold_upper."),
+    "statistic": ("0.00", "{statistic}"),
+    "margin": ("0.00", "How far the statistic lies beyond its permuted values. It orders taxa "
+               "whose p-values tie. The column is hidden."),
+    "df": ("", "The number of coefficients or contrasts tested together."),
+    "converged": ("", "Whether the fit under the null hypothesis succeeded."),
+    "loglike_drop": ("0.00", "The fall in the working log-likelihood under the null hypothesis."),
+    "permutations": ("#,##0", "The number of permutations used for this taxon."),
+    "pvalue_is_bound": ("", "Whether the p-value is the least that the permutations could show."),
+    "measure": ("", "What kind of fold change this is, and what it is measured against."),
+    "interval": ("", "What kind of interval this is."),
+    "lineage": ("", "The taxon's lineage."),
+}  # fmt: skip
 
 
-def _full_table(table: pd.DataFrame, about: TableFacts) -> pd.DataFrame:
-    """Add each taxon's name, if it has one, and the sample or cluster that drives its estimate."""
-    frame = table.assign(driven_by=footnotes.driven_by(table, about))
-    if about.renamed:
-        frame.insert(0, "name", [about.names[t] for t in table.index.get_level_values(-1)])
-    return frame
-
-
-def write_workbook(path: str | os.PathLike[str], table: pd.DataFrame, about: TableFacts) -> None:
+def write_workbook(
+    path: str | os.PathLike[str], table: pd.DataFrame, about: TableFacts, fdr: float
+) -> None:
     """Write the sheets Results, Key and Methods, and Dropped if anything was."""
     openpyxl = optional_import("openpyxl", "excel", "Writing .xlsx")
+    require_probability("fdr", fdr)
     if len(table) > MOST_ROWS:
-        raise InputError(f"A worksheet cannot hold {len(table):,} rows. Use table.to_csv(path).")
-    frame = _full_table(table, about).reset_index()
-    frame["taxon"] = frame["taxon"].map(str)
-    folds = [math.exp(value) if value < 700 else value * math.inf for value in frame["estimate"]]
-    frame.insert(frame.columns.get_loc("estimate") + 1, "fold_change", folds)
-    flags = [
-        (f"flag: {flag}", f"{note[0].upper()}{note[1:]}.")
-        for flag, note in footnotes.FLAG_NOTES.items()
+        raise InputError(f"A worksheet cannot hold {len(table):,} rows. Write a TSV or a CSV.")
+    frame, method = strongest_first(export_table(table, about)), about.method
+    frame = frame[sorted(frame, key=lambda name: list(KEY).index(_entry(name)))]
+    notes = footnotes.cautions(table, about, fdr) + method.notes
+    notes += footnotes.meaning_notes(about, exp=True)
+    account = [
+        ("Finding", paragraphs.finding(table, about, fdr)),
+        ("Methods", paragraphs.methods(table, about)),
+        *about.test_facts.items(),
+        *(("Note", note.finding) for note in notes),
+        *[("Intervals", str(footnotes.interval_note(method)))] * bool((table["df"] == 1).any()),
     ]
-    notes = footnotes.cautions(table, about, USUAL_FDR) + about.method.notes
     dropped = [
         (kind, str(label), reason)
         for kind, reason, labels in about.provenance.dropped
@@ -70,42 +84,68 @@ def write_workbook(path: str | os.PathLike[str], table: pd.DataFrame, about: Tab
     # The file is opened first, so that a bad path leaves no half-written sheets behind.
     with atomic_write(path) as stream:
         book = openpyxl.Workbook(write_only=True)
-        _sheet(book, "Results", list(frame), frame.to_numpy(object).tolist())
-        key = [(name, KEY[name]) for name in frame if name in KEY]
-        _sheet(book, "Key", ["column", "meaning"], [*key, *flags], wrap=True)
-        account = [
-            ("Finding", paragraphs.finding(table, about, USUAL_FDR)),
-            ("Methods", paragraphs.methods(table, about)),
-            *about.test_facts.items(),
-            *(("Note", note.finding) for note in notes),
-        ]
-        _sheet(book, "Methods", ["item", "text"], account, wrap=True)
+        formats = {name: KEY[_entry(name)][0] for name in frame}
+        hidden = ("margin", "statistic" * (method.statistic is None))
+        _sheet(book, "Results", formats, frame.to_numpy(object).tolist(), hidden=hidden)
+        _sheet(book, "Key", {"column": "", "meaning": ""}, _key(list(frame), about), wrap=True)
+        _sheet(book, "Methods", {"item": "", "text": ""}, account, wrap=True)
         if dropped:
-            _sheet(book, "Dropped", ["kind", "label", "reason"], dropped)
+            _sheet(book, "Dropped", dict.fromkeys(["kind", "label", "reason"], ""), dropped)
         book.save(stream)
 
 
-def _sheet(
-    book: Any, title: str, header: list[str], rows: Iterable[Any], wrap: bool = False
-) -> None:
-    openpyxl = optional_import("openpyxl", "excel", "Writing .xlsx")
-    sheet, listed = book.create_sheet(title), list(rows)
-    sheet.freeze_panes = "A2"
-    for k, column in enumerate(zip(header, *listed[:1000], strict=True), 1):
-        width = max(len(cell) if isinstance(cell, str) else 10 for cell in column) + 3
-        widest = PROSE_COLUMN if wrap else WIDEST_COLUMN
-        sheet.column_dimensions[openpyxl.utils.get_column_letter(k)].width = min(width, widest)
-    if not wrap:
-        sheet.auto_filter.ref = (
-            f"A1:{openpyxl.utils.get_column_letter(len(header))}{len(listed) + 1}"
-        )
+def _entry(column: str) -> str:
+    return next((start for start in _GROUPS if column.startswith(start)), column)
 
-    def cell(value: Any, bold: bool = False) -> Any:
+
+def _key(columns: list[str], about: TableFacts) -> list[tuple[str, str]]:
+    method = about.method
+    words = {
+        "fold_change": method.fold_change,
+        "basis": "; ".join(dict.fromkeys(question.basis for question in about.questions)),
+        "interval": "interval, which was not computed" if method.alpha is None else method.interval,
+        "statistic": "The test statistic."
+        if method.statistic
+        else "What the permutations judge. It follows no known distribution, so it is hidden.",
+    }
+    return [
+        *((name, KEY[_entry(name)][1].format(**words)) for name in columns),
+        *(
+            (f"flag: {k}", f"{note[0].upper()}{note[1:]}.")
+            for k, note in footnotes.FLAG_NOTES.items()
+        ),
+    ]
+
+
+def _sheet(
+    book: Any, title: str, formats: Mapping[str, str], rows: Iterable[Any], wrap: bool = False,
+    hidden: Iterable[str] = (),
+) -> None:  # fmt: skip
+    """Add a sheet. ``formats`` has the number format of each column, by its heading."""
+    openpyxl = optional_import("openpyxl", "excel", "Writing .xlsx")
+    sheet, listed, letter = book.create_sheet(title), list(rows), openpyxl.utils.get_column_letter
+    sheet.freeze_panes = "A2" if wrap else "B2"
+    for k, column in enumerate(zip(formats, *listed[:1000], strict=True), 1):
+        width = max(len(cell) if isinstance(cell, str) else 7 for cell in column) + 4
+        sheet.column_dimensions[letter(k)].width = min(
+            width, PROSE_COLUMN if wrap else WIDEST_COLUMN
+        )
+        sheet.column_dimensions[letter(k)].hidden = column[0] in hidden
+    if not wrap:
+        sheet.auto_filter.ref = f"A1:{letter(len(formats))}{len(listed) + 1}"
+    right = openpyxl.styles.Alignment(horizontal="right")
+
+    def cell(value: Any, number_format: str = "", bold: bool = False) -> Any:
         if isinstance(value, float) and not math.isfinite(value):
             value = "" if math.isnan(value) else str(value)
-        if not isinstance(value, str) or not value:
-            return None if value == "" else value
-        made = openpyxl.cell.WriteOnlyCell(sheet, one_line(value))
+        if isinstance(value, str) and not value:
+            return None
+        made = openpyxl.cell.WriteOnlyCell(
+            sheet, one_line(value) if isinstance(value, str) else value
+        )
+        if not isinstance(value, str):
+            made.number_format = number_format or "General"
+            return made
         # The type stops a formula now, and the format stops a date or a number after an edit.
         made.data_type, made.number_format = "s", "@" if len(value) < 256 else "General"
         made.quotePrefix = value.startswith(tuple("=+-@"))
@@ -113,8 +153,10 @@ def _sheet(
             made.font = openpyxl.styles.Font(bold=True)
         if wrap:
             made.alignment = openpyxl.styles.Alignment(wrap_text=True, vertical="top")
+        elif number_format:
+            made.alignment = right
         return made
 
-    sheet.append([cell(name, bold=True) for name in header])
+    sheet.append([cell(name, bold=True) for name in formats])
     for row in listed:
-        sheet.append([cell(value) for value in row])
+        sheet.append(list(map(cell, row, formats.values())))

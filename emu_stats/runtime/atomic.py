@@ -1,7 +1,10 @@
 """Write a file so that readers see all of it or none of it."""
 
+import io
 import os
+import re
 import shutil
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,10 +13,29 @@ from pathlib import Path
 from typing import BinaryIO
 
 
+def _descriptor(path: Path) -> int | None:
+    """Return the open file that a path such as ``/dev/stdout`` stands for, through any links."""
+    for _ in range(40):
+        path = path.parent.resolve() / path.name
+        if found := re.fullmatch(rf"/(?:dev|proc/{os.getpid()})/fd/(\d+)", path.as_posix()):
+            return int(found[1])
+        if not path.is_symlink():
+            break
+        path = path.parent / path.readlink()
+    return None
+
+
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a temporary file that replaces ``path`` once it is complete."""
     target = Path(path).expanduser()
+    if (descriptor := _descriptor(target)) is not None:
+        # The shell opened it, perhaps to append, and opening it again would start it afresh.
+        yield (buffer := io.BytesIO())
+        sys.stdout.flush()
+        with open(descriptor, "wb", closefd=False) as stream:
+            stream.write(buffer.getvalue())
+        return
     if target.exists() and not target.is_file():
         # Replacing a pipe or a device would destroy it.
         with target.open("wb") as stream:

@@ -18,10 +18,11 @@ def test_names_stay_text_and_numbers_stay_numbers(counts, samples, tmp_path):
     tests.to_excel(tmp_path / "book.xlsx")
     book = openpyxl.load_workbook(tmp_path / "book.xlsx")
     assert book.sheetnames == ["Results", "Key", "Methods", "Dropped"]
-    assert [cell.value for cell in book["Results"]["A"][1:]] == NAMES
-    assert {cell.data_type for sheet in book for row in sheet for cell in row} <= {"s", "n"}
+    order = [cell.value for cell in book["Results"]["A"][1:]]
+    assert order == list(tests.pvalues.sort_values().index)
+    assert {cell.data_type for sheet in book for row in sheet for cell in row} <= {"s", "n", "b"}
     sheets = pd.read_excel(tmp_path / "book.xlsx", None)
-    numbers = tests.table.select_dtypes("number")
+    numbers = tests.table.select_dtypes("number").loc[order]
     np.testing.assert_allclose(sheets["Results"][list(numbers)], numbers)
     assert set(sheets["Results"]) <= set(sheets["Key"]["column"])
     assert not sheets["Key"]["meaning"].str.contains("wald").any()
@@ -33,5 +34,27 @@ def test_joint_and_pairwise_tests(sites, tmp_path):
     for tests in (sites.score_test("site"), sites.wald_test_pairwise("site")):
         tests.to_excel(tmp_path / "book.xlsx")
         sheets = pd.read_excel(tmp_path / "book.xlsx", None)
-        np.testing.assert_allclose(sheets["Results"]["qvalue"], tests.qvalues)
+        np.testing.assert_allclose(sheets["Results"]["qvalue"], tests.qvalues.sort_values())
         assert set(sheets["Results"]) <= set(sheets["Key"]["column"])
+
+
+def test_a_row_stands_alone(counts, samples, tmp_path):
+    samples["group"] = samples["group"].map({"a": "control", "b": "treated"})
+    counts.loc[samples["group"] == "control", "t1"] = 0
+    tests = fit(counts, samples).shift_test("group")
+    tests.to_excel(tmp_path / "book.xlsx")
+    rows = pd.read_excel(tmp_path / "book.xlsx", index_col=0).loc[counts.columns]
+    folds = rows[["fold_change", "fold_lower", "fold_upper"]].astype(float)
+    np.testing.assert_allclose(folds, np.exp(tests.table[["estimate", "lower", "upper"]]))
+    assert set(rows["comparison"]) == {"treated against control"}
+    assert (
+        rows["direction"]
+        == np.where(rows["estimate"] > 0, "higher in treated", "higher in control")
+    ).all()
+    assert rows["measure"].str.startswith("typical fold change, relative to").all()
+    for group, own in counts.div(counts.sum(axis=1), axis=0).groupby(samples["group"]):
+        np.testing.assert_allclose(rows[f"prevalence_{group}"], (own > 0).mean())
+        np.testing.assert_allclose(rows[f"median_share_{group}"], own.median())
+    sheet = openpyxl.load_workbook(tmp_path / "book.xlsx")["Results"]
+    hidden = {cell.value for cell in sheet[1] if sheet.column_dimensions[cell.column_letter].hidden}
+    assert hidden == {"statistic", "margin"}

@@ -3,7 +3,15 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from emu_stats import DataWarning, InputError, simulate_power, simulate_study
+from emu_stats import (
+    DataWarning,
+    EmuModel,
+    InputError,
+    aggregate_taxa,
+    example_study,
+    simulate_power,
+    simulate_study,
+)
 from emu_stats.planning.pilot import PilotScenario
 
 from ..studies import fit
@@ -116,3 +124,15 @@ def test_a_pilot_is_imitated(clusters):
     assert found["power"].item() > 0.5
     with pytest.raises(InputError, match="all three"):
         simulate_power(20, 1, pilot=pilot)
+
+
+def test_the_example_study_has_the_changes_that_it_claims():
+    counts, samples, taxonomy = example_study()
+    genera = aggregate_taxa(counts, "genus", taxonomy)
+    results = EmuModel.from_formula("~ status + age", samples, counts=genera).fit()
+    for load in (None, "cells"):
+        table = results.shift_test("status", load=load).table
+        for genus, truth in (("Fusobacterium", 12), ("Roseburia", 1 / 6), ("Akkermansia", 1)):
+            assert table["lower"][genus] < np.log(truth) < table["upper"][genus]
+        assert set(table.index[table["qvalue"] <= 0.05]) == {"Fusobacterium", "Roseburia"}
+    assert counts.equals(example_study()[0])

@@ -155,14 +155,15 @@ def test_a_cluster_with_one_thread_does_the_work():
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading", "loky"])
-@pytest.mark.parametrize("method", ["score_test", "permutation_test"])
+@pytest.mark.parametrize("method", ["score_test", "permutation_test", "shift_test"])
 def test_every_joblib_backend_gives_the_serial_results(clean, backend, method):
     serial = getattr(clean, method)("group", n_jobs=1).table
     with joblib.parallel_config(backend=backend, n_jobs=2):
         assert_frame_equal(getattr(clean, method)("group").table, serial, check_exact=True)
 
 
-def test_permutations_on_dask_give_the_serial_results(cluster, clean):
+@pytest.mark.parametrize("method", ["permutation_test", "shift_test"])
+def test_permutations_on_dask_give_the_serial_results(cluster, clean, method):
     with joblib.parallel_config(backend="sequential"):
-        serial = clean.permutation_test("group").table
-    assert_frame_equal(clean.permutation_test("group").table, serial, check_exact=True)
+        serial = getattr(clean, method)("group").table
+    assert_frame_equal(getattr(clean, method)("group").table, serial, check_exact=True)

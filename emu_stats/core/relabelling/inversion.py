@@ -97,10 +97,11 @@ class Search:
         roots = point + np.where(
             np.isinf(value), -np.sign(value) * np.inf, np.clip(step, -reach, reach)
         )
-        inside = (
-            (inner <= roots) & (roots <= outer) & (slope > 0) & ((tried < 6) | (tried % 2 == 0))
-        )
-        roots = np.where(np.isfinite(outer - inner) & ~inside, (inner + outer) / 2, roots)
+        # Dekker's rule: the root lies in the half of the bracket that is nearer the better end.
+        middle = (inner + outer) / 2
+        inside = ((roots - point) * (roots - middle) <= 0) & (slope > 0)
+        inside &= (tried < 6) | (tried % 2 == 0)
+        roots = np.where(np.isfinite(outer - inner) & ~inside, middle, roots)
         roots = np.clip(roots, -self._limit, self._limit)
         return np.select([inner >= self._limit, outer <= -self._limit], [np.inf, -np.inf], roots)
 
@@ -129,11 +130,12 @@ def estimates(family: Family, span: float, taxa: Indices) -> Array:
 
 
 def interval_ends(
-    sampler: Sampler, alpha: float, taxa: Indices, starts: Array, errors: Array
+    sampler: Sampler, alpha: float, taxa: Indices, starts: Array, errors: Array, rejected: Array
 ) -> Array:
     """Return the ends (2, J) of the values that the test accepts, searching out from ``starts``.
 
-    Few labellings find each end. Many then correct the critical value there.
+    Few labellings find each end. Many then correct the critical value there. ``rejected`` (J,)
+    has the null value where the test rejects it, and else NaN: no gap is bridged across it.
     """
     if alpha / 2 * (sampler.total + 1) < 1:
         return np.outer([-1, 1], np.full(len(taxa), np.inf))
@@ -151,7 +153,7 @@ def interval_ends(
         """Return how far each statistic lies beyond its critical value, by so many blocks."""
         statistic = family.at(taxa[rows], (starts[rows] + sides[rows] * distances)[None])
         observed, ramps = -sides[rows] * statistic.observed[0], statistic.ramps
-        T = _relabelled(statistic, sampler, max(counts))
+        T = sampler.first(statistic, max(counts), np.arange(len(rows)))
         T *= -sides[rows, None]
         beyond = np.clip(0.5 + (T[:, : few * BLOCK].T - observed) / ramps, 0, 1)
         plain[rows] = beyond.mean(axis=0) > PLAINLY * alpha / 2
@@ -179,11 +181,18 @@ def interval_ends(
     rows = np.flatnonzero(
         np.isfinite(search.roots) & ((search.roots * span > WIDE_END) | search.uneven)
     )
-    rows = rows[:0] if is_numeric(sampler.comparison.columns) else rows
+    null = sides * (np.tile(rejected, 2) - starts)
+    rows = rows[:0] if is_numeric(sampler.comparison.columns) else rows[~(null[rows] > 0)]
     for blocks, margin in ((few, DOUBTFUL), (many, 0)):
         if len(rows):
             rows = rows[margins(rows, np.full(len(rows), FAR / span), [blocks])[0] < margin]
     search.roots[rows] = np.inf
+    if len(rows := np.flatnonzero((null > 0) & (search.roots > null + scales))):
+        # The search stepped over the rejected values.
+        back = Search(np.nan_to_num(null), scales, FAR / span)
+        going = back.record(rows, np.maximum(margins(rows, null[rows], [many])[0], DOUBTFUL), CLOSE)
+        back.run(going, lambda some, distances: margins(some, distances, [many])[0], CLOSE)
+        search.roots[rows] = back.roots[rows]
     return (starts + sides * search.roots).reshape(2, -1)
 
 
@@ -203,19 +212,6 @@ def agreeing(ends: Array, value: float, rejected: Mask, side: Array, errors: Arr
         np.minimum([lower, upper], value - gap),
     )
     return np.select([wrong & (side >= 0), wrong], [raised, lowered], np.array([lower, upper]))
-
-
-def _relabelled(statistic: Statistic, sampler: Sampler, blocks: int) -> Array:
-    count = len(statistic.ramps)
-    T, filled = (
-        np.empty((count, min(sampler.total, blocks * BLOCK))),
-        np.zeros(count, dtype=np.intp),
-    )
-    for part, found in sampler.statistics(statistic, range(blocks), np.arange(count)):
-        first = filled[part][0]
-        T[part, first : first + found.shape[1]] = found
-        filled[part] += found.shape[1]
-    return T
 
 
 def _critical(T: Array, statistic: Statistic, alpha: float) -> Array:

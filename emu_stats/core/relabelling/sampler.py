@@ -59,6 +59,16 @@ class Sampler:
                 largest = np.maximum(largest, np.abs(found))
             yield slice(None), largest
 
+    def first(self, statistic: Statistic, blocks: int, taxa: Indices) -> Array:
+        """Return the statistics (taxa, B) under the first ``blocks``."""
+        T = np.empty((len(taxa), min(self.total, blocks * BLOCK)))
+        filled = np.zeros(len(taxa), dtype=np.intp)
+        for part, found in self.statistics(statistic, range(min(blocks, self.blocks)), taxa):
+            start = filled[part][0]
+            T[part, start : start + found.shape[1]] = found
+            filled[part] += found.shape[1]
+        return T
+
     def _prepared(
         self, block: int, first: int, width: int, direction: int, draws: dict[int, Indices]
     ) -> Any:

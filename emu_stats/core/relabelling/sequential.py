@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..algebra.arrays import Array, Indices
+from ..algebra.arrays import Array, Indices, chunks
 from .comparison import Statistic
 from .sampler import BLOCK, Sampler
 
@@ -129,6 +129,20 @@ def sequential_pvalues(
     pvalues = np.fmax(sides * (1 + beyond) / (1 + used[taxa]), _least_pvalues(statistic, taxa))
     side = np.sign(tails[1, taxa] - tails[0, taxa]).astype(float)
     return PValues(np.minimum(1.0, pvalues), used[taxa], side)
+
+
+def margins(statistic: Statistic, sampler: Sampler, taxa: Indices, scaled: bool) -> Array:
+    """Return how far each statistic lies beyond all but 2.5% of its relabelled values.
+
+    That ranks the taxa that tie at the least p-value. A statistic that levels off where a few
+    samples dominate is ``scaled`` by its error, into a log fold change.
+    """
+    observed, found = joined(statistic.observed[:, taxa]), np.empty(len(taxa))
+    for part in chunks(len(taxa), 2 * BLOCK):
+        T = sampler.first(statistic, 2, taxa[part]) * np.sign(observed[part, None])
+        found[part] = np.abs(observed[part]) - np.quantile(T, 0.975, axis=1)
+    # Single precision hides how the taxa were grouped.
+    return (found * (statistic.errors[:, taxa].mean(axis=0) if scaled else 1)).astype(np.float32)
 
 
 def _least_pvalues(statistic: Statistic, taxa: Indices) -> Array:

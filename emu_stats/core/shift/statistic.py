@@ -115,6 +115,12 @@ class Shifts:
             lambda chosen: self._scores(W[chosen], R[chosen], self._ladder.alike), CACHED_ROWS,
         )  # fmt: skip
 
+    def contributions(self, taxa: Indices, values: Array) -> Array:
+        """Return each unit's part (m, taxa) in one direction's score, under null ``values``."""
+        _, R = self._ladder.residuals(self._Y[:, taxa], self._slope.depths_under(values))
+        clusters, parts = self._comparison.clusters, self._comparison.x * R.T
+        return parts if clusters is None else clusters.sums(parts)
+
     def prepare(self, x: Array) -> Labelled:
         """Centre labellings (n, B) on the members."""
         if self._members is None:

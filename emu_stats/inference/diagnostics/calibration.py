@@ -14,9 +14,9 @@ from ...core.algebra.arrays import Array
 from ...exceptions import DataWarning, InputError, require_count
 from ...runtime.workers import run_all
 from ..methods.corrections import qvalues
-from ..methods.exchange import strata_of
-from ..methods.registry import make_test, options_of
-from ..methods.running import run_tests
+from ..methods.relabelled.base import RelabelledTest
+from ..methods.relabelled.exchange import strata_of
+from ..methods.running import Test, run_tests
 from ..questions.centred_fit import CentredFit
 from ..questions.fit import fit_study
 from ..questions.hypotheses import Hypothesis
@@ -33,13 +33,13 @@ ENOUGH_REPLICATES = 10
 
 
 def run_replicates(
-    centred: CentredFit, hypothesis: Hypothesis, method: str, replicates: int, seed: int,
+    centred: CentredFit, hypothesis: Hypothesis, test: Test, replicates: int, seed: int,
     strata: Any, n_jobs: int | None, progress: bool | None,
 ) -> Array:  # fmt: skip
     """Return the p-values (replicates, J) of null copies of the study."""
     require_count("replicates", replicates)
     designs = NullDesigns(centred.estimand(hypothesis), strata_of(centred.study, strata))
-    run = partial(_null_pvalues, centred, hypothesis, designs, method, strata)
+    run = partial(_null_pvalues, centred, hypothesis, designs, test)
     seeds = [[seed, k] for k in range(replicates)]
     return np.array(run_all(run, seeds, n_jobs, progress, "Calibration"))
 
@@ -76,9 +76,8 @@ def judge(table: pd.DataFrame, test: str, method: str) -> str:
 
 
 def _null_pvalues(
-    centred: CentredFit, hypothesis: Hypothesis, designs: NullDesigns, method: str, strata: Any,
-    seed: list[int],
-) -> Array:  # fmt: skip
+    centred: CentredFit, hypothesis: Hypothesis, designs: NullDesigns, test: Test, seed: list[int]
+) -> Array:
     """Relabel, refit and retest. The p-values (J,) are all NaN if the fit failed."""
     rng, fit = np.random.default_rng(seed), centred.fit
     study = replace(centred.study, design=designs.draw(rng))
@@ -88,12 +87,9 @@ def _null_pvalues(
         refit = fit_study(study, fit.penalize, fit.cov_type, "newton")
         if not refit.estimate.converged:
             return np.full(len(study.taxa), np.nan)
-        relabelling = (
-            {"rng": rng, "strata": strata, "intervals": False}
-            if "rng" in options_of(method)
-            else {}
-        )
-        test = make_test(method, n_jobs=1, progress=False, **relabelling)
+        test = replace(test, n_jobs=1, progress=False)
+        if isinstance(test, RelabelledTest):
+            test = replace(test, rng=rng, intervals=False)
         try:
             outcome = run_tests(replace(centred, fit=refit), test, hypothesis, None, None)
         except InputError:

@@ -9,12 +9,11 @@ from ...core.algebra.arrays import Array, Indices
 from ...core.algebra.centring import SeparableCentring
 from ...core.fit.deletion import Deletions
 from ...inputs.study import Study
+from ..methods.running import DRIVING_SHARE
 from ..questions.estimand import Estimand
 
 # First order is accurate below this many standard errors. At most 25 units can exceed it.
 REFIT_ABOVE = 0.2
-# A unit drives an estimate if it alone accounts for this share of its distance from the null.
-DRIVING_SHARE = 0.5
 # On real tables, every unit that drove a discovery was above this at first order.
 CANDIDATE_ABOVE = 0.3
 

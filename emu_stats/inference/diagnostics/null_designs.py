@@ -7,8 +7,8 @@ from ...core.algebra.groups import Groups, residuals
 from ...exceptions import InputError
 from ...inputs.formulas.design import Design
 from ...inputs.formulas.substitution import Substitution
-from ..methods.exchange import MixedHypothesisError, Strata, choose_exchange, codes_of
-from ..methods.interactions import vanishes
+from ..methods.relabelled.exchange import MixedHypothesisError, Strata, choose_exchange, codes_of
+from ..methods.relabelled.interactions import vanishes
 from ..questions.estimand import Estimand
 
 # Each sweep offers every slot one swap. A few dozen forget the observed labels.

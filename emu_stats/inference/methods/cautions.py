@@ -29,7 +29,7 @@ ABSENT_SHARE = 0.05
 # With k samples in each level of a factor, the sandwich misses 1 / k of the variance.
 SMALL_LEVELS, FEWEST_LEVELS = 4, 4
 
-_SAFER = method_named("permutation")
+_SAFER = method_named("shift") + " or " + method_named("permutation")
 Check = Callable[[Estimand], Note | None]
 
 

@@ -7,8 +7,8 @@ from scipy import special
 
 from ...core.means.statistic import Blooms, MeanRatios, bytes_needed
 from ..questions.estimand import Estimand
-from .exchange import Exchange
-from .relabelled import RelabelledPlan, RelabelledTest, members_of
+from .relabelled.base import RelabelledPlan, RelabelledTest, members_of
+from .relabelled.exchange import Exchange
 from .running import Method
 
 # A taxon with this mean share of the reads can move the totals. Its change is taken out of them by
@@ -21,7 +21,7 @@ class PermutationTest(RelabelledTest):
     """The relabelled ratio of means."""
 
     method = Method(
-        "permutation test", "Permutation tests", "z",
+        "permutation test", "Permutation tests", None,
         "Each taxon was tested with a permutation test of a score statistic for the same fold "
         "change. That test is emu_stats' own, and is not part of the published method.",
     )  # fmt: skip

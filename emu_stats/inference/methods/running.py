@@ -1,7 +1,7 @@
 """What every kind of test provides, and the one routine that runs any of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,6 +16,11 @@ from ..questions.estimand import Estimand
 from ..questions.hypotheses import Hypothesis
 from .corrections import check_correction, qvalues
 
+# No discovery at the usual false discovery rates has a larger p-value.
+PROMISING = 0.1
+# A unit drives an estimate if it alone accounts for this share of its distance from the null.
+DRIVING_SHARE = 0.5
+
 
 @dataclass(frozen=True)
 class Method:
@@ -27,10 +32,13 @@ class Method:
 
     name: str
     title: str
-    statistic: str
+    # The heading of the statistic, or None if a reader can make nothing of it.
+    statistic: str | None
     # Sentences for a methods section, after the one that cites the paper.
     account: str = ""
     notes: list[Note] = field(default_factory=list)
+    # Why the test is never to be trusted, if that is so.
+    warning: Note | None = None
     facts: dict[str, str] = field(default_factory=dict)
     settings: tuple[object, ...] = ()
     # Notes that depend on the q-values, and so on which taxa are corrected together.
@@ -39,17 +47,34 @@ class Method:
     basis: str | None = None
     inverted: bool = False
     alpha: float | None = 0.05
+    # Whether p-values come from a sample of the labellings, so that the least is only a bound.
+    sampled: bool = False
 
     @property
     def quantity(self) -> str:
         """What changes."""
-        return f"{'typical' if self.typical else 'mean'} true abundance"
+        return "typical abundance" if self.typical else "mean true abundance"
 
     @property
-    def intervals(self) -> str:
-        """The level and the kind of the intervals."""
-        level = f"{100 - 100 * (self.alpha or 0):g}%"
-        return f"{level} interval" if self.inverted else f"{level} Wald interval"
+    def fold_change(self) -> str:
+        """What an estimate is, in a heading."""
+        return "typical fold change" if self.typical else "fold change in mean"
+
+    @property
+    def level(self) -> str:
+        """That of the intervals."""
+        return f"{100 - 100 * (self.alpha or 0):g}%"
+
+    @property
+    def interval(self) -> str:
+        """What the intervals are called."""
+        return f"{self.level}{'' if self.inverted else ' Wald'} interval"
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        """The headings of an interval's ends."""
+        tail = 50 * (self.alpha or 0)
+        return f"{tail:g}%", f"{100 - tail:g}%"
 
 
 @dataclass(frozen=True)
@@ -78,10 +103,15 @@ class Test(ABC):
 
 
 class Tested(NamedTuple):
-    """One hypothesis's table. A test that has its own log ``depths`` (n,) gives those too."""
+    """One hypothesis's table.
+
+    A test with its own estimates gives its log ``depths`` (n,), and for each taxon that one unit
+    drives, a sample of that unit.
+    """
 
     table: pd.DataFrame
     depths: Array | None = None
+    drivers: dict[Hashable, int] | None = None
 
 
 class Outcome(NamedTuple):
@@ -129,6 +159,14 @@ def give_cautions(plans: list[Plan]) -> None:
 
 
 def strongest_first(table: pd.DataFrame) -> pd.DataFrame:
-    """Sort by p-value, and by the statistic where permutations leave ties."""
-    size = table["statistic" if "statistic" in table else "z"].abs().to_numpy()
-    return table.iloc[np.lexsort([-size, table["pvalue"].to_numpy()])]
+    """Sort by p-value. Where labellings leave ties, the margin decides, and then the statistic."""
+    keys = [-table["statistic" if "statistic" in table else "z"].abs().to_numpy()]
+    keys += [-table["margin"].to_numpy()] if "margin" in table else []
+    return table.iloc[np.lexsort([*keys, table["pvalue"].to_numpy()])]
+
+
+def at_least_pvalue(table: pd.DataFrame) -> pd.Series:
+    """Say which rows have no labelling beyond their statistic."""
+    if "permutations" not in table:
+        return pd.Series(False, table.index)
+    return table["pvalue"] * (table["permutations"] + 1) < np.where(table["df"] == 1, 2, 1) + 1e-6

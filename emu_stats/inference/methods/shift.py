@@ -1,13 +1,14 @@
 """The shift test, which asks whether a taxon is higher in the typical sample."""
 
 import zlib
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...core.algebra.arrays import Array, Indices
+from ...core.algebra.arrays import Indices
 from ...core.shift.statistic import Shifts, bytes_needed
 from ...exceptions import InputError, Note, examples
 from ...inputs.study import Study
@@ -16,8 +17,8 @@ from ..questions.constraints import SmoothedMedian, common_taxa
 from ..questions.directions import taxon_order
 from ..questions.hypotheses import Hypothesis
 from . import cautions
-from .relabelled import RelabelledPlan, RelabelledTest, members_of
-from .running import Method, Tested
+from .relabelled.base import RelabelledPlan, RelabelledTest, members_of
+from .running import DRIVING_SHARE, PROMISING, Method, Tested
 
 EQUAL = "equal"
 
@@ -27,14 +28,13 @@ class ShiftTest(RelabelledTest):
     """The relabelled ladder. With a ``load``, it has no centre."""
 
     method = Method(
-        "shift test", "Shift tests", "z",
+        "shift test", "Shift tests", None,
         "Each taxon was tested for a shift in its whole distribution, by a permutation test of its "
         "chances of being seen at a ladder of rarefied depths. The estimate is the typical fold "
         "change: the shift at which that statistic is 0, with a penalty of a sixth of a read on "
         "each side. Both are emu_stats' own, and are not part of the published method.",
         typical=True,
     )  # fmt: skip
-    cheap = True
     load: Any = None
 
     def plan(self, centred: CentredFit, hypothesis: Hypothesis) -> RelabelledPlan:
@@ -63,8 +63,10 @@ class ShiftTest(RelabelledTest):
         """Estimate the memory that all workers share, and that which each adds."""
         return bytes_needed(plan.exchange.comparison, len(plan.estimand.fit.study.taxa))
 
-    def findings(self, plan: RelabelledPlan, family: Shifts) -> tuple[Array, list[Note]]:
-        """Return the effective depths, and say whether the table was rescaled or thinned."""
+    def finished(
+        self, plan: RelabelledPlan, family: Shifts, table: pd.DataFrame
+    ) -> tuple[Tested, list[Note]]:
+        """Add the effective depths and the driving units, and note any rescaling or thinning."""
         (rescaled, ratio), notes = family.adjustments, []
         if rescaled:
             notes.append(
@@ -77,7 +79,8 @@ class ShiftTest(RelabelledTest):
                 f"{plan.estimand.hypothesis.label!r}, so the deeper samples were "
                 "thinned at random, with a fixed seed."
             )
-        return family.depths[plan.exchange.directions.order.argsort()], list(map(Note, notes))
+        depths = family.depths[plan.exchange.directions.order.argsort()]
+        return Tested(table, depths, _drivers(plan, family, table)), list(map(Note, notes))
 
     def run(self, plans: list[RelabelledPlan], taxa: Indices) -> tuple[list[Tested], Method]:
         """Test the listed taxa, and say what the fold changes are measured against."""
@@ -94,6 +97,23 @@ class ShiftTest(RelabelledTest):
             )
         settings = (*method.settings, zlib.crc32(loads.to_numpy("<f4").tobytes()))
         return tested, replace(method, basis=basis, settings=settings)
+
+
+def _drivers(plan: RelabelledPlan, family: Shifts, table: pd.DataFrame) -> dict[Hashable, int]:
+    """Map each promising taxon of whose score one unit gives half to a sample of that unit."""
+    study, (directions, comparison, *_) = plan.estimand.fit.study, plan.exchange
+    labels = table.index[(table["pvalue"] <= PROMISING) & (table["df"] == 1)]
+    if labels.empty:
+        return {}
+    parts = family.contributions(
+        study.taxa.get_indexer(labels), plan.estimand.hypothesis.value[:, None]
+    )
+    parts *= np.sign(parts.sum(axis=0))
+    samples = directions.order[
+        slice(None) if comparison.clusters is None else comparison.clusters.first
+    ]
+    driven = parts.max(axis=0) >= DRIVING_SHARE * parts.sum(axis=0)
+    return dict(zip(labels[driven], samples[parts.argmax(axis=0)[driven]], strict=True))
 
 
 def _loads(study: Study, load: Any) -> pd.Series:

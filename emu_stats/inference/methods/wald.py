@@ -20,8 +20,8 @@ WALD_NOTE = Note(
     "The p-values are Wald's, which are too small in small samples, and for rare taxa in large "
     "ones.",
     Advice(
-        "Report results.permutation_test(...) or results.score_test(...) instead.",
-        "Report --method permutation or --method score instead.",
+        "Report results.shift_test(...), permutation_test or score_test instead.",
+        "Report another --method instead.",
     ),
 )
 
@@ -30,7 +30,7 @@ WALD_NOTE = Note(
 class WaldTest(Test):
     """A `Test` that needs no workers."""
 
-    method = Method("Wald test", "Wald tests", "chi2", notes=[WALD_NOTE])
+    method = Method("Wald test", "Wald tests", "chi2", warning=WALD_NOTE)
 
     def plan(self, centred: CentredFit, hypothesis: Hypothesis) -> Plan:
         """Decide what is tested."""
@@ -56,7 +56,10 @@ def wald_cautions(estimand: Estimand) -> list[Note]:
     few = Note(
         f"With only {count_of(study.units, study.unit_name)}, Wald p-values are far too small "
         "and Wald intervals far too narrow.",
-        Advice("Use permutation_test, or score_test and score_conf_int.", "Use another --method."),
+        Advice(
+            "Use shift_test or permutation_test, or score_test and score_conf_int.",
+            "Use another --method.",
+        ),
     )
     return [few] * (study.units < FEW_UNITS) + chi_squared_cautions(estimand)
 

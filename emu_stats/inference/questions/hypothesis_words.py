@@ -1,8 +1,10 @@
 """What a hypothesis compares, in a reader's words."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
+from ...core.algebra.arrays import Mask
 from ...inputs.formulas.design import Design
 from ...inputs.study import Study
 from .compared_samples import ComparedSamples, Difference
@@ -80,6 +82,17 @@ def in_words(study: Study, hypothesis: Hypothesis) -> HypothesisWords:
     return HypothesisWords(subject, difference, where, defaults, variable)
 
 
+def group_names(compared: ComparedSamples) -> dict[str, Mask]:
+    """Name the groups of samples that are compared. A number has none."""
+    factors = [f for f in compared.factors if f.levels is not None and f.codes is not None]
+    named = {}
+    for rows in compared.groups() if factors and not compared.is_numeric else ():
+        levels = [(f, f.levels or [], (f.codes or [])[int(rows.argmax())]) for f in factors]
+        words = [_lead(f.short_name, each) + each[code] for f, each, code in levels]
+        named[" ".join(words).replace(" ", "_")] = rows
+    return named
+
+
 def term_in_words(design: Design, factors: list[str]) -> str:
     """Name a term of the formula as a paper would."""
     words = []
@@ -99,8 +112,11 @@ def listing(words: list[str]) -> str:
 
 
 def _spoken(variable: str, levels: tuple[str, str]) -> tuple[str, str]:
-    lead = f"{variable} " if any(map(_MUTE.fullmatch, levels)) else ""
-    return lead + levels[0], lead + levels[1]
+    return _lead(variable, levels) + levels[0], _lead(variable, levels) + levels[1]
+
+
+def _lead(variable: str, levels: Iterable[str]) -> str:
+    return f"{variable} " if any(map(_MUTE.fullmatch, levels)) else ""
 
 
 def _plain(design: Design, hypothesis: Hypothesis) -> str:

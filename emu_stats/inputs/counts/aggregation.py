@@ -114,7 +114,10 @@ def _oriented(frame: pd.DataFrame, table: pd.DataFrame | None) -> tuple[pd.DataF
         )
     if rows == columns and frame.index.name != "sample":
         raise InputError(
-            "Both the rows and the columns of the counts match the taxonomy. Put the samples in "
-            "rows, and say so with counts.rename_axis('sample')."
+            "Both the rows and the columns of the counts match the taxonomy. "
+            + Advice(
+                "Put the samples in rows, and say so with counts.rename_axis('sample').",
+                "Give the samples other IDs than the taxa.",
+            )
         )
     return (frame.T if rows > columns else frame), table

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from ...core.algebra.arrays import Array
-from ...exceptions import Advice, InputError, count_of, examples, option, warn
+from ...exceptions import Advice, InputError, count_of, examples, in_python, option, warn
 from ...runtime.memory import require_memory_for_fit
 from ..frames import as_frame, as_pandas, indexed_by_text, is_anndata
 from .nesting import nested_clades, strata_in
@@ -75,7 +75,12 @@ def count_values(frame: pd.DataFrame) -> Array:
         values = np.array([_number(cell) for cell in cells.ravel()]).reshape(cells.shape)
         text = np.isnan(values) & ~pd.isna(cells)
         _refuse(frame, text, "not a number", "Correct it, or remove annotation rows and columns.")
-    _refuse(frame, np.isnan(values), "missing", "If it means absent, use counts.fillna(0).")
+    _refuse(
+        frame,
+        np.isnan(values),
+        "missing",
+        "If it means absent, use " + Advice("counts.fillna(0).", "--blank-as-zero."),
+    )
     _refuse(frame, np.isinf(values), "infinite", "Correct it.")
     _refuse(frame, values < 0, "negative", "Use raw counts, not logs or log ratios.")
     _refuse(frame, values > 1e30, "too large to be a count", "Correct it, or rescale the table.")
@@ -127,7 +132,7 @@ def check_nesting(taxa: pd.Index, Y: Array) -> None:
     if strata := strata_in(names):
         raise InputError(
             f"The table holds totals and their strata, such as {names[strata[0]]!r}, so reads are "
-            "counted more than once. Keep one kind, as read_counts(path) does."
+            "counted more than once. Keep one kind" + in_python(", as read_counts(path) does") + "."
         )
     if nested := nested_clades(names, Y):
         raise InputError(
@@ -153,7 +158,7 @@ def check_against_covariates(taxa: pd.Index, Y: Array, data: pd.DataFrame, used:
     ]
     message = (
         f"The counts have {examples(same)} among their taxa, with the values of the covariate of "
-        f"that name. Remove what is not a taxon: counts.drop(columns={same})."
+        "that name. Remove what is not a taxon" + in_python(f": counts.drop(columns={same})") + "."
     )
     if used & set(same):
         raise InputError(message)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...exceptions import InputError, examples, warn
+from ...exceptions import Advice, InputError, examples, unknown_name, warn
 from ..frames import plain_text
 
 _TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
@@ -24,6 +24,18 @@ def tidy(column: pd.Series) -> pd.Series:
 
 def _trim(value: Any) -> Any:
     return (plain_text(value) or None) if isinstance(value, str) else value
+
+
+def with_baseline(column: pd.Series, level: str) -> pd.Series:
+    """Make a factor whose first level is the one written as ``level``."""
+    values = tidy(column).astype("category")
+    levels = {
+        f"{each:.15g}" if isinstance(each, float) else str(each): each
+        for each in values.cat.categories
+    }
+    if level not in levels:
+        raise unknown_name(f"level of {column.name!r}:", level, levels)
+    return values.cat.reorder_categories([levels.pop(level), *levels.values()], ordered=False)
 
 
 def for_patsy(column: pd.Series) -> pd.Series:
@@ -63,15 +75,16 @@ def check_text_column(name: str, column: pd.Series, samples: pd.Index) -> None:
     numbers = pd.to_numeric(text.str.replace(",", ".", regex=False), errors="coerce")
     parsed = numbers.notna().to_numpy()
     if parsed.mean() > 0.5 and numbers.nunique() > 2 and not text.str.match(r"0\d").any():
-        remedy = f"convert it with pd.to_numeric, or write C({name}) if it really is a factor."
+        remedy = Advice("convert it with pd.to_numeric", "save it as numbers")
+        remedy += f", or write C({name}) if it really is a factor."
         if not parsed.all():
             raise InputError(
                 f"The column {name!r} looks numeric but was read as text, because of "
                 f"{examples(text[~parsed].unique())} in the samples {examples(samples[~parsed])}. "
-                f"Correct or blank those entries and {remedy}"
+                f"Correct or blank those entries and " + remedy
             )
         if numbers.nunique() > len(column) / 3 or (numbers % 1 != 0).any():
-            raise InputError(f"The column {name!r} holds numbers stored as text: {remedy}")
+            raise InputError(f"The column {name!r} holds numbers stored as text: " + remedy)
     levels = pd.Series(text.unique())
     if (twins := levels[levels.str.lower().str.translate(_TYPOGRAPHY).duplicated(keep=False)]).size:
         warn(

@@ -16,6 +16,9 @@ LINEAGE_COLUMN = re.compile(r"taxon|taxonomy|(consensus ?)?lineage|classificatio
 # Names that many unrelated clades share.
 _PLACEHOLDER = re.compile(r"(uncultured|metagenome|incertae|gut.metagenome|sp\.?$)", re.IGNORECASE)
 _OPAQUE = re.compile(r"[0-9a-f]{20,}|[ACGTUN]{20,}")
+_BINOMIAL = re.compile(
+    r"\[?[A-Z][a-z]{3,}\]? (sp\.|[a-z]{4,}\b)|(unknown|uncultured|unclassified) [A-Z][a-z]{3}"
+)
 # A label up to this long, such as ASV_123, is worth showing beside the name.
 _SHORT_LABEL = 12
 
@@ -169,7 +172,7 @@ def display_names(taxa: pd.Index, taxonomy: Any) -> list[str] | None:
     labels = [str(label) for label in taxa]
     names = [
         label
-        if not lineage or (own and not is_lineage(label))
+        if not lineage or (not is_lineage(label) and (own or _is_readable(label, lineage)))
         else clades[lineage].replace("_", " ")
         for label, lineage in zip(labels, lineages, strict=True)
     ]
@@ -180,6 +183,20 @@ def display_names(taxa: pd.Index, taxonomy: Any) -> list[str] | None:
             if name != label and (shown or times[name] > 1):
                 names[j] = f"{name} ({tag(label)})"
     return names
+
+
+def _is_readable(label: str, lineage: Lineage) -> bool:
+    """Recognise a label that names an organism: by a clade of its own, or as a binomial."""
+    words = set(re.findall(r"[^\W_]{4,}", label))
+    clades = {re.split(r"[\W_]", name.strip("["))[0] for name in lineage if name}
+    return bool(words & clades or _BINOMIAL.match(label))
+
+
+def written_lineages(taxa: pd.Index, taxonomy: pd.DataFrame | None) -> list[str] | None:
+    """Return each taxon's lineage as text, if there is a taxonomy."""
+    if taxonomy is None or not any(found := lineages_of(taxonomy, taxa)):
+        return None
+    return ["; ".join(filter(None, lineage or ())) for lineage in found]
 
 
 def _tag(label: str) -> str:

@@ -2,7 +2,6 @@
 
 import re
 import textwrap
-from collections import Counter
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -10,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ...exceptions import InputError, require_probability
-from ..wording import text
+from ..wording import footnotes, text
+from ..wording.names import shorten
 from ..wording.table_facts import TableFacts
 from . import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A catalogue's ID at the end of a name, as in "Parvimonas micra [ref_mOTU_v2_1145]".
-_CATALOGUE = re.compile(r"(.{6,}?) \[[^\[\]]*?([^\W_]+)\]")
 # Points above the axes for each line of the marks that name the two sides.
 _LINE = 8.5
 _SIDE_SHARE = 0.25
@@ -44,14 +42,41 @@ def colours(table: pd.DataFrame, about: TableFacts) -> np.ndarray:
 
 
 def figure_names(about: TableFacts, width: int) -> dict[Hashable, str]:
-    """Fit names to a width, giving up all of a catalogue's ID but what keeps them distinct."""
-    split = {label: _CATALOGUE.fullmatch(name) for label, name in about.names.items()}
-    times = Counter(parts[1] if parts else about.names[k] for k, parts in split.items())
-    names = dict(about.names)
-    for label, parts in split.items():
-        if parts:
-            names[label] = parts[1] if times[parts[1]] == 1 else f"{parts[1]} [{parts[2]}]"
-    return text.shorten(names, width)
+    """Fit names to a width, with a catalogue's ID only where it keeps them distinct."""
+    return shorten(about.names, width, brief=True)
+
+
+def interval_words(about: TableFacts) -> str:
+    """Name the intervals, and warn of Wald's."""
+    if about.method.alpha is None:
+        return ""
+    doubt = f", which on real tables cover only {footnotes.SELDOM}; the shift test's hold"
+    return f"{about.method.interval}s" + doubt * (not about.method.inverted)
+
+
+def intervals(
+    ax: "Axes", which: str, across: Any, table: pd.DataFrame, colours: np.ndarray, **line: Any
+) -> None:
+    """Draw intervals along the axis ``which``, once its limits are set. Arrows end open ones."""
+    limits, across = getattr(ax, f"get_{which}lim")(), np.asarray(across)
+    getattr(ax, f"set_{which}lim")(limits)
+    ends = table[["lower", "upper"]].to_numpy().T
+    edges = limits[0] + np.array([0.015, 0.985]) * np.ptp(limits)
+    shown = np.where(np.isinf(ends), edges[:, None], ends)
+    (ax.hlines if which == "x" else ax.vlines)(across, shown[0], shown[1], list(colours), **line)
+    for end, at, arrow in zip(ends, shown, "<>" if which == "x" else "v^", strict=True):
+        if (rows := np.isinf(end)).any():
+            x, y = (at[rows], across[rows])[:: 1 if which == "x" else -1]
+            size, alpha = 14 * line["lw"], line.get("alpha")
+            ax.scatter(x, y, size, colours[rows], marker=arrow, lw=0, alpha=alpha, gid="open end")
+
+
+def cover(ax: "Axes", which: str, table: pd.DataFrame) -> None:
+    """Set an axis to hold the estimates and the finite ends, with room for any arrows."""
+    values = table[["estimate", "lower", "upper"]].to_numpy()
+    known = np.r_[0, values[np.isfinite(values)]]
+    rooms = [max(np.ptp(known), 0.01) * (0.05 + 0.1 * np.isinf(values[:, k]).any()) for k in (1, 2)]
+    getattr(ax, f"set_{which}lim")(known.min() - rooms[0], known.max() + rooms[1])
 
 
 def title(ax: "Axes", about: TableFacts, detail: str, pad: float = 5) -> None:
@@ -63,8 +88,8 @@ def title(ax: "Axes", about: TableFacts, detail: str, pad: float = 5) -> None:
 def fold_axis(ax: "Axes", which: str, about: TableFacts) -> float:
     """Label the axis of fold changes and name its two sides; return the room taken on top."""
     question = about.questions[0]
-    reference = re.sub(r"smoothed median \(gamma = [^)]*\) over", "median of", question.reference)
-    style.fold_axis(ax, which, f"Fold change, relative to {reference}")
+    basis = re.sub(r"smoothed median \(gamma = [^)]*\) over", "median of", question.basis)
+    style.fold_axis(ax, which, f"{about.method.fold_change.capitalize()}, {basis}")
     if (sides := question.words.sides) is None:
         return 5
     # Each side keeps some room, or its mark would stand over the other's points.

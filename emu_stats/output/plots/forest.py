@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # In characters: the longest name, and the longest that leaves room in one column.
-NAME_WIDTH, NARROW_NAMES = 40, 14
+NAME_WIDTH, NARROW_NAMES = 44, 14
 ROW_INCHES, MARGIN_INCHES = 0.135, 1.35
 # Points from the axes to the right edge of each column of numbers.
 _COLUMNS = (("qvalue", "q", text.pvalue, 31), ("prevalence", "seen in", "{:.0%}".format, 66))
@@ -32,38 +32,58 @@ def size(
     table: pd.DataFrame, about: TableFacts, fdr: float, top: int | None
 ) -> tuple[float, float]:
     """Return a width of one column, or one and a half if the names are long, and a height."""
-    shown = _shown(table, fdr, top).index
-    narrow = all(len(about.names[taxon]) <= NARROW_NAMES for taxon in shown)
-    return style.COLUMN if narrow else style.WIDE, max(2.2, MARGIN_INCHES + ROW_INCHES * len(shown))
+    return _size(_shown(table, fdr, top), about)
+
+
+def _size(shown: pd.DataFrame, about: TableFacts) -> tuple[float, float]:
+    narrow = all(len(about.names[taxon]) <= NARROW_NAMES for taxon in shown.index)
+    margin = MARGIN_INCHES + 0.3 * (not about.method.inverted)
+    return style.COLUMN if narrow else style.WIDE, max(2.2, margin + ROW_INCHES * len(shown))
 
 
 def draw(
     table: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: float, top: int | None
 ) -> "Figure":
     """Draw the significant taxa."""
-    common.require_estimates(table)
     shown, found = _shown(table, fdr, top), int(common.significant(table, fdr).sum())
-    figure, ax = style.axes(ax, size(table, about, fdr, top))
+    common.require_estimates(table)
+    cut = f", the strongest {len(shown)} shown" * (len(shown) < found)
+    return _draw(shown, about, ax, fdr, f"{count_of(found, 'taxon')} with q \u2264 {fdr:g}{cut}")
+
+
+def draw_chosen(table: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: float) -> "Figure":
+    """Draw every row, from the top down."""
+    common.require_estimates(table)
+    return _draw(table[::-1], about, ax, fdr, f"chosen taxa, in grey where q > {fdr:g}")
+
+
+def _draw(
+    shown: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: float, detail: str
+) -> "Figure":
+    figure, ax = style.axes(ax, _size(shown, about))
     names, positions = common.figure_names(about, NAME_WIDTH), np.arange(len(shown))
     ax.set_yticks(positions, [names[t] for t in shown.index], parse_math=False, size=style.SMALL)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
+    colours = np.where(common.significant(shown, fdr), common.colours(shown, about), style.MUTED)
     if shown.empty:
         message, box = f"No taxon has q \u2264 {fdr:g}", {"facecolor": "white", "linewidth": 0}
         ax.text(0.5, 0.5, message, ha="center", size=style.TEXT, transform=ax.transAxes, bbox=box)
         ax.set_xlim(-np.log(5), np.log(5))
     else:
-        _rows(ax, shown, common.colours(shown, about))
+        common.cover(ax, "x", shown)
+        _columns(ax, shown)
     style.settle(ax)
-    cut = f", the strongest {len(shown)} shown" * (len(shown) < found)
     pad = common.fold_axis(ax, "x", about)
-    common.title(ax, about, f"{count_of(found, 'taxon')} with q \u2264 {fdr:g}{cut}", pad)
+    common.intervals(ax, "x", positions, shown, colours, lw=1)
+    _estimates(ax, shown, colours)
+    style.legend_below(ax)
+    common.title(ax, about, "; ".join(filter(None, [detail, common.interval_words(about)])), pad)
     return figure
 
 
-def _rows(ax: "Axes", shown: pd.DataFrame, colours: np.ndarray) -> None:
+def _estimates(ax: "Axes", shown: pd.DataFrame, colours: np.ndarray) -> None:
     positions = np.arange(len(shown))
-    ax.hlines(positions, shown["lower"], shown["upper"], list(colours), lw=1)
     for flag in sorted(set(shown["flag"])):
         rows = (shown["flag"] == flag).to_numpy()
         ax.scatter(
@@ -71,11 +91,13 @@ def _rows(ax: "Axes", shown: pd.DataFrame, colours: np.ndarray) -> None:
             marker=style.marker(flag), edgecolors=colours[rows], linewidths=0.8, zorder=3,
             label=flag.replace("_", " ") or None,
         )  # fmt: skip
+
+
+def _columns(ax: "Axes", shown: pd.DataFrame) -> None:
     ax.set_ylim(-0.7, len(shown) - 0.3)
     options = {"textcoords": "offset points", "ha": "right", "fontsize": style.SMALL}
     for key, title, write, offset in _COLUMNS:
         ax.annotate(title, (1, 1), (offset, 2), "axes fraction", weight="bold", **options)  # type: ignore[arg-type]
-        for position, value in zip(positions, shown[key], strict=True):
+        for position, value in enumerate(shown[key]):
             where = ("axes fraction", "data")
             ax.annotate(write(value), (1, position), (offset, 0), where, va="center", **options)  # type: ignore[arg-type]
-    style.legend(ax)

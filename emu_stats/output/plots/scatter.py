@@ -1,5 +1,6 @@
 """Figures with a point for every taxon: the volcano, prevalence, QQ and calibration plots."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import special
 
 from ...core.algebra.arrays import Array
 from ...exceptions import InputError, count_of
-from ...inference.methods.running import strongest_first
+from ...inference.methods.running import at_least_pvalue, strongest_first
 from ..wording.table_facts import TableFacts
 from . import common, style
 from .labels import label_points
@@ -17,7 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-LABELS, LABEL_WIDTH = 6, 32
+LABELS, LABEL_WIDTH = 6, 40
+VOLCANO = (style.COLUMN, 4.3)
+LEGEND_WIDTH = 34
 # Beyond this many, grey points become one image in a PDF or an SVG.
 RASTER_POINTS = 3000
 
@@ -30,17 +33,20 @@ def volcano(
     if not isinstance(labels, int | np.integer) or labels < 0:
         raise InputError(f"labels must be a number of taxa, not {labels!r}.")
     tested = strongest_first(table[table["pvalue"].notna()])
-    figure, ax = style.axes(ax, style.SQUARE)
+    figure, ax = style.axes(ax, VOLCANO)
     points = np.column_stack([tested["estimate"], style.evidence(tested["pvalue"])])
     _points(ax, tested, about, points[:, 0], points[:, 1], fdr)
-    named = np.flatnonzero(common.significant(tested, fdr))[:labels]
-    # Headroom for the names.
-    ax.set_ylim(0, points[:, 1].max(initial=1) * (1.05 + 0.04 * min(len(named), 8)))
+    _ceiling(ax, tested)
+    named, top = (
+        np.flatnonzero(common.significant(tested, fdr))[:labels],
+        points[:, 1].max(initial=1),
+    )
+    ax.set_ylim(0, 1.05 * top)
     style.label(ax, "y", style.EVIDENCE)
     common.title(ax, about, _untested(table), common.fold_axis(ax, "x", about))
     style.legend_below(ax)
     names = common.figure_names(about, LABEL_WIDTH)
-    label_points(ax, points, {int(k): names[tested.index[k]] for k in named})
+    label_points(ax, points[named], [names[taxon] for taxon in tested.index[named]], 1.03 * top)
     return figure
 
 
@@ -48,34 +54,43 @@ def prevalence(table: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: f
     """Draw every interval against prevalence."""
     common.require_estimates(table)
     found = common.significant(table, fdr)
-    figure, ax = style.axes(ax, (style.WIDE, style.COLUMN))
+    figure, ax = style.axes(ax, (style.WIDE, 4))
     colours = np.where(found, common.colours(table, about), style.OTHER)
-    for rows, alpha in ((~found, 0.35), (found, 0.8)):
-        part = table[rows]
-        ends = part["prevalence"], part["lower"], part["upper"]
-        ax.vlines(*ends, list(colours[rows]), alpha=alpha, lw=0.6, zorder=2 + alpha)
+    common.cover(ax, "y", table)
+    pad = common.fold_axis(ax, "y", about)
+    for rows, alpha in ((~found, 0.3), (found, 0.8)):
+        part, line = table[rows], {"alpha": alpha, "lw": 0.6, "zorder": 2 + alpha}
+        common.intervals(ax, "y", part["prevalence"], part, colours[rows], **line)
     _points(ax, table, about, table["prevalence"], table["estimate"], fdr)
     ax.set_xlim(-0.02, 1.02)
     style.label(ax, "x", "Prevalence (share of samples)")
-    style.legend(ax)
-    common.title(ax, about, "95% Wald intervals", common.fold_axis(ax, "y", about))
+    style.legend_below(ax)
+    common.title(ax, about, common.interval_words(about), pad)
     return figure
 
 
 def qq(table: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: float) -> "Figure":
     """Draw the p-values against uniform order statistics."""
     tested = table[table["pvalue"].notna()].sort_values("pvalue")
-    figure, ax = style.axes(ax, style.SQUARE)
+    figure, ax = style.axes(ax, (style.COLUMN, 4))
     rank, total = np.arange(1, len(tested) + 1), len(tested) + 1
     expected = style.expected_evidence(len(tested))
     low, high = (style.evidence(special.betaincinv(rank, total - rank, q)) for q in (0.025, 0.975))
     ax.fill_between(expected, low, high, color="#e8e8e8", lw=0, label="95% band, independent nulls")
     ax.axline((0, 0), slope=1, color=style.GUIDE, lw=0.6)
     _points(ax, tested, None, expected, style.evidence(tested["pvalue"]), fdr)
+    _ceiling(ax, tested)
     style.qq_labels(ax)
-    style.legend(ax, loc="upper left")
+    style.legend_below(ax)
     common.title(ax, about, _untested(table))
     return figure
+
+
+def _ceiling(ax: "Axes", table: pd.DataFrame) -> None:
+    """Mark the least p-value that the labellings could show, if any taxon has it."""
+    if len(least := table.loc[at_least_pvalue(table), "pvalue"]):
+        words = f"least possible p ({len(least):,})"
+        ax.axhline(-np.log10(least.min()), color=style.GUIDE, lw=0.6, ls=":", label=words)
 
 
 def _untested(table: pd.DataFrame) -> str:
@@ -98,12 +113,21 @@ def _points(
                     marker=style.marker(flag), edgecolors=colour, linewidths=0.6 * bool(flag),
                     zorder=3 + (colour != style.OTHER), rasterized=rows.sum() > RASTER_POINTS,
                 )  # fmt: skip
-    for colour in (style.HIGHER, style.LOWER, "black"):
+    lower, higher = ("", "") if about is None else _directions(about)
+    for colour, side in ((style.HIGHER, higher), (style.LOWER, lower), ("black", "")):
         if count := int((colours == colour).sum()):
-            ax.plot([], "o", ms=2.5, color=colour, label=f"q \u2264 {fdr:g} ({count:,})")
+            label = textwrap.fill(f"{side}q\u00a0\u2264\u00a0{fdr:g} ({count:,})", LEGEND_WIDTH)
+            ax.plot([], "o", ms=2.5, color=colour, label=label.replace("\u00a0", " "))
     for flag in sorted(set(flags) - {""}):
         label = f"{flag.replace('_', ' ')} ({(flags == flag).sum():,})"
         ax.plot([], style.marker(flag), ms=3.5, mfc="none", mew=0.6, color=style.GUIDE, label=label)
+
+
+def _directions(about: TableFacts) -> tuple[str, str]:
+    question = about.questions[0]
+    sides = question.words.sides if not any(question.value) else None
+    lower, higher = sides or ("below the null", "above the null")
+    return f"{lower}, ", f"{higher}, "
 
 
 def calibration(pvalues: Array, about: TableFacts, ax: "Axes | None") -> "Figure":

@@ -17,6 +17,7 @@ SQUARE = (COLUMN, COLUMN)
 SMALL, TEXT, TITLE = 6.5, 7.5, 9
 # Okabe and Ito's vermilion and blue, which readers with any colour vision can tell apart.
 HIGHER, LOWER, OTHER, GUIDE = "#d55e00", "#0072b2", "#b3b3b3", "#555555"
+MUTED = "#888888"
 EVIDENCE = "\u2212log\u2081\u2080 p"
 
 
@@ -46,7 +47,7 @@ def settle(ax: "Axes") -> None:
 
 def marker(flag: str) -> str:
     """Return the shape that stands for a flag."""
-    return {"": "o", "separated": "^", "opposite_sign": "D"}.get(flag, "s")
+    return {"": "o", "separated": "X", "opposite_sign": "D"}.get(flag, "s")
 
 
 def title(ax: "Axes", heading: str, detail: str = "", pad: float = 5) -> None:
@@ -56,7 +57,7 @@ def title(ax: "Axes", heading: str, detail: str = "", pad: float = 5) -> None:
         "\n".join(lines), (0.5, 1), (0, pad), "axes fraction", "offset points", ha="center",
         va="bottom", fontsize=SMALL, color=GUIDE, parse_math=False,
     )  # fmt: skip
-    wrapped = textwrap.fill(heading, characters(ax, TITLE))
+    wrapped = textwrap.fill(heading, characters(ax, 1.1 * TITLE))
     ax.set_title(wrapped, fontsize=TITLE, pad=pad + 1.25 * SMALL * len(lines) + 4, parse_math=False)
 
 
@@ -82,7 +83,7 @@ def legend_below(ax: "Axes") -> None:
     transforms = optional_import("matplotlib.transforms", "plot", "Plotting")
     drop = 17 + 1.2 * TEXT * (1 + ax.get_xlabel().count("\n"))
     anchor = transforms.offset_copy(ax.transAxes, ax.figure, y=-drop, units="points")
-    legend(ax, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=anchor, ncols=3)
+    legend(ax, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=anchor, ncols=2)
 
 
 def evidence(pvalues: Any) -> np.ndarray:
@@ -112,7 +113,9 @@ def fold_axis(ax: "Axes", which: str, text: str) -> None:
     axis = getattr(ax, f"{which}axis")
     axis.set_major_locator(FoldLocator())
     axis.set_major_formatter(ticker.FuncFormatter(_fold_label))
-    (ax.axvline if which == "x" else ax.axhline)(0, color=GUIDE, lw=0.6, ls="--", zorder=1)
+    (ax.axvline if which == "x" else ax.axhline)(
+        0, color=GUIDE, lw=0.6, ls="--", zorder=1, gid="no change"
+    )
     label(ax, which, text)
 
 

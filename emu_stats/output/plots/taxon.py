@@ -9,13 +9,14 @@ from ...core.algebra.arrays import Array
 from ...exceptions import optional_import
 from ...inference.diagnostics.abundance import Abundance
 from ..wording import text
+from ..wording.names import shorten
 from . import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-SIZE = (3.0, 3.0)
+SIZE, PANELS_IN_A_ROW = (3.0, 3.0), 5
 # In levels: how far points spread to each side, and how far the bar of the mean does.
 SPREAD, BAR = 0.22, 0.34
 # With more levels than this, their names are turned, and their zeros are not counted.
@@ -26,6 +27,45 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 def draw(data: Abundance, name: str, remark: str, ax: "Axes | None") -> "Figure":
     """Draw the samples on a log scale that gives way to a band for the zeros."""
     figure, ax = style.axes(ax, SIZE)
+    _panel(ax, data, [data])
+    style.label(ax, "y", "Corrected count")
+    style.settle(ax)
+    counted = _zeros(data) if data.levels is None else ""
+    style.title(
+        ax, shorten({0: name}, 80)[0], "; ".join(filter(None, [remark, counted, _key(data)]))
+    )
+    return figure
+
+
+def draw_panels(panels: dict[str, Abundance], name: str, remark: str) -> "Figure":
+    """Draw the samples of each study or site in a panel of its own, all on one scale."""
+    rows = -(-len(panels) // PANELS_IN_A_ROW)
+    columns, everything = -(-len(panels) // rows), list(panels.values())
+    figure, grid = style.pyplot().subplots(
+        rows, columns, figsize=(max(SIZE[0], 0.6 + 1.6 * columns), 0.5 + 2.3 * rows), dpi=150,
+        layout="constrained", squeeze=False,
+    )  # fmt: skip
+    for ax in grid.flat[len(panels) :]:
+        ax.remove()
+    for k, (ax, (title, data)) in enumerate(zip(grid.flat, panels.items(), strict=False)):
+        _panel(style.axes(ax, SIZE)[1], data, everything)
+        style.title(ax, text.one_line(title), _zeros(data) if data.levels is None else "", 2)
+        style.label(ax, "y", "Corrected count" * (k % columns == 0))
+        ax.tick_params(labelleft=k % columns == 0)
+    heading = shorten({0: name}, 80)[0] + "\n" + "; ".join(filter(None, [remark, _key(data)]))
+    figure.suptitle(heading, fontsize=style.TITLE, parse_math=False)
+    return figure
+
+
+def _zeros(data: Abundance) -> str:
+    return f"{(data.values == 0).sum():,} of {len(data.values):,} are zero"
+
+
+def _key(data: Abundance) -> str:
+    return f"black: {'median' if data.medians else 'fitted mean'}"
+
+
+def _panel(ax: "Axes", data: Abundance, on_one_scale: list[Abundance]) -> None:
     x, y, zero = data.positions, data.values, data.values == 0
     paired = _paired(data)
     if data.levels is not None:
@@ -43,13 +83,8 @@ def draw(data: Abundance, name: str, remark: str, ax: "Axes | None") -> "Figure"
             data.fitted, data.fitted_at - BAR, data.fitted_at + BAR, "black", lw=1.6, zorder=4
         )
         _level_ticks(ax, data, data.levels)
-    _log_scale_with_zeros(ax, np.concatenate([y, data.fitted]))
+    _log_scale_with_zeros(ax, np.concatenate([np.r_[d.values, d.fitted] for d in on_one_scale]))
     style.label(ax, "x", data.variable)
-    style.label(ax, "y", "Corrected count")
-    counted = f"{zero.sum():,} of {len(y):,} are zero" * (data.levels is None)
-    detail = "; ".join(filter(None, [remark, counted, "black: fitted mean"]))
-    style.title(ax, text.shorten({0: name}, 80)[0], detail)
-    return figure
 
 
 def _paired(data: Abundance) -> list[np.ndarray]:

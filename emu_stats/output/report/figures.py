@@ -2,6 +2,8 @@
 
 import base64
 import io
+from collections.abc import Callable, Mapping
+from functools import partial
 from html import escape
 from typing import Any
 
@@ -16,23 +18,42 @@ from ..wording.table_facts import TableFacts
 
 # Drawn at twice the size shown, for dense screens.
 DOTS_PER_INCH, PIXELS_PER_INCH = 220, 115
-MOST_COMPARISONS, FOREST_ROWS = 10, 30
+MOST_COMPARISONS, FOREST_ROWS = 10, 25
+# In inches.
+PAGE, HEIGHT = 9.2, 4.3
 
 
 def overview(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
-    """Draw each comparison's volcano and forest, and the QQ plot of all."""
-    images = []
+    """Draw each comparison's forest and volcano, and the QQ plot of all, in rows that are full."""
+    rows, spare = [], []
     single = [piece for piece in footnotes.parts(table, about) if piece[1].questions[0].df == 1]
     for part, own in single[:MOST_COMPARISONS]:
+        volcano = partial(scatter.volcano, part, own, fdr=fdr, labels=scatter.LABELS)
         if (part["qvalue"] <= fdr).any():
-            size = forest.size(part, own, fdr, FOREST_ROWS)
-            drawn = forest.draw(part, own, _blank(size), fdr, FOREST_ROWS)
-            images.append(_image(drawn, f"Forest plot: {own.title}"))
-        drawn = scatter.volcano(part, own, _blank(style.SQUARE), fdr, scatter.LABELS)
-        images.append(_image(drawn, f"Volcano plot: {own.title}"))
-    images.append(_image(scatter.qq(table, about, _blank(style.SQUARE), fdr), "QQ plot"))
+            height = max(HEIGHT, forest.size(part, own, fdr, FOREST_ROWS)[1])
+            trees = partial(forest.draw, part, own, fdr=fdr, top=FOREST_ROWS)
+            both = {f"Forest plot: {own.title}": trees, f"Volcano plot: {own.title}": volcano}
+            rows.append(_row(both, height))
+        else:
+            spare.append((f"Volcano plot: {own.title}", volcano))
+    if len(single) == 1 and not spare:
+        spare.append(
+            ("Intervals against prevalence", partial(scatter.prevalence, *single[0], fdr=fdr))
+        )
+    spare.append(("QQ plot", partial(scatter.qq, table, about, fdr=fdr)))
+    rows += [_row(dict(spare[k : k + 2]), HEIGHT) for k in range(0, len(spare), 2)]
     cut = f"<p>Only the first {MOST_COMPARISONS} comparisons are drawn.</p>"
-    return _gallery(images) + cut * (len(single) > MOST_COMPARISONS)
+    return "\n".join(rows) + cut * (len(single) > MOST_COMPARISONS)
+
+
+def _row(drawings: Mapping[str, Callable[..., Any]], height: float) -> str:
+    """Draw one or two figures that share the page's width."""
+    widths = (style.WIDE, PAGE - style.WIDE) if len(drawings) == 2 else (PAGE,)
+    images = [
+        _image(draw(ax=_blank((width, height))), description)
+        for (description, draw), width in zip(drawings.items(), widths, strict=True)
+    ]
+    return f'<div class="pair">{"".join(images)}</div>'
 
 
 def discoveries(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
@@ -54,10 +75,14 @@ def discoveries(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
             images[name] = _image(drawn, f"Abundance of {about.names[name]} in each sample")
     if not images:
         return "<p>The test is not of a single covariate, so there is none to draw against.</p>"
-    return (
-        "<p>Each point is a sample, corrected for its sample effect. Black marks the fitted means, "
-        f"which a few large values can pull above most points.</p>{_gallery([*images.values()])}"
+    how = (
+        "scaled to a common effective depth. Black marks the medians"
+        if about.method.typical
+        else "corrected for its sample effect. Black marks the fitted means, which a few large "
+        "values can pull above most points"
     )
+    gallery = "\n".join(images.values())
+    return f'<p>Each point is a sample, {how}.</p><div class="gallery">\n{gallery}\n</div>'
 
 
 def _blank(size: tuple[float, float]) -> Any:
@@ -72,9 +97,5 @@ def _image(figure: Any, description: str) -> str:
     data, width = base64.b64encode(stream.getvalue()).decode(), figure.get_figwidth()
     return (
         f'<img alt="{escape(description)}" width="{width * PIXELS_PER_INCH:.0f}" '
-        f'src="data:image/png;base64,{data}">'
+        f'style="flex-grow:{width:.2f}" src="data:image/png;base64,{data}">'
     )
-
-
-def _gallery(images: list[str]) -> str:
-    return '<div class="gallery">\n' + "\n".join(images) + "\n</div>"

@@ -23,20 +23,28 @@ def write_report(
     """Write the page."""
     require_probability("fdr", fdr)
     heading = escape(title or about.title)
-    cautions = footnotes.cautions(table, about, fdr) + about.method.notes
+    # What was done to the data on request is no caution, and stands in the methods.
+    requested = [note for note in about.provenance.data_notes if not note.advice]
+    cautions = [n.finding for n in footnotes.cautions(table, about, fdr) if n not in requested]
+    key = footnotes.meaning_notes(about, exp=True)
+    if (table["df"] == 1).any():
+        note = footnotes.interval_note(about.method)
+        key += [note] * about.method.inverted
+        cautions += [str(note)] * (not about.method.inverted)
+    key += footnotes.bound_notes(table, about) + footnotes.flag_notes(table["flag"])
     pieces = footnotes.parts(table, about)
     findings = [paragraphs.finding(*piece, fdr) for piece in pieces] * (len(pieces) > 1)
-    key = footnotes.meaning_notes(about.questions, exp=True) + footnotes.flag_notes(table["flag"])
     facts = "".join(
         f"<dt>{escape(name)}</dt><dd>{escape(fact)}</dd>" for name, fact in about.test_facts.items()
     )
     sections = {
-        "Cautions": _items([note.finding for note in cautions]) or "<p>None arose.</p>",
+        "Cautions": _items(cautions),
         "Figures": figures.overview(table, about, fdr),
         "Results": results_table(table, about, fdr) + _items([note.finding for note in key]),
         "The data behind the top discoveries": figures.discoveries(table, about, fdr),
         "What was dropped": _dropped(about),
-        "Methods": f"<p>{escape(paragraphs.methods(table, about))}</p><dl>{facts}</dl>",
+        "Methods": f"<p>{escape(paragraphs.methods(table, about))}</p>"
+        f"{_items([note.finding for note in about.method.notes])}<dl>{facts}</dl>",
     }
     assets = files(__package__)
     page = [

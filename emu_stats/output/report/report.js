@@ -41,7 +41,7 @@
       const cell = row.node.cells[column];
       row.key = numeric ? cell.dataset.value : cell.textContent;
     }
-    const compare = numeric ? (a, b) => a - b : new Intl.Collator("en", { numeric: true }).compare;
+    const compare = numeric ? (a, b) => a - b || 0 : new Intl.Collator("en", { numeric: true }).compare;
     // Blanks go last in either direction.
     rows.sort((a, b) => !a.key - !b.key || sign * compare(a.key, b.key));
     show();

@@ -1,7 +1,6 @@
 """The report's table. Each number carries its exact value, by which the script sorts."""
 
 import math
-from collections.abc import Callable
 from html import escape
 
 import pandas as pd
@@ -12,38 +11,41 @@ from ..wording.table_facts import TableFacts
 
 # Later rows start hidden, so that the page opens at once however many there are.
 FIRST_ROWS = 50
-_ESTIMATES = (
-    ("estimate", "Fold change", text.fold),
-    ("lower", "2.5%", text.fold),
-    ("upper", "97.5%", text.fold),
-)
-_EVIDENCE: tuple[tuple[str, str, Callable[[float], str]], ...] = (
-    ("pvalue", "p", text.pvalue),
-    ("qvalue", "q", text.pvalue),
-    ("prevalence", "Prevalence", "{:.0%}".format),
-)
+# These give way on a narrow screen, so that the q-value stays in view.
+_NARROW = dict.fromkeys(("pvalue", "prevalence"), ' class="spare"')
 
 
 def results_table(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
     """Return the controls and every row, strongest evidence first."""
-    table, several = strongest_first(table), table.index.nlevels > 1
-    columns = [*_ESTIMATES * bool(table["estimate"].notna().any()), *_EVIDENCE]
+    table, several, method = strongest_first(table), table.index.nlevels > 1, about.method
+    columns = {"estimate": method.fold_change.capitalize()}
+    columns |= {} if method.alpha is None else {"lower": method.ends[0], "upper": method.ends[1]}
+    columns = columns if table["estimate"].notna().any() else {}
+    written = {name: list(map(text.fold, table[name])) for name in columns}
+    columns |= {"pvalue": "p", "qvalue": "q", "prevalence": "Prevalence"}
+    written["pvalue"] = footnotes.written_pvalues(table, about)
+    written["qvalue"] = list(map(text.pvalue, table["qvalue"]))
+    written["prevalence"] = list(map("{:.0%}".format, table["prevalence"]))
     subjects = {question.label: question.words.subject for question in about.questions}
-    titles = ["Taxon", *["Test"] * several, *(title for _, title, _ in columns), "Flag"]
-    drivers, unit = footnotes.driven_by(table, about), footnotes.unit_name(about)
+    titles = {"taxon": "Taxon", **({"test": "Test"} if several else {}), **columns, "flag": "Flag"}
     rows: list[str] = []
-    for key, row, driver in zip(table.index, table.to_dict("records"), drivers, strict=True):
+    for k, (key, row) in enumerate(zip(table.index, table.to_dict("records"), strict=True)):
         taxon, found = key[1] if several else key, row["qvalue"] <= fdr
         cells = [f'<td title="{escape(str(taxon))}">{escape(about.names[taxon])}</td>']
         cells += [f"<td>{escape(subjects[key[0]])}</td>"] if several else []
-        for name, _, write in columns:
-            exact = "" if math.isnan(row[name]) else f"{row[name]:.8g}"
-            cells.append(f'<td data-value="{exact}">{escape(write(row[name]))}</td>')
-        flags = [row["flag"], f"one_{unit} ({driver})" * bool(driver and found)]
-        cells.append(f"<td>{escape(', '.join(filter(None, flags)))}</td>")
-        marks = ' class="found"' * found + " hidden" * (len(rows) >= FIRST_ROWS)
+        for name in columns:
+            # The script reads "Infinity" as a number, and "inf" as none.
+            exact = "" if math.isnan(row[name]) else f"{row[name]:.8g}".replace("inf", "Infinity")
+            shown, kind = escape(written[name][k]), _NARROW.get(name, "")
+            cells.append(f'<td data-value="{exact}"{kind}>{shown}</td>')
+        hint = f' title="one_sample: {escape(row["driven_by"])}"' * (found and row["one_sample"])
+        cells.append(f"<td{hint}>{escape(footnotes.marks(row, fdr))}</td>")
+        marks = ' class="found"' * found + " hidden" * (k >= FIRST_ROWS)
         rows.append(f"<tr{marks}>{''.join(cells)}</tr>")
-    header = "".join(f'<th scope="col"><button type="button">{t}</button></th>' for t in titles)
+    header = "".join(
+        f'<th scope="col"{_NARROW.get(name, "")}><button type="button">{title}</button></th>'
+        for name, title in titles.items()
+    )
     return "\n".join(
         [
             '<p class="controls"><input id="filter" type="search" aria-label="Filter the table" '
@@ -54,6 +56,6 @@ def results_table(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
             f"<thead><tr>{header}</tr></thead><tbody>{''.join(rows)}</tbody></table></div>",
             '<p class="controls"><span id="count" role="status"></span> '
             '<button id="more" type="button" hidden>Show more</button></p>',
-            "<p>Significant taxa are in bold. 2.5% and 97.5% end the 95% Wald interval.</p>",
+            "<p>Significant taxa are in bold.</p>",
         ]
     )

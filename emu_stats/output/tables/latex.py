@@ -15,7 +15,7 @@ _CHARACTER_WIDTHS = {" ": 2.9, ".": 2.4, "-": 6.7, "+": 6.7, "<": 6.7, "%": 7.1,
 _DIGIT_WIDTH, _COLUMN_GAP, _LINE_WIDTH, _LEAST_NAME_WIDTH = 4.3, 6, 345, 90
 _INDENT = 9
 # These add nothing to an interval and a p-value, so they give way to long names.
-_SPARE_COLUMNS = ("se", "z", "chi2", "max |z|")
+_SPARE_COLUMNS = ("se", "z", "chi2")
 
 _LATEX = {
     **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"},
@@ -114,6 +114,7 @@ def _width(cell: str) -> float:
 
 
 def _number(cell: str) -> str:
+    cell = cell.replace("inf", r"$\infty$")
     return "$-$" + cell[1:] if cell.startswith("-") else cell.replace("<", r"\textless{}")
 
 

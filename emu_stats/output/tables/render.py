@@ -73,6 +73,10 @@ class Report(Summary):
 
     def as_text(self) -> str:
         """Return plain text."""
+        return self.text(str)
+
+    def text(self, say: Callable[[object], str]) -> str:
+        """Return plain text, with the advice as ``say`` words it."""
         tables = [_text_table(section) for section in self._sections]
         width = max([78, *(len(line) for table in tables for line in table)])
 
@@ -89,10 +93,10 @@ class Report(Summary):
             lines += wrap(fact, f"{one_line(label)}:".ljust(label_width))
         for section, (header, *rows) in zip(self._sections, tables, strict=True):
             lines += ["=" * width, *wrap(section.labelled_heading), header, "-" * width, *rows]
-            lines += wrap(section.footer)
+            lines += wrap(say(section.footer.text))
         lines.append("=" * width)
         for index, note in enumerate(self._all_notes, 1):
-            lines += wrap(note, f"[{index}] ")
+            lines += wrap(say(note.text), f"[{index}] ")
         return "\n".join(lines)
 
     def as_html(self, caption: str | None = None, label: str | None = None) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping
 from typing import Literal, NamedTuple
 
 from ...exceptions import Note
-from ..wording.text import MEDIUM_NAME, SHORT_NAME, shorten
+from ..wording.names import MEDIUM_NAME, SHORT_NAME, shorten
 
 
 class Name(NamedTuple):

@@ -9,11 +9,11 @@ import pandas as pd
 
 from ...exceptions import Advice, InputError, Note, count_of, require_probability
 from ...inference.diagnostics.calibration import FDR, LEVELS
-from ...inference.diagnostics.discovery_data import DiscoveryData
+from ...inference.diagnostics.discovery_data import with_drivers
 from ...inference.methods.coefficients import summary_frame
 from ...inference.methods.corrections import qvalues
-from ...inference.methods.running import strongest_first
-from ...inference.methods.wald import WaldTest, wald_cautions
+from ...inference.methods.running import Method, Tested, strongest_first
+from ...inference.methods.wald import WALD_NOTE, WaldTest, wald_cautions
 from ...inference.questions.centred_fit import CentredFit
 from ..wording import footnotes, text
 from ..wording.table_facts import TableFacts, describe_fit
@@ -24,7 +24,7 @@ from .section import Row, Section, names_of
 _WHOLE_ROWS, _AUTO_ROWS = 100, 60
 USUAL_FDR = 0.1
 
-_Column = tuple[str, str, Callable[[float], str]]
+_Column = tuple[str, str, Callable[[Any], str]]
 
 
 def summarise_fit(
@@ -34,18 +34,18 @@ def summarise_fit(
     frame = summary_frame(centred, terms, alpha)
     estimands = [centred.columns[k] for k in centred.select(terms)]
     doubts = [note for each in estimands for note in wald_cautions(each)]
-    about = describe_fit(centred.fit, estimands, WaldTest.method, doubts, None)
-    columns = [*estimate_columns(exp, alpha), ("z", "z", _statistic), _PVALUE]
-    notes = [*about.notes, *footnotes.condition_notes(about.questions)]
+    method = replace(WaldTest.method, alpha=alpha)
+    about = describe_fit(centred.fit, estimands, method, doubts, None)
+    columns = [*estimate_columns(exp, method), ("z", "z", _statistic), _PVALUE]
+    notes = [*about.notes, WALD_NOTE, *footnotes.condition_notes(about.questions)]
     if fdr is not None and estimands:
         frame["qvalue"] = frame["pvalue"].groupby(level=0).transform(qvalues, "fdr_bh")
-        discoveries = [
-            DiscoveryData(centred, each, frame.xs(each.hypothesis.label)) for each in estimands
-        ]
-        about = replace(about, correction="fdr_bh", by_term=True, discoveries=discoveries)
+        parts = [with_drivers(e, Tested(frame.xs(e.hypothesis.label))) for e in estimands]
+        frame = pd.concat(parts).set_axis(frame.index)
+        about = replace(about, correction="fdr_bh", by_term=True)
         columns.append(_QVALUE)
         notes += footnotes.influence_notes(frame, about, fdr)
-    meaning = [*footnotes.meaning_notes(about.questions, exp), Note(_interval_note(alpha))]
+    meaning = [*footnotes.meaning_notes(about, exp), footnotes.interval_note(method)]
     if not estimands:
         meaning = [
             Note(
@@ -55,7 +55,9 @@ def summarise_fit(
         ]
     sections = _sections(frame, about, [columns] * len(estimands), top, fdr)
     notes += _closing_notes(frame, about, meaning)
-    return Report("Fold changes in true abundance", about.test_facts, sections, notes)
+    return Report(
+        f"Fold changes in true abundance{about.by_rank}", about.test_facts, sections, notes
+    )
 
 
 def summarise_tests(
@@ -68,38 +70,37 @@ def summarise_tests(
     facts = {**about.test_facts, "Null": about.null}
     facts["Test"] += f" on {', '.join(map(str, degrees))} df"
     facts["Correction"] += f"; {count_of(int(table['pvalue'].notna().sum()), 'test')}, {passed}"
-    evidence = [("statistic", about.method.statistic, _statistic), _PVALUE, _QVALUE]
-    columns = [estimate_columns(exp, 0.05) * (q.df == 1) + evidence for q in questions]
+    method, evidence = about.method, [_PVALUE, _QVALUE]
+    if method.statistic is not None:
+        evidence.insert(0, ("statistic", method.statistic, _statistic))
+    columns = [estimate_columns(exp, method) * (q.df == 1) + evidence for q in questions]
     sections = _sections(table, about, columns, top, fdr)
-    meaning = footnotes.meaning_notes(questions, exp)
-    if degrees[0] == 1:
-        differ = " They are a rough guide, and can disagree with the test."
-        meaning.append(Note(_interval_note(0.05) + differ * ("Wald" not in about.method.name)))
+    meaning = footnotes.meaning_notes(about, exp)
+    meaning += [footnotes.interval_note(method)] * (degrees[0] == 1)
+    meaning += footnotes.bound_notes(table, about)
     notes = footnotes.cautions(table, about, cut) + _closing_notes(table, about, meaning)
-    return Report(about.method.title, facts, sections, notes)
+    return Report(method.title + about.by_rank, facts, sections, notes)
 
 
 def _statistic(value: float) -> str:
     return f"{value:.2f}" if abs(value) < 1e5 else text.number(value)
 
 
-_PVALUE: _Column = ("pvalue", "p-value", text.pvalue)
+_PVALUE: _Column = ("written_pvalue", "p-value", str)
 _QVALUE: _Column = ("qvalue", "q-value", text.pvalue)
 _PREVALENCE: _Column = ("prevalence", "prev.", "{:.2f}".format)
 
 
-def estimate_columns(exp: bool, alpha: float) -> list[_Column]:
+def estimate_columns(exp: bool, method: Method) -> list[_Column]:
     """Return the columns for an estimate and its interval."""
     write = text.fold if exp else text.number
-    level = f"{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%"
-    interval: list[_Column] = [("lower", level[0], write), ("upper", level[1], write)]
-    if exp:
-        return [("estimate", "fold change", write), *interval]
-    return [("estimate", "estimate", write), ("se", "se", write), *interval]
-
-
-def _interval_note(alpha: float) -> str:
-    return f"Intervals are {100 - 100 * alpha:g}% Wald intervals."
+    columns: list[_Column] = [("estimate", "fold change" if exp else "estimate", write)]
+    # An interval that inverts a test owes nothing to the standard error.
+    if not exp and not method.inverted:
+        columns.append(("se", "se", write))
+    if method.alpha is not None:
+        columns += [("lower", method.ends[0], write), ("upper", method.ends[1], write)]
+    return columns
 
 
 def row_limit(top: Any, sizes: list[int], fdr: float | None = None) -> int | None:
@@ -141,24 +142,23 @@ def _sections(
         require_probability("fdr", fdr)
     pieces = footnotes.parts(table, about)
     limit = row_limit(top, [len(part) for part, _ in pieces], fdr)
-    names, mark = names_of(about.names), f"one_{footnotes.unit_name(about)}"
-    several = len({question.reference for question in about.questions}) > 1
+    names, cut = names_of(about.names), fdr or USUAL_FDR
+    several = len({question.basis for question in about.questions}) > 1
     sections = []
     for (part, own), wanted in zip(pieces, columns, strict=True):
         kept = strongest_first(part if fdr is None else part[part["qvalue"] <= fdr]).iloc[:limit]
-        found = kept[kept["qvalue"] <= (fdr or USUAL_FDR)] if "qvalue" in kept else kept[:0]
-        driven = footnotes.driven_by(found, own) if len(found) else {}
+        kept = kept.assign(written_pvalue=footnotes.written_pvalues(kept, about))
         shown = [*wanted, _PREVALENCE]
         rows = [
             Row(
                 names[taxon],
                 [write(row[key]) for key, _, write in shown],
-                ", ".join(filter(None, [row["flag"], mark * bool(driven.get(taxon))])),
+                footnotes.marks(row, cut),
             )
             for taxon, row in zip(kept.index, kept.to_dict("records"), strict=True)
         ]
         question = own.questions[0]
-        heading = question.words.title + f", relative to {question.reference}" * several
+        heading = question.words.title + f", {question.basis}" * several
         footer = left_out(len(kept), len(part), fdr)
         header = [name for _, name, _ in shown]
         sections.append(Section(heading, header, rows, footer, label=question.label))

@@ -1,16 +1,19 @@
 """The notes that go with a table of results, in every format."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import pandas as pd
 
 from ...exceptions import Advice, Note, count_of, examples
+from ...inference.methods.running import Method, at_least_pvalue, strongest_first
 from ...inputs.taxonomy.lineages import is_lineage
+from . import text
 from .table_facts import Question, TableFacts
 
 FLAG_NOTES = {
-    "separated": "the taxon is absent from one side of the comparison, so the penalty sets the "
-    "size of the estimate, and the Wald interval is too narrow",
+    "separated": "the taxon is absent from one side of the comparison, so a penalty sets the "
+    "size of the estimate, and the data bound it on one side only",
     "zero_comparison": "the taxon is absent from both sides of the comparison, so there is "
     "nothing to test; it has no p-value and is left out of the correction",
     "reference": "the reference taxon is 0 by definition; it has no p-value and is left out of "
@@ -18,9 +21,19 @@ FLAG_NOTES = {
     "not_converged": "the fit under the null hypothesis failed, so there is no p-value",
     "opposite_sign": "the test's evidence points the other way from the estimate, which a few "
     "samples probably drive; do not report a direction",
+    "outside_interval": "the test rejects the estimate itself, which a few samples or a penalty "
+    "probably set; report the interval",
     "no_variance": "the residuals behind the comparison are all zero, so there is no robust "
     "standard error and no Wald p-value",
 }
+SELDOM = "50 to 90% of the time"
+WALD_COVERAGE = (
+    f"On real tables, Wald intervals cover only {SELDOM} where they claim 95%; those "
+    "of the shift and permutation tests hold."
+)
+BETTER_INTERVALS = Advice(
+    "Use shift_test or permutation_test.", "Use --method shift or --method permutation."
+)
 
 
 def parts(table: pd.DataFrame, about: TableFacts) -> list[tuple[pd.DataFrame, TableFacts]]:
@@ -29,24 +42,21 @@ def parts(table: pd.DataFrame, about: TableFacts) -> list[tuple[pd.DataFrame, Ta
     return [(table.xs(q.label) if several else table, about.only(q)) for q in about.questions]
 
 
-def driven_by(table: pd.DataFrame, about: TableFacts) -> pd.Series:
-    """Name the sample or cluster that drives each row's estimate, or leave a blank."""
-    found = {
-        (each.label, taxon) if table.index.nlevels > 1 else taxon: str(unit)
-        for each in about.discoveries
-        for taxon, unit in each.drivers.items()
-    }
-    return pd.Series([found.get(key, "") for key in table.index], table.index, dtype=object)
+def written_pvalues(table: pd.DataFrame, about: TableFacts) -> list[str]:
+    """Write the p-values, as bounds where no sampled labelling was as extreme as the data."""
+    bounds = at_least_pvalue(table) & about.method.sampled
+    return [text.pvalue(p, bound) for p, bound in zip(table["pvalue"], bounds, strict=True)]
 
 
-def unit_name(about: TableFacts) -> str:
-    """Say what the independent units are."""
-    return "sample" if about.provenance.clusters is None else "cluster"
+def marks(row: Mapping[Any, Any], fdr: float) -> str:
+    """List a row's flag, and say if it is a discovery that one unit drives."""
+    driven = row.get("one_sample") and row["qvalue"] <= fdr
+    return ", ".join(filter(None, [row["flag"], "one_sample" * bool(driven)]))
 
 
 def cautions(table: pd.DataFrame, about: TableFacts, fdr: float) -> list[Note]:
     """List what a reader must know before trusting these tests."""
-    notes = list(about.notes)
+    notes = [*about.notes, *filter(None, [about.method.warning])]
     if about.method.limits is not None:
         notes += about.method.limits(table, about.correction)
     tested = len(table) // len(about.questions)
@@ -63,17 +73,19 @@ def cautions(table: pd.DataFrame, about: TableFacts, fdr: float) -> list[Note]:
 
 def influence_notes(table: pd.DataFrame, about: TableFacts, fdr: float) -> list[Note]:
     """Name the discoveries whose estimate rests on one sample or cluster."""
-    found, unit = table[table["qvalue"] <= fdr].sort_values("pvalue"), unit_name(about)
-    if found.empty or (units := driven_by(found, about).loc[lambda s: s != ""]).empty:
+    found = strongest_first(table[table["qvalue"] <= fdr])
+    if (units := found.loc[found["one_sample"], "driven_by"]).empty:
         return []
+    unit = "sample" if about.provenance.clusters is None else "cluster"
+    harm = "leaving it out at least halves the log fold change"
+    harm = "it gives at least half of the statistic" if about.method.typical else harm
     taxa = units.index.get_level_values(-1)
     named = [f"{about.names[t]} ({unit} {u})" for t, u in zip(taxa[:3], units, strict=False)]
     more = f"; and {len(units) - 3} more" * (len(units) > 3)
     return [
         Note(
             f"One {unit} drives the estimate in {len(units):,} of {len(found):,} rows with q <= "
-            f"{fdr:g} (one_{unit}): leaving it out at least halves the log fold change. "
-            f"They are {'; '.join(named)}{more}.",
+            f"{fdr:g} (one_sample): {harm}. They are {'; '.join(named)}{more}.",
             Advice("See plot_taxon and get_influence.", "--report draws the data."),
         )
     ]
@@ -106,22 +118,51 @@ def drop_notes(about: TableFacts) -> list[Note]:
     return notes
 
 
-def meaning_notes(questions: list[Question], exp: bool) -> list[Note]:
-    """Say what the estimates are, and what they are relative to."""
-    references = dict.fromkeys(question.reference for question in questions)
-    scale = "fold changes" if exp else "natural logs of fold changes"
-    reference = next(iter(references)) if len(references) == 1 else "the reference of each table"
-    notes = []
+def interval_note(method: Method) -> Note:
+    """Say where the intervals come from, and how far to trust them."""
+    if method.alpha is None:
+        return Note("No intervals were computed.")
+    if not method.inverted:
+        return Note(
+            f"Intervals are {method.interval}s. {WALD_COVERAGE}",
+            BETTER_INTERVALS,
+        )
+    return Note(
+        f"The {method.interval}s span the values that the test accepts, so they exclude the null "
+        f"exactly when p <= {method.alpha:g}. An end of inf, or of a fold change of 0, is one that "
+        "the data cannot set."
+    )
+
+
+def bound_notes(table: pd.DataFrame, about: TableFacts) -> list[Note]:
+    """Explain the p-values that are written as bounds."""
+    bounds = about.method.sampled and at_least_pvalue(table).any()
+    return [
+        Note(
+            "A p-value written with < is the least that the permutations could show. Such taxa are "
+            "ranked by how far their statistic lies beyond the permuted ones."
+        )
+    ] * bool(bounds)
+
+
+def meaning_notes(about: TableFacts, exp: bool) -> list[Note]:
+    """Say what the estimates are, and what they are measured against."""
+    questions, method, notes = about.questions, about.method, []
+    bases = dict.fromkeys(question.basis for question in questions)
+    basis = next(iter(bases)) if len(bases) == 1 else "relative to the reference of each table"
+    scale = "typical fold changes, the shifts of whole distributions"
+    scale = scale if method.typical else f"fold changes in {method.quantity}"
     if any(question.df == 1 for question in questions):
+        level = f" A value of {int(exp)} means that a taxon changes as that reference does, not "
         notes.append(
-            f"Estimates are {scale} in mean true abundance, relative to {reference}. A value of "
-            f"{int(exp)} means that a taxon changes as that reference does, not that it is "
-            "unchanged."
+            f"Estimates are {'natural logs of ' * (not exp)}{scale}, {basis}."
+            + f"{level}that it is unchanged." * (method.basis is None)
         )
     if any(question.df > 1 for question in questions):
+        coding = " Under a smoothed median, the null depends on how the term is coded."
         notes.append(
-            f"A joint test has no single estimate. Each coefficient is relative to {reference}. "
-            "Under a smoothed median, the null depends on how the term is coded."
+            f"A joint test has no single estimate. Each change in {method.quantity} is taken "
+            f"{basis}." + coding * (method.basis is None)
         )
     if any(question.confounded for question in questions):
         notes.append("The intercept is confounded with detection effects, and has no meaning.")

@@ -38,19 +38,19 @@ def finding(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
 def methods(table: pd.DataFrame, about: TableFacts) -> str:
     """Write the paragraph, from what was actually run."""
     made = about.provenance
-    references = listing(list(dict.fromkeys(q.reference for q in about.questions)))
+    bases = listing(list(dict.fromkeys(question.basis for question in about.questions)))
     estimator = "Firth-penalized" if made.penalized else "unpenalized"
     sentences = [
         f"Differential abundance was analysed with emu_stats {__version__}, using the model of "
         "Clausen, Teichman and Willis (2026), which allows for unknown sample and taxon effects.",
         *_data(made, len(about.names)),
-        f"The log of each taxon's mean true abundance was modelled as a function of "
-        f"{listing(made.terms)}, by {estimator} estimation.",
-        f"Fold changes are relative to {references}.",
+        f"The log of each taxon's {about.method.quantity} was modelled as a function of "
+        f"{listing(made.terms)}{f', by {estimator} estimation' * (not about.method.typical)}.",
+        f"Fold changes are {bases}.",
         "The fit did not converge." * (not about.converged),
         _hypothesis(about),
         about.method.account,
-        _errors(made, any(question.df == 1 for question in about.questions)),
+        _errors(about),
         _correction(table, about),
         f"Reference: {CITATION}.",
     ]
@@ -61,6 +61,7 @@ def _data(made: Provenance, taxa: int) -> list[str]:
     lost = [f"{count_of(len(labels), noun)} ({why})" for noun, why, labels in made.dropped]
     kept = f"{count_of(made.samples, 'sample')} and {count_of(taxa, 'taxon')}"
     return [
+        f"The counts were summed to the rank of {made.rank}." * bool(made.rank),
         f"Filters that ignored the covariates excluded {listing(made.filters)}."
         * bool(made.filters),
         f"Leaving out {listing(lost)} gave {kept}." if lost else f"The analysis used {kept}.",
@@ -96,12 +97,17 @@ def _against(question: Question) -> str:
     return f", with a fold change of {listing([text.fold(v) for v in question.value])} as the null"
 
 
-def _errors(made: Provenance, intervals: bool) -> str:
-    kind = "robust (sandwich)" if made.robust else "model-based (Poisson)"
-    sentences = [f"Intervals are 95% Wald intervals, from {kind} standard errors."] * intervals
+def _errors(about: TableFacts) -> str:
+    made, method, sentences = about.provenance, about.method, []
+    if method.alpha is not None and any(question.df == 1 for question in about.questions):
+        kind = "robust (sandwich)" if made.robust else "model-based (Poisson)"
+        source = (
+            "found by inverting the test" if method.inverted else f"from {kind} standard errors"
+        )
+        sentences.append(f"Intervals are {method.interval}s, {source}.")
     if made.clusters is not None:
         name = f" ({made.cluster_name})" if made.cluster_name else ""
-        ignored = "" if made.robust else ", which model-based errors ignore"
+        ignored = "" if made.robust or method.inverted else ", which model-based errors ignore"
         sentences.append(f"The independent units were {made.clusters:,} clusters{name}{ignored}.")
     return " ".join(sentences)
 

@@ -1,24 +1,24 @@
 """One result as a sentence."""
 
 import math
-from collections.abc import Hashable
 
 import pandas as pd
 
-from . import text
+from . import footnotes, text
 from .footnotes import FLAG_NOTES
-from .table_facts import TableFacts
+from .table_facts import Question, TableFacts
 
 
-def describe_row(label: Hashable, row: pd.Series, about: TableFacts) -> str:
-    """Word a row of a table of tests, which has a single question."""
-    question, flag = about.questions[0], row["flag"]
-    taxon, words = about.names[label], question.words
+def describe_row(rows: pd.DataFrame, about: TableFacts) -> str:
+    """Word the one row of a table of tests, which has a single question."""
+    row, question, method = rows.iloc[0], about.questions[0], about.method
+    taxon, flag = about.names[rows.index[0]], row["flag"]
     if flag in ("reference", "zero_comparison"):
         return f"No result is given for {taxon} and {question.label}: {FLAG_NOTES[flag]}."
     evidence = "no p-value"
     if not math.isnan(row["pvalue"]):
-        evidence = f"{about.method.name} p = {text.pvalue(row['pvalue'])}"
+        (pvalue,) = footnotes.written_pvalues(rows, about)
+        evidence = f"{method.name} p {'< ' + pvalue[1:] if '<' in pvalue else '= ' + pvalue}"
         if len(question.value) == 1 and question.value[0]:
             evidence += f" against a fold difference of {text.fold(question.value[0])}"
         if about.correction is not None:
@@ -26,25 +26,34 @@ def describe_row(label: Hashable, row: pd.Series, about: TableFacts) -> str:
     adjusted = ", with the other covariates held fixed" * (len(about.provenance.terms) > 1)
     if row["df"] > 1:
         sentence = (
-            f"For {taxon}, the null that {about.null}, relative to {question.reference}"
+            f"For the {method.quantity} of {taxon}, the null that {about.null}, {question.basis}"
             f"{adjusted}, was tested jointly on {row['df']} degrees of freedom ({evidence})."
         )
     else:
-        size, lower, upper = (text.fold(row[key]) for key in ("estimate", "lower", "upper"))
-        if (found := words.difference) is None:
-            change = f"to differ by a factor of {size} for each unit of {question.label}"
-        elif found.levels is None:
-            change = f"to be multiplied by {size} for each increase of 1 in {found.variable}"
-        else:
-            high, low = found.levels
-            change = (
-                f"to be {size} times as high when {found.variable} is {high} as when it is {low}"
-            )
-        change += f" (where {words.where})" * bool(words.where)
+        interval = f"{method.interval} {_range(row['lower'], row['upper'])}; "
         sentence = (
-            f"Relative to {question.reference}, the mean true abundance of {taxon} is estimated "
-            f"{change}{adjusted} (95% Wald interval {lower} to {upper}; {evidence})."
+            f"{question.basis[0].upper()}{question.basis[1:]}, the {method.quantity} of {taxon} is "
+            f"estimated {_change(text.fold(row['estimate']), question)}{adjusted} "
+            f"({interval * (not math.isnan(row['lower']))}{evidence})."
         )
     if flag:
         sentence += f" Note that {FLAG_NOTES[flag]}."
+    if row["df"] == 1 and not method.inverted:
+        sentence += f" {footnotes.WALD_COVERAGE}"
     return sentence + " The fit did not converge, so do not rely on this." * (not about.converged)
+
+
+def _range(lower: float, upper: float) -> str:
+    return f"{text.fold(lower)} to {'infinity' if upper == math.inf else text.fold(upper)}"
+
+
+def _change(size: str, question: Question) -> str:
+    words = question.words
+    if (found := words.difference) is None:
+        change = f"to differ by a factor of {size} for each unit of {question.label}"
+    elif found.levels is None:
+        change = f"to be multiplied by {size} for each increase of 1 in {found.variable}"
+    else:
+        high, low = found.levels
+        change = f"to be {size} times as high when {found.variable} is {high} as when it is {low}"
+    return change + f" (where {words.where})" * bool(words.where)

@@ -4,8 +4,10 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import pandas as pd
+
 from ...exceptions import Note, examples
-from ...inference.diagnostics.discovery_data import DiscoveryData
+from ...inference.diagnostics.discovery_data import DiscoveryData, with_drivers
 from ...inference.methods.corrections import correction_name
 from ...inference.methods.running import Method, Outcome, cautions_of
 from ...inference.questions.estimand import Estimand
@@ -16,11 +18,12 @@ from ...inputs.study import by_reason
 
 
 class Question(NamedTuple):
-    """One hypothesis: its null values, its reference, and its meaning."""
+    """One hypothesis: its null values, what they are measured against, and its meaning."""
 
     label: str
     value: tuple[float, ...]
-    reference: str
+    # Such as "relative to the mean of all taxa", or "as a share of the reads".
+    basis: str
     words: HypothesisWords
     confounded: bool
 
@@ -42,6 +45,7 @@ class Provenance(NamedTuple):
     penalized: bool
     robust: bool
     data_notes: list[Note]
+    rank: str | None
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,8 @@ class TableFacts:
     provenance: Provenance
     converged: bool
     identity: tuple[str, ...]
+    # In the order of ``names``.
+    lineages: list[str] | None = None
     discoveries: list[DiscoveryData] = field(default_factory=list)
     # Whether the questions are the model's terms, each corrected alone, and not pairs of levels.
     by_term: bool = False
@@ -84,14 +90,17 @@ class TableFacts:
         return f"{label} = {values} (log scale){first.words.suffix}"
 
     @property
+    def by_rank(self) -> str:
+        """The rank that the taxa were summed to, to end a title with."""
+        return f", by {self.provenance.rank}" if self.provenance.rank else ""
+
+    @property
     def title(self) -> str:
         """What was tested, for a reader."""
         first = self.questions[0].words
-        if len(self.questions) == 1:
-            return first.title
-        if self.by_term:
-            return "Each term of the model"
-        return f"Pairwise comparisons of {first.variable or 'the levels'}{first.suffix}"
+        subject = f"Pairwise comparisons of {first.variable or 'the levels'}{first.suffix}"
+        subject = "Each term of the model" if self.by_term else subject
+        return (first.title if len(self.questions) == 1 else subject) + self.by_rank
 
     @property
     def test_facts(self) -> dict[str, str]:
@@ -117,23 +126,23 @@ class TableFacts:
         return next((name for name, same in pairs.items() if not same), None)
 
 
-def describe_outcome(outcome: Outcome) -> TableFacts:
-    """Collect what must be said about a table of tests."""
+def describe_outcome(outcome: Outcome) -> tuple[pd.DataFrame, TableFacts]:
+    """Finish a table of tests, and collect what must be said about it."""
     centred, table, plans, tested, method, correction = outcome
     estimands, cautions = [each.estimand for each in plans], cautions_of(plans)
-    discoveries = [
-        DiscoveryData(centred, e, *own) for e, own in zip(estimands, tested, strict=True)
-    ]
+    both = list(zip(estimands, tested, strict=True))
+    table = pd.concat([with_drivers(*each) for each in both]).set_axis(table.index)
     about = describe_fit(estimands[0].fit, estimands, method, cautions, correction)
-    return replace(about, discoveries=discoveries, by_term=table.index.names[0] == "term")
+    discoveries = [DiscoveryData(centred, *each) for each in both]
+    return table, replace(about, discoveries=discoveries, by_term=table.index.names[0] == "term")
 
 
-def _question(estimand: Estimand) -> Question:
+def _question(estimand: Estimand, method: Method) -> Question:
     hypothesis, study = estimand.hypothesis, estimand.fit.study
     return Question(
         hypothesis.label,
         tuple(hypothesis.value.tolist()),
-        estimand.reference,
+        method.basis or f"relative to {estimand.reference}",
         in_words(study, hypothesis),
         bool(study.design.confounded(hypothesis.A).any()),
     )
@@ -147,18 +156,21 @@ def describe_fit(
     correction: str | None,
 ) -> TableFacts:
     """Collect the facts and notes on a fit and the questions put to it."""
-    study, questions = fit.study, [_question(each) for each in estimands]
+    study, questions = fit.study, [_question(each, method) for each in estimands]
     clusters = "none (independent samples)"
     if study.clusters is not None:
         clusters = f"{study.units:,}" + (f" ({study.cluster_name})" if study.cluster_name else "")
-    references = dict.fromkeys(question.reference for question in questions)
+    references = dict.fromkeys(each.reference for each in estimands)
     converged = fit.estimate.converged
     facts = {
         "Formula": study.formula or f"none; design columns {', '.join(study.design.columns)}",
         "Samples": f"{len(study.samples):,} used, {len(study.dropped_samples):,} dropped",
-        "Taxa": f"{len(study.taxa):,} used, {len(study.dropped_taxa):,} dropped",
+        "Taxa": f"{len(study.taxa):,} used, {len(study.dropped_taxa):,} dropped"
+        + f"; summed to {study.rank}" * bool(study.rank),
         "Clusters": clusters,
-        "Constraint": "; ".join(references) or "none shown",
+        "Constraint": f"none; changes are {method.basis}"
+        if method.basis
+        else "; ".join(references) or "none shown",
         "Estimator": ("Firth-penalized" if fit.penalize else "unpenalized")
         + (", converged" if converged else ", NOT CONVERGED"),
         "Covariance": "robust (sandwich)" if fit.robust else "naive (Poisson)",
@@ -167,7 +179,7 @@ def describe_fit(
     names = {label: study.name_of(j) for j, label in enumerate(study.taxa.tolist())}
     return TableFacts(
         method, questions, correction, facts, _fit_notes(fit, cautions), names, _provenance(fit),
-        converged, (fit.fingerprint, str(fit.robust), *sets),
+        converged, (fit.fingerprint, str(fit.robust), *sets), study.lineages,
     )  # fmt: skip
 
 
@@ -185,6 +197,7 @@ def _provenance(fit: Fit) -> Provenance:
         [term_in_words(design, term.factors) or term.name for term in terms],
         len(study.samples), None if study.clusters is None else study.units, study.cluster_name,
         study.filters, dropped, fit.penalize, fit.robust, [as_note(note) for note in study.notes],
+        study.rank,
     )  # fmt: skip
 
 

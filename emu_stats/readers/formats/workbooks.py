@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
-from ...exceptions import Advice, InputError, examples, optional_import, unknown_name
+from ...exceptions import Advice, InputError, examples, in_python, optional_import, unknown_name
 from ..text.grid import Line
 from ..text.numbers import Stored
 
@@ -49,7 +49,11 @@ def sheet_lines(content: bytes, sheet: str | None, max_cells: int) -> list[Line]
         cells[number] = row
         columns.update(row)
         if len(cells) * len(columns) > max_cells:
-            raise InputError("The sheet has more cells than the size limit allows; see max_bytes.")
+            raise InputError(
+                "The sheet has more cells than the size limit allows"
+                + in_python("; see max_bytes")
+                + "."
+            )
     order = sorted(columns)
     _unmerge(cells, order, merges)
     return [Line(number, [row.get(k, "") for k in order]) for number, row in sorted(cells.items())]

@@ -2,6 +2,11 @@
 
 from typing import NamedTuple
 
+from ...exceptions import Advice
+
+# Where columns go that hold no counts.
+ASIDE = Advice("to attrs", "aside")
+
 
 class Request(NamedTuple):
     """The options of `read_counts` that choose a part of a table."""

@@ -5,7 +5,7 @@ import re
 from ...exceptions import InputError, examples, warn
 from ...inputs.taxonomy.lineages import RANKS, is_lineage
 from ..text.grid import TAXON_HEADER, Grid
-from .base import Layout
+from .base import ASIDE, Layout
 
 _TAXONOMY = re.compile(
     r"taxonomy|(consensus ?)?lineage|(ncbi_tax_|clade_tax)id|additional_species", re.IGNORECASE
@@ -36,10 +36,10 @@ def recognise(grid: Grid) -> Layout:
             f"Its columns hold text, not counts: {examples(header[k] for k in notes)}."
         )
     if footnotes:
-        warn(f"Moved the text columns {examples(header[k] for k in footnotes)} to attrs.")
+        warn(f"Moved the text columns {examples(header[k] for k in footnotes)} " + ASIDE + ".")
     if numbers:
         titles = examples(header[k] for k in numbers)
-        warn(f"Moved {titles} to attrs: by its title, it holds no counts.")
+        warn(f"Moved {titles} " + ASIDE + ": by its title, it holds no counts.")
     lineages = 2 * sum(map(is_lineage, labels[:200])) > len(labels[:200])
     taxa_in_rows = bool(taxonomy or TAXON_HEADER.fullmatch(header[key]) or lineages)
     return Layout(labels, grid.names(used), taxa_in_rows, grid.notes(notes))

@@ -2,7 +2,7 @@
 
 import re
 
-from ...exceptions import examples, warn
+from ...exceptions import Advice, examples, warn
 from ...inputs.taxonomy.lineages import is_lineage
 from ..text.grid import Grid
 from ..text.numbers import MISSING, is_number
@@ -60,8 +60,9 @@ def recognise(grid: Grid, request: Request) -> Layout | None:
     if not 0 < (end := metadata_rows(grid)) < len(labels) - 1 or not repeats_words(grid):
         return None
     warn(
-        f"The rows {examples(labels[:end])} describe the samples, and read_samples reads them. "
-        f"The counts were read from {labels[end]!r} on; check that it is a feature."
+        f"The rows {examples(labels[:end])} describe the samples, and "
+        + Advice("read_samples reads them", "the same file can be given as SAMPLES")
+        + f". The counts were read from {labels[end]!r} on; check that it is a feature."
     )
     columns = grid.names(range(1, len(header)))
     return Layout(labels, columns, taxa_in_rows=True, rows=list(range(end, len(labels))))

@@ -5,7 +5,7 @@ from itertools import takewhile
 from ...exceptions import examples, warn
 from ...inputs.taxonomy.lineages import is_lineage
 from ..text.grid import Grid
-from .base import Layout, Request
+from .base import ASIDE, Layout, Request
 
 
 def recognise(grid: Grid, request: Request) -> Layout | None:
@@ -22,7 +22,7 @@ def recognise(grid: Grid, request: Request) -> Layout | None:
     # pandas also calls its row labels "index", and a taxonomy may follow the samples.
     if end in (1, len(header)) or any(map(is_lineage, grid.column(end)[:20])):
         return None
-    warn(f"Moved the samples' metadata, {examples(header[end:])}, to attrs.")
+    warn(f"Moved the samples' metadata, {examples(header[end:])}, " + ASIDE + ".")
     return Layout(
         grid.column(0), grid.names(range(1, end)), notes=grid.notes(range(end, len(header)))
     )

@@ -11,7 +11,7 @@ import zipfile
 import zlib
 from typing import Any
 
-from ...exceptions import InputError, option, warn
+from ...exceptions import Advice, InputError, option, warn
 from ...runtime.archives import check_members
 
 MAX_BYTES = 2**30
@@ -36,7 +36,7 @@ def check_size(size: int, max_bytes: int) -> None:
     if size > max_bytes:
         raise InputError(
             f"Unpacked, it exceeds the size limit of {max_bytes:,} bytes. "
-            "If that is expected, raise max_bytes."
+            + Advice("If that is expected, raise max_bytes.", "Split the file.")
         )
 
 

@@ -58,3 +58,11 @@ def test_series_updates_of_the_means_are_exact_to_rounding(size):
     point = likelihood.at(moved, likelihood.origin)
     assert_allclose(point.mu, oracle.means(X, Y, moved), rtol=2e-14)
     assert_allclose(point.loss, oracle.loglike(X, Y, B) - oracle.loglike(X, Y, moved), atol=1e-8)
+
+
+def test_single_precision_serves_many_taxa_unless_one_dominates_each_sample():
+    X, Y, _ = problem(12, 2000, 2)
+    found = (np.add(*Information(Pairs(X), Y, single).leverages()) for single in (True, False))
+    assert_allclose(*found, atol=1e-7)
+    with pytest.raises(np.linalg.LinAlgError, match="too coarse"):
+        Information(Pairs(X), Y * np.where(np.arange(2000) == np.arange(12)[:, None], 1e7, 1), True)

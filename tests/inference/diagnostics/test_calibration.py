@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 from emu_stats import InputError, load
 from emu_stats.inference.diagnostics.null_designs import NullDesigns
-from emu_stats.inference.methods.exchange import strata_of
+from emu_stats.inference.methods.relabelled.exchange import strata_of
 from emu_stats.results import centred_fit_of
 
 from ...studies import fit, small_study, sparse_study, time_series

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from emu_stats import DataWarning
-from emu_stats.inference.methods.exchange import choose_exchange
+from emu_stats.inference.methods.relabelled.exchange import choose_exchange
 from emu_stats.results import centred_fit_of
 
 from ... import oracle

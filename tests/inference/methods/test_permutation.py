@@ -260,18 +260,17 @@ def test_refusals(counts, samples, hypothesis, options, message):
         )
 
 
-def test_loaded_fits_comparisons_and_power(clean, tmp_path):
+@pytest.mark.parametrize("method", ["shift", "permutation"])
+def test_loaded_fits_comparisons_and_power(method, clean, tmp_path):
     clean.save(tmp_path / "fit")
     tests = clean.permutation_test("x", strata="group")
     assert_frame_equal(
         load(tmp_path / "fit").permutation_test("x", strata="group").table, tests.table
     )
-    assert load(DATA / "version_1.emu").permutation_test("group").table["pvalue"].notna().all()
-    assert "permutation test" in compare_fits([clean], "x", method="permutation").as_csv()
+    assert getattr(load(DATA / "version_1.emu"), f"{method}_test")("group").pvalues.notna().all()
+    assert f"{method} test" in compare_fits([clean], "x", method=method).as_csv()
     settings = {"n_taxa": 10, "distribution": "poisson"}
-    power = simulate_power(
-        20, [0, 2], settings=settings, method="permutation", replicates=20, rng=0
-    )
+    power = simulate_power(20, [0, 2], settings=settings, method=method, replicates=20, rng=0)
     assert power["power"].iloc[0] <= 0.2
     assert power["power"].iloc[1] == 1
 

@@ -1,6 +1,6 @@
 import io
 import sys
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 import pytest
@@ -93,13 +93,55 @@ def test_the_forest_gives_each_row_its_qvalue(flagged):
     assert_allclose(np.array(printed[: len(found)], dtype=float), found["qvalue"], rtol=0.05)
 
 
-def test_volcano_labels_stay_apart_and_inside_the_axes():
+def crosses(first, second):
+    (a, b), (c, d) = first, second
+    turn = lambda p, q, r: np.linalg.det([q - p, r - p])  # noqa: E731
+    return turn(a, b, c) * turn(a, b, d) < -1e-6 and turn(c, d, a) * turn(c, d, b) < -1e-6
+
+
+@pytest.fixture(scope="module")
+def many():
     counts, samples = small_study(n=60, J=200)
-    tests = fit(counts.add_prefix("Genus species "), samples).permutation_test("group")
-    figure = tests.plot_volcano(labels=10)
+    counts.loc[samples["group"] == "a", "t5"] = 0
+    return fit(counts.add_prefix("Genus species "), samples).shift_test("group", permutations=1999)
+
+
+def test_volcano_labels_cross_no_point_no_line_and_no_other(many):
+    figure = many.plot_volcano(labels=10)
     figure.draw_without_rendering()
     ax = figure.axes[0]
     boxes = [t.get_window_extent() for t in ax.texts if t.get_text().startswith("Genus")]
     assert len(boxes) == 10
     assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
     assert all(ax.bbox.contains(*corner) for box in boxes for corner in box.corners())
+    points = ax.transData.transform(np.vstack([each.get_offsets() for each in ax.collections]))
+    assert not any(box.count_contains(points) for box in boxes)
+    paths = [k.get_path().transformed(ax.transData) for k in ax.lines if k.get_gid() == "leader"]
+    assert not any(path.intersects_bbox(box, filled=False) for path in paths for box in boxes)
+    segments = [pair for path in paths for pair in pairwise(path.vertices)]
+    assert not any(crosses(*pair) for pair in combinations(segments, 2))
+
+
+@pytest.mark.parametrize("name", ["plot_volcano", "plot_qq"])
+def test_the_least_possible_pvalue_is_marked(many, name):
+    (line,) = [k for k in getattr(many, name)().axes[0].lines if "least" in k.get_label()]
+    assert_allclose(line.get_ydata(), 3)
+
+
+def test_legends_name_the_direction_and_axes_the_estimate(many, flagged):
+    ax = many.plot_volcano().axes[0]
+    up = len(many.table.query("qvalue <= 0.1 and estimate > 0"))
+    assert f"higher in group b, q \u2264 0.1 ({up})" in ax.get_legend_handles_labels()[1]
+    assert ax.get_xlabel().startswith("Typical fold change")
+    assert flagged.plot_volcano().axes[0].get_xlabel().startswith("Fold change in mean")
+
+
+def test_chosen_taxa_keep_their_order_and_an_open_end_gets_an_arrow(many):
+    chosen = ["Genus species t9", "Genus species t5", many.pvalues.idxmax()]
+    ax = many.plot_forest(taxa=chosen).axes[0]
+    assert [label.get_text() for label in ax.get_yticklabels()] == chosen[::-1]
+    ((x, row),) = np.vstack([c.get_offsets() for c in ax.collections if c.get_gid() == "open end"])
+    assert row == 1
+    assert many.table.loc[chosen, "estimate"].max() < x < ax.get_xlim()[1]
+    with pytest.raises(InputError, match="Unknown tested taxon"):
+        many.plot_forest(taxa="t1000")

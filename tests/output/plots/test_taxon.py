@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -57,3 +58,16 @@ def test_a_variable_outside_the_model(clean, samples):
     assert len(means(figure)) == 2
     with pytest.raises(InputError, match="nearest names are 'site'"):
         clean.plot_taxon("t1", "sit")
+
+
+def test_levels_keep_their_order_and_each_site_gets_a_panel(counts, samples):
+    stages = pd.Categorical(samples["group"].map({"a": "late", "b": "early"}), ["late", "early"])
+    results = fit(counts, samples.assign(stage=stages), "~ stage + site")
+    figure = results.plot_taxon("t1", "stage", within="site")
+    assert [ax.get_title() for ax in figure.axes] == ["gut", "mouth", "skin"]
+    assert len({ax.get_ylim() for ax in figure.axes}) == 1
+    for ax in figure.axes:
+        assert [label.get_text().split()[0] for label in ax.get_xticklabels()] == ["late", "early"]
+        assert sum(len(each.get_offsets()) for each in ax.collections[:2]) == 8
+    rebased = fit(counts, samples, "~ C(group, Treatment('b'))").plot_taxon("t1", "group")
+    assert rebased.axes[0].get_xticklabels()[0].get_text().startswith("b")

@@ -27,6 +27,9 @@ addEventListener("load", () => {
   const names = () => all("tbody tr").filter((r) => r.offsetParent).map((r) => r.cells[0].textContent);
   const type = (text) => { all("#filter")[0].value = text; all("#filter")[0].dispatchEvent(new Event("input")); };
   const seen = { first: names(), widths: all("img").map((image) => image.naturalWidth) };
+  document.documentElement.style.width = "360px";
+  const q = all("th").findIndex((cell) => cell.textContent === "q");
+  seen.q = all("tbody tr")[0].cells[q].getBoundingClientRect();
   all("th button")[1].click(); seen.ascending = names();
   all("th button")[1].click(); seen.descending = names();
   type("<"); seen.filtered = names();
@@ -69,7 +72,7 @@ def test_the_table_sorts_and_filters_in_a_browser(report, tmp_path):
     tests, path = report
     (tmp_path / "copy.html").write_text(path.read_text("utf-8") + READER, "utf-8")
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync --dump-dom"
-    flags += " --disable-background-networking --disable-component-update"
+    flags += " --disable-background-networking --disable-component-update --window-size=500,900"
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [BROWSER, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}"]
     dom = subprocess.run(
@@ -82,6 +85,7 @@ def test_the_table_sorts_and_filters_in_a_browser(report, tmp_path):
     assert sorted(seen["filtered"]) == sorted(MARKUP)
     assert len(seen["more"]) == 150
     assert seen["count"].endswith(f"of {(tests.qvalues <= 0.1).sum()} rows.")
+    assert 0 < seen["q"]["left"] < seen["q"]["right"] <= 360
     assert min(seen["widths"]) > 500
     assert (seen["ran"], seen["fetched"]) == (False, 0)
 
@@ -97,3 +101,15 @@ def test_slices_and_other_kinds_of_test(sites, counts, tmp_path):
     assert "Abundance of" in joint
     assert "Volcano" not in joint
     assert page(sites.wald_test_pairwise("site")).count('alt="Volcano plot') == 3
+
+
+def test_cautions_are_real_ones(counts, samples, tmp_path):
+    results = fit(counts, samples, depth=5000)
+    results.shift_test("group").to_html(tmp_path / "shift.html")
+    results.score_test("group").to_html(tmp_path / "score.html")
+    shift, score = ((tmp_path / f"{name}.html").read_text("utf-8") for name in ("shift", "score"))
+    assert "rescaled to sum" in shift
+    assert "Cautions" not in shift
+    (caution,) = re.findall("<li>(.*?)</li>", score.split("Cautions")[1].split("</section>")[0])
+    assert "Wald intervals cover only" in caution
+    assert "shift_test" in caution

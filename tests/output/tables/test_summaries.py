@@ -10,7 +10,7 @@ import pytest
 from statsmodels.iolib.summary import Summary
 
 from emu_stats import InputError, Reference, compare_fits
-from emu_stats.output.wording import text
+from emu_stats.output.wording import footnotes, text
 
 from ...studies import AWKWARD_NAMES, fit, small_study
 
@@ -100,12 +100,6 @@ def test_numbers(write, value, expected):
     assert write(value) == expected
 
 
-def test_shortened_names_stay_distinct():
-    short = text.shorten({name: name for name in [*AWKWARD_NAMES, "a\nb", "a b"]}, 44)
-    assert len(set(short.values())) == 12
-    assert max(map(len, short.values())) <= 44
-
-
 def test_names_stay_text_in_html(awkward):
     for summary in awkward:
         parser, tags, titles = HTMLParser(), set(), set()
@@ -189,7 +183,7 @@ def test_a_sentence(sites):
         "Relative to the smoothed median (gamma = 0.1) over all taxa, the mean true abundance of "
         f"t1 is estimated to be {size} times as high when site is mouth as when it is skin, with "
         f"the other covariates held fixed (95% Wald interval {lower} to {upper}; robust score test "
-        f"p = {text.pvalue(row['pvalue'])})."
+        f"p = {text.pvalue(row['pvalue'])}). {footnotes.WALD_COVERAGE}"
     )
 
 
@@ -207,3 +201,45 @@ def test_a_sentence(sites):
 )
 def test_sentences_claim_only_what_the_coding_means(counts, samples, formula, hypothesis, phrase):
     assert phrase in fit(counts, samples, formula).describe(hypothesis, "t1")
+
+
+@pytest.fixture(scope="module")
+def tied():
+    """Three taxa beyond every labelling, of which the clearest is in the middle."""
+    counts, samples = small_study(n=60, J=30, zeros=0)
+    counts.loc[samples["group"] == "b", ["t3", "t4", "t5"]] *= [30, 3000, 100]
+    return fit(counts, samples)
+
+
+@pytest.mark.parametrize("method", ["shift_test", "permutation_test"])
+def test_ties_at_the_least_pvalue_are_bounds_in_the_order_of_their_margins(tied, method):
+    tests = getattr(tied, method)("group", permutations=1999)
+    least = tests.table.query("pvalue == 0.001").sort_values("margin", ascending=False)
+    header, *rows = tests.summary().tables[1].data
+    assert {"t3", "t4", "t5"} <= set(least.index)
+    assert [row[0] for row in rows[: len(least)]] == list(least.index)
+    assert [row[header.index("p-value")] for row in rows].count("<0.0010") == len(least)
+    assert not {"z", "se"} & set(header)
+    assert "p < 0.0010, q" in tests.describe("t4")
+
+
+def test_a_bound_is_rounded_up():
+    assert [text.pvalue(p, True) for p in (1.94e-4, 2e-4, 0.0123)] == ["<2.0e-04"] * 2 + ["<0.013"]
+
+
+def test_wald_intervals_never_go_without_their_warning(clean):
+    wald, shift = clean.score_test("group"), clean.shift_test("group")
+    for summary in (clean.summary(), wald.summary(), compare_fits([wald, shift])):
+        for form in (summary.as_csv(), summary.as_html(), summary.as_latex()):
+            assert "Wald intervals cover only" in form
+        assert "Use shift_test or permutation_test" in summary.as_csv()
+    assert "Wald" not in shift.summary().as_text() + shift.describe("t1") + shift.methods()
+
+
+def test_an_end_that_the_data_cannot_set_is_printed_plainly(counts, samples):
+    counts.loc[samples["group"] == "a", "t1"] = counts.loc[samples["group"] == "b", "t2"] = 0
+    tests = fit(counts, samples).shift_test("group")
+    rows = {row[0]: row for row in tests.summary(exp=True).tables[1].data}
+    assert (rows["t1"][3], rows["t2"][2]) == ("inf", "0")
+    assert "to infinity;" in tests.describe("t1")
+    assert r"$-$$\infty$" in tests.summary().as_latex()

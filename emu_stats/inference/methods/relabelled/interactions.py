@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...core.algebra.arrays import Array, Mask
-from ...core.algebra.groups import NEGLIGIBLE, Groups, residuals, span
-from ..questions.directions import Directions
-from ..questions.estimand import Estimand
+from ....core.algebra.arrays import Array, Mask
+from ....core.algebra.groups import NEGLIGIBLE, Groups, residuals, span
+from ...questions.directions import Directions
+from ...questions.estimand import Estimand
 
 # Clusters count as followed alike within this ratio of their information about a slope, and
 # this difference in their mean time, in standard deviations.

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...core.algebra.arrays import Array, Indices
-from ...core.algebra.groups import NEGLIGIBLE, Groups, residuals, span
-from ...core.relabelling.comparison import Comparison, is_numeric
-from ...core.relabelling.labellings import Labellings
-from ...exceptions import InputError, count_of, method_named, option
-from ...inputs.study import Study
-from ..questions.directions import Directions, directions_of
-from ..questions.estimand import Estimand
-from .cautions import pairing_factor
+from ....core.algebra.arrays import Array, Indices
+from ....core.algebra.groups import NEGLIGIBLE, Groups, residuals, span
+from ....core.relabelling.comparison import Comparison, is_numeric
+from ....core.relabelling.labellings import Labellings
+from ....exceptions import InputError, count_of, method_named, option
+from ....inputs.study import Study
+from ...questions.directions import Directions, directions_of
+from ...questions.estimand import Estimand
+from ..cautions import pairing_factor
 from .interactions import alike_in_follow_up, as_products, vanishes
 
 # If this share of the tested variation lies between clusters, flipping signs alone wastes it.

@@ -1,0 +1,157 @@
+"""The command's flags, and the checks of them that need no data."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from .exceptions import InputError, optional_import, require_probability
+from .inference.methods.registry import METHODS, options_of
+from .version import __version__
+
+# Flags by the release that added them. An abbreviation keeps the meaning that it first had.
+_RELEASES = (
+    "help formula test output groups clusters constraint reference depth jobs rank id-column "
+    "counts-sheet samples-sheet encoding decimal demo version",
+    "at method seed permutations strata report taxonomy aggregate min-prevalence min-depth "
+    "centre-prevalence counts-object samples-object label layer blank-as-zero",
+)
+# The flags that only some tests take, with their names in the library.
+TEST_OPTIONS = {"seed": "rng", "permutations": "permutations", "strata": "strata", "load": "load"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See emu-stats --help.")
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """List the flags."""
+    parser = _Parser(
+        prog="emu-stats",
+        description="Estimate fold changes in true abundance, and test every taxon.",
+        epilog="A formula is Python code and is run as such: take it only from someone you trust. "
+        "Exit status: 0 done, 1 the fit did not converge, 2 bad input, 130 interrupted.",
+    )
+    add = parser.add_argument
+    add("counts", metavar="COUNTS", nargs="?", help="CSV, TSV, xlsx, BIOM, qza, h5ad, rds, RData")
+    add("samples", metavar="SAMPLES", nargs="?", help="covariates, one row for each sample")
+    add("--formula", help="such as '~ group + age'")
+    add("--test", metavar="HYPOTHESIS", help="a term, a design column or a contrast")
+    add("--at", action="append", metavar="VARIABLE=VALUE",
+        help="compare at this value of a variable that interacts; may be repeated")  # fmt: skip
+    add("--method", choices=METHODS, default="score",
+        help="the test: we recommend shift; the default is the paper's score test")  # fmt: skip
+    add("--baseline", action="append", metavar="VARIABLE=LEVEL",
+        help="the level that others are compared with; may be repeated")  # fmt: skip
+    add("--pairwise", action="store_true", help="compare all pairs of the tested factor's levels")
+    add("--load", metavar="COLUMN",
+        help="measured totals, for absolute changes; or 'equal', for shares of reads")  # fmt: skip
+    add("--fdr", type=float, metavar="LEVEL",
+        help="the largest q-value that counts (default: 0.1); prints just those taxa")  # fmt: skip
+    add("--fold-changes", action="store_true", help="print fold changes, not their logs")
+    add("--check-calibration", action="store_true",
+        help="also run the test on 20 relabelled copies, where nothing differs")  # fmt: skip
+    add("--seed", type=int, metavar="N", help="seed of the permutations (default: 0)")
+    add("--permutations", type=int, metavar="N", help="the most permutations for any taxon")
+    add("--strata", metavar="COLUMN", help="permute only within these, such as batches")
+    add("--output", type=_path, help="where to write the table: TSV, unless named .csv or .xlsx")
+    add("--report", type=_path, metavar="FILE", help="where to write an HTML report")
+    add("--taxonomy", metavar="FILE", help="lineages, for short names and for --aggregate")
+    add("--aggregate", metavar="RANK", help="sum the taxa to this rank, such as genus")
+    add("--min-prevalence", type=float, metavar="SHARE", help="drop taxa seen in fewer samples")
+    add("--min-depth", type=float, metavar="READS", help="drop samples with fewer reads")
+    add("--groups", "--clusters", metavar="COLUMN", help="column of clusters, such as cages")
+    centre = parser.add_mutually_exclusive_group().add_argument
+    centre("--constraint", default="smoothed_median", help="smoothed_median (default) or mean")
+    centre("--reference", metavar="TAXON", help="measure fold changes against this taxon")
+    add("--centre-prevalence", type=float, metavar="SHARE",
+        help="centre on the taxa seen in at least this share of samples")  # fmt: skip
+    add("--depth", help="read total for proportions: a column of SAMPLES, or a number")
+    add("--jobs", type=int, metavar="N", help="worker processes (default: all cores on long work)")
+    add("--rank", help="rank to keep of a MetaPhlAn table, such as species")
+    add("--id-column", metavar="COLUMN", help="column of sample IDs in SAMPLES")
+    add("--counts-sheet", metavar="NAME", help="worksheet of COUNTS")
+    add("--samples-sheet", metavar="NAME", help="worksheet of SAMPLES")
+    add("--counts-object", metavar="NAME", help="R object in COUNTS")
+    add("--samples-object", metavar="NAME", help="R object in SAMPLES")
+    add("--label", metavar="DISTANCE", help="label of a mothur shared file, such as 0.03")
+    add("--layer", metavar="NAME", help="layer of an h5ad file that holds the raw counts")
+    add("--blank-as-zero", action="store_true", help="read empty cells of COUNTS as 0")
+    add("--encoding", help="encoding of text files that are not Unicode")
+    add("--decimal", metavar="MARK", help="'.' or ',', where the files leave it in doubt")
+    add("--demo", action="store_true", help="analyse a built-in simulated study")
+    add("--version", action="version", version=f"emu-stats {__version__}")
+    return parser
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """Return the checked options. ``by_default`` says that the user chose no test."""
+    spelt, parser = list(map(_spelt_out, arguments)), make_parser()
+    options = parser.parse_args(spelt, argparse.Namespace(method=None))
+    options.by_default = options.method is None and not options.demo
+    options.method = options.method or ("shift" if options.demo else parser.get_default("method"))
+    for flag, name in TEST_OPTIONS.items():
+        for_the_check = options.check_calibration and flag in ("seed", "strata")
+        if (
+            getattr(options, flag) is not None
+            and not for_the_check
+            and name not in options_of(options.method)
+        ):
+            taking = " or ".join(method for method in METHODS if name in options_of(method))
+            raise InputError(f"--{flag} needs --method {taking}.")
+    if options.fdr is not None:
+        require_probability("--fdr", options.fdr)
+    options.at = _pairs(options.at, "--at takes VARIABLE=VALUE, such as day=7") or None
+    options.baseline = _pairs(
+        options.baseline, "--baseline takes VARIABLE=LEVEL, such as group=control"
+    )
+    _check_outputs(options)
+    return options
+
+
+def _spelt_out(argument: str) -> str:
+    flag, *value = argument.partition("=")
+    if not flag.startswith("--") or flag == "--":
+        return argument
+    for release in range(1, len(_RELEASES) + 1):
+        known = " ".join(_RELEASES[:release]).split()
+        if len(meant := [name for name in known if name.startswith(flag[2:])]) == 1:
+            return "".join(["--", *meant, *value])
+    return argument
+
+
+def _pairs(given: list[str] | None, usage: str) -> dict[str, str]:
+    pairs = [text.partition("=") for text in given or ()]
+    values = {name.strip(): value.strip() for name, _, value in pairs}
+    if len(values) < len(pairs) or not all(values.values()):
+        raise InputError(f"{usage}, once for each variable.")
+    return values
+
+
+def is_workbook(path: Path | None) -> bool:
+    """Say whether the table is to be written as a workbook."""
+    return path is not None and path.suffix.lower() == ".xlsx"
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    """Fail before the analysis, not after it."""
+    inputs = [_path(path) for path in (options.counts, options.samples, options.taxonomy) if path]
+    outputs = {f"--{k}": path for k in ("output", "report") if (path := getattr(options, k))}
+    for flag, path in outputs.items():
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"{flag} must name a file in an existing folder, not {str(path)!r}.")
+        if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
+            raise InputError(
+                f"{flag} would overwrite the input {str(path)!r}. Choose another name."
+            )
+    if len({path.resolve() for path in outputs.values()}) < len(outputs):
+        raise InputError("--output and --report name the same file. Give each its own.")
+    if is_workbook(options.output):
+        optional_import("openpyxl", "excel", "Writing .xlsx")
+    if options.report is not None:
+        optional_import("matplotlib", "plot", "The report")

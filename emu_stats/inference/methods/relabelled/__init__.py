@@ -1,0 +1,1 @@
+"""What the shift and permutation tests share: their exchange, their table and their account."""

@@ -1,0 +1,85 @@
+"""What is said of a relabelling test: its labellings, and the limits that they set."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ....exceptions import Note, count_of, option
+from ..corrections import qvalues
+from ..running import Method
+from .exchange import Exchange
+
+# A taxon with fewer labellings beyond it than this might do much better with more of them.
+NEAR_THE_FLOOR = 2
+# Beyond this many distinct labellings, their number limits no p-value.
+PLENTY = 10**6
+
+
+def described(method: Method, exchanges: list[Exchange], most: int, seed: int | None) -> Method:
+    """Add the labellings to a method. ``seed`` is None if all of them were listed."""
+    scheme, advice = (
+        "; ".join(dict.fromkeys(each.scheme for each in exchanges)),
+        exchanges[0].advice,
+    )
+    floors, notes = [each.smallest_pvalue for each in exchanges], list(method.notes)
+    count = used = f"all {most + 1:,} distinct labellings"
+    limits: Callable[..., list[Note]] = partial(_out_of_reach, min(floors), advice)
+    if seed is not None:
+        count, limits = f"up to {most:,} for each taxon, seed {seed}", _held_back
+        used = f"up to {most:,} random permutations (seed {seed}), stopping early for taxa that "
+        used += "were plainly not significant"
+    account = f"{method.account} It used {used}, with {scheme}."
+    if exchanges[0].comparison.Q.shape[1] > 1:
+        account += " What was permuted was the tested variable's residual on the other terms."
+    if (fewest := min(each.distinct for each in exchanges)) < PLENTY:
+        least = f"the smallest possible p-value is {max(floors):.2g}"
+        notes.append(Note(f"With {fewest:,} distinct labellings, {least}."))
+    if advice:
+        notes.append(Note("Samples of one cluster may depend on one another in any way.", advice))
+    facts = {"Exchange": scheme, "Permutations": count}
+    sampled = seed is not None
+    return replace(
+        method, account=account, notes=notes, facts=facts, limits=limits, sampled=sampled
+    )
+
+
+def _out_of_reach(
+    smallest: float, advice: str, table: pd.DataFrame, correction: str | None
+) -> list[Note]:
+    """Say if the design's smallest p-value would miss a q-value of 0.1 among these tests."""
+    pvalues = np.sort(table["pvalue"].dropna().to_numpy())
+    if smallest > 0.05 or not len(pvalues):
+        return []
+    if (best := qvalues(np.r_[smallest, pvalues[1:]], correction)[0]) <= 0.1:
+        return []
+    return [
+        Note(
+            f"The design allows no p-value below {smallest:.2g}, which the correction over "
+            f"{count_of(len(pvalues), 'test')} raises to q = {best:.2g}, however large the change. "
+            "Only several such taxa together can reach 0.1.",
+            "Test fewer taxa, with "
+            + option("min_prevalence")
+            + " or at a higher rank."
+            + " " * bool(advice)
+            + advice,
+        )
+    ]
+
+
+def _held_back(table: pd.DataFrame, correction: str | None) -> list[Note]:
+    """Say if taxa miss a q-value of 0.05 with about the least p-value that could be shown."""
+    sides = np.where(table["df"] == 1, 2, 1)
+    beyond = table["pvalue"] * (table["permutations"] + 1) / sides - 1
+    if not (held := int(((beyond < NEAR_THE_FLOOR) & (table["qvalue"] > 0.05)).sum())):
+        return []
+    most = int(table["permutations"].max())
+    return [
+        Note(
+            f"The number of permutations holds back {count_of(held, 'taxon')}, whose p-value is "
+            f"about the smallest that {most:,} can show, and whose q-value is above 0.05.",
+            "Raise it, as with " + option("permutations", 10 * most) + ".",
+        )
+    ]

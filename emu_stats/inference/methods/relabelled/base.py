@@ -1,0 +1,162 @@
+"""The routine of every test that judges a statistic by relabelling the samples."""
+
+import zlib
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ....core.algebra.arrays import Indices
+from ....core.algebra.centring import SeparableCentring
+from ....core.centred.members import Members
+from ....core.relabelling.comparison import Family
+from ....core.relabelling.sequential import (
+    ALWAYS_ENUMERATE,
+)
+from ....exceptions import (
+    Advice,
+    InputError,
+    Note,
+    require_count,
+    require_probability,
+)
+from ....runtime.memory import require_memory
+from ....runtime.workers import one_blas_thread, seed_from
+from ...questions.centred_fit import CentredFit
+from ...questions.constraints import SmoothedMedian, centring_of, common_taxa
+from ...questions.directions import Directions, taxon_order
+from ...questions.estimand import Estimand
+from ...questions.hypotheses import Hypothesis
+from .. import cautions
+from ..running import Method, Plan, Test, Tested
+from .account import described
+from .exchange import Exchange, Strata, choose_exchange, strata_of
+from .table import Settings, relabelled_table
+
+_RECENTRED = Note(
+    "The test and its estimates are centred on the common taxa, since the penalty sets the "
+    "estimates of rare ones.",
+    Advice("So they differ by a constant from results.params.", ""),
+)
+
+
+@dataclass(frozen=True)
+class RelabelledPlan(Plan):
+    """A `Plan` with its exchange. If ``exact``, every labelling is listed."""
+
+    exchange: Exchange
+    strata: Strata | None
+    exact: bool
+    recentred: bool
+
+
+@dataclass(frozen=True)
+class RelabelledTest(Test):
+    """A `Test` that needs only a family of statistics, its memory and its account."""
+
+    permutations: int | None = None
+    strata: Any = None
+    rng: Any = 0
+    alpha: float = 0.05
+    intervals: bool = True
+
+    def __post_init__(self) -> None:
+        """Check the options, and fix the seed."""
+        if self.permutations is not None:
+            require_count("permutations", self.permutations)
+        require_probability("alpha", self.alpha)
+        object.__setattr__(self, "rng", seed_from(self.rng))
+
+    @abstractmethod
+    def family(self, plan: RelabelledPlan) -> Family:
+        """Return the statistics of the taxa."""
+
+    @abstractmethod
+    def bytes_needed(self, plan: RelabelledPlan) -> tuple[float, float]:
+        """Estimate the memory that all workers share, and that which each adds."""
+
+    def plan(self, centred: CentredFit, hypothesis: Hypothesis) -> RelabelledPlan:
+        """Choose the exchange. Under the default constraint, centre on the common taxa."""
+        estimand, study = centred.estimand(hypothesis), centred.study
+        if any(constraint != estimand.constraints[0] for constraint in estimand.constraints):
+            raise InputError(
+                f"A joint {self.method.name} of {hypothesis.label!r} needs one constraint for all "
+                "its columns. Give them the same one, through with_constraint."
+            )
+        if recentred := estimand.constraints[0] == SmoothedMedian():
+            common, q = common_taxa(study), estimand.df
+            centrings = [centring_of(common, study)] * q
+            estimand = replace(estimand, constraints=[common] * q, centrings=centrings)
+        estimand.require_enough_units()
+        exchange = choose_exchange(estimand, strata := strata_of(study, self.strata))
+        doubts = cautions.common_cautions(estimand)
+        doubts += [] if recentred else cautions.run_checks(estimand, cautions.rare_centre)
+        if exchange.smallest_pvalue > 0.05:
+            finding = (
+                f"The design allows only {exchange.distinct} labellings, so no p-value can reach "
+                f"0.05: the smallest possible is {exchange.smallest_pvalue:.2g}. A test that does "
+                "not reject says nothing here."
+            )
+            doubts.append(Note(finding, exchange.advice))
+        exact = exchange.distinct <= 1 + (self.permutations or ALWAYS_ENUMERATE)
+        return RelabelledPlan(estimand, doubts, exchange, strata, exact, recentred)
+
+    def run(self, plans: list[RelabelledPlan], taxa: Indices) -> tuple[list[Tested], Method]:
+        """Test the listed taxa, with enough labellings for a correction over all the plans."""
+        alpha, typical = self.alpha if self.intervals else None, self.method.typical
+        tested, most, notes = [], 0, [_RECENTRED] * (plans[0].recentred and not typical)
+        for plan in plans:
+            self._require_memory(plan)
+            settings = Settings(
+                self.rng, self.permutations, plan.exact, len(plans), alpha, typical, self.n_jobs,
+                self.bytes_needed(plan)[1], self.progress, self.method.title,
+            )  # fmt: skip
+            with one_blas_thread():
+                family = self.family(plan)
+                table, total = relabelled_table(
+                    plan.estimand, plan.exchange, family, taxa, settings
+                )
+                finished, own = self.finished(plan, family, table)
+            tested.append(finished)
+            notes, most = list(dict.fromkeys(notes + own)), max(most, total)
+        strata = plans[0].strata and zlib.crc32(plans[0].strata.codes.astype("<i8").data)
+        options = self.rng, self.permutations, strata, alpha
+        method = replace(self.method, notes=notes, settings=options, inverted=True, alpha=alpha)
+        seed = None if all(plan.exact for plan in plans) else self.rng
+        return tested, described(method, [plan.exchange for plan in plans], most, seed)
+
+    def finished(
+        self, plan: RelabelledPlan, family: Any, table: pd.DataFrame
+    ) -> tuple[Tested, list[Note]]:
+        """Add what only the family knows, and say what it did to the counts."""
+        return Tested(table), []
+
+    def _require_memory(self, plan: RelabelledPlan) -> None:
+        exchange, taxa = plan.exchange, len(plan.estimand.fit.study.taxa)
+        if plan.exact:
+            size = 24 * exchange.distinct * len(exchange.comparison.labellings.labels)
+            require_memory(size, "Listing every labelling", "Ask for fewer permutations.")
+        require_memory(
+            sum(self.bytes_needed(plan)),
+            f"A {self.method.name} of {len(exchange.comparison.Q):,} samples and {taxa:,} taxa",
+            "Sum the taxa to a higher rank, drop the rarest ones, or use fewer design columns.",
+        )
+
+
+def members_of(estimand: Estimand, directions: Directions) -> Members:
+    """Return the centre's members."""
+    study, g = estimand.fit.study, estimand.centrings[0]
+    if isinstance(g, SeparableCentring):
+        weights, gamma = np.zeros(len(study.taxa)), g.gamma
+        weights[g.members] = 1
+    else:
+        # A user's function is too slow to call for each labelling, so its tangent stands in.
+        weights, gamma = estimand.gradients.mean(axis=0), np.inf
+    order = taxon_order(study)
+    taxa = order[np.abs(weights[order]) > 1e-9 * np.abs(weights).max()]
+    weights = weights[taxa] / weights[taxa].sum()
+    E = directions.E
+    moved = E @ directions.mixture @ estimand.estimates[:, taxa] @ weights
+    return Members(taxa, gamma, weights, moved @ E / (E**2).sum(axis=0))

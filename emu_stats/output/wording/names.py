@@ -1,0 +1,53 @@
+"""Taxa's names, cut to a width. An ID is kept whole or left out, since part of one misleads."""
+
+import re
+import zlib
+from collections import Counter
+from collections.abc import Hashable, Mapping
+
+from .text import one_line
+
+SHORT_NAME, MEDIUM_NAME = 44, 64
+# As in "Parvimonas micra [ref_mOTU_v2_1145]" and "Blautia (ASV12)".
+_WITH_ID = re.compile(r"(.{6,}?) (\[[^\[\]]+\]|\([^()\s]*\d[^()\s]*\))")
+_RANKS_APART = re.compile(r"(?<=[;|])")
+_LEAST_WORDS = 12
+
+
+def shorten(names: Mapping[Hashable, str], width: int, brief: bool = False) -> dict[Hashable, str]:
+    """Cut names so that no two look alike. If ``brief``, catalogue IDs go even where they fit."""
+    names = {label: one_line(name) for label, name in names.items()}
+    split = {label: _WITH_ID.fullmatch(name) for label, name in names.items()}
+    times = Counter(parts[1] if parts else names[k] for k, parts in split.items())
+    short = {}
+    for label, parts in split.items():
+        name = names[label]
+        if parts is None or (len(name) <= width and not (brief and name.endswith("]"))):
+            short[label] = _cut(name, width)
+        elif times[parts[1]] == 1 and len(parts[1]) <= width:
+            short[label] = parts[1]
+        else:
+            room = max(width - len(parts[2]) - 1, _LEAST_WORDS)
+            short[label] = f"{_cut(parts[1], room)} {parts[2]}"
+    repeats = Counter(short.values())
+    for label, name in names.items():
+        if repeats[short[label]] > 1:
+            short[label] = f"{_cut(name, width - 10)} #{zlib.crc32(ascii(label).encode()):08x}"
+    return short
+
+
+def _cut(name: str, width: int) -> str:
+    if len(name) <= width:
+        return name
+    if len(ranks := _RANKS_APART.split(name.rstrip("; "))) > 2:
+        # A lineage ends with what is specific about it.
+        while len(ranks) > 1 and len("".join(ranks)) > width - 3:
+            ranks.pop(0)
+        return "..." + _cut("".join(ranks).strip(), width - 3)
+    start = name[: width - 3]
+    if name[width - 3] != " " and " " in start:
+        words, _, last = start.rpartition(" ")
+        # A plain word may be cut short, and one with digits is an ID.
+        whole = name[len(words) + 1 :].partition(" ")[0]
+        start = start if whole.isalpha() and len(last) > 2 else words
+    return f"{start.rstrip(' ,')}..."

@@ -1,0 +1,67 @@
+"""The study on which the manual's tutorial is run."""
+
+import numpy as np
+import pandas as pd
+
+from ..inputs.taxonomy.rank_tables import rank_table
+from .simulation import simulate_study
+
+_FAMILIES = {
+    "Lachnospiraceae": "Roseburia Blautia Dorea Coprococcus Anaerostipes Lachnospira uncultured",
+    "Ruminococcaceae": "Faecalibacterium Ruminococcus Subdoligranulum Anaerotruncus uncultured",
+    "Enterobacteriaceae": "Escherichia Klebsiella Citrobacter Enterobacter",
+    "Prevotellaceae": "Prevotella Paraprevotella Alloprevotella",
+    "Veillonellaceae": "Veillonella Dialister Megasphaera",
+    "Streptococcaceae": "Streptococcus Lactococcus",
+    "Eggerthellaceae": "Eggerthella Slackia",
+    "Bacteroidaceae": "Bacteroides",
+    "Rikenellaceae": "Alistipes",
+    "Fusobacteriaceae": "Fusobacterium",
+    "Akkermansiaceae": "Akkermansia",
+}
+
+
+def example_study() -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """Return a simulated study to practise on, the same in every call.
+
+    It has 40 patients and 40 controls, and 240 sequence variants in 30 genera. Only two genera
+    change with disease: *Fusobacterium* is 12 times as abundant, and *Roseburia* a sixth. The
+    patients are older, which matters because *Akkermansia* rises with age.
+
+    Returns
+    -------
+    counts : DataFrame
+        Samples by taxa.
+    samples : DataFrame
+        ``status`` (control or patient), ``age``, and ``cells``, a measured load in cells per gram.
+    taxonomy : DataFrame
+        Taxa by ranks, as from `read_taxonomy`.
+
+    Examples
+    --------
+    >>> from emu_stats import example_study
+    >>> counts, samples, taxonomy = example_study()
+    >>> counts.shape, list(samples), list(taxonomy)
+    ((80, 240), ['status', 'age', 'cells'], ['domain', 'family', 'genus'])
+    """
+    genera = [
+        f"d__Bacteria; f__{f}; g__{g}" for f, names in _FAMILIES.items() for g in names.split()
+    ]
+    taxonomy = rank_table(pd.Series(genera * 8, [f"ASV{j}" for j in range(1, 241)]))
+    genus, rng, sick = taxonomy["genus"].to_numpy(), np.random.default_rng(0), np.repeat([0, 1], 40)
+    age, level = (50 + 10 * sick + rng.normal(0, 10, 80)).round(), rng.normal(0, 2, 240)
+    disease = np.log(12) * (genus == "Fusobacterium") - np.log(6) * (genus == "Roseburia")
+    X = np.column_stack([np.ones(80), sick, age - 55])
+    B = np.array([level, disease, 0.08 * (genus == "Akkermansia")])
+    effort = rng.lognormal(np.log(40), 0.7, 80)
+    counts = simulate_study(
+        design=X, coefficients=B, dispersion=0.7, mean_count=effort, depth_sd=0, rng=rng,
+        zero_probability=1 / (1 + np.exp(0.7 * level - 0.5)),
+    ).counts  # fmt: skip
+    # Undoing each sample's sequencing effort gives its true total, which is measured with error.
+    cells = counts.sum(axis=1) / effort * np.exp(X @ B).sum(axis=1) * rng.lognormal(13, 0.15, 80)
+    samples = pd.DataFrame(
+        {"status": np.where(sick, "patient", "control"), "age": age, "cells": cells.round(-5)}
+    )
+    counts = counts.set_axis(taxonomy.index, axis=1).rename_axis(index="sample", columns="taxon")
+    return counts, samples.rename_axis("sample"), taxonomy.rename_axis("taxon")
