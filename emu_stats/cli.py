@@ -138,10 +138,12 @@ def _constraint(options: argparse.Namespace) -> Any:
 def _with_taxonomy(counts: "pd.DataFrame", options: argparse.Namespace) -> tuple[Any, Any]:
     """Return the counts, summed if that was asked for, and the taxonomy that names their taxa."""
     from .inputs.counts.aggregation import aggregate_taxa
-    from .readers.files import read_taxonomy
+    from .inputs.taxonomy.schemes import INFER
+    from .readers.files import taxonomy_in
 
-    path = options.taxonomy
-    taxonomy = None if path is None else read_taxonomy(path, encoding=options.encoding)
+    # Names alone do not depend on the ranks, so only a sum has to be sure of them.
+    path, ranks = options.taxonomy, options.ranks or (options.aggregate and INFER)
+    taxonomy = None if path is None else taxonomy_in(path, ranks, encoding=options.encoding)
     if options.aggregate is None:
         return counts, taxonomy
     return aggregate_taxa(counts, options.aggregate, taxonomy), None
@@ -172,7 +174,8 @@ def _read(options: argparse.Namespace) -> "tuple[pd.DataFrame, pd.DataFrame]":
     text = {"encoding": options.encoding, "decimal": options.decimal}
     counts = read_counts(
         options.counts, rank=options.rank, sheet=options.counts_sheet, name=options.counts_object,
-        label=options.label, layer=options.layer, blank_as_zero=options.blank_as_zero, **text,
+        label=options.label, layer=options.layer, blank_as_zero=options.blank_as_zero,
+        ranks=None if options.taxonomy else options.ranks, **text,
     )  # fmt: skip
     samples = read_samples(
         options.samples, id_column=options.id_column, sheet=options.samples_sheet,

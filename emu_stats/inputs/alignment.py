@@ -3,13 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Hashable
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core.algebra.arrays import Indices
-from ..exceptions import Advice, InputError, examples, in_python
+from ..exceptions import Advice, InputError, examples, in_python, warn
 from .frames import WITHOUT_INDEX, as_frame, has_labels, is_positional, plain_labels, plain_text
 
 _ID_NAME = re.compile(r"#?sample[ _.-]?(id|name)?|id|index|unnamed: 0", re.IGNORECASE)
@@ -112,6 +113,13 @@ def match(labels: pd.Index, others: pd.Index, what: str, axis: int = 0) -> Indic
             "one side has no labels to match them by. Index both by sample ID, and if taxa are in "
             "rows, transpose the counts."
         )
+    numbers = [str(k + 1) for k in range(len(labels))]
+    for keys, source in ((ours, "the covariates"), (theirs, what)):
+        if set(keys) == set(numbers) and list(keys) != numbers:
+            warn(
+                f"The samples of {source} are numbered {examples(keys, 4)}, out of order, and were "
+                "matched by position, because the other table has no labels. Give it the IDs."
+            )
     return np.arange(len(labels))
 
 
@@ -150,25 +158,60 @@ def _overlap(labels: pd.Index, others: pd.Index) -> float:
 def _sample_labels(samples: pd.DataFrame, axes: list[pd.Index]) -> pd.Index:
     """Return the index, unless it holds only row numbers and the IDs are in a column."""
     labels = samples.index
-    if not axes or labels.dtype.kind not in "iu" or labels.name is not None:
+    if not axes or labels.name is not None or not all(str(k).isdecimal() for k in labels):
         return labels
     best = max(_overlap(axis, labels) for axis in axes) * has_labels(labels)
+    # Numbers written as text are names, unless nothing has them.
+    if labels.dtype.kind not in "iu" and best > 0:
+        return labels
+    unnamed = []
     for position, dtype in enumerate(samples.dtypes):
-        if dtype.kind not in "Oiu":
+        if dtype.kind not in "Oiuf":
             continue
         column = pd.Index(samples.iloc[:, position])
-        named = bool(_ID_NAME.fullmatch(str(column.name)))
-        if named or (dtype.kind == "O" and column.is_unique):
+        named, text = bool(_ID_NAME.fullmatch(str(column.name))), dtype.kind == "O"
+        if named or (text and column.is_unique):
             overlap = max(_overlap(axis, column) for axis in axes)
             # Sample IDs that match nothing must lead to an error, not to a match by position.
             named |= position == 0 and samples.attrs.get(WITHOUT_INDEX, False)
-            if overlap > best or (best == 0 and named and column.is_unique and dtype.kind == "O"):
+            if overlap > best or (best == 0 and named and column.is_unique and text):
                 best, labels = overlap, column
+        if 2 * column.nunique() > len(column):
+            unnamed.append(column)
+    if not has_labels(labels):
+        _refuse_unused_ids(unnamed, axes)
     return labels
 
 
+def _refuse_unused_ids(columns: list[pd.Index], axes: list[pd.Index]) -> None:
+    """Refuse a match by position where a column looks like the other table's labels."""
+    for column, axis in product(columns, axes):
+        ours, theirs = _keys(column, axis), _keys(axis, column)
+        alike = _overlap(column, axis) > 0.8 or (
+            column.dtype.kind == "O" and len(ours) == len(theirs) and _respelling(ours, theirs, 0)
+        )
+        if alike and _plain_keys(ours) != _plain_keys(theirs):
+            raise InputError(
+                f"The covariates have no sample labels, but their column {column.name!r} looks "
+                f"like them: {examples(ours, 3)}, against {examples(theirs, 3)}. Matching by "
+                "position could mix the samples up. Index the covariates by their IDs, as with "
+                f"samples.set_index({column.name!r})."
+            )
+
+
+def _plain_keys(keys: pd.Index) -> list[str]:
+    return [_as_r_name(key).lower() for key in keys]
+
+
+def labels_against(samples: pd.DataFrame, other: Any) -> pd.Index:
+    """Return the labels by which to match the covariates with another table or Series."""
+    index = getattr(other, "index", None)
+    foreign = isinstance(index, pd.Index) and has_labels(index) and not index.equals(samples.index)
+    return _sample_labels(samples, [index]) if foreign else samples.index
+
+
 def _with_id_column(counts: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
-    """Move a leading column of IDs, left there by ``read_csv``, into the index."""
+    """Move a column of IDs, left there by ``read_csv``, into the index."""
     if counts.index.dtype.kind not in "iu" or counts.shape[1] < 2 or not has_labels(counts.columns):
         return counts
     first = counts.iloc[:, 0]
@@ -177,7 +220,8 @@ def _with_id_column(counts: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
     known = has_labels(labels) and _overlap(pd.Index(first), labels) > 0.9
     if named or (not has_labels(counts.index) and (text or known)):
         return counts.iloc[:, 1:].set_axis(pd.Index(first))
-    return counts
+    later = [name for name in counts.columns if _ID_NAME.fullmatch(str(name))]
+    return counts.set_index(later[0]) if later and not has_labels(counts.index) else counts
 
 
 def _as_r_name(label: str) -> str:

@@ -1,5 +1,6 @@
 """Align, filter and check the counts and the covariates."""
 
+import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from numbers import Real
@@ -19,7 +20,7 @@ from ..exceptions import (
     unknown_name,
     warn,
 )
-from .alignment import align, per_sample
+from .alignment import align, labels_against, per_sample
 from .counts.scale import log_problem, scale_problem
 from .counts.tables import (
     check_against_covariates,
@@ -30,10 +31,11 @@ from .counts.tables import (
 )
 from .formulas.covariates import tidy
 from .formulas.design import Design, check_design, require_room
-from .frames import is_anndata, plain_labels
+from .frames import has_labels, is_anndata, plain_labels
 from .study import Study, by_reason
-from .taxonomy.lineages import RANKS
-from .taxonomy.rank_tables import carried_taxonomy, display_names, rank_table, written_lineages
+from .taxonomy.lineages import ALL_RANKS
+from .taxonomy.rank_tables import carried_taxonomy, rank_table
+from .taxonomy.short_names import display_names, written_lineages
 
 # Maps variables, their samples' labels and the number of taxa to a design, and the rows it coded.
 DesignBuilder = Callable[[dict[str, Any], pd.Index, int], tuple[Design, Mask]]
@@ -150,7 +152,7 @@ def assemble(
         )
     require_room(len(Y), Y.shape[1], {term.name: len(term.columns) for term in design.terms})
     check_design(design, list(labels[kept]))
-    notes = []
+    notes = _orders(design, variables)
     if depths is not None:
         Y *= (reads[kept[read]] / totals[kept[read]])[:, None]
         notes.append("Each sample's counts were rescaled to sum to its given depth.")
@@ -161,7 +163,7 @@ def assemble(
     carried = carried_taxonomy(table)
     taxonomy = None if options.taxonomy is None else rank_table(options.taxonomy)
     # This is how aggregate_taxa leaves a table.
-    summed = carried is not None and counts.columns.name in RANKS
+    summed = carried is not None and counts.columns.name in ALL_RANKS
     study = Study(
         counts=Y,
         samples=labels[kept],
@@ -230,6 +232,20 @@ def _settle(
         selection.drop_missing(_spread(~coded, kept), "value of a transformed covariate")
 
 
+def _orders(design: Design, variables: dict[str, Any]) -> list[str]:
+    """State each order of levels that a contrast depends on, and warn if the alphabet set it."""
+    notes = []
+    for factor in (each for each in design.factors.values() if each.order):
+        notes.append(f"The contrasts of {factor.short_name} follow the order {factor.order}.")
+        column = variables.get(factor.short_name)
+        if getattr(column, "dtype", None) == object and not re.search(r"levels|\[", factor.name):  # noqa: E721
+            warn(
+                f"{notes[-1]} That is only the alphabet's. State the true one, as in "
+                f"{factor.name[:-1]}, levels=[...])."
+            )
+    return notes
+
+
 def _covariates(data: pd.DataFrame, variables: dict[str, Any], kept: Mask) -> pd.DataFrame:
     table = data.rename(columns=str)
     table = table.loc[kept, ~table.columns.duplicated()]
@@ -278,6 +294,7 @@ def _column(value: Any, data: pd.DataFrame, labels: pd.Index, what: str) -> pd.S
     if isinstance(value, str):
         return tidy(named_column(data, value, f"column for {what}:"))
     own = isinstance(value, pd.Series) and value.index.equals(data.index)
+    labels = labels if has_labels(labels) else labels_against(data, value)
     return tidy(value if own else per_sample(value, labels, what))
 
 

@@ -8,7 +8,7 @@ import patsy
 
 from ..core.algebra.arrays import Mask
 from ..exceptions import InputError
-from .alignment import in_rows_of, per_sample
+from .alignment import in_rows_of, labels_against, per_sample
 from .assembly import Options, assemble, named_column
 from .formulas.design import Design, require_room
 from .formulas.formula import Formula
@@ -84,9 +84,9 @@ def _formula_variables(formula: Formula, data: pd.DataFrame) -> dict[str, Any]:
             isinstance(value, np.ndarray | list | pd.Categorical)
             and np.shape(value) == (len(data),)
         ):
-            variables[name] = per_sample(value, data.index, name)
+            variables[name] = per_sample(value, labels_against(data, value), name)
         elif isinstance(value, pd.DataFrame | np.ndarray) and np.shape(value)[:1] == (len(data),):
-            variables[name] = in_rows_of(data.index, value, name)
+            variables[name] = in_rows_of(labels_against(data, value), value, name)
     return variables
 
 

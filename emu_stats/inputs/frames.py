@@ -17,6 +17,8 @@ def as_pandas(table: Any) -> Any:
     """Convert any library's data frame, and return anything else as it is."""
     if isinstance(table, pd.DataFrame):
         return _numpy_backed(table)
+    if type(table).__name__ == "DataArray" and table.ndim < 3:
+        return table.to_pandas()
     if type(table).__name__ == "RecordBatch":
         table = sys.modules["pyarrow"].table(table)
     frame = nw.from_native(table, pass_through=True)
@@ -38,9 +40,20 @@ def indexed_by_text(frame: pd.DataFrame) -> pd.DataFrame:
 def _column(series: Any) -> Any:
     if series.dtype == nw.Enum:
         return pd.Categorical(series.to_list(), list(series.cat.get_categories()))
+    if (ordered := _ordered_dictionary(series.to_native())) is not None:
+        return ordered
     if series.dtype.is_numeric() or series.dtype.is_temporal():
         return series.to_numpy()
     return pd.Series(series.to_list(), dtype=None if series.dtype == nw.Boolean else object)
+
+
+def _ordered_dictionary(array: Any) -> pd.Categorical | None:
+    """Convert an Arrow array whose levels are ordered, or return None for any other."""
+    if not getattr(getattr(array, "type", None), "ordered", False):
+        return None
+    chunks = getattr(array, "chunks", [array])
+    levels = dict.fromkeys(level for chunk in chunks for level in chunk.dictionary.to_pylist())
+    return pd.Categorical(array.to_pylist(), [k for k in levels if k is not None], ordered=True)
 
 
 def _is_arrow_text(dtype: Any) -> bool:
@@ -51,7 +64,9 @@ def _numpy_backed(frame: pd.DataFrame) -> pd.DataFrame:
     if any(_is_arrow_text(dtype) for dtype in set(frame.dtypes)):
         frame = frame.copy(deep=False)
         for k in [k for k, dtype in enumerate(frame.dtypes) if _is_arrow_text(dtype)]:
-            frame.isetitem(k, frame.iloc[:, k].to_numpy(object, na_value=None))
+            column: Any = frame.iloc[:, k]
+            values: Any = _ordered_dictionary(column.array.__arrow_array__())
+            frame.isetitem(k, column.to_numpy(object, na_value=None) if values is None else values)
     for axis, labels in enumerate(frame.axes):
         if _is_arrow_text(labels.dtype):
             frame = frame.set_axis(labels.astype(object), axis=axis)
@@ -72,6 +87,8 @@ def as_frame(values: Any) -> pd.DataFrame:
     """Return a DataFrame, whose index remembers if the rows had no labels."""
     if isinstance(values := as_pandas(values), pd.DataFrame):
         return values
+    if (ordered := _ordered_dictionary(values)) is not None:
+        values = ordered
     if hasattr(values, "__arrow_c_stream__") and not isinstance(values, pd.Series | pd.Index):
         values = np.asarray(values)
     frame = pd.DataFrame(values, copy=False)

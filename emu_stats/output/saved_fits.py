@@ -28,7 +28,7 @@ from ..inputs.formulas.design import Design, Factor, Term
 from ..inputs.frames import plain_labels
 from ..inputs.new_samples import Coder
 from ..inputs.study import Study
-from ..inputs.taxonomy.rank_tables import display_names
+from ..inputs.taxonomy.short_names import display_names
 from ..runtime.archives import check_members
 from ..runtime.atomic import atomic_write
 from ..runtime.memory import require_memory

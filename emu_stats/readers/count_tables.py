@@ -5,7 +5,7 @@ import pandas as pd
 
 from ..core.algebra.arrays import Array
 from ..exceptions import Advice, InputError, examples, option, warn
-from .layouts import coverage, generic, kraken, mothur, pcl, qiime_barplot, stamp
+from .layouts import coverage, generic, kraken, mothur, pcl, qiime_barplot, stamp, taxpasta
 from .layouts.base import Layout, Request
 from .ranks import select_rank
 from .text.grid import TOTAL, Grid
@@ -14,7 +14,7 @@ from .text.numbers import MISSING, Stored, decimal_mark, parse_number, written
 _RECOGNISERS = (
     mothur.shared, mothur.count_table, mothur.taxonomy_summary, kraken.bracken,
     kraken.combined_reports, coverage.feature_counts, coverage.coverm, coverage.metabat,
-    qiime_barplot.recognise, pcl.recognise, stamp.recognise,
+    taxpasta.recognise, qiime_barplot.recognise, pcl.recognise, stamp.recognise,
 )  # fmt: skip
 
 
@@ -45,9 +45,13 @@ def grid_counts(
         warn(f"Dropped {examples(htseq)}: HTSeq's tallies of reads that it did not count.")
         frame = frame.drop(index=htseq)
     frame = frame.T if layout.taxa_in_rows else frame
-    frame = frame if layout.rank_chosen else select_rank(frame, request.rank)
-    for title, cells in layout.notes.items():
-        frame.attrs[title] = {label: str(cells[i]) for label, i in zip(labels, rows, strict=True)}
+    notes = {
+        title: {label: str(cells[i]) for label, i in zip(labels, rows, strict=True)}
+        for title, cells in layout.notes.items()
+    }
+    if not layout.rank_chosen:
+        frame = select_rank(frame, request.rank, request.ranks, notes)
+    frame.attrs.update(notes)
     return frame
 
 

@@ -2,33 +2,38 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, option, require_choice
+from ..exceptions import InputError, option, require_choice, require_share
 from ..inputs.counts.tables import count_values
-from ..inputs.taxonomy.rank_tables import carried_taxonomy
+from ..inputs.taxonomy.rank_tables import carried_taxonomy, labels_as_taxonomy
+from ..inputs.taxonomy.schemes import INFER
 from .count_tables import grid_counts
 from .formats.containers import (
     HDF5_SIGNATURE,
     artifact_member,
     container_counts,
     container_samples,
+    ranks_as_attrs,
     read_container,
 )
 from .formats.r_objects import OBJECT_OPTION, RTable, read_r
-from .formats.r_objects import SIGNATURE as R_SIGNATURE
+from .formats.r_stream import SIGNATURE as R_SIGNATURE
 from .formats.r_tables import r_counts, r_samples, r_taxonomy
 from .formats.workbooks import sheet_lines
+from .headerless import taxonomy_grid
 from .layouts.base import Request
 from .ranks import select_rank
 from .sample_tables import grid_samples
 from .taxonomy_tables import grid_taxonomy
-from .text.delimited import text_grid
+from .text.delimited import Cutter, text_grid
 from .text.grid import Grid, refuse_duplicates
 from .text.headers import cut_table
 from .text.source import MAX_BYTES, decode, open_zip, read_bytes
@@ -46,6 +51,7 @@ def read_counts(
     label: str | None = None,
     layer: str | None = None,
     name: str | None = None,
+    ranks: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Read a table of counts.
 
@@ -69,9 +75,11 @@ def read_counts(
     label : str, optional
         The distance, such as ``"0.03"``, if a mothur shared file has several.
     layer : str, optional
-        The layer of an .h5ad file that holds the raw counts.
+        The layer of an .h5ad file, or the assay of a SummarizedExperiment, with the raw counts.
     name : str, optional
-        The object, if an R file has several.
+        The object, if an R file has several. One inside a list is called ``"list$part"``.
+    ranks : list of str, optional
+        The rank of each level of lineages without prefixes, as in `read_taxonomy`.
 
     Returns
     -------
@@ -88,13 +96,15 @@ def read_counts(
         If the format needs an optional package, which the message names.
     """
     with _naming(path):
-        source = _open(path, "counts", sheet, name, encoding, decimal, max_bytes)
-        if layer is not None and not hasattr(source, "obs"):
+        source = _open(path, "counts", sheet, name, encoding, decimal, max_bytes, layer=layer)
+        if layer is not None and not hasattr(source, "obs") and not getattr(source, "assay", None):
             raise InputError(
-                option("layer") + " chooses among the layers of an .h5ad file, and it is not one."
+                option("layer") + " chooses among the layers of an .h5ad file or the assays of a "
+                "SummarizedExperiment, and it is not one."
             )
+        levels = INFER if ranks is None else ranks
         if isinstance(source, Grid):
-            frame = grid_counts(source, Request(rank, label), decimal, blank_as_zero)
+            frame = grid_counts(source, Request(rank, label, levels), decimal, blank_as_zero)
         else:
             frame = (
                 r_counts(source) if isinstance(source, RTable) else container_counts(source, layer)
@@ -105,13 +115,25 @@ def read_counts(
             refuse_duplicates(labels, "Rename or merge them.")
         values = count_values(frame.fillna(0) if blank_as_zero else frame)
         frame = pd.DataFrame(values, frame.index, frame.columns, copy=False)
-        frame = frame if isinstance(source, Grid) else select_rank(frame, rank)
+        frame = frame if isinstance(source, Grid) else select_rank(frame, rank, levels, attrs)
+        if ranks is not None:
+            attrs = _with_ranks(frame, attrs, ranks)
     values = frame.to_numpy()
     whole = all(np.array_equal(row, np.round(row)) for row in values)
     whole = whole and values.max(initial=0) < 2**53
     counts = pd.DataFrame(values.astype(np.int64) if whole else values, frame.index, frame.columns)
     counts.attrs = attrs
     return counts
+
+
+def _with_ranks(frame: pd.DataFrame, attrs: dict[Any, Any], ranks: Sequence[str]) -> dict[Any, Any]:
+    """Keep the taxonomy rank by rank, so that nothing has to infer the ranks later."""
+    table = carried_taxonomy(SimpleNamespace(attrs=attrs), ranks)
+    for axis in frame.axes[::-1]:
+        table = labels_as_taxonomy(axis, ranks) if table is None else table
+    if table is None:
+        raise InputError(option("ranks") + " names the levels of lineages, and it has none.")
+    return attrs | ranks_as_attrs(table)
 
 
 def read_samples(
@@ -130,7 +152,7 @@ def read_samples(
     ----------
     path : path
         Delimited text, QIIME 2 metadata, .xlsx, an R data frame, or the sample annotations of
-        a phyloseq object or an .h5ad, BIOM or PCL file, compressed or not.
+        a phyloseq object, a SummarizedExperiment, or an .h5ad, BIOM or PCL file, compressed or not.
     id_column : str, optional
         The column of sample IDs. The default is one with a name such as
         ``sample_id``, or else the first.
@@ -154,7 +176,7 @@ def read_samples(
         elif isinstance(source, RTable):
             frame = r_samples(source, id_column)
         else:
-            frame = container_samples(source)
+            frame = container_samples(source, id_column)
         refuse_duplicates(
             frame.index, "If the IDs are in another column, pass " + option("id_column") + "."
         )
@@ -168,6 +190,8 @@ def read_taxonomy(
     encoding: str | None = None,
     max_bytes: int = MAX_BYTES,
     name: str | None = None,
+    ranks: Sequence[str] | None = None,
+    min_confidence: float = 0.8,
 ) -> pd.DataFrame:
     r"""Read the lineage of each taxon.
 
@@ -176,15 +200,27 @@ def read_taxonomy(
     path : path
         A QIIME 2 taxonomy (TSV or .qza), mothur's consensus taxonomy, a DADA2 or phyloseq table
         (text, .rds or .RData), any table with a column of lineages in the style of Greengenes,
-        SILVA, GTDB or MetaPhlAn, or a file of counts that carries a taxonomy.
+        SILVA, GTDB or MetaPhlAn, the output of SINTAX or the RDP Classifier, or a file of counts
+        that carries a taxonomy.
     sheet, encoding, max_bytes, name
         As in `read_counts`.
+    ranks : list of str, optional
+        The rank of each level, from the top, such as ``["domain", "phylum", ...]``. Lineages
+        without prefixes otherwise get theirs from their names, with a warning that says which.
+    min_confidence : float
+        Names under this confidence are left out of the RDP Classifier's output, and of SINTAX's
+        if it was run without a cutoff.
 
     Returns
     -------
     DataFrame
         Taxa by ranks, its columns in lower case. Names lose their prefixes and confidences. A
         rank that is blank, ``unclassified`` or the like is missing.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, or nothing shows the ranks of its lineages.
 
     Examples
     --------
@@ -194,13 +230,24 @@ def read_taxonomy(
     >>> read_taxonomy("taxa.tsv").loc["asv1"].to_dict()
     {'domain': 'Bacteria', 'phylum': 'Bacillota'}
     """
+    require_share("min_confidence", min_confidence)
+    levels = INFER if ranks is None else ranks
+    return taxonomy_in(path, levels, sheet, encoding, max_bytes, name, min_confidence)
+
+
+def taxonomy_in(
+    path: str | os.PathLike[str], ranks: Any, sheet: str | None = None, encoding: str | None = None,
+    max_bytes: int = MAX_BYTES, name: str | None = None, min_confidence: float = 0.8,
+) -> pd.DataFrame:  # fmt: skip
+    """Read a taxonomy, with ``ranks`` as in `from_lineages`."""
     with _naming(path):
-        source = _open(path, "taxonomy", sheet, name, encoding, None, max_bytes)
+        cut = partial(taxonomy_grid, least=min_confidence)
+        source = _open(path, "taxonomy", sheet, name, encoding, None, max_bytes, cut=cut)
         if isinstance(source, Grid):
-            table = grid_taxonomy(source)
+            table = grid_taxonomy(source, ranks)
         elif isinstance(source, RTable):
-            table = r_taxonomy(source)
-        elif (table := carried_taxonomy(source)) is None:
+            table = r_taxonomy(source, ranks)
+        elif (table := carried_taxonomy(source, ranks)) is None:
             raise InputError("It holds counts, but no taxonomy.")
     return table.where(table.notna(), np.nan).rename_axis("taxon")
 
@@ -215,7 +262,8 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
 
 def _open(
     path: str | os.PathLike[str], wanted: str, sheet: str | None, name: str | None,
-    encoding: str | None, decimal: str | None, max_bytes: int,
+    encoding: str | None, decimal: str | None, max_bytes: int, layer: str | None = None,
+    cut: Cutter | None = None,
 ) -> Any:  # fmt: skip
     """Return a `Grid`, an `RTable`, a biom.Table or an AnnData that holds what is ``wanted``."""
     if decimal is not None:
@@ -231,17 +279,18 @@ def _open(
     if not from_r and not content.startswith((b"PK\x03\x04", HDF5_SIGNATURE)):
         text = decode(content, encoding)
         if not re.match(r'\s*\{\s*"', text):
-            return text_grid(text, counts)
+            return text_grid(text, counts, cut)
         content = text.encode()
     try:
         if from_r:
-            return read_r(content, wanted, name)
+            return read_r(content, wanted, name, layer, max_bytes)
         if content.startswith(b"PK"):
             archive = open_zip(content, max_bytes)
             if "[Content_Types].xml" in archive.namelist():
-                return cut_table(sheet_lines(content, sheet, max_bytes // 8), None, counts)
+                lines = sheet_lines(content, sheet, max_bytes // 8)
+                return cut(lines, None) if cut else cut_table(lines, None, counts)
             if wanted == "taxonomy" and (table := artifact_member(archive, "taxonomy.tsv")):
-                return text_grid(decode(table, encoding), counts)
+                return text_grid(decode(table, encoding), counts, cut)
             if not (content := artifact_member(archive, "feature-table.biom") or b""):
                 raise InputError(
                     f"The archive is neither an .xlsx workbook nor a QIIME 2 artifact with "

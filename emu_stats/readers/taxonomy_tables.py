@@ -1,12 +1,14 @@
 """A grid of text as a taxonomy."""
 
+from typing import Any
+
 import pandas as pd
 
 from ..exceptions import InputError
-from ..inputs.taxonomy.lineages import RANKS, is_lineage
+from ..inputs.taxonomy.lineages import is_lineage, rank_named
 from ..inputs.taxonomy.rank_tables import (
     LINEAGE_COLUMN,
-    from_lineages,
+    describes_taxa,
     labels_as_taxonomy,
     rank_table,
 )
@@ -14,32 +16,23 @@ from .text.grid import Grid, refuse_duplicates
 from .text.numbers import MISSING
 
 
-def grid_taxonomy(grid: Grid) -> pd.DataFrame:
+def grid_taxonomy(grid: Grid, ranks: Any) -> pd.DataFrame:
     """Read a column of lineages or columns of ranks; failing those, lineages used as labels."""
-    header, key = grid.header, grid.label_position()
+    header, key = list(grid.header), grid.label_position()
     labels = [str(label) for label in grid.column(key)]
     refuse_duplicates(pd.Index(labels), "The first column must name the taxa.")
     others = [k for k in range(len(header)) if k != key]
-    if sum(header[k].lower() in RANKS for k in others) < 2:
-        for k in others:
-            # Greengenes, GTDB and SINTAX write no header, so the first row took its place.
-            if is_lineage(header[k]) and grid.holds_words(k):
-                return from_lineages(
-                    dict(zip([header[key], *labels], [header[k], *grid.column(k)], strict=True))
-                )
-            if LINEAGE_COLUMN.fullmatch(header[k]) or (
-                grid.holds_words(k) and any(map(_has_parts, grid.column(k)[:20]))
-            ):
-                return from_lineages(dict(zip(labels, grid.column(k), strict=True)))
-    ranks = {
-        header[k]: [None if cell in MISSING else cell for cell in grid.column(k)]
-        for k in others
-        if header[k].lower() in RANKS or grid.holds_words(k)
-    }
-    if ranks:
-        return rank_table(pd.DataFrame(ranks, labels, dtype=object))
+    used = [k for k in others if describes_taxa(header[k]) or grid.holds_words(k)]
+    if sum(bool(rank_named(header[k])) for k in others) > 1:
+        used = sorted(used + [key] * bool(rank_named(header[key])))
+    elif not any(LINEAGE_COLUMN.fullmatch(header[k]) for k in used):
+        for k in [k for k in used if any(map(_has_parts, grid.column(k)[:20]))][:1]:
+            header[k] = "lineage"
+    if used:
+        cells = {header[k]: [None if c in MISSING else c for c in grid.column(k)] for k in used}
+        return rank_table(pd.DataFrame(cells, labels, dtype=object), ranks)
     for axis in (labels, [header[k] for k in others]):
-        if (spelt := labels_as_taxonomy(axis)) is not None:
+        if (spelt := labels_as_taxonomy(axis, ranks)) is not None:
             return spelt
     raise InputError("It has no column of lineages, and no columns of ranks such as 'genus'.")
 

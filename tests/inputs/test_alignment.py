@@ -123,3 +123,35 @@ def test_a_common_affix_is_shown_with_a_fix_that_works(
         fit(scope["counts"], samples)
     exec(str(caught.value).partition("Remove it: ")[2], scope)
     np.testing.assert_allclose(fit(scope["counts"], samples).params, clean.params)
+
+
+@pytest.mark.parametrize(
+    ("ids", "labels"),
+    [
+        (NUMBERS, NUMBERS),
+        (np.array(NUMBERS, float), NUMBERS),
+        ([f"{k}-a" for k in NUMBERS], [f"X{k}.a" for k in NUMBERS]),
+        ([f"a{max(k, 2)}" for k in NUMBERS], [f"a{k}" for k in NUMBERS]),
+    ],
+    ids=["integers", "floats", "renamed by R", "one repeated"],
+)
+def test_a_column_of_ids_is_never_passed_over_for_position(ids, labels, counts, samples):
+    with pytest.raises(InputError, match=r"'tube' looks like them.*set_index"):
+        fit(counts.set_axis(labels)[::-1], numbered(samples).assign(tube=ids))
+
+
+def test_ids_among_the_counts_are_found_in_any_column(counts, samples, clean):
+    table = numbered(counts.assign(SampleID=NUMBERS)[::-1])
+    assert_allclose(fit(table, samples.set_axis(NUMBERS)).params, clean.params)
+
+
+def test_a_labelled_variable_follows_the_covariates_column_of_ids(counts, samples, clean):
+    dose = samples["x"][::-1]  # noqa: F841
+    data = samples.drop(columns="x").reset_index(names="sample")
+    model = EmuModel.from_formula("~ group + dose", data, counts=counts)
+    assert_allclose(model.fit().params, clean.params)
+
+
+def test_numbers_out_of_order_against_no_labels_get_a_warning(counts, samples):
+    with pytest.warns(DataWarning, match="out of order.*by position"):
+        fit(counts.set_axis(sorted(map(str, NUMBERS))), numbered(samples))

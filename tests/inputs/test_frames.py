@@ -70,3 +70,20 @@ def test_a_covariate_among_the_taxa_is_noticed(counts, samples):
         fit(joined, samples, "~ group + age")
     with pytest.warns(DataWarning, match="'age' among their taxa"):
         fit(joined, samples, "~ group")
+
+
+@pytest.mark.parametrize("backed", [False, True])
+def test_an_ordered_dictionary_keeps_its_baseline(backed, counts, samples):
+    samples["group"] = pd.Categorical(samples["group"], ["b", "a"], ordered=True)
+    table = pa.Table.from_pandas(samples.rename_axis("run").reset_index())
+    data = table.to_pandas(types_mapper=pd.ArrowDtype) if backed else table
+    assert "group[T.a]" in fit(counts, data).params.index
+
+
+@pytest.mark.parametrize("total", [0.01, 1, 10, 30])
+def test_shrunken_counts_are_not_called_logs(total, counts, samples):
+    shrunken = counts.div(counts.sum(axis=1), axis=0) * total
+    with pytest.warns(DataWarning, match="depth=") as caught:
+        fit(shrunken, samples)
+    assert "log" not in "".join(str(each.message) for each in caught)
+    assert fit(shrunken, samples, depth=1000).converged

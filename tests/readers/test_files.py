@@ -219,3 +219,10 @@ def test_archives_that_unpack_past_the_limit(file, tmp_path):
     for path in (tmp_path / "big.qza", file(gzip.compress(bytes(10**6)))):
         with pytest.raises(InputError, match="size limit of 100,000 bytes"):
             read_counts(path, max_bytes=10**5)
+
+
+def test_biom_ids_keep_their_accents(tmp_path):
+    biom, h5py = pytest.importorskip("biom"), pytest.importorskip("h5py")
+    with h5py.File(tmp_path / "table.biom", "w") as handle:
+        biom.Table(np.eye(2), ["\u00e9", "b"], ["caf\u00e9", "s"]).to_hdf5(handle, "test")
+    assert read_counts(tmp_path / "table.biom").loc["caf\u00e9", "\u00e9"] == 1

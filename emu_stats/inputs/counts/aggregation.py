@@ -1,25 +1,33 @@
 """Counts summed to a taxonomic rank."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ...exceptions import Advice, InputError, count_of, examples, require_choice, warn
-from ..taxonomy.lineages import LETTERS, rank_among
+from ...exceptions import Advice, InputError, count_of, examples, option, require_choice, warn
+from ..taxonomy.lineages import LETTERS, rank_among, rank_named
 from ..taxonomy.rank_tables import (
+    are_lineages,
     carried_taxonomy,
-    clade_names,
-    labels_as_taxonomy,
+    from_lineages,
     lineages_of,
     rank_table,
 )
+from ..taxonomy.schemes import INFER
+from ..taxonomy.short_names import clade_names
 from .tables import check_nesting, count_frame, count_values
 
 
 def aggregate_taxa(
-    counts: Any, rank: str, taxonomy: Any = None, *, unnamed: str = "pool"
+    counts: Any,
+    rank: str,
+    taxonomy: Any = None,
+    *,
+    unnamed: str = "pool",
+    ranks: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Sum the counts of the taxa that belong together at a rank.
 
@@ -35,6 +43,8 @@ def aggregate_taxa(
     unnamed : {"pool", "drop"}
         Taxa without a name at that rank are pooled under their nearest named ancestor, as
         ``"unclassified Lachnospiraceae"``, so that no read is lost; or are dropped with a warning.
+    ranks : list of str, optional
+        The rank of each level of lineages without prefixes, as in `read_taxonomy`.
 
     Returns
     -------
@@ -53,11 +63,15 @@ def aggregate_taxa(
     """
     require_choice("unnamed", unnamed, ("pool", "drop"))
     frame = count_frame(counts, check_room=False)
-    table = carried_taxonomy(counts) if taxonomy is None else rank_table(taxonomy)
-    frame, table = _oriented(frame, table)
-    ranks = list(table.columns)
-    if (wanted := rank_among(str(rank).lower(), ranks)) is None:
-        raise InputError(f"The taxonomy has no rank {rank!r}. Its ranks are {examples(ranks, 12)}.")
+    levels = INFER if ranks is None else ranks
+    own = taxonomy is None
+    table = _own_taxonomy(counts, frame, levels) if own else rank_table(taxonomy, levels)
+    frame, ranks = _oriented(frame, table), list(table.columns)
+    if (wanted := rank_among(rank_named(rank) or str(rank).lower(), ranks)) is None:
+        raise InputError(
+            f"The taxonomy has no rank {rank!r}. Its ranks are {examples(ranks, 12)}. If those are "
+            "not their right names, give them with " + option("ranks") + "."
+        )
     ranks = ranks[: ranks.index(wanted) + 1]
     found = lineages_of(table[ranks], frame.columns)
     if absent := [
@@ -95,16 +109,23 @@ def _spelt(lineage: tuple[str | None, ...], ranks: list[str]) -> str:
     return "; ".join(f"{LETTERS[rank]}__{name or ''}" for rank, name in parts if rank in LETTERS)
 
 
-def _oriented(frame: pd.DataFrame, table: pd.DataFrame | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Put the taxa in columns, and return them with their taxonomy."""
-    if table is None:
-        for candidate in (frame, frame.T):
-            if (spelt := labels_as_taxonomy(candidate.columns)) is not None:
-                return candidate, spelt
+def _own_taxonomy(counts: Any, frame: pd.DataFrame, ranks: Any) -> pd.DataFrame:
+    """Return the taxonomy that came with the counts, or that their labels spell out."""
+    spelt = next((axis for axis in frame.axes[::-1] if are_lineages(axis)), None)
+    carried = carried_taxonomy(counts)
+    # Annotation of the samples can have a title such as "species" too.
+    if carried is not None and (spelt is None or spelt.isin(carried.index).any()):
+        return cast(pd.DataFrame, carried_taxonomy(counts, ranks))
+    if spelt is None:
         raise InputError(
             "The counts came without a taxonomy, and their labels are not lineages. Pass "
             + Advice("taxonomy=read_taxonomy(path).", "--taxonomy FILE.")
         )
+    return from_lineages({label: label for label in spelt}, ranks)
+
+
+def _oriented(frame: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """Put the taxa in columns."""
     known = {str(label).strip() for label in table.index}
     rows, columns = (np.mean([str(k).strip() in known for k in axis]) for axis in frame.axes)
     if rows == columns == 0:
@@ -120,4 +141,4 @@ def _oriented(frame: pd.DataFrame, table: pd.DataFrame | None) -> tuple[pd.DataF
                 "Give the samples other IDs than the taxa.",
             )
         )
-    return (frame.T if rows > columns else frame), table
+    return frame.T if rows > columns else frame

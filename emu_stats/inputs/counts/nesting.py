@@ -5,12 +5,13 @@ import re
 import numpy as np
 
 from ...core.algebra.arrays import Array
+from ...exceptions import warn
 from ..taxonomy.lineages import SEPARATOR, rank_of
 
 _ANY_SEPARATOR = re.compile(rf"{SEPARATOR.pattern}|\s*[/>:,]\s*")
 _STRATUM = re.compile(r"unclassified$|[gst]__")
 # Profilers round their percentages.
-_ROUNDING = 1e-3
+ROUNDING = 1e-3
 # Tables of bins, in which a genus holds only the reads that no species took, also list parents.
 # There a parent exceeds its members only now and then, and hardly ever equals them.
 _MOSTLY, _MANY_PARENTS = 0.9, 5
@@ -46,9 +47,16 @@ def nested_clades(names: list[str], Y: Array) -> list[str]:
         if "|" in names[members[0]] and rank_of(names[parent]) and len(parents) == 1:
             return [names[parent]]
         whole, parts = Y[:, parent], Y[:, members].sum(axis=1)
-        if (parts <= whole * (1 + _ROUNDING) + _ROUNDING).all():
+        if (parts <= whole * (1 + ROUNDING) + ROUNDING).all():
             covering += 1
-            exact += bool(parts.any() and np.allclose(parts, whole, _ROUNDING, _ROUNDING))
+            exact += bool(parts.any() and np.allclose(parts, whole, ROUNDING, ROUNDING))
     piped = bool(parents) and all("|" in names[members[0]] for members in parents.values())
     plain = covering >= _MOSTLY * len(parents) and (exact or piped or covering >= _MANY_PARENTS)
     return [names[parent] for parent in parents] if plain or 2 * exact > len(parents) else []
+
+
+def report_loss(kept: float, total: float, rank: str) -> None:
+    """Warn of the reads that a rank does not hold."""
+    if kept < (1 - ROUNDING) * total:
+        share = f"{1 - kept / total:.1%}"
+        warn(f"Left out {share} of the reads, classified only above the rank {rank!r}.")

@@ -27,7 +27,8 @@ def as_note(text: str) -> Note:
 def log_problem(Y: Array, marked: bool) -> str | None:
     """Describe a table (n, J) of ``log(1 + x)``, or return None. scanpy leaves it ``marked``."""
     rows = Y[:_SAMPLES_CHECKED]
-    if Y.max() > _LARGEST_LOG or np.array_equal(rows, np.round(rows)):
+    # The log of a small number is close to the number, so shrunken counts pass for logs too.
+    if not _small_fractions(Y) or (not marked and _are_shrunken_counts(Y)):
         return None
     if marked or any(_are_scaled_counts(np.expm1(rows * np.log(base))) for base in (np.e, 2, 10)):
         return (
@@ -35,6 +36,19 @@ def log_problem(Y: Array, marked: bool) -> str | None:
             + _LOG_REMEDY
         )
     return None
+
+
+def _small_fractions(Y: Array) -> bool:
+    rows = Y[:_SAMPLES_CHECKED]
+    return bool(Y.max() <= _LARGEST_LOG) and not np.array_equal(rows, np.round(rows))
+
+
+def _are_shrunken_counts(Y: Array) -> bool:
+    """Recognise counts that were divided, so that one read is well under 1."""
+    rows = Y[:_SAMPLES_CHECKED]
+    return (
+        _small_fractions(Y) and 0 < rows[rows > 0].min(initial=1) < 0.5 and _are_scaled_counts(rows)
+    )
 
 
 def _are_scaled_counts(rows: Array) -> bool:
@@ -66,6 +80,7 @@ def scale_problem(Y: Array, design_columns: int) -> str | None:
                     f"about {whole} or a little less. " + _REMEDY
                 )
         small = np.median(Y.sum(axis=0)) < 20 * penalty and np.median(Y[Y > 0]) < 0.5
+        small = small or _are_shrunken_counts(Y)
     else:
         small = False
     if small or totals.sum() < 2 * penalty * Y.shape[1]:

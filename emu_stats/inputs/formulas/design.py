@@ -1,5 +1,6 @@
 """A design matrix with its terms as plain data, and the checks that it must pass."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -29,6 +30,12 @@ class Factor(NamedTuple):
             (f"C({self.variables[0]}", "C(Q(", "Q(")
         )
         return self.variables[0] if plain else self.name
+
+    @property
+    def order(self) -> str | None:
+        """The levels from first to last, if the coding's contrasts depend on that."""
+        depends = len(self.levels or ()) > 1 and re.search(r"\b(Poly|Helmert|Diff)\b", self.name)
+        return " < ".join(self.levels or ()) if depends else None
 
 
 class Term(NamedTuple):

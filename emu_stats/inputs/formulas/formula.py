@@ -26,6 +26,7 @@ class Formula:
         if not isinstance(text, str):
             raise InputError(f"The formula must be a string, such as '~ group', not {text!r}.")
         self.text, self._columns = text, [str(name) for name in data.columns]
+        self._data = data
         self.scope = scope.with_outer_namespace({"np": np, "log": np.log, "sqrt": np.sqrt})
         refuse_r_operators(text, data)
         try:
@@ -172,7 +173,7 @@ class Formula:
         undefined = re.findall(r"name '(\w+)' is not defined", str(error))
         for name in [*re.findall(r"\bas\.\w+", self.text), *undefined]:
             outer = "relevel" if "relevel(" in self.text and "factor" in name else name
-            if translation := r_function_error(self.text, outer):
+            if translation := r_function_error(self.text, outer, self._data):
                 return translation
         if isinstance(cause, SyntaxError):
             for name in set(self._columns) & set(re.findall(r"\w+", self.text)):

@@ -10,12 +10,43 @@ _QUOTED = re.compile(r"""(['"]).*?\1""")
 _COVARIANCES = ("ar1", "cs", "diag", "ou", "toep", "us")
 # So few clusters leave a test almost no power, and groups this large afford a coefficient each.
 FEW_GROUPS, LARGE_GROUP = 15, 10
-_FACTOR = "C({x})"
+_FACTOR, _TREND = "C({x}{levels})", "C({x}, Poly{levels})"
+# Words that have an order, which the alphabet would scramble.
+_STAGES = [
+    "none",
+    "never",
+    "healthy",
+    "control",
+    "baseline",
+    "pre",
+    "before",
+    "early",
+    "young",
+    "small",
+    "low",
+    "mild",
+    "during",
+    "mid",
+    "middle",
+    "medium",
+    "intermediate",
+    "moderate",
+    "former",
+    "post",
+    "after",
+    "late",
+    "old",
+    "large",
+    "high",
+    "severe",
+    "current",
+]
 _SPELLINGS = {
     "factor": _FACTOR,
     "as.factor": _FACTOR,
     "as.character": _FACTOR,
-    "ordered": "C({x}, Poly)",
+    "ordered": _TREND,
+    "as.ordered": _TREND,
     "relevel": "C({x}, Treatment({level}))",
     "poly": "{powers}, or the spline bs({x}, df=3)",
     "ns": "cr({x}, df=3, constraints='center')",
@@ -48,7 +79,7 @@ def caret_error(formula: str) -> InputError:
     )
 
 
-def r_function_error(formula: str, name: str) -> InputError | None:
+def r_function_error(formula: str, name: str, data: pd.DataFrame) -> InputError | None:
     """Give patsy's spelling of a call of R's function ``name``, if it is one that we know."""
     call = re.search(rf"(?<![\w.]){re.escape(name)}\(", formula)
     if name not in _SPELLINGS or call is None:
@@ -58,10 +89,32 @@ def r_function_error(formula: str, name: str) -> InputError | None:
     x, _, rest = (part.strip() for part in inside.partition(","))
     level, degree = _QUOTED.search(rest), re.search(r"\d+", rest)
     powers = [x, *(f"I({x}**{k})" for k in range(2, min(int(degree[0]), 9) + 1 if degree else 3))]
-    spelling = _SPELLINGS[name].format(
-        x=x, level=level[0] if level else "'baseline'", powers=" + ".join(powers)
+    template = _TREND if re.search(r"ordered *= *T", rest) else _SPELLINGS[name]
+    listed = re.search(r"(?:^|levels *= *)c\(([^()]*)\)", rest)
+    levels, check = f", levels=[{listed[1]}]" if listed else "", ""
+    if template == _TREND and not listed:
+        levels, check = (
+            f", levels={_likely_order(data, x)}",
+            ", with the levels from lowest to highest",
+        )
+    spelling = template.format(
+        x=x, level=level[0] if level else "'baseline'", powers=" + ".join(powers), levels=levels
     )
-    return InputError(f"{formula[call.start() : end + 1]} is R. Here, write {spelling}.")
+    return InputError(f"{formula[call.start() : end + 1]} is R. Here, write {spelling}{check}.")
+
+
+def _likely_order(data: pd.DataFrame, name: str) -> str:
+    if list(data.columns).count(name) != 1 or (column := data[name].dropna()).nunique() > 12:
+        return "[...]"
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+        return str(column.cat.remove_unused_categories().cat.categories.tolist())
+
+    def place(level: object) -> tuple[int, float, str]:
+        word, digits = str(level).lower(), re.search(r"\d+(\.\d+)?", str(level))
+        number = level if isinstance(level, int | float) else float(digits[0]) if digits else 0
+        return _STAGES.index(word) if word in _STAGES else len(_STAGES), number, word
+
+    return str(sorted(column.astype(object).unique().tolist(), key=place))
 
 
 def _random_effect(term: str, grouping: str, data: pd.DataFrame) -> InputError:

@@ -3,19 +3,26 @@
 import re
 
 RANKS = ("domain", "kingdom", "phylum", "class", "order", "family", "genus", "species", "strain")
+# Every rank that a title or a column of ranks may name, from the top.
+ALL_RANKS = (
+    "domain", "kingdom", "subkingdom", "supergroup", "division", "subdivision", "superphylum",
+    "phylum", "subphylum", "superclass", "class", "subclass", "infraclass", "superorder", "order",
+    "suborder", "infraorder", "superfamily", "family", "subfamily", "tribe", "genus", "subgenus",
+    "species group", "species subgroup", "species", "subspecies", "strain",
+)  # fmt: skip
+ROOTS = ("root", "r__root", "cellular organisms")
+_TITLE = re.compile(r"(?:tax(?:onomy)?[ ._])?(.*?)(?:[ ._]name)?")
 LETTERS = dict(zip(RANKS, "dkpcofgst", strict=True))
 _BY_LETTER = {**{letter: rank for rank, letter in LETTERS.items()}, "sk": "domain"}
 _SAME_RANK = {"domain": "kingdom", "kingdom": "domain"}
-# Without prefixes, a name's position gives its rank.
-_BY_POSITION = RANKS[1:]
 
-_PREFIX = re.compile(r"(?:D_(\d+)__|(sk|[a-z])__|([dkpcofgs]):|([dkpcofgs])_(?=[A-Z]))")
+_PREFIX = re.compile(r"(?:D_(\d+)__|(sk|[a-z])__|([dkpcofgst]):|([dkpcofgs])_(?=[A-Z]))")
 # R turns separators into points, so before a prefix any mark can be one.
-SEPARATOR = re.compile(r"\s*[;|]\s*|[^\w\])]+(?=[dkpcofgst]__)|,(?=[pcofgs]:)")
+SEPARATOR = re.compile(r"\s*[;|]\s*|[^\w\])]+(?=[dkpcofgst]__)|,(?=[kpcofgst]:)")
 _CONFIDENCE = re.compile(r"\((\d{1,3}|[01]\.\d+)\)$")
 _UNNAMED = re.compile(
     r"_*|na|nan|none|other|no blast hit|ambiguous_taxa|un(known|assigned|identified)"
-    r"|unclassified([ _].*)?|.*[ _]unclassified",
+    r"|unclassified([ _].*)?|.*[ _]unclassified|\w+_none",
     re.IGNORECASE,
 )
 
@@ -25,14 +32,23 @@ def rank_of(part: str) -> str | None:
     if (prefix := _PREFIX.match(part)) is None:
         return None
     if prefix[1] is not None:
-        return "domain" if prefix[1] == "0" else rank_at(int(prefix[1]))
+        # SILVA numbers the seven usual ranks.
+        level = int(prefix[1])
+        return ("domain", *RANKS[2:])[level] if level < len(RANKS) - 1 else rank_at(level)
     letter = prefix[2] or prefix[3] or prefix[4]
     return _BY_LETTER.get(letter, letter)
 
 
 def rank_at(position: int) -> str:
-    """Return the rank of a part without a prefix, counting from 0."""
-    return _BY_POSITION[position] if position < len(_BY_POSITION) else f"level_{position + 1}"
+    """Return what to call a level whose rank is unknown, counting from 0."""
+    return f"level_{position + 1}"
+
+
+def rank_named(title: object) -> str | None:
+    """Return the rank that a title or a cell names, if it names one."""
+    found = _TITLE.fullmatch(str(title).strip().lower())
+    rank = found[1].replace("_", " ").replace("superkingdom", "domain") if found else None
+    return rank if rank in ALL_RANKS else None
 
 
 def rank_among(rank: str, present: list[str]) -> str | None:
@@ -48,14 +64,13 @@ def name_in(part: str) -> str | None:
     return None if _UNNAMED.fullmatch(name) else name
 
 
-def parse_lineage(text: str) -> dict[str, str | None]:
-    """Return the name at each rank that a lineage lists."""
-    parts = SEPARATOR.split(text.strip().strip(";"))
-    parts = parts[1:] if parts[0].lower() in ("root", "r__root") else parts
-    ranks = [rank_of(part) for part in parts]
-    if not any(ranks):
-        ranks = [rank_at(position) for position in range(len(parts))]
-    return {rank: name_in(part) for rank, part in zip(ranks, parts, strict=True) if rank}
+def parts_of(text: str) -> list[str]:
+    """Split a lineage below its root, and take the confidences and quotes off its names."""
+    parts = SEPARATOR.split(text.strip().rstrip(";"))
+    parts = [_CONFIDENCE.sub("", part).strip(' "') for part in parts]
+    while len(parts) > 1 and parts[0].lower() in ROOTS:
+        parts = parts[1:]
+    return parts
 
 
 def is_lineage(label: object) -> bool:

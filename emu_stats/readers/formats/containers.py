@@ -7,10 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from ...exceptions import InputError, optional_import, warn
+from ...exceptions import InputError, optional_import, unknown_name, warn
 from ...inputs.counts.scale import log_problem
 from ...inputs.counts.tables import count_frame
-from ...inputs.taxonomy.rank_tables import biom_lineages, carried_taxonomy
+from ...inputs.taxonomy.lineages import rank_named, rank_of
+from ...inputs.taxonomy.rank_tables import LINEAGE_COLUMN, biom_lineages, describes_taxa, rank_table
 from ..text.numbers import typed_column
 from ..text.source import check_size
 
@@ -52,26 +53,48 @@ def container_counts(container: Any, layer: str | None) -> pd.DataFrame:
     if marked and (problem := log_problem(frame.to_numpy(), marked)):
         warn(problem)
     if hasattr(container, "obs"):
-        frame.attrs = ranks_as_attrs(carried_taxonomy(container))
+        frame.attrs = taxonomy_as_attrs(container.var)
     elif lineages := biom_lineages(container):
         frame.attrs["taxonomy"] = lineages
     return frame
 
 
-def ranks_as_attrs(taxonomy: pd.DataFrame | None) -> dict[Any, Any]:
+def taxonomy_as_attrs(annotation: pd.DataFrame) -> dict[Any, Any]:
+    """Keep what bears on a taxonomy. Lineages stay whole, as their ranks may be in doubt."""
+    known = annotation[[title for title in annotation if describes_taxa(title)]]
+    lineages = [title for title in known if LINEAGE_COLUMN.fullmatch(str(title))]
+    titled = sum(bool(rank_named(title)) for title in known)
+    if titled < 2 and lineages and not all(rank_of(str(k)) for k in known[lineages[0]].head(20)):
+        return ranks_as_attrs(known.astype(object))
+    return ranks_as_attrs(rank_table(known)) if titled or lineages else {}
+
+
+def ranks_as_attrs(taxonomy: pd.DataFrame) -> dict[Any, Any]:
     """Return a taxonomy as plain dicts, which pandas can compare when it joins tables."""
-    if taxonomy is None:
-        return {}
     return {
         rank: column.dropna().reindex(column.index, fill_value="").to_dict()
         for rank, column in taxonomy.items()
     }
 
 
-def container_samples(container: Any) -> pd.DataFrame:
-    """Return the samples' annotations. BIOM keeps them as text, so they are typed here."""
-    if hasattr(container, "obs"):
-        return container.obs
+def container_samples(container: Any, id_column: str | None) -> pd.DataFrame:
+    """Return the samples' annotations, under their own names unless a column is chosen."""
+    frame = container.obs if hasattr(container, "obs") else _biom_samples(container)
+    return frame if id_column in (None, frame.index.name) else indexed_by(frame, id_column)
+
+
+def indexed_by(frame: pd.DataFrame, column: Any) -> pd.DataFrame:
+    """Move a column into the index, as text."""
+    if column not in frame:
+        raise unknown_name("column", column, frame.columns)
+    if frame[column].isna().any():
+        raise InputError(f"The column {column!r} cannot label the rows: some of it is missing.")
+    ids = [f"{k:.0f}" if isinstance(k, float) and k.is_integer() else str(k) for k in frame[column]]
+    return frame.drop(columns=column).set_axis(pd.Index(ids, name=column))
+
+
+def _biom_samples(container: Any) -> pd.DataFrame:
+    """BIOM keeps annotations as text, so they are typed here."""
     if (entries := container.metadata(axis="sample")) is None:
         raise InputError("This BIOM table has no sample metadata. Read it from its own file.")
     names = dict.fromkeys(name for entry in entries for name in entry)

@@ -117,6 +117,8 @@ def _unmerge(cells: _Cells, columns: list[int], merges: list[Any]) -> None:
         if len(across) > 1 and merge.min_row in numbers[:_HEADING_ROWS]:
             banners.setdefault(merge.min_row, {}).update(dict.fromkeys(across, value))
     for number, following in pairwise(numbers[: _HEADING_ROWS + 1]):
+        if number not in banners and len(cells[number]) >= max(2, 0.6 * len(columns)):
+            break  # This is the header, and any merged cells below it are data.
         if number not in banners or len(banners[number]) == len(columns):
             continue
         above, below = cells[number] | banners[number], cells[following]

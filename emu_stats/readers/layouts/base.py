@@ -1,8 +1,9 @@
 """What a recogniser is asked, and what it answers."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...exceptions import Advice
+from ...inputs.taxonomy.schemes import INFER
 
 # Where columns go that hold no counts.
 ASIDE = Advice("to attrs", "aside")
@@ -13,6 +14,7 @@ class Request(NamedTuple):
 
     rank: str | None = None
     label: str | None = None
+    ranks: Any = INFER
 
 
 class Layout(NamedTuple):

@@ -3,18 +3,19 @@
 import re
 
 from ...exceptions import InputError, examples, warn
-from ...inputs.taxonomy.lineages import RANKS, is_lineage
+from ...inputs.taxonomy.lineages import is_lineage, rank_named
 from ..text.grid import TAXON_HEADER, Grid
 from .base import ASIDE, Layout
 
 _TAXONOMY = re.compile(
-    r"taxonomy|(consensus ?)?lineage|(ncbi_tax_|clade_tax)id|additional_species", re.IGNORECASE
+    r"taxonomy|(consensus ?|id_|rank_)?lineage|(ncbi_tax_|clade_tax)id|additional_species",
+    re.IGNORECASE,
 )
 # Numbers that describe a feature, as genome, gene and profiling tools title them.
 _DESCRIPTION = re.compile(
     r"((gene|genome|contig|seq(uence)?|eff(ective)?)[ _.]?)?(len|length|size)|start|end|stop"
     r"|(ncbi[ _.]?)?tax(on(omy)?)?[ _.]?id|confidence|gc([ _.]?content)?|completeness"
-    rf"|contamination|(percent[ _.]?)?identity|pident|e.?value|{'|'.join(RANKS)}",
+    r"|contamination|(percent[ _.]?)?identity|pident|e.?value",
     re.IGNORECASE,
 )
 
@@ -28,7 +29,8 @@ def recognise(grid: Grid) -> Layout:
     taxonomy = [k for k in others if _TAXONOMY.fullmatch(header[k])]
     rest = [k for k in others if k not in taxonomy]
     footnotes = list(filter(grid.holds_words, rest))
-    numbers = [k for k in rest if _DESCRIPTION.fullmatch(header[k]) and k not in footnotes]
+    titled = [k for k in rest if _DESCRIPTION.fullmatch(header[k]) or rank_named(header[k])]
+    numbers = [k for k in titled if k not in footnotes]
     notes = sorted({*taxonomy, *footnotes, *numbers})
     used = sorted(set(others) - set(notes))
     if len(used) <= len(footnotes) and len(used) < 2:
@@ -42,4 +44,6 @@ def recognise(grid: Grid) -> Layout:
         warn(f"Moved {titles} " + ASIDE + ": by its title, it holds no counts.")
     lineages = 2 * sum(map(is_lineage, labels[:200])) > len(labels[:200])
     taxa_in_rows = bool(taxonomy or TAXON_HEADER.fullmatch(header[key]) or lineages)
+    if rank_named(header[key]) and any(rank_named(header[k]) for k in notes):
+        notes = sorted([key, *notes])
     return Layout(labels, grid.names(used), taxa_in_rows, grid.notes(notes))

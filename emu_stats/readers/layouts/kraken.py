@@ -1,7 +1,11 @@
 """The tables that Bracken's and KrakenTools' scripts combine from several samples."""
 
+from collections import Counter
+
 from ...exceptions import InputError, examples, option
+from ...inputs.counts.nesting import report_loss
 from ..text.grid import Grid
+from ..text.numbers import parse_number
 from .base import Layout, Request
 
 _CODES = {
@@ -26,6 +30,7 @@ def bracken(grid: Grid, request: Request) -> Layout | None:
     rows = None
     if "taxonomy_lvl" in titles:
         rows = _at_rank(grid.column(header.index("taxonomy_lvl")), request.rank)
+    labels = _apart(labels, next(iter(notes.values()), None), rows)
     return Layout(labels, {k: grid.header[k][:-4] for k in counts}, True, notes, rows, True)
 
 
@@ -36,7 +41,25 @@ def combined_reports(grid: Grid, request: Request) -> Layout | None:
         return None
     codes, ids, names = (grid.column(header.index(k)) for k in ("lvl_type", "taxid", "name"))
     columns = {k: n[:-4] for k, n in enumerate(header) if n.endswith("_all") and n != "tot_all"}
-    return Layout(names, columns, True, {"taxid": ids}, _at_rank(codes, request.rank), True)
+    rows = _at_rank(codes, request.rank)
+    reads = [parse_number(cell, ".") or 0 for cell in grid.column(header.index("tot_all"))]
+    # The root holds every classified read, or in a report without one, the highest rank does.
+    totals = Counter[str]()
+    for code, number in zip(codes, reads, strict=True):
+        totals[code] += int(number) * (code != "U")
+    if rows is not None:
+        report_loss(sum(reads[i] for i in rows), max(totals.values()), str(request.rank))
+    return Layout(_apart(names, ids, rows), columns, True, {"taxid": ids}, rows, True)
+
+
+def _apart(names: list[str], ids: list[str] | None, rows: list[int] | None) -> list[str]:
+    """Add their IDs to the names that several of the chosen rows share."""
+    times = Counter(names if rows is None else (names[i] for i in rows))
+    if ids is None:
+        return names
+    return [
+        f"{name} ({k})" if times[name] > 1 else name for name, k in zip(names, ids, strict=True)
+    ]
 
 
 def _at_rank(codes: list[str], rank: str | None) -> list[int] | None:

@@ -2,7 +2,8 @@
 
 from ...exceptions import InputError, examples, option
 from ...inputs.counts.tables import TAXON_COUNT
-from ...inputs.taxonomy.lineages import RANKS
+from ...inputs.taxonomy.lineages import LETTERS
+from ...inputs.taxonomy.schemes import ranks_of
 from ..text.grid import Grid
 from .base import Layout, Request
 
@@ -48,11 +49,17 @@ def taxonomy_summary(grid: Grid, request: Request) -> Layout | None:
     """Read ``taxlevel, rankID, taxon, daughterlevels, total``, which lists every rank."""
     if " ".join(grid.header[:5]).lower() != "taxlevel rankid taxon daughterlevels total":
         return None
-    letters, lineages = [rank[0] for rank in RANKS[1:-1]], {"0": ""}
+    paths: dict[str, list[str]] = {}
     for place, name in zip(grid.column(1), grid.column(2), strict=True):
-        if level := place.count("."):
-            part = f"{letters[level - 1] if level <= len(letters) else 't'}__{name}"
-            lineages[place] = f"{lineages.get(place.rpartition('.')[0], '')}|{part}".lstrip("|")
+        if "." in place:
+            paths[place] = [*paths.get(place.rpartition(".")[0], []), name]
+    places = ranks_of(list(paths.values()), request.ranks, closed=True)
+    lineages = {
+        place: "|".join(
+            f"{LETTERS.get(str(rank), 'x')}__{name}" for rank, name in zip(ranks, path, strict=True)
+        )
+        for (place, path), ranks in zip(paths.items(), places, strict=True)
+    }
     labels = [lineages.get(place, "") for place in grid.column(1)]
     rows = [i for i, label in enumerate(labels) if label]
     return Layout(labels, grid.names(range(5, len(grid.header))), taxa_in_rows=True, rows=rows)

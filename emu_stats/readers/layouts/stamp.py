@@ -1,12 +1,12 @@
-"""STAMP profiles, in which leading columns give each row's place in a hierarchy."""
+"""STAMP's and Emu's tables, whose leading columns give each row's place in a hierarchy."""
 
 import re
 
-from ...inputs.taxonomy.lineages import RANKS
+from ...inputs.taxonomy.lineages import ALL_RANKS, rank_named
 from ..text.grid import Grid
 from .base import Layout, Request
 
-_LEVEL = re.compile(rf"level[ _]?\d+|{'|'.join(RANKS)}", re.IGNORECASE)
+_LEVEL = re.compile(rf"level[ _]?\d+|clade|superkingdom|{'|'.join(ALL_RANKS)}", re.IGNORECASE)
 
 
 def recognise(grid: Grid, request: Request) -> Layout | None:
@@ -16,13 +16,18 @@ def recognise(grid: Grid, request: Request) -> Layout | None:
         depth += 1
     if not 1 < depth < len(header) or grid.label_position() > 0:
         return None
-    levels = [grid.column(k) for k in range(depth)]
+    titled = {k: ALL_RANKS.index(rank) for k in range(depth) if (rank := rank_named(header[k]))}
+    downwards = sorted(titled, key=titled.__getitem__)
     named = all(_LEVEL.fullmatch(name) for name in header[:2])
-    if not named and len(set(levels[0])) == len(levels[0]):
+    if not named and len(set(grid.column(0))) == len(grid.line_numbers):
         return None
-    lineages = [";".join(parts) for parts in zip(*levels, strict=True)]
+    levels = [grid.column(k) for k in (range(depth) if downwards == list(titled) else downwards)]
+    # Emu leaves the ranks that it has no names for empty.
+    levels = [level for level in levels if any(level)] or levels
+    lineages = [
+        ";".join(parts) if any(parts) else "unassigned" for parts in zip(*levels, strict=True)
+    ]
     distinct = len(set(levels[-1])) == len(lineages) and all(levels[-1])
-    ranked = any(name.lower() in RANKS for name in header[:depth])
-    notes = grid.notes(range(depth)) if ranked else {"taxonomy": lineages}
+    notes = grid.notes(range(depth)) if titled else {"taxonomy": lineages}
     columns = grid.names(range(depth, len(header)))
     return Layout(levels[-1] if distinct else lineages, columns, named, notes, summed=named)

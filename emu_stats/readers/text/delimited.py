@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
 
@@ -19,20 +19,30 @@ _DELIMITERS = "\t;,| "
 BULK_CHARACTERS, _FIRST_LINES = 1_000_000, 60
 
 
-def text_grid(text: str, counts: bool) -> Grid:
-    """Split delimited text. Tables of ``counts`` can be large, and may not have short rows."""
+# From lines and their delimiter to the table among them.
+Cutter = Callable[[list[Line], str | None], Grid]
+
+
+def text_grid(text: str, counts: bool, cut: Cutter | None = None) -> Grid:
+    """Split delimited text. Tables of ``counts`` can be large, and may not have short rows.
+
+    ``cut`` finds a table that may have no header, and whose cells may hold other delimiters.
+    """
     skipped = 0
     if hint := re.match(r'"?sep=(.)"?[^\w\r\n]*(\r\n|\r|\n)', text):
         delimiter, text, skipped = hint[1], text[hint.end() :], 1
-    elif re.match(rf"(#.*\n|\s*\n)*(?:{QIIME_ID.pattern})\t", text[:100_000], re.IGNORECASE):
+    elif re.match(rf"(#.*\n|\s*\n)*(?:{QIIME_ID.pattern})\t", text[:100_000], re.IGNORECASE) or (
+        cut and 2 * len(re.findall(r"(?m)^[^\t\r\n]+\t", text)) > text.count("\n")
+    ):
         delimiter = "\t"
     else:
         start = text[: max(400_000, 4 * text.find("\n"))]
         delimiter = max(_DELIMITERS, key=lambda candidate: _consistency(start, candidate))
-    whole = partial(_grid, text, delimiter, skipped, counts)
+    cut = cut or partial(cut_table, counts=counts)
+    whole = partial(_grid, text, delimiter, skipped, cut)
     if counts and len(text) > BULK_CHARACTERS and delimiter in "\t,":
         lines = text.rstrip("\r\n").split("\n")
-        grid = _grid("\n".join(lines[:_FIRST_LINES]), delimiter, skipped, counts)
+        grid = _grid("\n".join(lines[:_FIRST_LINES]), delimiter, skipped, cut)
         first = grid.rows[0].number
         body = lines[first - skipped - 1 :]
         plain = [row.cells for row in _split("\n".join(body[:2]), delimiter)]
@@ -43,14 +53,14 @@ def text_grid(text: str, counts: bool) -> Grid:
     return whole()
 
 
-def _grid(text: str, delimiter: str, skipped: int, counts: bool) -> Grid:
+def _grid(text: str, delimiter: str, skipped: int, cut: Cutter) -> Grid:
     lines, last = [], Line(0, [])
     for line in _split(text, delimiter):
         if line.number > last.number + 1:
             _check_quotes(line.cells, delimiter, len(last.cells), last.number + 1 + skipped)
         lines.append(Line(line.number + skipped, line.cells))
         last = line
-    return cut_table(lines, delimiter, counts)
+    return cut(lines, delimiter)
 
 
 def _check_quotes(cells: list[str], delimiter: str, width: int, number: int) -> None:

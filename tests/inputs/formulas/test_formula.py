@@ -64,9 +64,10 @@ def test_unused_categories_are_not_levels(counts, samples):
 def test_stray_spaces_in_levels(counts, samples, clean):
     samples.loc["s-01", "group"] = "b\u00a0"
     assert_frame_equal(fit(counts, samples).params, clean.params)
-    samples.loc["s-01", "group"] = "B"
-    with pytest.warns(DataWarning, match="case or punctuation"):
-        fit(counts, samples)
+    for slip in ("B", "b.", "\uff42"):
+        samples.loc["s-01", "group"] = slip
+        with pytest.warns(DataWarning, match="case or punctuation"):
+            fit(counts, samples)
 
 
 def test_the_callers_variables_do_not_hide_patsys_functions(counts, samples, clean):

@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from emu_stats import EmuModel, InputError
+from emu_stats import DataWarning, EmuModel, InputError
 
 from ...studies import fit
 
@@ -60,3 +60,24 @@ def test_the_advice_for_a_random_effect_depends_on_its_groups(counts, samples):
     assert "groups='centre'" not in str(few.value)
     with pytest.raises(InputError, match="pass groups='cage'"):
         fit(counts, samples, "~ x + (1 | cage)")
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["ordered(dose)", "factor(dose, levels=c('low', 'medium', 'high'), ordered=TRUE)"],
+)
+def test_the_hint_for_a_trend_keeps_its_order(term, counts, samples):
+    samples["dose"] = ["high", "low", "medium"] * 8
+    spelling = "C(dose, Poly, levels=['low', 'medium', 'high'])"
+    with pytest.raises(InputError, match=re.escape(spelling)):
+        fit(counts, samples, f"~ {term}")
+    results = fit(counts, samples, f"~ {spelling}")
+    for summary in (results.summary(), results.wald_test("dose").summary()):
+        assert "order low < medium < high" in " ".join(str(summary).split())
+
+
+@pytest.mark.parametrize("coding", ["Poly", "Helmert", "Diff"])
+def test_an_order_from_the_alphabet_gets_a_warning(coding, counts, samples):
+    samples["dose"] = ["high", "low", "medium"] * 8
+    with pytest.warns(DataWarning, match="high < low < medium.*alphabet"):
+        fit(counts, samples, f"~ C(dose, {coding})")

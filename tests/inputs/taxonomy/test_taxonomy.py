@@ -26,6 +26,7 @@ FILES = {
 }  # fmt: skip
 
 
+@pytest.mark.filterwarnings("ignore:The lineages have no prefixes")
 @pytest.mark.parametrize("style", [*FILES, "qza"])
 def test_each_style_gives_the_same_ranks(style, tmp_path):
     if style == "qza":

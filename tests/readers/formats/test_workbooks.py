@@ -67,3 +67,12 @@ def test_a_merged_value_holds_for_each_of_its_rows(workbook):
 def test_a_formula_without_a_value_is_named(reader, workbook):
     with pytest.raises(InputError, match="C4 holds a formula"):
         reader(workbook([*TABLE, ["c", 5, "=B4*2"]]))
+
+
+@pytest.mark.parametrize("row", [2, 3])
+def test_a_merged_cell_among_the_data_is_no_heading(row, workbook):
+    rows = [["sample", "diet", "weight", "length"], *([f"s{k}", "chow", k, k] for k in range(4))]
+    rows[row - 1][2:], rows[row][1] = ["NA", None], None
+    found = read_samples(workbook(rows, lambda sheet: sheet.merge_cells(f"C{row}:D{row}")))
+    assert list(found.index) == ["s0", "s1", "s2", "s3"]
+    assert found["diet"].isna().tolist() == [k == row - 1 for k in range(4)]

@@ -1,0 +1,22 @@
+"""The tables that taxpasta merges from any profiler."""
+
+from ...exceptions import InputError
+from ..text.grid import Grid
+from .base import Layout, Request
+
+_ANNOTATION = ("name", "rank", "lineage", "id_lineage", "rank_lineage")
+
+
+def recognise(grid: Grid, request: Request) -> Layout | None:
+    """Read ``taxonomy_id``, whatever describes it, and a column for each sample."""
+    if grid.header[0] != "taxonomy_id":
+        return None
+    notes = [k for k, title in enumerate(grid.header) if title in _ANNOTATION]
+    columns = grid.names(k for k in range(1, len(grid.header)) if k not in notes)
+    if set(columns.values()) in ({"count"}, {"count", "sample"}):
+        raise InputError(
+            "It is taxpasta's table of one sample, or its long form. Run taxpasta merge --wide."
+        )
+    if not notes or any(map(grid.holds_words, columns)):
+        return None
+    return Layout(grid.column(0), columns, True, grid.notes(notes))
