@@ -152,7 +152,8 @@ def test_counts_that_carry_their_ranks(tool, file):
 
 NESTED = [
     ("2", "superkingdom", "Bacteria", 10), ("10", "genus", "Bacteria;Alpha", 3),
-    ("11", "species", "Bacteria;Alpha;Alpha one", 1), ("12", "species", "Bacteria;Alpha;Alpha two", 2),
+    ("11", "species", "Bacteria;Alpha;Alpha one", 1),
+    ("12", "species", "Bacteria;Alpha;Alpha two", 2),
     ("20", "genus", "Bacteria;Beta", 4), ("21", "species", "Bacteria;Beta;Beta one", 4),
 ]  # fmt: skip
 

@@ -107,6 +107,9 @@ class Shifts:
                     np.maximum(variance + missing_variance(comparison, k, R[part]), least[k])
                 )
                 observed[k, part], errors[k, part] = score / spread, spread / information
+            # Thinning can leave a taxon no read, and then only the centre would be tested.
+            empty = ~R[part].any(axis=1)
+            observed[:, part][:, empty], spreads[part][empty] = 0, 1
             ramps[part] = LEAST_RAMP + RAMP * self._concentration(R[part])
             if self._pooled is not None:
                 R[part] -= np.outer(W[part] @ self._squares, self._pooled)

@@ -224,3 +224,15 @@ def test_memory_is_checked_before_the_work(clean, monkeypatch):
     monkeypatch.setattr("emu_stats.runtime.memory.available_bytes", lambda: 1e6)
     with pytest.raises(InputError, match="shift test of 24 samples"):
         clean.shift_test("group")
+
+
+def test_a_taxon_that_thinning_empties_is_no_discovery():
+    rng = np.random.default_rng(5)
+    arm = np.repeat(["a", "b", "c"], [10, 20, 30])
+    means = rng.gamma(0.5, 40, (60, 100)) * np.where(arm == "b", 0.1, 1)[:, None]
+    single = np.eye(60, dtype=int)[:, 30:]
+    counts = pd.DataFrame(np.hstack([rng.poisson(means), single]))
+    tests = fit(counts, pd.DataFrame({"arm": arm}), "~ arm").shift_test("arm")
+    assert "thinned" in str(tests.summary())
+    # One read in one of thirty samples can be no evidence.
+    assert tests.pvalues.iloc[100:].min() > 0.05
