@@ -15,6 +15,7 @@ _RELEASES = (
     "counts-sheet samples-sheet encoding decimal demo version",
     "at method seed permutations strata report taxonomy aggregate min-prevalence min-depth "
     "centre-prevalence counts-object samples-object label layer blank-as-zero",
+    "baseline pairwise load fdr fold-changes check-calibration ranks",
 )
 # The flags that only some tests take, with their names in the library.
 TEST_OPTIONS = {"seed": "rng", "permutations": "permutations", "strata": "strata", "load": "load"}

@@ -12,7 +12,7 @@ def test_the_example_runs_without_warnings_and_finds_the_planted_taxon():
     (block,) = re.findall(r"code-block:: python\n((?:\n|   .*\n)+)", README)
     command = [sys.executable, "-c", textwrap.dedent(block)]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True)
-    assert re.search(r"^taxon_15 +7\.\d", done.stdout, re.MULTILINE)
+    assert re.search(r"^Fusobacterium +1\d\.\d", done.stdout, re.MULTILINE)
     assert not done.stderr
 
 

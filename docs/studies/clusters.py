@@ -24,6 +24,7 @@ def table():
         yield {
             "counts": DISTRIBUTIONS[distribution],
             "clusters": clusters,
+            "shift": rate(found["shift"] <= 0.05),
             "permutation": rate(found["permutation"] <= 0.05),
             "score": rate(found["score"] <= 0.05),
             "Wald": rate(found["wald"] <= 0.05),

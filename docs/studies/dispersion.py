@@ -13,10 +13,12 @@ def replicate(rng, steady, noisy):
     means = np.exp(rng.normal(3, 1, 100) + rng.normal(0, 0.5, (len(x), 1)))
     counts = rng.poisson(means * rng.gamma(size, 1 / size, means.shape))
     results = EmuModel.from_formula("~ x", pd.DataFrame({"x": x}), counts=counts).fit()
-    return {
-        name: (getattr(results, f"{name}_test")("x", n_jobs=1).table["pvalue"] <= 0.05).mean()
-        for name in ("permutation", "score")
+    tests = {
+        "shift": results.shift_test("x", intervals=False, n_jobs=1),
+        "permutation": results.permutation_test("x", intervals=False, n_jobs=1),
+        "score": results.score_test("x", n_jobs=1),
     }
+    return {name: (each.table["pvalue"] <= 0.05).mean() for name, each in tests.items()}
 
 
 def table():

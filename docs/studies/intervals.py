@@ -1,39 +1,50 @@
-"""Coverage of 95% score and Wald intervals, for a true log fold change of 1."""
-
-from itertools import product
+"""Coverage and width of 95% intervals, on real tables with random labels and known changes."""
 
 import numpy as np
-from replicates import DISTRIBUTIONS, failed, null_taxon, rate, run, save
+import pandas as pd
+from null_studies import SCENARIOS, draw, fit
+from replicates import run, save
 
-from emu_stats import EmuModel, simulate_study
-from tests.oracle import smoothed_median
+CHOSEN = ("10 v 10", "30 v 30", "20 v 120", "shallow", "paired")
+STUDIES, COMMON = 80, 12
+# Score intervals are slow, so they get a few taxa of each kind from a study.
+SCORED = 5
 
 
-def replicate(rng, distribution, n):
-    counts, samples, truth = simulate_study(n, 50, effect=1, distribution=distribution, rng=rng)
-    taxon, b = null_taxon(counts), truth.loc["group[T.treated]"]
-    results = EmuModel.from_formula("~ group", samples, counts=counts).fit()
-    score = results.score_conf_int("group", [taxon], n_jobs=1).iloc[0]
-    wald = results.wald_test("group", [taxon]).table.iloc[0]
-    ends = {"lower": score["lower"], "upper": score["upper"]}
-    ends |= {"wald_lower": wald["lower"], "wald_upper": wald["upper"]}
-    return {name: end - (b[taxon] - smoothed_median(b)) for name, end in ends.items()}
+def replicate(rng, number, scenario):
+    study = draw(SCENARIOS[scenario], number, True, rng)
+    results, changed = fit(study), study.changed
+    few = changed.sample(frac=1, random_state=rng).groupby(changed).head(SCORED).index
+    tables = {
+        "shift": results.shift_test("x", n_jobs=1).table,
+        "permutation": results.permutation_test("x", n_jobs=1).table,
+        "score": results.score_conf_int("x", list(few), n_jobs=1),
+        "Wald": results.wald_test("x").table,
+    }
+    facts = {"truth": study.truth, "common": (study.counts > 0).sum() >= COMMON}
+    ends = {name: table[["lower", "upper"]].assign(**facts) for name, table in tables.items()}
+    return {"ends": pd.concat(ends, names=["interval", "taxon"])}
 
 
 def table():
-    for distribution, n in product(DISTRIBUTIONS, (10, 50)):
-        found = run(replicate, 200, distribution=distribution, n=n)
-        width = found["upper"] - found["lower"]
-        yield {
-            "counts": DISTRIBUTIONS[distribution],
-            "n": n,
-            "score": rate((found["lower"] <= 0) & (found["upper"] >= 0)),
-            "Wald": rate((found["wald_lower"] <= 0) & (found["wald_upper"] >= 0)),
-            "score unbounded": rate(np.isinf(width)),
-            "median width, score": f"{width.median():.2f}",
-            "median width, Wald": f"{(found['wald_upper'] - found['wald_lower']).median():.2f}",
-            "failed": failed(found),
-        }
+    for scenario in CHOSEN:
+        ends = pd.concat(list(run(replicate, STUDIES, True, scenario=scenario)["ends"]))
+        for name, each in ends.groupby("interval", sort=False):
+            covers = each["truth"].between(each["lower"], each["upper"])
+            width, changed, common = (
+                each["upper"] - each["lower"],
+                each["truth"] != 0,
+                each["common"],
+            )
+            yield {
+                "scenario": scenario,
+                "interval": name,
+                "covers, changed": f"{covers[changed].mean():.0%}",
+                "covers, unchanged": f"{covers[~changed].mean():.0%}",
+                "median width, common": f"{width[common].median():.1f}",
+                "unbounded, common": f"{np.isinf(width[common]).mean():.0%}",
+                "unbounded, rare": f"{np.isinf(width[~common]).mean():.0%}",
+            }
 
 
 if __name__ == "__main__":

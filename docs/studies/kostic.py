@@ -19,14 +19,14 @@ model = EmuModel.from_formula(
     "~ tissue", samples, counts=counts, groups="subject", min_prevalence=0.05, min_depth=500
 )
 results = model.fit()
-tests = results.permutation_test("tissue")
+tests = results.shift_test("tissue")
 print(tests.summary(top=8, exp=True))
 
 # The figures
 figure, axes = plt.subplots(1, 2, figsize=(7.2, 3.9), layout="constrained")
 results.plot_taxon("Fusobacterium", "tissue", ax=axes[1])
-tests.plot_forest(axes[0])
+tests.plot_forest(axes[0], top=20)
 figure.savefig(figures / "kostic.png", dpi=130)
-results.check_calibration("tissue", method="permutation").plot().savefig(
+results.check_calibration("tissue", method="shift").plot().savefig(
     figures / "kostic_calibration.png", dpi=130
 )

@@ -1,6 +1,7 @@
 """Studies with a known truth, made from real tables by labelling their samples at random."""
 
 import os
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -8,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from emu_stats import EmuModel
+
 TABLES = ("wirbel", "kostic", "ravel", "turnbaugh")
 FEWEST_READS, MOST_TAXA, FOLD = 500, 300, 10
 
 
 class Plan(NamedTuple):
-    """How samples are drawn and labelled. ``sizes`` counts samples, pairs or families by label."""
+    """How samples are drawn, labelled and changed. ``sizes`` counts units by label."""
 
     sizes: tuple[int, ...]
     unit: str | None = None
@@ -21,6 +24,64 @@ class Plan(NamedTuple):
     formula: str = "~ x"
     depth: float = 1.0
     strata: str | None = None
+    # Replaces the drawing of ``sizes``, from the samples and a generator.
+    labels: Callable | None = None
+    # Of the commoner taxa, the shares that rise and that fall.
+    rising: float = 0.1
+    falling: float = 0.1
+    # How many of the largest taxa rise too.
+    blooms: int = 0
+    # Smaller counts become 0, as a denoiser leaves them.
+    least: int = 1
+
+    @property
+    def term(self):
+        """The tested term: an interaction if there is one, or else x."""
+        return self.formula.removeprefix("~ ").replace(" * ", ":") if "*" in self.formula else "x"
+
+
+def cohorts(samples, rng):
+    """Take 25 samples of each real cohort, of which 4 to 21 become cases."""
+    chosen = samples.sample(frac=1, random_state=rng).rename(columns={"Study": "study"})
+    chosen = chosen.groupby("study").head(25)
+    names = chosen["study"].unique()
+    cases = dict(zip(names, rng.permutation(np.linspace(4, 21, len(names))), strict=True))
+    return chosen.assign(x=1 * (chosen.groupby("study").cumcount() < chosen["study"].map(cases)))
+
+
+def matched_sets(samples, rng):
+    """Make 30 sets of one case and three controls."""
+    chosen = samples.sample(120, random_state=rng)
+    return chosen.assign(set=np.arange(120) // 4, x=1 * (np.arange(120) % 4 == 0))
+
+
+def visits(samples, rng):
+    """Take a window of 8 consecutive visits from each of up to 24 subjects, in two arms."""
+    subjects = rng.permutation(np.array(samples["subject"].unique()))[:24]
+    chosen = samples[samples["subject"].isin(subjects)].sort_values("day")
+    of_each = chosen.groupby("subject")
+    skipped = of_each.size().map(lambda size: rng.integers(max(size - 8, 0) + 1))
+    visit = of_each.cumcount() - chosen["subject"].map(skipped)
+    arm = chosen["subject"].isin(subjects[::2]) * 1
+    return chosen.assign(visit=visit, time=visit / 7, x=arm)[visit.between(0, 7)]
+
+
+def crossover(samples, rng):
+    chosen = visits(samples, rng)
+    period = chosen["visit"] // 4
+    return chosen.assign(period=period, x=1 * (period == chosen["x"]))
+
+
+def switch(samples, rng):
+    """Begin an exposure at another visit in each subject."""
+    chosen = visits(samples, rng)
+    begins = chosen.groupby("subject")["visit"].transform(lambda _: rng.integers(2, 7))
+    return chosen.assign(x=1 * (chosen["visit"] >= begins))
+
+
+def dropout(samples, rng):
+    """Follow one arm for half as long as the other."""
+    return visits(samples, rng).query("x == 1 or visit < 4")
 
 
 SCENARIOS = {
@@ -33,6 +94,10 @@ SCENARIOS = {
     "three groups": Plan((15, 30, 45), formula="~ C(x)"),
     "paired": Plan((30,), "subject", ("kostic", "turnbaugh")),
     "clustered": Plan((20, 10), "family", ("turnbaugh",)),
+    "cohorts": Plan((), None, ("wirbel", "sze"), "~ x + study", labels=cohorts),
+    "one way": Plan((50, 50), rising=0.3, falling=0),
+    "bloom": Plan((50, 50), rising=0.05, falling=0.05, blooms=3),
+    "denoised": Plan((40, 40), tables=("wirbel", "infants"), depth=0.25, least=4),
 }
 # Unequal depths, together with the other difficulties. A depth of 0.2 thins the second group.
 HARDER = {
@@ -47,15 +112,31 @@ HARDER = {
     "treatment by time": SCENARIOS["paired"]._replace(formula="~ x * arm"),
     "treatment by time, shallow": SCENARIOS["paired"]._replace(formula="~ x * arm", depth=0.2),
 }
+SERIES = Plan((), "subject", ("infants", "daily"), labels=visits)
+# Infants change with age, so an exposure that only begins is no null there.
+ADULTS = SERIES._replace(tables=("daily",))
+REPEATED = {
+    "arms, 8 visits": SERIES._replace(formula="~ x + time"),
+    "arms by time": SERIES._replace(formula="~ x * time"),
+    "arms by time, dropout": ADULTS._replace(formula="~ x * time", labels=dropout),
+    "crossover": SERIES._replace(formula="~ x + period", labels=crossover),
+    "exposure begins": ADULTS._replace(labels=switch),
+    "matched sets, strata": Plan((), labels=matched_sets, strata="set"),
+}
 
 
 class Study(NamedTuple):
-    """A table, its labels, and which taxa truly change."""
+    """A table, its labels, and each taxon's true log fold change."""
 
     counts: pd.DataFrame
     samples: pd.DataFrame
     plan: Plan
-    changed: pd.Series
+    truth: pd.Series
+
+    @property
+    def changed(self):
+        """Which taxa truly change."""
+        return self.truth != 0
 
 
 @cache
@@ -67,6 +148,8 @@ def real_table(name):
 
 
 def label(plan, samples, rng):
+    if plan.labels:
+        return plan.labels(samples, rng)
     units = samples[plan.unit] if plan.unit else samples.index.to_series()
     if plan.unit == "subject":
         units = units[units.map(units.value_counts()) == 2]
@@ -90,21 +173,33 @@ def implant(counts, along, up, down, rng):
 
 
 def draw(plan, number, signal, rng):
-    """Make one study. With ``signal``, a fifth of the taxa seen in 20% of samples change."""
+    """Make one study. With ``signal``, some of the taxa seen in 20% of samples change."""
     counts, samples = real_table(plan.tables[number % len(plan.tables)])
     samples = label(plan, samples, rng)
     counts = counts.loc[samples.index].astype(int)
     prevalence = (counts > 0).mean().nlargest(MOST_TAXA)
     counts, lot = counts[prevalence.index], rng.random(len(prevalence))
-    changed = signal & (prevalence >= 0.2) & (lot < 0.2)
-    exposed = samples["x"] * (samples["arm"] if "arm" in plan.formula else 1)
-    counts = implant(counts, exposed, changed & (lot < 0.1), changed & (lot >= 0.1), rng)
+    changed = signal & (prevalence >= 0.2) & (lot < plan.rising + plan.falling)
+    largest = counts.columns.isin(counts.sum().nlargest(plan.blooms).index)
+    up = changed & (lot < plan.rising) | signal & largest
+    down = changed & ~up
+    exposed = samples[plan.term.split(":")].prod(axis=1)
+    counts = implant(counts, exposed, up, down, rng)
     if "batch" in plan.formula:
         lot = rng.random(len(prevalence))
         counts = implant(counts, samples["batch"], lot < 0.15, lot > 0.85, rng)
     counts[:] = rng.binomial(counts, np.where(exposed.to_frame() == 1, plan.depth, 1))
+    counts[counts < plan.least] = 0
     counts = counts.loc[counts.any(axis=1), counts.any()]
-    return Study(counts, samples.loc[counts.index], plan, changed[counts.columns])
+    truth = np.log(FOLD) * (1 * up - down)
+    return Study(counts, samples.loc[counts.index], plan, truth[counts.columns])
+
+
+def fit(study):
+    plan = study.plan
+    return EmuModel.from_formula(
+        plan.formula, study.samples, counts=study.counts, groups=plan.unit
+    ).fit()
 
 
 def score(study, pvalues):

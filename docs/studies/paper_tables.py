@@ -35,6 +35,7 @@ def table(effect, replicates):
             "counts": DISTRIBUTIONS[distribution],
             "J": J,
             "n": n,
+            "shift": rate(found["shift"] <= 0.05),
             "permutation": rate(found["permutation"] <= 0.05),
             "score": rate(found["score"] <= 0.05),
             "paper's score": f"{float(score):.3f}",

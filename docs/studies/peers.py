@@ -1,4 +1,4 @@
-"""Other Python methods, each as a function from a study to its p-values."""
+"""Other Python methods, each as a function from a study to its estimates and p-values."""
 
 import numpy as np
 import pandas as pd
@@ -6,8 +6,12 @@ from scipy import stats
 
 
 def covariates(study):
-    """Return the design's variables. These methods have no clusters, so pairs are ignored."""
-    return study.samples[["x", "batch"] if "batch" in study.plan.formula else ["x"]].astype(float)
+    """Return the design's variables, x first, with a term for the pairs where there are any."""
+    names = [name for name in ("batch", "study") if name in study.plan.formula]
+    names += ["subject"] if study.plan.unit == "subject" else []
+    others = [pd.get_dummies(study.samples[name], drop_first=True) for name in names]
+    design = pd.concat([study.samples["x"], *others], axis=1).astype(float)
+    return design.set_axis(["x", *(f"v{k}" for k in range(1, design.shape[1]))], axis=1)
 
 
 def wilcoxon(study):
@@ -21,7 +25,7 @@ def wilcoxon(study):
     else:
         test = stats.mannwhitneyu if x.nunique() == 2 else stats.kruskal
         found = test(*(group.to_numpy() for _, group in shares.groupby(x))).pvalue
-    return pd.Series(found, shares.columns)
+    return pd.DataFrame({"estimate": (x - x.mean()) @ shares.rank(), "pvalue": found})
 
 
 def deseq2(study):
@@ -37,12 +41,13 @@ def deseq2(study):
     data.deseq2()
     tests = DeseqStats(data, np.eye(design.shape[1] + 1)[1], n_cpus=1, quiet=True)
     tests.summary()
-    return tests.p_values
+    return tests.results_df.rename(columns={"log2FoldChange": "estimate"})
 
 
 def ancombc2(study):
+    """Run scikit-bio's implementation with its defaults. Pairs are ignored."""
     from skbio.stats import composition
 
-    design = covariates(study)
-    found = composition.ancombc2(study.counts, design, "+".join(design)).result
-    return found.xs("x", level=1)["pvalue"]
+    design = covariates(study._replace(plan=study.plan._replace(unit=None)))
+    found = composition.ancombc2(study.counts, design, "+".join(design)).result.xs("x", level=1)
+    return found.rename(columns={found.columns[0]: "estimate"})

@@ -7,7 +7,7 @@ from replicates import failed, run, save
 from emu_stats import EmuModel
 from tests.benchmarks.run import wirbel
 
-PAPER = {"permutation": None, "score": [0, 0, 0, 0, 0], "Wald": [15, 22, 27, 31, 46]}
+PAPER = {"shift": None, "permutation": None, "score": [0] * 5, "Wald": [15, 22, 27, 31, 46]}
 
 
 def replicate(rng):
@@ -16,16 +16,14 @@ def replicate(rng):
     results = EmuModel.from_formula(formula, permuted, counts=counts).fit()
     if not results.converged:
         return {}
-    score, wald = results.score_test("Group", n_jobs=1).table, results.wald_test("Group").table
-    permutation = results.permutation_test("Group", n_jobs=1).table
-    return {
-        "permutation": (permutation["qvalue"] <= 0.1).sum(),
-        "permutation without p": permutation["pvalue"].isna().sum(),
-        "score": (score["qvalue"] <= 0.1).sum(),
-        "Wald": (wald["qvalue"] <= 0.1).sum(),
-        "score without p": score["pvalue"].isna().sum(),
-        "Wald without p": wald["pvalue"].isna().sum(),
+    tests = {
+        "shift": results.shift_test("Group", intervals=False, n_jobs=1),
+        "permutation": results.permutation_test("Group", intervals=False, n_jobs=1),
+        "score": results.score_test("Group", n_jobs=1),
+        "Wald": results.wald_test("Group"),
     }
+    found = {name: (each.table["qvalue"] <= 0.1).sum() for name, each in tests.items()}
+    return found | {f"{name} without p": each.pvalues.isna().sum() for name, each in tests.items()}
 
 
 def table():

@@ -1,68 +1,53 @@
-"""Error rates and power on real tables with random labels, beside other methods."""
+"""Error rates and power on real tables with random labels, beside other methods.
 
-import sys
+Each run replaces its own rows of the results, so a part can be repeated alone.
+"""
+
+import argparse
 
 import numpy as np
 import pandas as pd
-import peers
-from null_studies import SCENARIOS, draw, score
-from replicates import run, save
+from methods import METHODS, SLOW
+from null_studies import HARDER, REPEATED, SCENARIOS, draw, fit, score
+from replicates import RESULTS, run
 
-from emu_stats import EmuModel, Reference
-
+PLANS = SCENARIOS | HARDER | REPEATED
 STUDIES, FOR_SLOW_PEERS = 80, 40
-# Neither has a joint test of a factor, and each takes seconds.
-SLOW_PEERS = {"PyDESeq2": peers.deseq2, "ancombc2": peers.ancombc2}
 
 
-def own_methods(study):
-    plan = study.plan
-    model = EmuModel.from_formula(
-        plan.formula, study.samples, counts=study.counts, groups=plan.unit
-    )
-    results = model.fit()
-    steady = (study.counts.loc[:, ~study.changed] > 0).sum().idxmax()
-    tests = {
-        "permutation": results.permutation_test("x", n_jobs=1),
-        "score": results.score_test("x", n_jobs=1),
-        "Wald": results.wald_test("x"),
-        "permutation, one reference": results.with_constraint(Reference(steady)).permutation_test(
-            "x", n_jobs=1
-        ),
-    }
-    if len(plan.sizes) > 2:
-        tests["permutation, pairwise"] = results.permutation_test_pairwise("x", n_jobs=1)
-        tests["score, pairwise"] = results.score_test_pairwise("x", n_jobs=1)
-    return {name: each.table["pvalue"] for name, each in tests.items()}
+def applies(method, scenario):
+    if "pairwise" in method:
+        return scenario == "three groups"
+    if "reference" in method:
+        return scenario in ("30 v 30", "shallow", "paired")
+    if method in SLOW:
+        # Neither has a joint test of a factor.
+        return scenario in SCENARIOS and scenario != "three groups"
+    return method in ("shift", "permutation") or (scenario in SCENARIOS and "shares" not in method)
 
 
-def replicate(rng, number, scenario, signal):
-    study = draw(SCENARIOS[scenario], number, signal, rng)
-    found = own_methods(study) | {"Wilcoxon": peers.wilcoxon(study)}
-    if number < FOR_SLOW_PEERS and len(study.plan.sizes) < 3:
-        for name, method in SLOW_PEERS.items():
-            try:
-                found[name] = method(study)
-            except (ValueError, KeyError, np.linalg.LinAlgError):
-                found[name] = pd.Series(dtype=float)
-    judged = {}
-    for name, pvalues in found.items():
-        if pvalues.index.nlevels > 1:
-            pvalues = pvalues.droplevel(0)
-        judged |= {(name, key): value for key, value in score(study, pvalues).items()}
-        judged[name, "failed"] = pvalues.isna().all()
-    return judged
+def rows(scenario, methods):
+    def replicate(rng, number, scenario, signal):
+        study = draw(PLANS[scenario], number, signal, rng)
+        results, judged = fit(study), {}
+        for name in methods:
+            if name in SLOW and number >= FOR_SLOW_PEERS:
+                continue
+            pvalues = METHODS[name](study, results)["pvalue"]
+            pvalues = pvalues.droplevel(0) if pvalues.index.nlevels > 1 else pvalues
+            judged |= {(name, key): value for key, value in score(study, pvalues).items()}
+            judged[name, "failed"] = pvalues.isna().all()
+        return judged
 
-
-def rows(scenario):
     null, signal = (
-        run(replicate, STUDIES, True, scenario=scenario, signal=s) for s in (False, True)
+        run(replicate, STUDIES, True, scenario=scenario, signal=s).astype(float)
+        for s in (False, True)
     )
-    for name in dict.fromkeys(name for name, _ in null):
+    for name in methods:
         yield {
             "scenario": scenario,
             "method": name,
-            "any false": null[name, "any"].dropna().astype(float).mean(),
+            "any false": null[name, "any"].mean(),
             "p < 0.05": null[name, "p05"].mean(),
             "FDR": signal[name, "fdr"].mean(),
             "power": np.nan if "pairwise" in name else signal[name, "power"].mean(),
@@ -70,21 +55,21 @@ def rows(scenario):
         }
 
 
-def compact(table, methods):
-    cells = table[["any false", "FDR", "power"]].map(lambda v: f"{v:.2f}".removeprefix("0"))
-    wide = cells.agg(" / ".join, axis=1).unstack().reindex(table.index.unique(0))[methods]
-    wide = wide.fillna("")
-    power = table["power"].unstack()[methods].mean().map("{:.3f}".format)
-    return pd.concat([wide, power.rename("mean power").to_frame().T]).rename_axis("scenario")
+def update(found):
+    path, keys = RESULTS / "real_tables.csv", ["scenario", "method"]
+    table = pd.concat([pd.read_csv(path), found]).drop_duplicates(keys, keep="last")
+    order = [(scenario, method) for scenario in PLANS for method in METHODS]
+    table = table.set_index(keys)
+    table.loc[[key for key in order if key in table.index]].round(4).to_csv(path)
 
 
 if __name__ == "__main__":
-    found = []
-    for scenario in SCENARIOS:
-        found += rows(scenario)
-        save("real_tables_all", pd.DataFrame(found).round(4))
-        print(scenario, file=sys.stderr)
-    table = pd.DataFrame(found).set_index(["scenario", "method"])
-    own = ["permutation", "permutation, one reference", "score", "Wald"]
-    save("real_tables", compact(table, own).reset_index())
-    save("real_peers", compact(table, ["permutation", "Wilcoxon", *SLOW_PEERS]).reset_index())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--scenarios", nargs="+", choices=PLANS, default=PLANS)
+    given = parser.parse_args()
+    for scenario in given.scenarios:
+        if methods := [name for name in given.methods if applies(name, scenario)]:
+            found = pd.DataFrame(rows(scenario, methods))
+            print(found.round(3).to_string(index=False), flush=True)
+            update(found)

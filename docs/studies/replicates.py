@@ -40,9 +40,11 @@ def null_taxon(counts):
 
 def pvalues(results, hypothesis, taxon):
     """Return each test's p-values, NaN where a fit failed."""
+    # One test at the 5% level needs few permutations.
+    brief = {"permutations": 1999, "intervals": False, "n_jobs": 1}
     tests = {
-        # One test at the 5% level needs few permutations.
-        "permutation": results.permutation_test(hypothesis, [taxon], permutations=1999, n_jobs=1),
+        "shift": results.shift_test(hypothesis, [taxon], **brief),
+        "permutation": results.permutation_test(hypothesis, [taxon], **brief),
         "score": results.score_test(hypothesis, [taxon], n_jobs=1),
         "wald": results.wald_test(hypothesis, [taxon]),
     }

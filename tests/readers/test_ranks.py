@@ -198,3 +198,13 @@ def test_a_kraken_report_keeps_namesakes_apart_and_counts_what_is_left(file):
     with pytest.warns(DataWarning, match="Left out 70.0% of the reads"):
         found = read_counts(file(text.replace("|", "\t")), rank="genus")
     assert found.loc["A"].to_dict() == {"Bacillus (1386)": 5, "Bacillus (55087)": 15}
+
+
+def test_a_rank_that_names_cannot_show_is_reported():
+    lineages = {
+        "v0": f"Bacteria;FCB group;{ABOVE};Alpha",
+        "v1": "Bacteria;Betota;x;y;Betaceae;Beta",
+    }
+    with pytest.warns(DataWarning, match="Some show no class or order"):
+        found = summed(COUNTS[["v0", "v1"]], "class", lineages)
+    assert found == {"Alphia": 1, "unclassified Betota": 2}

@@ -1,6 +1,6 @@
 """Relabellings of the tested variable, drawn at random or listed in full.
 
-Step 6 of "The permutation test" in ``docs/method.rst``.
+See "What is exchanged" in ``docs/hypotheses.rst``.
 """
 
 from collections import Counter

@@ -127,9 +127,9 @@ def _infer(lineages: Sequence[Names], own: Places, closed: bool) -> _Placed:
     """Place every name, or refuse. ``own`` holds the stated rank of each lineage's last name."""
     votes = [_family_places(names, rank) for names, rank in zip(lineages, own, strict=True)]
     scheme = _scheme(lineages, votes, closed)
-    singly = _by_name(lineages, own)
     family = {scheme.index("family")} if scheme else set()
     fits = [bool(scheme) and vote <= family for vote in votes]
+    singly = [[]] * len(fits) if all(fits) else _by_name(lineages, own)
     levels: Places = [*scheme, *map(rank_at, range(len(scheme), max(map(len, lineages))))]
     places = [
         levels[: len(names)] if fit else alone
@@ -154,9 +154,17 @@ def _infer(lineages: Sequence[Names], own: Places, closed: bool) -> _Placed:
         names, ranks = max(zip(lineages, places, strict=True), key=lambda pair: len(set(pair[1])))
         shown = [f"{rank} {name}" for name, rank in zip(names, ranks, strict=True) if rank]
         account = f"each name's rank was inferred from its form, as in {', '.join(shown)}"
+    if gaps := [rank for rank in _USUAL[1:-1] if any(_skips(each, rank) for each in places)]:
+        account += f". Some show no {' or '.join(gaps)}, and count as unclassified there"
     if unplaced:
         account += f". No rank was found for {examples(dict.fromkeys(unplaced), 3)}, left unnamed"
     return _Placed(places, f"The lineages have no prefixes, so {account}.")
+
+
+def _skips(places: Places, rank: str) -> bool:
+    """Say whether a lineage goes below a rank that one of its unplaced names might have."""
+    below = _USUAL[_USUAL.index(rank) + 1 :]
+    return None in places and rank not in places and any(each in below for each in places)
 
 
 def _first(names: Names, ending: str) -> int | None:
@@ -241,7 +249,7 @@ def _evident(names: Names) -> dict[str, int]:
         return next((k for k in range(start, len(names)) if pattern.fullmatch(names[k])), None)
 
     domain, order = matching(_DOMAIN), _first(names, "ales")
-    family = _first(names, "aceae")
+    family = _first(names, "(aceae|viridae)")
     family = _first(names, "(idae)(?<!ycetidae)") if family is None and order is None else family
     genus, species = _binomial(names) or (None, None)
     if genus is None and family is not None:
@@ -249,8 +257,13 @@ def _evident(names: Names) -> dict[str, int]:
     phylum = matching(_PHYLUM, 0 if domain is None else domain + 1)
     # In a lineage that ends early, a lone name under the phylum could be of any rank.
     classes = _first(names, "(phyceae|mycetes|opsida)")
-    if phylum is not None and order == phylum + 2:
-        classes = phylum + 1
+    below = phylum is not None and order is not None and order > phylum + 1
+    if (
+        below
+        and order
+        and (order - 2 == phylum or (classes is None and names[order - 1][-2:] == "ia"))
+    ):
+        classes = order - 1
     found = {
         "domain": domain, "kingdom": matching(_KINGDOM), "phylum": phylum, "class": classes,
         "order": order, "family": family, "genus": genus, "species": species,

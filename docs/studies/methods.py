@@ -1,0 +1,48 @@
+"""Every method that the studies compare, as a function from a study and its fit to a table."""
+
+import numpy as np
+import pandas as pd
+import peers
+
+from emu_stats import Reference
+
+
+def relabelling(name, **options):
+    def table(study, results):
+        plan = study.plan
+        test = getattr(results, name)
+        return test(plan.term, strata=plan.strata, intervals=False, n_jobs=1, **options).table
+
+    return table
+
+
+def one_reference(study, results):
+    steady = (study.counts.loc[:, ~study.changed] > 0).sum().idxmax()
+    return METHODS["shift"](study, results.with_constraint(Reference(steady)))
+
+
+def peer(method):
+    def table(study, results):
+        try:
+            return method(study)
+        except (ValueError, KeyError, np.linalg.LinAlgError):
+            return pd.DataFrame(columns=["estimate", "pvalue"], dtype=float)
+
+    return table
+
+
+METHODS = {
+    "shift": relabelling("shift_test"),
+    "shift, shares": relabelling("shift_test", load="equal"),
+    "shift, one reference": one_reference,
+    "shift, pairwise": relabelling("shift_test_pairwise"),
+    "permutation": relabelling("permutation_test"),
+    "permutation, pairwise": relabelling("permutation_test_pairwise"),
+    "score": lambda study, results: results.score_test(study.plan.term, n_jobs=1).table,
+    "score, pairwise": lambda study, results: results.score_test_pairwise("x", n_jobs=1).table,
+    "Wald": lambda study, results: results.wald_test(study.plan.term).table,
+    "Wilcoxon": peer(peers.wilcoxon),
+    "PyDESeq2": peer(peers.deseq2),
+    "ancombc2": peer(peers.ancombc2),
+}
+SLOW = ("PyDESeq2", "ancombc2")
