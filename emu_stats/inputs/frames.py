@@ -11,6 +11,7 @@ import pandas as pd
 
 # Marks a table that cannot have had an index, so that a column must hold any IDs.
 WITHOUT_INDEX = "emu_stats without index"
+_TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 
 
 def as_pandas(table: Any) -> Any:
@@ -110,6 +111,12 @@ def has_labels(index: pd.Index) -> bool:
 def plain_text(text: str) -> str:
     """Remove differences that cannot be seen: stray or no-break spaces, and composed accents."""
     return unicodedata.normalize("NFC", text).replace("\u00a0", " ").strip()
+
+
+def loose_spelling(text: str) -> str:
+    """Remove what a slip in typing adds. A sign, as in ER+ and ER-, is meant."""
+    plain = unicodedata.normalize("NFKC", text).casefold().translate(_TYPOGRAPHY)
+    return " ".join(plain.split()).rstrip(" .,;:\u3002")
 
 
 def plain_labels(labels: pd.Index) -> pd.Index:

@@ -2,7 +2,7 @@
 
 import re
 
-from ..exceptions import count_of, in_python, warn
+from ..exceptions import InputError, count_of, in_python, warn
 from ..inputs.taxonomy.lineages import (
     SEPARATOR,
     is_lineage,
@@ -10,6 +10,7 @@ from ..inputs.taxonomy.lineages import (
     rank_named,
     rank_of,
 )
+from ..inputs.taxonomy.rank_tables import LINEAGE_COLUMN
 from .text.grid import Grid, Line, is_known_header
 from .text.headers import cut_table
 from .text.numbers import is_number
@@ -18,6 +19,7 @@ _SINTAX = re.compile(r"[a-z]:.*\([01]\.\d+\)")
 _SINTAX_PART = re.compile(r"([a-z]:.*?)\(([01]\.\d+)\)(?:,|$)")
 # Dereplication adds each sequence's reads to its label, and tables of counts leave them out.
 _SIZE = re.compile(r";size=\d+;?$")
+_TITLE_ROWS = 10
 
 
 def taxonomy_grid(lines: list[Line], delimiter: str | None, least: float) -> Grid:
@@ -44,8 +46,13 @@ def _cell(row: Line, k: int) -> str:
 def _sintax(rows: list[Line], least: float) -> _Table | None:
     """Read a label, a prediction with confidences, a strand, and the prediction after a cutoff."""
     given = [row for row in rows if _cell(row, 1) not in ("", "*")]
-    if not given or not all(_SINTAX.fullmatch(row.cells[1]) for row in given):
+    others = [row for row in given if not _SINTAX.fullmatch(row.cells[1])]
+    if 2 * len(others) >= len(given):
         return None
+    if others:
+        raise InputError(
+            f"Line {others[0].number} is not a prediction of SINTAX, as the others are. Remove it."
+        )
     if any(len(row.cells) > 3 for row in given):
         return ["taxonomy"], [[_cell(row, 3).strip("*")] for row in rows]
     calls = [_SINTAX_PART.findall(_cell(row, 1)) for row in rows]
@@ -58,12 +65,21 @@ def _rdp(rows: list[Line], least: float) -> _Table | None:
     for row in rows:
         cells = row.cells[1 + (_cell(row, 1) in ("", "-", "+")) :]
         found = [each for each in zip(*[iter(cells)] * 3, strict=False) if any(each)]
-        if not all(is_number(score) and rank.isalpha() for _, rank, score in found):
+        if not all(rank.isalpha() for _, rank, _ in found):
             return None
         triples.append([(name, rank_named(rank), score) for name, rank, score in found])
     ranks = list(dict.fromkeys(rank for each in triples for _, rank, _ in each if rank))
-    if len(ranks) < 2:
+    # Every row names its ranks again, as no table with a header does.
+    if (
+        len(ranks) < 2
+        or 2 * sum(any(rank for _, rank, _ in each) for each in triples[1:]) < len(rows) - 1
+    ):
         return None
+    if not any(is_number(score) for each in triples for *_, score in each):
+        return None
+    for row, each in zip(rows, triples, strict=True):
+        for score in (score for *_, score in each if not re.fullmatch(r"[01]([.,]\d+)?", score)):
+            raise InputError(f"Line {row.number}: the confidence {score!r} is not from 0 to 1.")
     kept = _confident([[(name, score) for name, _, score in each] for each in triples], least)
     by_rank = [
         {rank: name for (_, rank, _), name in zip(each, names, strict=False)}
@@ -76,7 +92,9 @@ def _confident(calls: list[list[tuple[str, str]]], least: float) -> list[list[st
     """End each lineage before its first doubtful name."""
     kept = []
     for call in calls:
-        doubtful = (k for k, (_, score) in enumerate(call) if float(score) < least)
+        doubtful = (
+            k for k, (_, score) in enumerate(call) if float(score.replace(",", ".")) < least
+        )
         kept.append([name for name, _ in call[: next(doubtful, len(call))]])
     if cut := sum(len(names) < len(call) for names, call in zip(kept, calls, strict=True)):
         warn(
@@ -86,12 +104,18 @@ def _confident(calls: list[list[tuple[str, str]]], least: float) -> list[list[st
     return kept
 
 
+def _has_titles(row: Line) -> bool:
+    return any(rank_named(cell) or LINEAGE_COLUMN.fullmatch(cell) for cell in row.cells)
+
+
 def _plain(rows: list[Line]) -> _Table | None:
     """Read labels with lineages or columns of names, if the first row is like those below."""
-    if len(rows) < 2 or is_known_header(rows[0].cells[0]) or not rows[0].cells[0]:
+    # A header may stand below some lines of titles.
+    titled = any(is_known_header(row.cells[0]) or _has_titles(row) for row in rows[:_TITLE_ROWS])
+    if len(rows) < 2 or titled or not rows[0].cells[0]:
         return None
     top, below = _cell(rows[0], 1), [_cell(row, 1) for row in rows[1:]]
-    if any(map(is_number, below)) or any(map(rank_named, rows[0].cells)):
+    if any(map(is_number, below)) or not (top or is_lineage(below[0])):
         return None
     if any(is_lineage(cell) and SEPARATOR.search(cell) for cell in [top, *below[:200]]):
         tops = {SEPARATOR.split(cell)[0] for cell in below}

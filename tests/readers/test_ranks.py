@@ -208,3 +208,25 @@ def test_a_rank_that_names_cannot_show_is_reported():
     with pytest.warns(DataWarning, match="Some show no class or order"):
         found = summed(COUNTS[["v0", "v1"]], "class", lineages)
     assert found == {"Alphia": 1, "unclassified Betota": 2}
+
+
+def test_titles_above_a_header_are_no_taxa(file):
+    text = "Results of run 4\t\nMarch\t\n" + rows("Feature ID|Taxon", "{id}|k__Bacteria; g__{g}")
+    assert list(read_taxonomy(file(text)).index) == list(COUNTS)
+
+
+def test_a_bad_confidence_is_refused(file):
+    text = rows("", "{id}||Bacteria|domain|1.0|{g}|genus|0.9{j}").replace("0.91", "NA")
+    with pytest.raises(InputError, match="Line 2: the confidence 'NA'"):
+        read_taxonomy(file(text))
+
+
+def test_a_slip_that_splits_a_genus_gets_a_warning():
+    lineages = {"v0": "f__A\u00e9;g__X", "v1": "f__Ae\u0301;g__X", "v2": "f__a\u00e9.;g__X"}
+    with pytest.warns(DataWarning, match="differ only in case or punctuation"):
+        assert list(summed(COUNTS, "genus", lineages).values()) == [3, 4]
+
+
+def test_one_stray_line_does_not_switch_off_the_cutoff(file):
+    with pytest.raises(InputError, match="Line 1 is not a prediction"):
+        read_taxonomy(file("query\tcall\tstrand\tkept\n" + rows(*TAXONOMIES["SINTAX"])))

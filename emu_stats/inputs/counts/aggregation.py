@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from ...exceptions import Advice, InputError, count_of, examples, option, require_choice, warn
+from ..frames import loose_spelling
 from ..taxonomy.lineages import LETTERS, rank_among, rank_named
 from ..taxonomy.rank_tables import (
     are_lineages,
@@ -89,6 +90,12 @@ def aggregate_taxa(
     members = sparse.csr_array((np.ones(len(codes)), (codes, range(len(codes)))))
     sums = np.array([members @ row for row in Y])
     names = clade_names(list(clades), ranks, len(ranks) - 1)
+    spellings = pd.Index([";".join(loose_spelling(k or "") for k in each) for each in clades])
+    if (twins := spellings.duplicated(keep=False)).any():
+        warn(
+            f"The lineages of {examples(np.array(names)[twins].tolist())} differ only in case or "
+            "punctuation, and were kept apart. If they are the same, correct the taxonomy."
+        )
     whole = all(dtype.kind in "iu" for dtype in set(frame.dtypes))
     result = pd.DataFrame(sums.astype(np.int64) if whole else sums, frame.index, names)
     if unnamed == "drop" and not (named := np.array([bool(c[-1]) for c in clades])).all():

@@ -1,15 +1,12 @@
 """Columns of covariates, put in the forms that patsy reads correctly."""
 
-import unicodedata
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...exceptions import Advice, InputError, examples, unknown_name, warn
-from ..frames import plain_text
-
-_TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
+from ..frames import loose_spelling, plain_text
 
 
 def tidy(column: pd.Series) -> pd.Series:
@@ -63,12 +60,6 @@ def check_finite(name: str, column: pd.Series, samples: pd.Index) -> None:
         )
 
 
-def _spelling(level: str) -> str:
-    """Remove what a slip in typing adds. A sign, as in ER+ and ER-, is meant."""
-    plain = unicodedata.normalize("NFKC", level).casefold().translate(_TYPOGRAPHY)
-    return " ".join(plain.split()).rstrip(" .,;:\u3002")
-
-
 def check_text_column(name: str, column: pd.Series, samples: pd.Index) -> None:
     """Refuse numbers or dates that would silently become a factor."""
     if column.dtype.kind in "mM":
@@ -93,7 +84,7 @@ def check_text_column(name: str, column: pd.Series, samples: pd.Index) -> None:
         if numbers.nunique() > len(column) / 3 or (numbers % 1 != 0).any():
             raise InputError(f"The column {name!r} holds numbers stored as text: " + remedy)
     levels = pd.Series(text.unique())
-    if (twins := levels[levels.map(_spelling).duplicated(keep=False)]).size:
+    if (twins := levels[levels.map(loose_spelling).duplicated(keep=False)]).size:
         warn(
             f"The levels {examples(twins)} of {name!r} differ only in case or punctuation, and "
             "are treated as different groups. If they are the same, correct the spelling."

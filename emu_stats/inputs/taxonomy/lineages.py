@@ -2,6 +2,8 @@
 
 import re
 
+from ..frames import plain_text
+
 RANKS = ("domain", "kingdom", "phylum", "class", "order", "family", "genus", "species", "strain")
 # Every rank that a title or a column of ranks may name, from the top.
 ALL_RANKS = (
@@ -58,7 +60,7 @@ def rank_among(rank: str, present: list[str]) -> str | None:
 
 def name_in(part: str) -> str | None:
     """Return one part without its prefix and confidence, or None if it names nothing."""
-    part = part.strip()
+    part = plain_text(part)
     prefix = _PREFIX.match(part)
     name = _CONFIDENCE.sub("", part[prefix.end() if prefix else 0 :]).strip(' "')
     return None if _UNNAMED.fullmatch(name) else name
@@ -66,7 +68,7 @@ def name_in(part: str) -> str | None:
 
 def parts_of(text: str) -> list[str]:
     """Split a lineage below its root, and take the confidences and quotes off its names."""
-    parts = SEPARATOR.split(text.strip().rstrip(";"))
+    parts = SEPARATOR.split(plain_text(text).rstrip(";"))
     parts = [_CONFIDENCE.sub("", part).strip(' "') for part in parts]
     while len(parts) > 1 and parts[0].lower() in ROOTS:
         parts = parts[1:]
