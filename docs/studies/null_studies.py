@@ -33,6 +33,8 @@ class Plan(NamedTuple):
     blooms: int = 0
     # Smaller counts become 0, as a denoiser leaves them.
     least: int = 1
+    # Which samples have the lesser depth, if not those that the tested term marks.
+    shallow: str | None = None
 
     @property
     def term(self):
@@ -47,6 +49,12 @@ def cohorts(samples, rng):
     names = chosen["study"].unique()
     cases = dict(zip(names, rng.permutation(np.linspace(4, 21, len(names))), strict=True))
     return chosen.assign(x=1 * (chosen.groupby("study").cumcount() < chosen["study"].map(cases)))
+
+
+def two_by_two(samples, rng):
+    return samples.sample(80, random_state=rng).assign(
+        x=np.arange(80) % 2, site=np.arange(80) // 40
+    )
 
 
 def matched_sets(samples, rng):
@@ -111,6 +119,10 @@ HARDER = {
     "clustered, 8 deep v 22": Plan((8, 22), "family", ("turnbaugh",), depth=0.2),
     "treatment by time": SCENARIOS["paired"]._replace(formula="~ x * arm"),
     "treatment by time, shallow": SCENARIOS["paired"]._replace(formula="~ x * arm", depth=0.2),
+    "2 x 2, one cell shallow": Plan((), formula="~ x * site", depth=0.2, labels=two_by_two),
+    "one site's cases shallow": Plan(
+        (), formula="~ x + site", depth=0.2, labels=two_by_two, shallow="x * site"
+    ),
 }
 SERIES = Plan((), "subject", ("infants", "daily"), labels=visits)
 # Infants change with age, so an exposure that only begins is no null there.
@@ -188,7 +200,8 @@ def draw(plan, number, signal, rng):
     if "batch" in plan.formula:
         lot = rng.random(len(prevalence))
         counts = implant(counts, samples["batch"], lot < 0.15, lot > 0.85, rng)
-    counts[:] = rng.binomial(counts, np.where(exposed.to_frame() == 1, plan.depth, 1))
+    shallow = samples.eval(plan.shallow) if plan.shallow else exposed
+    counts[:] = rng.binomial(counts, np.where(shallow.to_frame() == 1, plan.depth, 1))
     counts[counts < plan.least] = 0
     counts = counts.loc[counts.any(axis=1), counts.any()]
     truth = np.log(FOLD) * (1 * up - down)

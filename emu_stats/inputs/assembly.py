@@ -1,6 +1,5 @@
 """Align, filter and check the counts and the covariates."""
 
-import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from numbers import Real
@@ -152,7 +151,11 @@ def assemble(
         )
     require_room(len(Y), Y.shape[1], {term.name: len(term.columns) for term in design.terms})
     check_design(design, list(labels[kept]))
-    notes = _orders(design, variables)
+    notes = [
+        f"The contrasts of {factor.short_name} follow the order {factor.order}."
+        for factor in design.factors.values()
+        if factor.order
+    ]
     if depths is not None:
         Y *= (reads[kept[read]] / totals[kept[read]])[:, None]
         notes.append("Each sample's counts were rescaled to sum to its given depth.")
@@ -230,20 +233,6 @@ def _settle(
         if coded.all():
             return design, prevalence, used
         selection.drop_missing(_spread(~coded, kept), "value of a transformed covariate")
-
-
-def _orders(design: Design, variables: dict[str, Any]) -> list[str]:
-    """State each order of levels that a contrast depends on, and warn if the alphabet set it."""
-    notes = []
-    for factor in (each for each in design.factors.values() if each.order):
-        notes.append(f"The contrasts of {factor.short_name} follow the order {factor.order}.")
-        column = variables.get(factor.short_name)
-        if getattr(column, "dtype", None) == object and not re.search(r"levels|\[", factor.name):  # noqa: E721
-            warn(
-                f"{notes[-1]} That is only the alphabet's. State the true one, as in "
-                f"{factor.name[:-1]}, levels=[...])."
-            )
-    return notes
 
 
 def _covariates(data: pd.DataFrame, variables: dict[str, Any], kept: Mask) -> pd.DataFrame:

@@ -13,8 +13,8 @@ from ..algebra.groups import span
 from ..centred.members import MOST_RELABELLED, Members
 from ..centred.scores import Centre, CentredStatistic, Labelled, Scores, missing_variance, parts_of
 from ..relabelling.comparison import Comparison
-from ..shift.depths import Slope
 from ..shift.ladder import sighting
+from ..shift.reach import Slope
 from ..shift.reads import least_kept
 from .guards import USUAL_LABELLINGS, least_spreads, shortfall
 from .null_means import NullMeans, NullModel

@@ -28,6 +28,8 @@ class Comparison:
     blocks
         The groups within which the whole comparison lies, each of which gets a level of its
         own. In an ordinary study there is one.
+    context : (n, k)
+        The part of ``Q`` that the tested variables code, such as an interaction's main effects.
     """
 
     Q: Array
@@ -35,6 +37,7 @@ class Comparison:
     labellings: Labellings
     clusters: Groups | None
     blocks: Groups
+    context: Array
 
     @cached_property
     def covariates(self) -> Array:

@@ -13,8 +13,9 @@ from ..algebra.groups import Groups
 from ..centred.members import Members, evenly_picked
 from ..centred.scores import CentredStatistic, Labelled, Scores, missing_variance, parts_of
 from ..relabelling.comparison import Comparison
-from .depths import LONGEST_STEP, MOST_TAXA, TOLERATED_RATIO, Slope, effective_depths
+from .depths import LONGEST_STEP, MOST_TAXA, effective_depths
 from .ladder import TOP_GAP, sighting
+from .reach import TOLERATED_RATIO, Slope
 from .reads import in_reads, least_kept, read_sizes, thinned
 
 # The centre is found by at least this many Newton steps, and by more until they are this short.

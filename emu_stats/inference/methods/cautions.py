@@ -40,7 +40,7 @@ def run_checks(estimand: Estimand, *checks: Check) -> list[Note]:
 
 def common_cautions(estimand: Estimand) -> list[Note]:
     """List the doubts that touch the estimates, and so every kind of test."""
-    return run_checks(estimand, single_unit, absent_reference, small_unit)
+    return run_checks(estimand, single_unit, absent_reference, small_unit, alphabetical_order)
 
 
 def chi_squared_cautions(estimand: Estimand) -> list[Note]:
@@ -123,6 +123,21 @@ def unclustered_pairs(estimand: Estimand) -> Note | None:
         "standard errors and p-values are too small.",
         "Pass " + option("groups", factor.short_name) + Advice(" to the model") + ".",
     )
+
+
+def alphabetical_order(estimand: Estimand) -> Note | None:
+    """Notice a test of one contrast, such as a trend, over levels whose order nobody stated."""
+    study, tested = estimand.fit.study, estimand.hypothesis.columns
+    terms = [term for term in study.design.terms if tested[term.columns].any()]
+    for factor in (study.design.factors[name] for term in terms for name in term.factors):
+        column = study.covariates.get(factor.short_name)
+        text = column is not None and column.dtype.kind == "O" and column.dtype != "category"
+        if tested.sum() == 1 and factor.order and text and "[" not in factor.name:
+            return Note(
+                f"This contrast depends on the order {factor.order}, which is only the alphabet's.",
+                f"State the true one, as in {factor.name[:-1]}, levels=[...]).",
+            )
+    return None
 
 
 def pairing_factor(estimand: Estimand) -> Factor | None:

@@ -24,6 +24,8 @@ class Directions(NamedTuple):
         The same, before they are adjusted for covariates that they do not interact with.
     mixture : (L, q)
         Turns values of the hypothesis's rows into coefficients of the columns.
+    context : (n, k)
+        What else the tested variables code, as their main effects do beside an interaction.
     """
 
     order: Indices
@@ -31,6 +33,7 @@ class Directions(NamedTuple):
     E: Array
     columns: Array
     mixture: Array
+    context: Array
 
 
 def directions_of(estimand: Estimand) -> Directions:
@@ -49,8 +52,9 @@ def directions_of(estimand: Estimand) -> Directions:
         mixture = np.linalg.lstsq(E / sizes, levels[order], rcond=None)[0] / sizes[:, None]
         mixture = mixture[:, np.linalg.norm(E @ mixture, axis=0) > 1e-7]
         if np.linalg.matrix_rank(E @ mixture, 1e-7) == q:
-            return Directions(order, Q, E @ mixture, columns @ mixture, np.linalg.pinv(mixture))
-    return Directions(order, Q, E, columns, np.eye(q))
+            unmixed = np.linalg.pinv(mixture)
+            return Directions(order, Q, E @ mixture, columns @ mixture, unmixed, interacting)
+    return Directions(order, Q, E, columns, np.eye(q), interacting)
 
 
 def taxon_order(study: Study) -> Indices:

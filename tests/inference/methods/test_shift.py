@@ -185,7 +185,8 @@ def test_pairwise_and_joint_tests(sites):
 @pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
 def test_null_studies_keep_their_level(design):
     pvalues = []
-    for seed in range(6):
+    # Taxa of one study err together, so the share needs many studies to settle.
+    for seed in range(24):
         if design == "crossover":
             results = fit(*time_series(seed), "~ treated + late", groups="subject")
         else:
@@ -200,7 +201,7 @@ def test_null_studies_keep_their_level(design):
             results.shift_test(term, intervals=False, permutations=2000).pvalues.dropna()
         )
     assert 0.01 < np.mean(np.array(pvalues) <= 0.05) < 0.075
-    assert min(pvalues) * len(pvalues) > 0.05
+    assert np.mean(np.array(pvalues) <= 0.005) < 0.0125
 
 
 def test_wherever_a_test_is_named(sparse):
@@ -236,3 +237,14 @@ def test_a_taxon_that_thinning_empties_is_no_discovery():
     assert "thinned" in str(tests.summary())
     # One read in one of thirty samples can be no evidence.
     assert tests.pvalues.iloc[100:].min() > 0.05
+
+
+@pytest.mark.parametrize(("formula", "term"), [("~ x * site", "x:site"), ("~ x + site", "x")])
+def test_one_shallow_cell_makes_no_discovery_of_a_single_read(formula, term):
+    rng = np.random.default_rng(2)
+    samples = pd.DataFrame({"x": np.arange(80) % 2, "site": np.arange(80) // 40})
+    depths = rng.lognormal(0, 0.5, 80) * np.where(samples["x"] * samples["site"], 0.2, 1)
+    common = rng.poisson(rng.gamma(2, 20, (80, 80)) * depths[:, None])
+    counts = pd.DataFrame(np.hstack([common, np.eye(80, dtype=int)]))
+    tests = fit(counts, samples, formula).shift_test(term, intervals=False)
+    assert tests.pvalues.iloc[80:].min() > 0.01

@@ -79,5 +79,6 @@ def test_the_hint_for_a_trend_keeps_its_order(term, counts, samples):
 @pytest.mark.parametrize("coding", ["Poly", "Helmert", "Diff"])
 def test_an_order_from_the_alphabet_gets_a_warning(coding, counts, samples):
     samples["dose"] = ["high", "low", "medium"] * 8
+    results = fit(counts, samples, f"~ C(dose, {coding})")
     with pytest.warns(DataWarning, match="high < low < medium.*alphabet"):
-        fit(counts, samples, f"~ C(dose, {coding})")
+        results.wald_test([[0, 1, 0]])

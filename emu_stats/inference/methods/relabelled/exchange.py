@@ -207,7 +207,9 @@ class _Chooser:
         if is_numeric(columns):
             # Only a number's variation within blocks counts, and the rest would blur the ladder.
             columns = blocks.within(columns)
-        comparison = Comparison(self._Q, columns, labellings, clusters, blocks)
+        comparison = Comparison(
+            self._Q, columns, labellings, clusters, blocks, self._directions.context
+        )
         return Exchange(self._directions, comparison, scheme)
 
     def _adjusted_within(self, blocks: Groups, values: Array) -> Array:
