@@ -128,11 +128,14 @@ def unclustered_pairs(estimand: Estimand) -> Note | None:
 def alphabetical_order(estimand: Estimand) -> Note | None:
     """Notice a test of one contrast, such as a trend, over levels whose order nobody stated."""
     study, tested = estimand.fit.study, estimand.hypothesis.columns
+    # A pair of levels can coincide with a column, but is named by its levels.
+    if estimand.hypothesis.label not in study.design.columns:
+        return None
     terms = [term for term in study.design.terms if tested[term.columns].any()]
     for factor in (study.design.factors[name] for term in terms for name in term.factors):
         column = study.covariates.get(factor.short_name)
         text = column is not None and column.dtype.kind == "O" and column.dtype != "category"
-        if tested.sum() == 1 and factor.order and text and "[" not in factor.name:
+        if factor.order and text and "[" not in factor.name:
             return Note(
                 f"This contrast depends on the order {factor.order}, which is only the alphabet's.",
                 f"State the true one, as in {factor.name[:-1]}, levels=[...]).",

@@ -81,4 +81,4 @@ def test_an_order_from_the_alphabet_gets_a_warning(coding, counts, samples):
     samples["dose"] = ["high", "low", "medium"] * 8
     results = fit(counts, samples, f"~ C(dose, {coding})")
     with pytest.warns(DataWarning, match="high < low < medium.*alphabet"):
-        results.wald_test([[0, 1, 0]])
+        results.wald_test(results.params.index[1])
