@@ -3,6 +3,7 @@
 import argparse
 import csv
 import io
+import os
 import re
 import sys
 import warnings
@@ -78,7 +79,11 @@ def _run(options: argparse.Namespace) -> int:
         _write_table(exported(tests), options.output)
     if options.report is not None:
         tests.to_html(options.report, **level)
-    print(*(summary.text(for_command) for summary in summaries), sep="\n\n")
+    try:
+        print(*(summary.text(for_command) for summary in summaries), sep="\n\n", flush=True)
+    except BrokenPipeError:
+        # A reader such as head has had enough. Python would flush again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0 if results.converged else 1
 
 

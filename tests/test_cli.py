@@ -164,3 +164,10 @@ def test_output_to_a_stream_appends(command, tmp_path):
         call = [sys.executable, "-m", "emu_stats", *command, "--method", "wald"]
         subprocess.run([*call, "--output", "/dev/stdout"], stdout=log, check=True)
     assert re.match("earlier\ntaxon\t.*Wald tests", (tmp_path / "log").read_text(), re.DOTALL)
+
+
+def test_a_reader_that_stops_early_is_no_error():
+    command = [sys.executable, "-m", "emu_stats", "--demo"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 0)
