@@ -45,7 +45,7 @@ def figure(table):
         colours = [VERMILION if rate > FAULT else BLUE for rate in rows["FDR"]]
         ax.axvline(RATE, color="0.5", linestyle="--", linewidth=0.8)
         ax.scatter(rows["FDR"], rows["power"], c=colours, s=22, alpha=0.85, linewidths=0)
-        ax.set(title=method, xlim=(-0.03, 0.85), ylim=(-0.03, 1))
+        ax.set(title=method, xlim=(-0.03, 0.92), ylim=(-0.03, 1))
         ax.spines[["top", "right"]].set_visible(False)
         for axis in (ax.xaxis, ax.yaxis):
             axis.set_major_formatter("{x:.0%}")

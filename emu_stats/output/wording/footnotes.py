@@ -26,7 +26,7 @@ FLAG_NOTES = {
     "no_variance": "the residuals behind the comparison are all zero, so there is no robust "
     "standard error and no Wald p-value",
 }
-SELDOM = "50 to 90% of the time"
+SELDOM = "67 to 85% of the time"
 WALD_COVERAGE = (
     f"On real tables, Wald intervals cover only {SELDOM} where they claim 95%; those "
     "of the shift and permutation tests hold."
