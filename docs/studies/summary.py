@@ -21,7 +21,7 @@ def percent(values, marked=False):
 def by_method(table, measure):
     wide = table[measure].unstack().loc[list(SCENARIOS), OWN + OTHERS]
     if measure == "power":
-        wide.loc["mean, without three groups"] = wide.dropna().mean()
+        wide.loc["mean of the full rows"] = wide.dropna().mean()
     return percent(wide, measure != "power").reset_index()
 
 
