@@ -100,9 +100,9 @@ def _fit(options: argparse.Namespace) -> Any:
     if depth is not None and depth not in samples and _NUMBER.fullmatch(depth):
         depth = float(depth)
     results = EmuModel.from_formula(
-        options.formula, samples, counts=counts, groups=options.groups, depth=depth,
-        eval_env=_empty_scope(), taxonomy=taxonomy, min_prevalence=options.min_prevalence,
-        min_depth=options.min_depth,
+        options.formula, samples, counts=counts, groups=_columns(options.groups, samples),
+        depth=depth, eval_env=_empty_scope(), taxonomy=taxonomy,
+        min_prevalence=options.min_prevalence, min_depth=options.min_depth,
     ).fit(constraint)  # fmt: skip
     study = centred_fit_of(results).study
     for name, level in options.baseline.items():
@@ -111,6 +111,12 @@ def _fit(options: argparse.Namespace) -> Any:
         if not (study.covariates[name] == samples[name].cat.categories[0]).any():
             raise InputError(f"No sample is left with the baseline {name}={level}. Choose another.")
     return results
+
+
+def _columns(given: str | None, samples: "pd.DataFrame") -> str | list[str] | None:
+    if given is None or given in samples or "," not in given:
+        return given
+    return [name.strip() for name in given.split(",")]
 
 
 def _with_baseline(samples: "pd.DataFrame", name: str, level: str, formula: str) -> "pd.Series":

@@ -66,7 +66,12 @@ def make_parser() -> argparse.ArgumentParser:
     add("--aggregate", metavar="RANK", help="sum the taxa to this rank, such as genus")
     add("--min-prevalence", type=float, metavar="SHARE", help="drop taxa seen in fewer samples")
     add("--min-depth", type=float, metavar="READS", help="drop samples with fewer reads")
-    add("--groups", "--clusters", metavar="COLUMN", help="column of clusters, such as cages")
+    add(
+        "--groups",
+        "--clusters",
+        metavar="COLUMN",
+        help="column of clusters, such as cage; or arm,cage",
+    )
     centre = parser.add_mutually_exclusive_group().add_argument
     centre("--constraint", default="smoothed_median", help="smoothed_median (default) or mean")
     centre("--reference", metavar="TAXON", help="measure fold changes against this taxon")

@@ -3,7 +3,9 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from numbers import Integral, Real
 from types import ModuleType
@@ -41,7 +43,8 @@ class Advice(str):
 def option(name: str, value: object = None) -> Advice:
     """Name an argument whose flag is spelt like it, perhaps with a value."""
     flag = f"--{name.replace('_', '-')}"
-    return Advice(f"{name}=", flag) + ("" if value is None else Advice(repr(value), f" {value!r}"))
+    typed = ",".join(value) if isinstance(value, list) else value
+    return Advice(f"{name}=", flag) + ("" if value is None else Advice(repr(value), f" {typed!r}"))
 
 
 def in_python(python: str) -> Advice:
@@ -76,8 +79,23 @@ class Note(NamedTuple):
         return str(self.text)
 
 
+_QUIET = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Drop this package's warnings, in this thread alone. Python's filters are shared by all."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if _QUIET.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("emu_stats."):
         frame, level = frame.f_back, level + 1

@@ -110,8 +110,9 @@ class EmuModel:
             A boolean mask of the rows of `data`, or the labels to keep.
         counts : DataFrame, array, sparse matrix, AnnData or biom.Table, optional
             Matched to `data` by label. Taxa may be in rows if samples are labelled.
-        groups : str or array_like, optional
-            A column of clusters, or one cluster for each row of `data`.
+        groups : str, list of str or array_like, optional
+            A column of clusters, or one cluster for each row of `data`. Several columns, as in
+            ``["arm", "cage"]``, give a cluster for each combination of their values.
         missing : {"drop", "raise"}
             What to do with samples that lack a value that the model uses.
         depth : str, float or array_like, optional

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..core.algebra.arrays import Indices
 from ..exceptions import Advice, InputError, examples, in_python, warn
+from .counts.artefacts import REPLICATES_ADVICE, replicated_stems
 from .frames import WITHOUT_INDEX, as_frame, has_labels, is_positional, plain_labels, plain_text
 
 _ID_NAME = re.compile(r"#?sample[ _.-]?(id|name)?|id|index|unnamed: 0", re.IGNORECASE)
@@ -95,7 +96,7 @@ def match(labels: pd.Index, others: pd.Index, what: str, axis: int = 0) -> Indic
         if keys.has_duplicates:
             raise InputError(
                 f"Duplicate sample labels in {source}: "
-                f"{examples(keys[keys.duplicated()].unique())}. Rename or remove the repeats."
+                f"{examples(keys[keys.duplicated()].unique())}. " + REPLICATES_ADVICE
             )
     rows = theirs.get_indexer(ours)
     if has_labels(labels) and has_labels(others):
@@ -251,6 +252,9 @@ def _respelling(ours: pd.Index, theirs: pd.Index, axis: int) -> str:
     if set(map(str.lower, ours)) & set(map(str.lower, theirs)):
         return "They differ in upper and lower case. Rename one side."
     for table, along, long, short in (("counts", axis, theirs, ours), ("samples", 0, ours, theirs)):
+        stems = replicated_stems(long)
+        if stems is not None and set(stems) & set(short):
+            return "One side numbers the replicates of each sample. " + REPLICATES_ADVICE
         if (affix := _affix(long, short)) and not affix[1].isdecimal():
             return f"One side adds the {affix[0]} {affix[1]!r}. Remove it" + Advice(
                 f": {table} = {table}.rename({('index', 'columns')[along]}="

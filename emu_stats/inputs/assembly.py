@@ -28,7 +28,8 @@ from .counts.tables import (
     count_frame,
     count_values,
 )
-from .formulas.covariates import tidy
+from .doubts import artefacts
+from .formulas.covariates import combined, names_columns, tidy
 from .formulas.design import Design, check_design, require_room
 from .frames import has_labels, is_anndata, plain_labels
 from .study import Study, by_reason
@@ -185,6 +186,9 @@ def assemble(
         lineages=written_lineages(taxa[used], carried if taxonomy is None else taxonomy),
         rank=str(counts.columns.name) if summed else None,
     )
+    for doubt in artefacts(study, clustered=cages is not None):
+        warn(doubt)
+        notes.append(doubt)
     return study if cages is None else study.clustered(cages[kept])
 
 
@@ -282,9 +286,17 @@ def _column(value: Any, data: pd.DataFrame, labels: pd.Index, what: str) -> pd.S
         return None
     if isinstance(value, str):
         return tidy(named_column(data, value, f"column for {what}:"))
+    if what == "groups" and _lists_columns(value, data):
+        return combined([tidy(named_column(data, name, "column for groups:")) for name in value])
     own = isinstance(value, pd.Series) and value.index.equals(data.index)
     labels = labels if has_labels(labels) else labels_against(data, value)
     return tidy(value if own else per_sample(value, labels, what))
+
+
+def _lists_columns(value: Any, data: pd.DataFrame) -> bool:
+    """Take a list of texts for names, misspelt or not, unless it has one for each sample."""
+    listed = isinstance(value, list | tuple) and 0 < len(value) < len(data)
+    return listed and any(names_columns([name], set(map(str, data))) for name in value)
 
 
 def _depth_values(depths: pd.Series, labels: pd.Index) -> Array:

@@ -11,7 +11,7 @@ import pandas as pd
 from ..core.algebra.arrays import Array, Indices, Mask
 from ..exceptions import InputError, examples, unknown_name
 from .alignment import per_sample
-from .formulas.covariates import tidy
+from .formulas.covariates import combined, names_columns, tidy
 from .formulas.design import Design
 from .frames import has_labels, plain_labels
 
@@ -92,6 +92,8 @@ class Study:
                 saved = " A loaded fit has only the columns that its model uses; pass the values."
                 raise InputError(f"{error}{saved * (self.kept is None)}")
             return tidy(self.covariates[given])
+        if what in ("groups", "strata") and names_columns(given, self.covariates.columns):
+            return combined([self.per_sample(name, what) for name in given])
         if self.kept is not None and np.shape(given) == self.kept.shape:
             labelled = isinstance(given, pd.Series) and has_labels(given.index)
             given = given if labelled else pd.Series(given)[self.kept].set_axis(self.samples)

@@ -39,6 +39,7 @@ KEY = {
     "prevalence_": (_SHARE, "The share of this group's samples in which the taxon was seen."),
     "median_share_": ("[=0]0%;[<0.0001]0.0E+00;0.00%", "The taxon's typical share of the reads: "
                       "the median over this group's samples, with no adjustment."),
+    "samples_described": ("", "Which samples the groups' prevalences and shares describe."),
     "estimate": (_LOG, "The natural log of fold_change."),
     "se": (_LOG, "A standard error of that log."),
     "lower": (_LOG, "The natural log of fold_lower."),

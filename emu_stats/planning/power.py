@@ -1,6 +1,5 @@
 """Study planning: the power of a test, by simulation."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -10,12 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..exceptions import (
-    DataWarning,
     InputError,
     count_of,
+    quietly,
     require_choice,
     require_probability,
     warn,
@@ -145,9 +143,7 @@ def _replicate(
             "permutations": int(np.ceil(_PERMUTATIONS_BY_ALPHA / alpha)),
             "intervals": False,
         }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with quietly():
         try:
             results = EmuModel(trial.counts, trial.design, trial.clusters).fit(trial.constraint)
             tests = run_named_test(results, method, trial.contrast, [trial.taxon], **options)

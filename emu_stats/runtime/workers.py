@@ -2,13 +2,14 @@
 
 import math
 import sys
+import threading
 import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
-from functools import cache
+from contextlib import ExitStack, closing, contextmanager
+from functools import cache, partial
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
@@ -34,6 +35,8 @@ _WORKER_COPIES, _WORKER_BYTES = 5, 150e6
 MOST_THREADS = 8
 
 _unpacked: dict[str, Callable[[Any], Any]] = {}
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
 
 
 @cache
@@ -41,9 +44,20 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> Any:
-    """Return a context in which results do not depend on the number of cores."""
-    return _blas().limit(limits=1)
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Give a context in which results do not depend on the number of cores.
+
+    OpenBLAS has one limit for the process, so only the last thread to leave restores it. MKL has
+    one for each thread, so each sets it.
+    """
+    with _blas_lock:
+        _blas_limits.append(_blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()
 
 
 def run_all(
@@ -128,7 +142,7 @@ class Workers(Generic[Item, Result]):
         # joblib polls for results, which would take longer than a short round of work.
         pool = ThreadPoolExecutor(self._count)
         try:
-            yield from ([result] for result in pool.map(self._function, items))
+            yield from pool.map(partial(_apply, self._function), ([item] for item in items))
         finally:
             pool.shutdown(cancel_futures=True)
 
@@ -176,6 +190,10 @@ def _run_batch(key: str, payload: Any, items: Sequence[Any]) -> list[Any]:
     if function is None:
         _unpacked.clear()
         function = _unpacked[key] = cloudpickle.loads(payload.data)
+    return _apply(function, items)
+
+
+def _apply(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     with one_blas_thread():
         return [function(item) for item in items]
 

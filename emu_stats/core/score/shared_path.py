@@ -5,6 +5,7 @@ whichever taxon pulls. So the path is followed once in each direction, pulled by
 each test joins it where its own taxon stops resisting. See "Null fits" in ``docs/method.rst``.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -39,51 +40,56 @@ class _Stop(NamedTuple):
     jumped: Indices
 
 
-class _Ray:
-    """The stops in one direction. They are added on demand, in a fixed order."""
+class _Ray(NamedTuple):
+    """The stops in one direction, after some ``legs``, and the ``fit`` at the last of them.
 
-    def __init__(self, anchored: NullProblem, sign: float) -> None:
-        self._problem, self._sign, self._fit = anchored, sign, anchored.unconstrained
-        self._anchor, self._legs = anchored.origin.B.shape[1] - 1, 0
-        self._pace = Pace(
-            max(1, int(anchored.members.sum()) // MEMBERS_FOR_EACH_JUMP), FINEST_STRIDE
-        )
-        self._offsets = self._offsets_of(self._fit)
-        self._start = self._offsets[:, -1]
-        self.stops = [self._stop(self._fit)]
-        self.shifts, self.forces = np.zeros(1), np.zeros(1)
+    Threads share rays, so one never changes. A longer one begins with the same stops.
+    """
 
-    def extend(self) -> bool:
-        """Go one leg farther, unless the path has ended."""
-        if self._legs == MAX_LEGS:
-            return False
-        shift = FIRST_SHIFT * self._problem.separable[0].gamma * GROWTH**self._legs
-        value = self._start - self._sign * shift
-        fits = list(
-            strides(self._problem, self._anchor, value, self._pace, self._fit, WAYPOINT_TOL)
-        )
+    problem: NullProblem
+    sign: float
+    legs: int
+    fit: NullFit
+    stops: tuple[_Stop, ...]
+    shifts: Array
+    forces: Array
+
+    @classmethod
+    def starting(cls, anchored: NullProblem, sign: float) -> "_Ray":
+        """Return the ray of no length."""
+        fit = anchored.unconstrained
+        return cls(anchored, sign, 0, fit, (_stop(anchored, fit, fit),), np.zeros(1), np.zeros(1))
+
+    def extended(self) -> "_Ray":
+        """Go one leg farther. If that fails, the path has ended."""
+        problem = self.problem
+        shift = FIRST_SHIFT * problem.separable[0].gamma * GROWTH**self.legs
+        value = _offsets(problem, problem.unconstrained)[:, -1] - self.sign * shift
+        pace = Pace(max(1, int(problem.members.sum()) // MEMBERS_FOR_EACH_JUMP), FINEST_STRIDE)
+        anchor = problem.origin.B.shape[1] - 1
+        fits = list(strides(problem, anchor, value, pace, self.fit, WAYPOINT_TOL))
         if not fits[-1].converged:
-            self._legs = MAX_LEGS
-            return False
-        self._fit, self._legs = fits[-1], self._legs + 1
-        self.stops += [self._stop(fit) for fit in fits]
-        self.shifts, self.forces = np.array([stop[:2] for stop in self.stops]).T
-        return True
+            return self._replace(legs=MAX_LEGS)
+        stops = (*self.stops, *(_stop(problem, *each) for each in pairwise([self.fit, *fits])))
+        shifts, forces = np.array([stop[:2] for stop in stops]).T
+        return _Ray(problem, self.sign, self.legs + 1, fits[-1], stops, shifts, forces)
 
-    def _offsets_of(self, fit: NullFit) -> Array:
-        row = fit.point.B[-1:]
-        return row - self._problem.separable[0].centre(row[0])
 
-    def _stop(self, fit: NullFit) -> _Stop:
-        problem, B = self._problem, fit.point.B
-        before, self._offsets = self._offsets, self._offsets_of(fit)
-        slope = problem.separable[0].psi(self._offsets[0])[1] @ problem.members[0]
-        jumped = disturbed(problem, fit.multiplier, before, self._offsets, sweeps=False)
-        shift = float(abs(self._offsets[0, -1] - self._start[0]))
-        return _Stop(
-            shift, float(abs(fit.multiplier[0]) * slope),
-            fit.multiplier, B[:, :-1] - (B - problem.origin.B)[:, -1:], np.flatnonzero(jumped),
-        )  # fmt: skip
+def _offsets(problem: NullProblem, fit: NullFit) -> Array:
+    row = fit.point.B[-1:]
+    return row - problem.separable[0].centre(row[0])
+
+
+def _stop(problem: NullProblem, previous: NullFit, fit: NullFit) -> _Stop:
+    start, before, now = (_offsets(problem, k) for k in (problem.unconstrained, previous, fit))
+    slope, B = problem.separable[0].psi(now[0])[1] @ problem.members[0], fit.point.B
+    return _Stop(
+        shift=float(abs(now[0, -1] - start[0, -1])),
+        force=float(abs(fit.multiplier[0]) * slope),
+        multiplier=fit.multiplier,
+        B=B[:, :-1] - (B - problem.origin.B)[:, -1:],
+        jumped=np.flatnonzero(disturbed(problem, fit.multiplier, before, now, sweeps=False)),
+    )
 
 
 class SharedPath:
@@ -94,14 +100,14 @@ class SharedPath:
         self._profiles = Profiles.of(problem)
         self._centre = problem.separable[0].centre(problem.origin.B[-1])
         anchored = problem.anchored()
-        self._rays = {sign: _Ray(anchored, sign) for sign in (-1.0, 1.0)}
+        self._rays = {sign: _Ray.starting(anchored, sign) for sign in (-1.0, 1.0)}
 
     def null_fit(self, taxon: int, value: Array) -> NullFit:
         """Join the path, and finish with Newton's method."""
         problem, origin = self._problem, self._problem.origin
         gap = float(origin.B[-1, taxon] - value[0] - self._centre)
         sign = 1.0 if gap > 0 else -1.0
-        joined = self._join(self._rays[sign], taxon, sign, abs(gap))
+        joined = self._join(taxon, sign, abs(gap))
         if joined is not None:
             B, shift, multiplier = joined
             move = sign * shift - gap
@@ -112,17 +118,17 @@ class SharedPath:
             return newton.solve(start, multiplier, STATIONARITY_TOL, MAX_ITERATIONS)
         return problem.unconstrained
 
-    def _join(
-        self, ray: _Ray, taxon: int, sign: float, distance: float
-    ) -> tuple[Array, float, Array] | None:
+    def _join(self, taxon: int, sign: float, distance: float) -> tuple[Array, float, Array] | None:
         """Interpolate the first point where the path's force exceeds the taxon's resistance."""
+        ray = self._rays[sign]
         while True:
             spare = -sign * self._profiles.resistance(taxon, sign * (ray.shifts - distance))
             spare -= ray.forces
             if (spare[1:] <= 0).any():
                 break
-            if not ray.extend():
+            if ray.legs == MAX_LEGS:
                 return None
+            ray = self._rays[sign] = max(ray.extended(), self._rays[sign], key=lambda r: r.legs)
         k = 1 + int((spare[1:] <= 0).argmax())
         before, after = ray.stops[k - 1], ray.stops[k]
         share = float(spare[k - 1] / (spare[k - 1] - spare[k]))

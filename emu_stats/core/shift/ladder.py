@@ -84,19 +84,20 @@ class Ladder:
         # The samples that reach the same rungs.
         self.alike = Groups(np.unique(joining, return_inverse=True)[1])
 
-    def residuals(self, Y: Array, depths: Array) -> tuple[Array, Array]:
+    def residuals(self, Y: Array, depths: Array, own_slopes: bool = False) -> tuple[Array, Array]:
         """Return ``W`` and ``R`` (J, n), from counts (n, J) and log ``depths`` (n, J or 1).
 
         A sample whose depth for some taxon is below its reach sits out the rungs between.
+        ``W`` sums each rung's mean slope, or else each sample's ``own_slopes``.
         """
         W, R = np.empty(Y.shape[::-1]), np.empty(Y.shape[::-1])
         for part in chunks(Y.shape[1], 32 * len(Y)):
             own = depths[:, part] if depths.shape[1] > 1 else depths
-            found = self._climb(Y[self._order, part], own[self._order])
+            found = self._climb(Y[self._order, part], own[self._order], own_slopes)
             W[part, self._order], R[part, self._order] = (values.T for values in found)
         return W, R
 
-    def _climb(self, Y: Array, depths: Array) -> tuple[Array, Array]:
+    def _climb(self, Y: Array, depths: Array, own_slopes: bool) -> tuple[Array, Array]:
         # Only counts above 0 need any arithmetic. Those that reach a rung come first.
         places = np.flatnonzero(Y)
         rows, taxa = np.divmod(places, Y.shape[1])
@@ -114,14 +115,17 @@ class Ladder:
             chances = descent if rung is self.rungs[-1] else sighting
             (g, slope), scale = chances(y[cells], share, self._least), rung.step * rung.weight
             G.ravel()[places[cells]] = scale * g
-            slopes = scale * np.bincount(taxa[cells], slope, Y.shape[1])
             if absent is None:
+                counted = size
                 R[:size] += rung.residual(G[:size])
-                W[:size] += slopes / size
             else:
                 counted = np.maximum(size - absent.sum(axis=0), 1)
                 R[:size] += _residual_without(rung, G[:size], absent, counted)
-                W[:size] += slopes / counted * ~absent
+            if own_slopes:
+                W.ravel()[places[cells]] += scale * slope
+            else:
+                slopes = scale * np.bincount(taxa[cells], slope, Y.shape[1]) / counted
+                W[:size] += slopes if absent is None else slopes * ~absent
         return W, R
 
 

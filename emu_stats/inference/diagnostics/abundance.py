@@ -55,10 +55,6 @@ def abundances(
         raise InputError(f"{name or 'by'!r} is missing for every sample.")
     if not shown.all() and among is None:
         warn(f"Left out {count_of(int((~shown).sum()), 'sample')} with no value of {name!r}.")
-    for other, value in at.items():
-        if any(factor.levels for factor in study.design.factors_of(other)):
-            matching = (study.per_sample(other, "at") == value).to_numpy()
-            shown = shown & matching if matching.any() else shown
     levels, positions, values = _axis(study, name, column, shown)
     if among is not None:
         positions, shown = positions[among[shown]], shown & among

@@ -1,6 +1,5 @@
 """Does a test hold on this table? Null copies of the study, and the verdict on them."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ...core.algebra.arrays import Array
-from ...exceptions import DataWarning, InputError, require_count
+from ...exceptions import InputError, quietly, require_count
 from ...runtime.workers import run_all
 from ..methods.corrections import qvalues
 from ..methods.relabelled.base import RelabelledTest
@@ -81,9 +79,7 @@ def _null_pvalues(
     """Relabel, refit and retest. The p-values (J,) are all NaN if the fit failed."""
     rng, fit = np.random.default_rng(seed), centred.fit
     study = replace(centred.study, design=designs.draw(rng))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with quietly():
         refit = fit_study(study, fit.penalize, fit.cov_type, "newton")
         if not refit.estimate.converged:
             return np.full(len(study.taxa), np.nan)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.algebra.arrays import chunks
+from ...core.algebra.arrays import Mask, chunks
 from ..methods.running import PROMISING, Tested, strongest_first
 from ..questions.centred_fit import CentredFit
+from ..questions.conditions import samples_meant
 from ..questions.estimand import Estimand
-from ..questions.hypothesis_words import group_names, in_words
+from ..questions.hypothesis_words import group_names, in_words, listing
 from .abundance import Abundance, abundances
 from .influence import drivers, unit_labels
 
@@ -50,13 +51,27 @@ class DiscoveryData:
         tested = zip(estimand.hypothesis.columns, centred.constraints, strict=True)
         constraints = [estimand.constraints[0] if used else own for used, own in tested]
         centred, at = replace(centred, constraints=constraints), dict(estimand.hypothesis.at)
-        return abundances(centred, centred.study.taxa.get_indexer(promising), variable, at, depths)
+        taxa, meant = centred.study.taxa.get_indexer(promising), self._meant[0]
+        return abundances(centred, taxa, variable, at, depths, None if meant.all() else meant)
+
+    @cached_property
+    def shown(self) -> str:
+        """Which samples stand behind the figures and the groups' columns, unless all plainly do."""
+        (meant, pooled), study = self._meant, self._centred.study
+        where = in_words(study, self._estimand.hypothesis).where
+        if pooled:
+            return f"all values of {listing(pooled)} pooled"
+        return "" if meant.all() else f"only samples where {where}"
+
+    @cached_property
+    def _meant(self) -> tuple[Mask, list[str]]:
+        return samples_meant(self._centred.study, self._estimand.hypothesis)
 
     @cached_property
     def groups(self) -> pd.DataFrame:
         """Each taxon's prevalence and median share of the reads, in each group that is compared."""
         study, labels = self._centred.study, self._tested.table.index
-        named = group_names(self._estimand.compared)
+        named = {k: v & self._meant[0] for k, v in group_names(self._estimand.compared).items()}
         taxa, totals, columns = study.taxa.get_indexer(labels), study.counts.sum(axis=1), {}
         for name, rows in named.items() if len(named) <= MOST_GROUPS else ():
             found = np.empty((2, len(taxa)))
@@ -68,4 +83,4 @@ class DiscoveryData:
 
     def __getstate__(self) -> dict[str, Any]:
         """Keep the answers alone."""
-        return {"label": self.label, "abundances": self.abundances, "groups": self.groups}
+        return {name: getattr(self, name) for name in ("label", "abundances", "shown", "groups")}

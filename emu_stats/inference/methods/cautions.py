@@ -10,6 +10,7 @@ from ...exceptions import Advice, Note, count_of, examples, method_named, option
 from ...inputs.formulas.design import Design, Factor
 from ..questions.constraints import SmoothedMedian
 from ..questions.estimand import Estimand
+from .cluster_cautions import mixed_slopes, renumbered_clusters
 
 # The thresholds come from docs/studies/thresholds.py; see the manual's validation page.
 # Up to this ratio of group sizes, the chi-squared tests keep their error rates.
@@ -40,7 +41,8 @@ def run_checks(estimand: Estimand, *checks: Check) -> list[Note]:
 
 def common_cautions(estimand: Estimand) -> list[Note]:
     """List the doubts that touch the estimates, and so every kind of test."""
-    return run_checks(estimand, single_unit, absent_reference, small_unit, alphabetical_order)
+    checks = single_unit, absent_reference, small_unit, alphabetical_order, numeric_codes
+    return run_checks(estimand, *checks, mixed_slopes, renumbered_clusters)
 
 
 def chi_squared_cautions(estimand: Estimand) -> list[Note]:
@@ -139,6 +141,22 @@ def alphabetical_order(estimand: Estimand) -> Note | None:
             return Note(
                 f"This contrast depends on the order {factor.order}, which is only the alphabet's.",
                 f"State the true one, as in {factor.name[:-1]}, levels=[...]).",
+            )
+    return None
+
+
+def numeric_codes(estimand: Estimand) -> Note | None:
+    """Notice a tested number whose two or three values may stand for groups."""
+    study, tested = estimand.fit.study, estimand.hypothesis.asked_columns
+    terms = [term for term in study.design.terms if tested[term.columns].any()]
+    for name in (name for term in terms for name in term.factors if study.knows(name)):
+        column = study.covariates[name]
+        values = sorted(set(column)) if column.dtype.kind in "iuf" else []
+        if values in ([1, 2], [0, 1, 2], [1, 2, 3]):
+            return Note(
+                f"{name!r} has only the values {examples(map(int, values))}, and was taken as a "
+                "number, so its estimate is a change for each unit.",
+                f"Are they codes for groups? Then write C({name}). If not, write I({name}).",
             )
     return None
 

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.algebra.arrays import Indices
-from ...core.shift.statistic import Shifts, bytes_needed
-from ...exceptions import InputError, Note, examples
-from ...inputs.study import Study
+from ...core.algebra.arrays import Indices, Mask
+from ...core.shift.preparation import Prepared, Table, prepare
+from ...core.shift.statistic import Shifts, bytes_needed, contributions
+from ...exceptions import Note
+from ...inputs.loads import EQUAL, loads_of, logged_loads
+from ..questions.allowed_effects import allowed_effects, open_ends
 from ..questions.centred_fit import CentredFit
 from ..questions.constraints import SmoothedMedian, common_taxa
 from ..questions.directions import taxon_order
@@ -19,8 +21,6 @@ from ..questions.hypotheses import Hypothesis
 from . import cautions
 from .relabelled.base import RelabelledPlan, RelabelledTest, members_of
 from .running import DRIVING_SHARE, PROMISING, Method, Tested
-
-EQUAL = "equal"
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,11 @@ class ShiftTest(RelabelledTest):
         """Choose the exchange. With a load, the constraint and its doubts do not count."""
         if self.load is None:
             return super().plan(centred, hypothesis)
-        _loads(centred.study, self.load)
+        doubts = list(filter(None, [logged_loads(loads_of(centred.study, self.load))]))
         unconstrained = replace(centred, constraints=[SmoothedMedian()] * len(centred.constraints))
         plan = super().plan(unconstrained, hypothesis)
         moot = cautions.run_checks(plan.estimand, cautions.small_unit)
-        return replace(plan, cautions=[note for note in plan.cautions if note not in moot])
+        return replace(plan, cautions=doubts + [note for note in plan.cautions if note not in moot])
 
     def family(self, plan: RelabelledPlan) -> Shifts:
         """Return the statistics of the taxa."""
@@ -55,9 +55,16 @@ class ShiftTest(RelabelledTest):
         basis = (
             members_of(estimand, directions)
             if self.load is None
-            else _loads(study, self.load).to_numpy()[order]
+            else loads_of(study, self.load).to_numpy()[order]
         )
-        return Shifts(comparison, study.counts[order], taxon_order(study), common, basis)
+        table = Table(study.counts[order], taxon_order(study), common)
+        return Shifts(prepare(comparison, allowed_effects(estimand, directions), table, basis))
+
+    def open_ends(self, plan: RelabelledPlan, family: Shifts) -> Mask:
+        """Beside allowed effects, find the taxa whose absences leave the contrast unbounded."""
+        if (allowed := family.prepared.rarefaction.allowed) is None:
+            return super().open_ends(plan, family)
+        return open_ends(allowed, plan.estimand.fit.present[plan.exchange.directions.order])
 
     def bytes_needed(self, plan: RelabelledPlan) -> tuple[float, float]:
         """Estimate the memory that all workers share, and that which each adds."""
@@ -67,7 +74,7 @@ class ShiftTest(RelabelledTest):
         self, plan: RelabelledPlan, family: Shifts, table: pd.DataFrame
     ) -> tuple[Tested, list[Note]]:
         """Add the effective depths and the driving units, and note any rescaling or thinning."""
-        (rescaled, ratio), notes = family.adjustments, []
+        (rescaled, ratio), notes = family.prepared.adjustments, []
         if rescaled:
             notes.append(
                 "The table is not in reads, so each sample was divided by what one read is in it: "
@@ -79,8 +86,8 @@ class ShiftTest(RelabelledTest):
                 f"{plan.estimand.hypothesis.label!r}, so the deeper samples were "
                 "thinned at random, with a fixed seed."
             )
-        depths = family.depths[plan.exchange.directions.order.argsort()]
-        return Tested(table, depths, _drivers(plan, family, table)), list(map(Note, notes))
+        depths = family.prepared.depths[plan.exchange.directions.order.argsort()]
+        return Tested(table, depths, _drivers(plan, family.prepared, table)), list(map(Note, notes))
 
     def run(self, plans: list[RelabelledPlan], taxa: Indices) -> tuple[list[Tested], Method]:
         """Test the listed taxa, and say what the fold changes are measured against."""
@@ -89,7 +96,7 @@ class ShiftTest(RelabelledTest):
             trims = np.isfinite(getattr(plans[0].estimand.centrings[0], "gamma", np.inf))
             trimming = " Members that plainly changed, at most half, were left out of the median."
             return tested, replace(method, account=method.account + trimming * bool(trims))
-        loads = _loads(plans[0].estimand.fit.study, self.load)
+        loads = loads_of(plans[0].estimand.fit.study, self.load)
         basis = "as a share of the reads"
         if loads.name != EQUAL or loads.nunique() > 1:
             basis = "in absolute terms, by the measured load" + f" {loads.name!r}" * bool(
@@ -99,14 +106,14 @@ class ShiftTest(RelabelledTest):
         return tested, replace(method, basis=basis, settings=settings)
 
 
-def _drivers(plan: RelabelledPlan, family: Shifts, table: pd.DataFrame) -> dict[Hashable, int]:
+def _drivers(plan: RelabelledPlan, prepared: Prepared, table: pd.DataFrame) -> dict[Hashable, int]:
     """Map each promising taxon of whose score one unit gives half to a sample of that unit."""
     study, (directions, comparison, *_) = plan.estimand.fit.study, plan.exchange
     labels = table.index[(table["pvalue"] <= PROMISING) & (table["df"] == 1)]
     if labels.empty:
         return {}
-    parts = family.contributions(
-        study.taxa.get_indexer(labels), plan.estimand.hypothesis.value[:, None]
+    parts = contributions(
+        prepared, study.taxa.get_indexer(labels), plan.estimand.hypothesis.value[:, None]
     )
     parts *= np.sign(parts.sum(axis=0))
     samples = directions.order[
@@ -114,29 +121,3 @@ def _drivers(plan: RelabelledPlan, family: Shifts, table: pd.DataFrame) -> dict[
     ]
     driven = parts.max(axis=0) >= DRIVING_SHARE * parts.sum(axis=0)
     return dict(zip(labels[driven], samples[parts.argmax(axis=0)[driven]], strict=True))
-
-
-def _loads(study: Study, load: Any) -> pd.Series:
-    """Return a positive load for each sample."""
-    if isinstance(load, str) and load == EQUAL:
-        if study.knows(EQUAL):
-            raise InputError(
-                "The load 'equal' is ambiguous, since a column has that name. Rename the column."
-            )
-        return pd.Series(1.0, study.samples, name=EQUAL)
-    given = study.per_sample(load, "load")
-    values = (
-        pd.to_numeric(given, errors="coerce").astype(float).rename(given.name and str(given.name))
-    )
-    if (missing := given.isna().to_numpy()).any():
-        raise InputError(
-            f"The load is missing for the samples {examples(study.samples[missing])}. Fill in the "
-            "values, or leave those samples out of the model."
-        )
-    if (bad := ~(np.isfinite(values) & (values > 0)).to_numpy()).any():
-        raise InputError(
-            f"The load must be a positive number, but is {examples(given[bad], 3)} for the samples "
-            f"{examples(study.samples[bad], 3)}. Give totals, not their logs, and leave out "
-            "samples whose load could not be measured."
-        )
-    return values

@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from ...core.algebra.arrays import Mask
 from ...exceptions import InputError, examples, option
-from ...inputs.formulas.design import Factor
+from ...inputs.formulas.covariates import tidy
+from ...inputs.formulas.design import Design, Factor
 from ...inputs.new_samples import Coder, checked_values, design_at
 from ...inputs.study import Study
+from .compared_samples import ComparedSamples
 from .hypotheses import Hypothesis
 
 # What is left of a column below this share of its size is rounding error.
@@ -72,15 +75,36 @@ def conditions(study: Study, hypothesis: Hypothesis) -> tuple[list[str], list[st
     return phrases, list(dict.fromkeys(name for factor in left for name in factor.variables))
 
 
+def samples_meant(study: Study, hypothesis: Hypothesis) -> tuple[Mask, list[str]]:
+    """Return the samples at the values where a comparison holds, and the variables left pooled.
+
+    A variable is pooled if no sample of some compared group has its value.
+    """
+    design, chosen, pooled = study.design, dict(hypothesis.at), []
+    meant, compared = np.ones(len(study.samples), dtype=bool), ComparedSamples(design, hypothesis.A)
+    groups = [compared.samples] if compared.is_numeric else compared.groups()
+    for factor in (design.factors[name] for name in partners(study, hypothesis)):
+        given = [tidy(study.covariates[v]) == chosen[v] for v in factor.variables if v in chosen]
+        there = meant & (np.all(given, axis=0) if given else _vanishing(design, factor))
+        if all((there & group).any() for group in groups):
+            meant = there
+        else:
+            pooled += factor.variables
+    return meant, list(dict.fromkeys(pooled))
+
+
+def _vanishing(design: Design, factor: Factor) -> Mask:
+    columns = [k for term in design.terms if factor.name in term.factors for k in term.columns]
+    return np.abs(design.matrix / design.scales)[:, columns].max(axis=1) < NEGLIGIBLE
+
+
 def _written(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float | np.floating) else str(value)
 
 
 def _default(study: Study, factor: Factor) -> str:
     """Say where a factor's columns vanish, since that is where its interactions drop out."""
-    design = study.design
-    columns = [k for term in design.terms if factor.name in term.factors for k in term.columns]
-    vanishes = np.abs(design.matrix / design.scales)[:, columns].max(axis=1) < NEGLIGIBLE
+    design, vanishes = study.design, _vanishing(study.design, factor)
     numeric = factor.name in design.columns or not factor.levels
     if factor.levels and factor.codes:
         for code in sorted(set(factor.codes)):

@@ -16,6 +16,8 @@ from .fit import Fit
 from .hypotheses import Hypothesis
 
 NO_PVALUE = ("zero_comparison", "reference", "not_converged", "no_variance")
+# The data favour no value over another, so the p-value is 1, and there is no estimate.
+UNDETERMINED = "undetermined"
 
 
 def normal_quantile(alpha: float) -> float:

@@ -30,6 +30,11 @@ class Hypothesis(NamedTuple):
         return self.A if self.asked is None else self.asked
 
     @property
+    def asked_columns(self) -> Mask:
+        """The design columns (p,) that the user named."""
+        return np.asarray(self.as_asked.any(axis=0))
+
+    @property
     def columns(self) -> Mask:
         """The design columns (p,) that the contrasts involve."""
         return np.asarray(self.A.any(axis=0))

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ...core.algebra.arrays import Mask
-from ...inputs.formulas.design import Design
+from ...inputs.formulas.design import Design, Term
 from ...inputs.study import Study
 from .compared_samples import ComparedSamples, Difference
 from .conditions import conditions, partners
@@ -69,10 +69,18 @@ def in_words(study: Study, hypothesis: Hypothesis) -> HypothesisWords:
     factors = [design.factors[name] for term in terms for name in term.factors]
     variables = list(dict.fromkeys(v for factor in factors for v in factor.variables))
     variables = variables if design.factors else [term.name for term in terms]
+    if (
+        difference is None
+        and len(factors) == 1
+        and A.sum() == 1
+        and factors[0].name in design.columns
+    ):
+        difference = Difference(factors[0].short_name, None) if factors[0].levels else None
     if difference is None:
         whole = len(A) > 1 and len(A) == sum(len(term.columns) for term in terms)
         names = dict.fromkeys(term_in_words(design, term.factors) or term.name for term in terms)
         subject = f"Any effect of {listing(list(names))}" if whole else _plain(design, hypothesis)
+        subject += _per_unit(design, terms) * (len(A) == 1)
     elif difference.levels is None:
         subject = f"Change for each unit of {difference.variable}"
     else:
@@ -80,6 +88,17 @@ def in_words(study: Study, hypothesis: Hypothesis) -> HypothesisWords:
     where = " and ".join([*phrases, *(difference.held if difference else ())])
     variable = variables[0] if len(variables) == 1 else None
     return HypothesisWords(subject, difference, where, defaults, variable)
+
+
+def _per_unit(design: Design, terms: list[Term]) -> str:
+    """Name the numbers whose units set the size of a coefficient."""
+    factors = [design.factors[name] for term in terms for name in term.factors]
+    numbers = [
+        term_in_words(design, [factor.name])
+        for factor in {f.name: f for f in factors}.values()
+        if factor.name in design.columns and factor.levels != ["0", "1"]
+    ]
+    return f", for each unit of {listing(numbers)}" * bool(numbers)
 
 
 def group_names(compared: ComparedSamples) -> dict[str, Mask]:

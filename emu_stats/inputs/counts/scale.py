@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...core.algebra.arrays import Array
-from ...exceptions import Note, option
+from ...exceptions import option
 
-_REMEDY = (
+SCALE_REMEDY = (
     "The penalty adds about half a count, so it shrinks the estimates towards 0. Use raw counts, "
     "or pass "
     + option("depth")
@@ -13,15 +13,9 @@ _REMEDY = (
 )
 
 
-_LOG_REMEDY = "Use raw counts; in an AnnData, choose them with " + option("layer") + "."
+LOG_REMEDY = "Use raw counts; in an AnnData, choose them with " + option("layer") + "."
 # Logs of counts stay below this, and the check reads no more samples than this.
 _LARGEST_LOG, _SAMPLES_CHECKED = 35, 20
-
-
-def as_note(text: str) -> Note:
-    """Split one of a study's notes into its finding and its advice."""
-    advice = next((each for each in (_REMEDY, _LOG_REMEDY) if text.endswith(each)), "")
-    return Note(text.removesuffix(advice).strip(), advice)
 
 
 def log_problem(Y: Array, marked: bool) -> str | None:
@@ -33,7 +27,7 @@ def log_problem(Y: Array, marked: bool) -> str | None:
     if marked or any(_are_scaled_counts(np.expm1(rows * np.log(base))) for base in (np.e, 2, 10)):
         return (
             "The counts look log-transformed, so the estimates are not fold changes in abundance. "
-            + _LOG_REMEDY
+            + LOG_REMEDY
         )
     return None
 
@@ -77,7 +71,7 @@ def scale_problem(Y: Array, design_columns: int) -> str | None:
             if totals.max() < 1.02 * whole and np.median(totals) > 0.7 * whole:
                 return (
                     "The counts look like relative abundances (proportions): each sample sums to "
-                    f"about {whole} or a little less. " + _REMEDY
+                    f"about {whole} or a little less. " + SCALE_REMEDY
                 )
         small = np.median(Y.sum(axis=0)) < 20 * penalty and np.median(Y[Y > 0]) < 0.5
         small = small or _are_shrunken_counts(Y)
@@ -86,6 +80,6 @@ def scale_problem(Y: Array, design_columns: int) -> str | None:
     if small or totals.sum() < 2 * penalty * Y.shape[1]:
         return (
             f"The counts are so small in scale (the median sample sums to {np.median(totals):.3g}) "
-            f"that the penalty dominates, as with relative abundances. " + _REMEDY
+            f"that the penalty dominates, as with relative abundances. " + SCALE_REMEDY
         )
     return None

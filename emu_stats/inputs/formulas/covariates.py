@@ -1,5 +1,6 @@
 """Columns of covariates, put in the forms that patsy reads correctly."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,25 @@ def tidy(column: pd.Series) -> pd.Series:
 
 def _trim(value: Any) -> Any:
     return (plain_text(value) or None) if isinstance(value, str) else value
+
+
+def names_columns(given: Any, known: Collection[str]) -> bool:
+    """Tell a list of columns' names from a value for each sample."""
+    listed = isinstance(given, list | tuple) and len(given) > 0
+    return listed and all(isinstance(name, str) and name in known for name in given)
+
+
+def combined(columns: list[pd.Series]) -> pd.Series:
+    """Label each combination of the columns' values. It is missing where any of them is."""
+    if len(columns) == 1:
+        return columns[0]
+    rows = pd.MultiIndex.from_arrays(columns)
+    labels = {row: " ".join(map(str, row)) for row in rows}
+    if len(set(labels.values())) < len(labels):
+        labels = {row: str(row) for row in labels}
+    name = " and ".join(str(column.name) for column in columns)
+    joined = pd.Series([labels[row] for row in rows], columns[0].index, object, name)
+    return joined.mask(np.any([column.isna() for column in columns], axis=0))
 
 
 def with_baseline(column: pd.Series, level: str) -> pd.Series:

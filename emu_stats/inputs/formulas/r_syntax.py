@@ -4,12 +4,11 @@ import re
 
 import pandas as pd
 
-from ...exceptions import Advice, InputError, option
+from ...exceptions import InputError
+from .random_effects import random_effects_error
 
 _QUOTED = re.compile(r"""(['"]).*?\1""")
 _COVARIANCES = ("ar1", "cs", "diag", "ou", "toep", "us")
-# So few clusters leave a test almost no power, and groups this large afford a coefficient each.
-FEW_GROUPS, LARGE_GROUP = 15, 10
 _FACTOR, _TREND = "C({x}{levels})", "C({x}, Poly{levels})"
 # Words that have an order, which the alphabet would scramble.
 _STAGES = [
@@ -59,14 +58,24 @@ def refuse_r_operators(formula: str, data: pd.DataFrame) -> None:
     """Refuse what Python would run, with another meaning than R's."""
     # Blanking keeps the positions, so that pieces can be quoted from the formula itself.
     text = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), formula)
+    terms = {}
     for bar in re.finditer(r"\|+", text):
         start, end = _enclosing(text, bar.start())
         function = re.search(r"[\w.]*$", text[:start].rstrip())[0]  # type: ignore[index]
         logical = re.search(r"[<>]|[=!]=", text[start:end]) or _in_a_call(text, start)
         if function in _COVARIANCES or not (function or logical):
-            raise _random_effect(formula[start : end + 1], formula[bar.end() : end], data)
-    if other := re.search(r"\bError\(([^()]+)\)|\bs\((\w+), *bs *= *.re.\)", formula):
-        raise _random_effect(other[0], other[1] or other[2], data)
+            terms[formula[start : end + 1]] = formula[bar.end() : end]
+    for other in re.finditer(r"\bError\(|\bs\((\w+), *bs *= *.re.\)", formula):
+        end = other.end() - 1 if other[1] else _enclosing(text, other.end())[1]
+        terms[formula[other.start() : end + 1]] = other[1] or formula[other.end() : end]
+    if terms:
+        raise random_effects_error(formula, terms, data)
+    if re.search(r"(?<![\w.])Surv\(", text):
+        raise InputError(
+            "Surv() is not supported: the counts are the outcome here, and there is no model of "
+            "survival. Compare those with and without the event by a fixed time, leaving out "
+            "whoever was censored before it, or use a package for survival analysis."
+        )
     if re.search(r"\^\s*[\d.+-]|\^\s*\([\d\s./+*-]+\)", text):
         raise caret_error(formula)
 
@@ -115,30 +124,6 @@ def _likely_order(data: pd.DataFrame, name: str) -> str:
         return _STAGES.index(word) if word in _STAGES else len(_STAGES), number, word
 
     return str(sorted(column.astype(object).unique().tolist(), key=place))
-
-
-def _random_effect(term: str, grouping: str, data: pd.DataFrame) -> InputError:
-    # The outermost grouping holds the independent units.
-    outer = re.split(r"[/:]", grouping)[0].strip()
-    outer = re.sub(r"""^(?:C|Q|factor|as\.factor)\(['"]?(.*?)['"]?\)$""", r"\1", outer)
-    refusal = f"Random effects such as {term.strip()} are not supported."
-    values = data[outer].dropna() if list(data.columns).count(outer) == 1 else pd.Series()
-    if not 0 < (count := values.nunique()) <= min(FEW_GROUPS, len(values) / LARGE_GROUP):
-        return InputError(
-            f"{refusal} Remove the term and pass "
-            + option("groups", outer)
-            + ", which makes errors and tests robust to clustering."
-        )
-    name = outer if outer.isidentifier() else f"Q({outer!r})"
-    return InputError(
-        f"{refusal} {outer!r} has only {count} groups, of about {len(values) / count:.0f} samples. "
-        f"If they are cohorts, centres or batches, write the term + C({name}), and give the test "
-        + option("strata", outer)
-        + ". Make them clusters, with "
-        + Advice("the model's argument groups", "--groups")
-        + ", only if each was "
-        f"treated as a whole or followed in time: that leaves {count} independent units."
-    )
 
 
 def _enclosing(text: str, position: int) -> tuple[int, int]:

@@ -64,6 +64,7 @@ def discoveries(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
     kept = {
         (each.label, data.taxon): data for each in about.discoveries for data in each.abundances
     }
+    shown = {each.label: each.shown for each in about.discoveries}
     subjects = {question.label: question.words.subject for question in about.questions}
     several = table.index.nlevels > 1
     images: dict[Any, str] = {}
@@ -71,6 +72,7 @@ def discoveries(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
         label, name = key if several else (about.questions[0].label, key)
         if (label, name) in kept and name not in images and len(images) < MOST_DRAWN:
             remark = f"{subjects[label]}, " * several + f"q = {text.pvalue(qvalue)}"
+            remark += f"; {shown[label]}" * bool(shown[label])
             drawn = taxon.draw(kept[label, name], about.names[name], remark, _blank(taxon.SIZE))
             images[name] = _image(drawn, f"Abundance of {about.names[name]} in each sample")
     if not images:
@@ -81,6 +83,7 @@ def discoveries(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
         else "corrected for its sample effect. Black marks the fitted means, which a few large "
         "values can pull above most points"
     )
+    how += "".join(f". The panels have {escape(each)}" for each in {*shown.values()} - {""})
     gallery = "\n".join(images.values())
     return f'<p>Each point is a sample, {how}.</p><div class="gallery">\n{gallery}\n</div>'
 

@@ -39,4 +39,6 @@ def _explained(table: pd.DataFrame, about: TableFacts) -> pd.DataFrame:
     if method.inverted:
         added["pvalue_is_bound"] = at_least_pvalue(table) & method.sampled
     groups = pd.concat([each.groups for each in about.discoveries]).reindex(table.index)
+    if (shown := about.discoveries[0].shown) and groups.shape[1]:
+        groups["samples_described"] = shown
     return pd.concat([added, groups], axis=1)

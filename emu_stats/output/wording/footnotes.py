@@ -14,6 +14,8 @@ from .table_facts import Question, TableFacts
 FLAG_NOTES = {
     "separated": "the taxon is absent from one side of the comparison, so a penalty sets the "
     "size of the estimate, and the data bound it on one side only",
+    "undetermined": "the taxon is absent from so much of the design that the data fit any size of "
+    "this effect, in either direction; it has no estimate, and its p-value is 1",
     "zero_comparison": "the taxon is absent from both sides of the comparison, so there is "
     "nothing to test; it has no p-value and is left out of the correction",
     "reference": "the reference taxon is 0 by definition; it has no p-value and is left out of "

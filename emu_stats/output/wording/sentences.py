@@ -13,7 +13,7 @@ def describe_row(rows: pd.DataFrame, about: TableFacts) -> str:
     """Word the one row of a table of tests, which has a single question."""
     row, question, method = rows.iloc[0], about.questions[0], about.method
     taxon, flag = about.names[rows.index[0]], row["flag"]
-    if flag in ("reference", "zero_comparison"):
+    if flag in ("reference", "zero_comparison", "undetermined"):
         return f"No result is given for {taxon} and {question.label}: {FLAG_NOTES[flag]}."
     evidence = "no p-value"
     if not math.isnan(row["pvalue"]):

@@ -13,7 +13,7 @@ from ...inference.methods.running import Method, Outcome, cautions_of
 from ...inference.questions.estimand import Estimand
 from ...inference.questions.fit import Fit
 from ...inference.questions.hypothesis_words import HypothesisWords, in_words, term_in_words
-from ...inputs.counts.scale import as_note
+from ...inputs.doubts import as_note
 from ...inputs.study import by_reason
 
 

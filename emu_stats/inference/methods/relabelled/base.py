@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ....core.algebra.arrays import Indices
+from ....core.algebra.arrays import Indices, Mask
 from ....core.algebra.centring import SeparableCentring
 from ....core.centred.members import Members
 from ....core.relabelling.comparison import Family
@@ -30,6 +30,7 @@ from ...questions.directions import Directions, taxon_order
 from ...questions.estimand import Estimand
 from ...questions.hypotheses import Hypothesis
 from .. import cautions
+from ..cluster_cautions import renumbered
 from ..running import Method, Plan, Test, Tested
 from .account import described
 from .exchange import Exchange, Strata, choose_exchange, strata_of
@@ -93,6 +94,8 @@ class RelabelledTest(Test):
         exchange = choose_exchange(estimand, strata := strata_of(study, self.strata))
         doubts = cautions.common_cautions(estimand)
         doubts += [] if recentred else cautions.run_checks(estimand, cautions.rare_centre)
+        if strata is not None:
+            doubts += filter(None, [renumbered(estimand, strata.codes, strata.name)])
         if exchange.smallest_pvalue > 0.05:
             finding = (
                 f"The design allows only {exchange.distinct} labellings, so no p-value can reach "
@@ -116,7 +119,12 @@ class RelabelledTest(Test):
             with one_blas_thread():
                 family = self.family(plan)
                 table, total = relabelled_table(
-                    plan.estimand, plan.exchange, family, taxa, settings
+                    plan.estimand,
+                    plan.exchange,
+                    family,
+                    self.open_ends(plan, family),
+                    taxa,
+                    settings,
                 )
                 finished, own = self.finished(plan, family, table)
             tested.append(finished)
@@ -126,6 +134,10 @@ class RelabelledTest(Test):
         method = replace(self.method, notes=notes, settings=options, inverted=True, alpha=alpha)
         seed = None if all(plan.exact for plan in plans) else self.rng
         return tested, described(method, [plan.exchange for plan in plans], most, seed)
+
+    def open_ends(self, plan: RelabelledPlan, family: Any) -> Mask:
+        """Say which taxa are known to have no lower or no upper bound, (2, J)."""
+        return np.zeros((2, len(plan.estimand.fit.study.taxa)), dtype=bool)
 
     def finished(
         self, plan: RelabelledPlan, family: Any, table: pd.DataFrame

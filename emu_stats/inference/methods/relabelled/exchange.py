@@ -18,6 +18,7 @@ from ....inputs.study import Study
 from ...questions.directions import Directions, directions_of
 from ...questions.estimand import Estimand
 from ..cautions import pairing_factor
+from ..cluster_cautions import repeated_labels
 from .interactions import alike_in_follow_up, as_products, vanishes
 
 # If this share of the tested variation lies between clusters, flipping signs alone wastes it.
@@ -67,20 +68,13 @@ def strata_of(study: Study, strata: Any) -> Strata | None:
     """Read the argument ``strata``: a column, several, or a value for each sample."""
     if strata is None:
         return None
-    several = isinstance(strata, list | tuple) and all(
-        isinstance(name, str) and study.knows(name) for name in strata
-    )
-    columns = [
-        study.per_sample(each, "strata") for each in (strata if several and strata else [strata])
-    ]
-    for column in columns:
-        if column.isna().any():
-            raise InputError(
-                f"strata is missing for {count_of(int(column.isna().sum()), 'sample')}. Fill in "
-                "the values, or leave those samples out of the model."
-            )
-    name = " and ".join(str(column.name or "the given labels") for column in columns)
-    return Strata(codes_of(*(pd.factorize(column)[0] for column in columns)), name)
+    column = study.per_sample(strata, "strata")
+    if column.isna().any():
+        raise InputError(
+            f"strata is missing for {count_of(int(column.isna().sum()), 'sample')}. Fill in "
+            "the values, or leave those samples out of the model."
+        )
+    return Strata(pd.factorize(column)[0], str(column.name or "the given labels"))
 
 
 def choose_exchange(estimand: Estimand, strata: Strata | None) -> Exchange:
@@ -169,7 +163,7 @@ class _Chooser:
         none = np.zeros((len(clusters), len(flipped)))
         labellings = Labellings(none, np.zeros(len(none), int), clusters.codes, None, flipped)
         scheme = f"signs flipped for whole clusters: {units}{self._suffix}"
-        advice = (
+        advice = repeated_labels(self._estimand, self._estimand.fit.study.clusters, name) + (
             "If a cluster's samples are exchangeable, as in matched sets or centres but not in a "
             "time series, " + option("strata", name or None) + " shuffles them, and finds more."
         )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ....core.algebra.arrays import Array, Indices
+from ....core.algebra.arrays import Array, Indices, Mask
 from ....core.relabelling.comparison import Family, Statistic
 from ....core.relabelling.inversion import agreeing, estimates, interval_ends
 from ....core.relabelling.sampler import Sampler
@@ -22,7 +22,7 @@ from ....core.relabelling.sequential import (
     threshold_window,
 )
 from ....runtime.workers import Workers, progress_bar
-from ...questions.estimand import NO_PVALUE, Estimand
+from ...questions.estimand import NO_PVALUE, UNDETERMINED, Estimand
 from ..running import PROMISING
 from .exchange import Exchange
 
@@ -58,14 +58,21 @@ class Settings(NamedTuple):
 
 
 def relabelled_table(
-    estimand: Estimand, exchange: Exchange, family: Family, taxa: Indices, settings: Settings
+    estimand: Estimand,
+    exchange: Exchange,
+    family: Family,
+    open_ends: Mask,
+    taxa: Indices,
+    settings: Settings,
 ) -> tuple[pd.DataFrame, int]:
     """Return the table of the listed taxa, and the most labellings that any could have had."""
     flags, values = estimand.flags, exchange.directions.mixture @ estimand.hypothesis.value
+    open_ends = open_ends & ~np.isin(flags, NO_PVALUE)
+    flags[open_ends.any(axis=0)], flags[open_ends.all(axis=0)] = "separated", UNDETERMINED
     statistic = family.at(np.arange(len(flags)), values[:, None])
     observed = joined(statistic.observed)
     flags[~np.isfinite(observed) & ~np.isin(flags, NO_PVALUE)] = "not_converged"
-    testable = ~np.isin(flags, NO_PVALUE)
+    testable = ~np.isin(flags, [*NO_PVALUE, UNDETERMINED])
     total, budget = _budget(observed[testable], settings)
     sampler = Sampler(exchange.comparison, family, settings.seed, total, settings.exact)
     rows, tested = testable[taxa], taxa[testable[taxa]]
@@ -77,10 +84,13 @@ def relabelled_table(
     table = estimand.table(taxa, not settings.typical, flag=flags[taxa])
     table = table.assign(lower=np.nan, upper=np.nan, permutations=0, margin=np.nan)
     if estimand.df == 1:
-        columns |= _estimates(estimand, sampler, tested, found, settings)
+        columns |= _estimates(estimand, sampler, tested, found, open_ends[:, tested], settings)
         columns["flag"] = _flags(flags[tested], columns, estimand.hypothesis.value[0], found.side)
         known = ["estimate", "se", *["lower", "upper"] * (settings.alpha is not None)]
         table.loc[flags[taxa] == "reference", known] = 0.0
+        if settings.alpha is not None:
+            table.loc[flags[taxa] == UNDETERMINED, ["lower", "upper"]] = -np.inf, np.inf
+    table.loc[flags[taxa] == UNDETERMINED, ["statistic", "pvalue"]] = 0.0, 1.0
     for name, each in columns.items() if rows.any() else ():
         table.loc[rows, name] = each
     return table, sampler.total
@@ -107,7 +117,12 @@ def _pvalues(
 
 
 def _estimates(
-    estimand: Estimand, sampler: Sampler, taxa: Indices, found: PValues, settings: Settings
+    estimand: Estimand,
+    sampler: Sampler,
+    taxa: Indices,
+    found: PValues,
+    open_ends: Mask,
+    settings: Settings,
 ) -> dict[str, np.ndarray]:
     """Return the estimates with their errors, and the intervals that invert the test."""
     alpha, (n, _), (span,) = settings.alpha, sampler.comparison.Q.shape, sampler.comparison.spans
@@ -127,6 +142,7 @@ def _estimates(
     (estimate, se), ends = found_for[:2], found_for[2:]
     if alpha is not None:
         scale = np.clip(se * span, 1e-6, 1) / span
+        ends = np.where(open_ends, [[-np.inf], [np.inf]], ends)
         ends = agreeing(ends, value, found.pvalue <= alpha, found.side, scale)
     se = se if settings.typical else estimand.se[taxa]
     return {"estimate": estimate, "se": se, "lower": ends[0], "upper": ends[1]}

@@ -1,0 +1,199 @@
+"""Experiments laid out on real tables, in which every effect is known on the log scale."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from null_studies import MOST_TAXA, real_table
+
+from emu_stats import EmuModel
+
+PEOPLE = ("wirbel", "kostic", "turnbaugh")
+# Parts of tables whose samples are as alike as an experiment's replicates.
+REPLICATES = {
+    "soil": "amendment == 0 and visit > 0",
+    "mice": "diet == 'plant'",
+    "daily": "subject == 19",
+}
+TESTED_FOLD, OTHER_FOLD = 10, 5
+
+
+class Design(NamedTuple):
+    """``tested`` and ``others`` are expressions, along which a fifth and 30% of the taxa change."""
+
+    labels: Callable
+    formula: str
+    hypothesis: str = "x"
+    tested: str = "x"
+    others: tuple[str, ...] = ()
+    tables: tuple[str, ...] = tuple(REPLICATES)
+    groups: str | None = None
+    at: dict | None = None
+    # The share of its reads that each sample keeps, as an expression.
+    depth: str = "1"
+    loads: bool = False
+    pairwise: bool = False
+    changing: float = 0.2
+
+
+class Experiment(NamedTuple):
+    """A table, its labels, and each taxon's true log fold change."""
+
+    counts: pd.DataFrame
+    samples: pd.DataFrame
+    design: Design
+    truth: pd.Series
+
+
+def grid(replicates, **levels):
+    """Give samples at random to each combination of the levels."""
+    cells = pd.MultiIndex.from_product([*levels.values(), range(replicates)], names=[*levels, "k"])
+    return listed(**cells.to_frame(index=False))
+
+
+def listed(**columns):
+    def draw(samples, rng):
+        chosen = samples.sample(len(next(iter(columns.values()))), random_state=rng)
+        return chosen.assign(**{name: np.asarray(values) for name, values in columns.items()})
+
+    return draw
+
+
+def followed(subjects, times, treated=None):
+    """Take real subjects' successive visits, and put the first ``treated`` of them in one arm."""
+
+    def draw(samples, rng):
+        sizes = samples["subject"].value_counts()
+        chosen = rng.choice(sizes.index[sizes >= len(times)], subjects, replace=False)
+        parts = [samples[samples["subject"] == each].sort_values("day") for each in chosen]
+        parts = [part.iloc[rng.integers(len(part) - len(times) + 1) :] for part in parts]
+        arms = np.arange(subjects) < (treated or subjects // 2)
+        return pd.concat(
+            part.head(len(times)).assign(t=times, x=int(arm))
+            for part, arm in zip(parts, arms, strict=True)
+        )
+
+    return draw
+
+
+def real_cohorts(count, size, arms=2):
+    def draw(samples, rng):
+        names = rng.choice(["baxter", "ahn", "hale", "zeller"], count, replace=False)
+        parts = [samples[samples["study"] == name].sample(size, random_state=rng) for name in names]
+        x = np.arange(size) % arms
+        return pd.concat(part.assign(z=k, x=x) for k, part in enumerate(parts))
+
+    return draw
+
+
+def draw(design, number, signal, rng):
+    """Make one experiment. Reads are discarded, and never invented."""
+    name = design.tables[number % len(design.tables)]
+    counts, samples = real_table(name)
+    alike = design.tables == tuple(REPLICATES)
+    samples = design.labels(samples.query(REPLICATES[name]) if alike else samples, rng)
+    counts = counts.loc[samples.index].astype(int)
+    prevalence = (counts > 0).mean().nlargest(MOST_TAXA)
+    counts, J = counts[prevalence.index], len(prevalence)
+
+    def along(expression):
+        return np.broadcast_to(np.asarray(samples.eval(expression), float), len(samples))
+
+    changed = signal * (prevalence >= 0.2) * (rng.random(J) < design.changing)
+    truth = np.log(TESTED_FOLD) * changed * rng.choice([-1, 1], J)
+    effects = np.outer(along(design.tested), truth)
+    for other in design.others:
+        signs = rng.choice([-1, 0, 1], J, p=[0.15, 0.7, 0.15])
+        effects += np.outer(along(other), np.log(OTHER_FOLD) * signs)
+    kept = rng.binomial(counts, np.exp(effects - effects.max(axis=0)))
+    samples = samples.assign(cells=kept.sum(axis=1) / counts.sum(axis=1))
+    kept = rng.binomial(kept, along(design.depth)[:, None])
+    counts = pd.DataFrame(kept, counts.index, counts.columns).loc[
+        kept.any(axis=1), kept.any(axis=0)
+    ]
+    return Experiment(counts, samples.loc[counts.index], design, truth[counts.columns])
+
+
+def fit(experiment):
+    counts, samples, design, _ = experiment
+    return EmuModel.from_formula(design.formula, samples, counts=counts, groups=design.groups).fit()
+
+
+def tested(experiment, results, name, **options):
+    """Return a test's table. Of pairwise ones, the two levels' pair stands for the changes."""
+    design = experiment.design
+    options |= {"load": "cells"} if design.loads and name == "shift_test" else {}
+    test = getattr(results, name + "_pairwise" * design.pairwise)
+    return test(design.hypothesis, at=design.at, n_jobs=1, **options).table
+
+
+def judge(experiment, table):
+    """Judge a table at a false discovery rate of 0.1. In pairwise tests, level 1 changes."""
+    truth = experiment.truth[table.index.get_level_values(-1)].to_numpy()
+    if table.index.nlevels > 1:
+        pairs = table.index.get_level_values(0).str
+        truth = truth * (1.0 * pairs.startswith("1") - pairs.endswith("1"))
+    found, changed = (table["qvalue"] <= 0.1).to_numpy(), truth != 0
+    judged = {
+        "any": (found & ~changed).any(),
+        "fdr": (found & ~changed).sum() / max(1, found.sum()),
+        "power": found[changed].mean() if changed.any() else np.nan,
+    }
+    if "lower" in table and (known := table["lower"].notna().to_numpy()).any():
+        covers = ((table["lower"] <= truth) & (truth <= table["upper"])).to_numpy()
+        bounded = np.isfinite(table["upper"] - table["lower"])[table["prevalence"] >= 0.5]
+        judged |= {"covers": covers[known & ~changed].mean(), "bounded": bounded.mean()}
+        judged["covers changed"] = covers[known & changed].mean() if changed.any() else np.nan
+    return judged
+
+
+TWO, DAYS = (0, 1), np.array([0, 0.4, 0.7, 1])
+_ROWS = np.arange(120)
+_CROSSED = Design(grid(5, x=TWO, z=TWO), "~ x * z", "x:z", "x * z", ("x", "z"))
+_COHORTS = _CROSSED._replace(labels=real_cohorts(2, 80), others=("x",), tables=("sze",))
+_COURSE = Design(
+    followed(20, DAYS), "~ x * t", "x:t", "x * t", ("x", "2 * t"), ("daily",), "subject"
+)
+CROSSED = {
+    "2 x 2 of 5": _CROSSED,
+    "2 x 2 of 20": _CROSSED._replace(labels=grid(20, x=TWO, z=TWO), tables=PEOPLE),
+    "2 x 2 of 5, loads": _CROSSED._replace(loads=True),
+    "2 x 2 x 2 of 3": Design(
+        grid(3, x=TWO, z=TWO, w=TWO), "~ x * z * w", "x:z:w", "x * z * w", ("x", "z", "x * w")
+    ),
+    "two cohorts": _COHORTS,
+    "four cohorts, joint": _COHORTS._replace(
+        labels=real_cohorts(4, 50), formula="~ x * C(z)", tested="x * (z == 1)"
+    ),
+    "four arms in two cohorts, joint": _COHORTS._replace(
+        labels=real_cohorts(2, 80, 4), formula="~ C(x) * z", tested="(x == 1) * z",
+        others=("x > 0",)
+    ),
+    "arms by time": _COURSE,
+    "arms by spline of time, joint": _COURSE._replace(
+        labels=followed(20, np.linspace(0, 1, 6)), formula="~ x * bs(t, df=3)"
+    ),
+    "arms on the last day": _COURSE._replace(
+        hypothesis="x", at={"t": 1}, tested="x", others=("x * (t - 1)", "2 * t")
+    ),
+    "three arms on the last day, pairwise": Design(
+        grid(3, x=(0, 1, 2), t=(0, 0.5, 1)), "~ C(x) * t", "x", "x == 1",
+        ("(x == 2) * (t - 1)", "2 * t"), at={"t": 1}, pairwise=True,
+    ),
+    "two doses crossed": Design(
+        grid(4, x=np.linspace(0, 1, 4), z=np.linspace(0, 1, 4)), "~ x * z", "x:z", "x * z",
+        ("x", "z"), PEOPLE,
+    ),
+    "a curve beside a slope": Design(
+        grid(5, x=np.linspace(-1, 1, 5)), "~ x + I(x**2)", "I(x**2)", "x**2", ("x",)
+    ),
+    "a late exposure beside a trend": Design(
+        listed(t=np.linspace(0, 1, 120), x=1 * (_ROWS >= 90)), "~ x + t",
+        others=("3 * t",), tables=PEOPLE,
+    ),
+    "one cell of two batches": Design(
+        listed(z=_ROWS % 2, w=_ROWS // 60, x=1 * (_ROWS % 2 * _ROWS > 72)),
+        "~ x + z + w", others=("1.5 * z", "1.5 * w"), tables=PEOPLE,
+    ),
+}  # fmt: skip

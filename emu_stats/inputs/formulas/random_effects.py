@@ -1,0 +1,114 @@
+"""What to write in place of R's random effects, from how the data nest their groupings."""
+
+import re
+from itertools import accumulate
+
+import pandas as pd
+
+from ...exceptions import Advice, InputError, option
+from .covariates import combined, tidy
+
+# So few clusters leave a test almost no power, and groups this large afford a coefficient each.
+FEW_GROUPS, LARGE_GROUP = 15, 10
+# A number with more values than this is no treatment of whole units.
+MOST_ARMS = 8
+
+
+def random_effects_error(formula: str, terms: dict[str, str], data: pd.DataFrame) -> InputError:
+    """Refuse the ``terms``, each given with its grouping, and name the independent units."""
+    refusal = f"Random effects such as {next(iter(terms)).strip()} are not supported. "
+    paths = [path for grouping in terms.values() for path in _paths(grouping)]
+    known = [str(name) for name in data.columns if list(data.columns).count(name) == 1]
+    if not (usable := [path for path in paths if set(path) <= set(known)]):
+        return InputError(refusal + _as_clusters(paths[0][:1]))
+    for term in terms:
+        formula = formula.replace(term, "")
+    table = data.rename(columns=str)[known].apply(tidy)
+    named = [k for k in known if re.search(rf"(?<![\w.]){re.escape(k)}(?![\w.])", formula)]
+    named.sort(key=formula.index)
+    arms = [k for k in named if table[k].dtype.kind == "O" or table[k].nunique() <= MOST_ARMS]
+    units = {tuple(path): _without_spare(path, table) for path in usable}
+    # A grouping that is itself a term of the formula is an arm, and no replicate of one.
+    listed = [path for path in units.values() if not set(path) <= set(arms)] or [*units.values()]
+    listed.sort(key=lambda path: (_units(path, table).nunique(), path))
+    outer = listed[0]
+    if treated := [path for path in listed if any(_holds(path, k, table) for k in arms)]:
+        chosen = treated[0]
+        advice = _as_clusters(chosen) + " These are the largest units that were treated whole."
+        if chosen is outer or not (arm := _repeating_in(outer, arms, table)):
+            return InputError(refusal + advice)
+        return InputError(refusal + _question(outer, arm) + "If they are the same: " + advice)
+    question = _question(outer, arm) if (arm := _repeating_in(outer, arms, table)) else ""
+    same = "If they are the same: " * bool(question)
+    return InputError(refusal + question + same + _shared_by_arms(outer, table))
+
+
+def _paths(grouping: str) -> list[list[str]]:
+    """Expand ``a/b`` into the groupings ``a`` and ``a:b``, as lists of columns."""
+    plain = re.sub(r"""\b(?:C|Q|factor|as\.factor|interaction)\(|[()'"`]""", "", grouping)
+    paths = []
+    for part in plain.split("+"):
+        steps = [[name.strip() for name in re.split("[:,*]", step)] for step in part.split("/")]
+        paths += [*accumulate(steps), *([name] for step in steps for name in step)]
+    return paths
+
+
+def _units(path: list[str], table: pd.DataFrame) -> pd.Series:
+    return combined([table[name] for name in path])
+
+
+def _holds(path: list[str], variable: str, table: pd.DataFrame) -> bool:
+    """Say whether each unit has several samples, but only one value of a variable that varies."""
+    values = table[variable].groupby(_units(path, table).to_numpy(), observed=True)
+    alike = values.nunique().max() == 1 < table[variable].nunique() < values.ngroups
+    return bool(alike and values.size().max() > 1)
+
+
+def _without_spare(path: list[str], table: pd.DataFrame) -> list[str]:
+    """Reduce a combination to one column, if that has labels of its own for all the units."""
+    count = _units(path, table).nunique()
+    return next(([name] for name in path if table[name].nunique() == count), path)
+
+
+def _repeating_in(path: list[str], arms: list[str], table: pd.DataFrame) -> str | None:
+    """Name a variable in each of whose levels the units' labels recur, with several samples."""
+    for arm in (name for name in arms if name not in path):
+        sizes = table.groupby([*path, arm], observed=True).size()
+        if sizes.median() > 1 and len(sizes) >= 1.5 * _units(path, table).nunique():
+            return arm
+    return None
+
+
+def _question(path: list[str], arm: str) -> str:
+    name = " and ".join(path)
+    return (
+        f"The labels of {name!r} repeat in each level of {arm!r}. Are they the same {name}? If "
+        f"each {arm} only numbers its own, remove the random terms and pass "
+        + option("groups", [arm, *path])
+        + ". "
+    )
+
+
+def _as_clusters(path: list[str]) -> str:
+    return (
+        "Remove the random terms and pass "
+        + option("groups", path if len(path) > 1 else path[0])
+        + ", which makes errors and tests robust to clustering."
+    )
+
+
+def _shared_by_arms(path: list[str], table: pd.DataFrame) -> str:
+    values, outer = _units(path, table).dropna(), path[0]
+    few = 0 < (count := values.nunique()) <= min(FEW_GROUPS, len(values) / LARGE_GROUP)
+    if not few or len(path) > 1:
+        return _as_clusters(path)
+    name = outer if outer.isidentifier() else f"Q({outer!r})"
+    return (
+        f"{outer!r} has only {count} groups, of about {len(values) / count:.0f} samples. "
+        f"If they are cohorts, centres or batches, write the term + C({name}), and give the test "
+        + option("strata", outer)
+        + ". Make them clusters, with "
+        + Advice("the model's argument groups", "--groups")
+        + ", only if each was "
+        f"treated as a whole or followed in time: that leaves {count} independent units."
+    )

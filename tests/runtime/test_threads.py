@@ -1,0 +1,61 @@
+"""Threads of one process share whatever a test keeps between its taxa."""
+
+import sys
+import threading
+import warnings
+
+import joblib
+import pytest
+from pandas.testing import assert_frame_equal
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from emu_stats.runtime.workers import one_blas_thread
+
+from ..studies import fit, small_study
+
+
+@pytest.fixture(autouse=True)
+def _restless():
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    yield
+    sys.setswitchinterval(usual)
+
+
+@pytest.mark.parametrize("method", ["score_test", "shift_test", "permutation_test"])
+def test_four_threads_give_the_serial_results(method):
+    # The score test shares its path only beyond 64 taxa.
+    test = getattr(fit(*small_study(J=80)), method)
+    serial = test("group", n_jobs=1).table
+    with joblib.parallel_config(backend="threading", n_jobs=4):
+        for _ in range(3 if method == "score_test" else 1):
+            assert_frame_equal(test("group").table, serial, check_exact=True)
+
+
+def test_calibration_in_threads_leaves_the_warnings_on(clean):
+    before = list(warnings.filters)
+    with joblib.parallel_config(backend="threading", n_jobs=4):
+        clean.check_calibration("group", method="wald", replicates=40)
+    assert warnings.filters == before
+
+
+def test_the_blas_limit_outlasts_the_first_thread_to_leave():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    inside, release = threading.Event(), threading.Event()
+
+    def first():
+        with one_blas_thread():
+            inside.set()
+            release.wait()
+
+    with threadpool_limits(2):
+        usual, thread = threads(), threading.Thread(target=first)
+        thread.start()
+        inside.wait()
+        with one_blas_thread():
+            release.set()
+            thread.join()
+            assert threads() == {1}
+        assert threads() == usual
