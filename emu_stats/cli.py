@@ -69,7 +69,7 @@ def _run(options: argparse.Namespace) -> int:
     if options.check_calibration:
         check = results.check_calibration(
             options.test, method=options.method, strata=options.strata, load=options.load,
-            rng=options.seed or 0, **asked,
+            pool=bool(options.pool), rng=options.seed or 0, **asked,
         )  # fmt: skip
         summaries.append(check.summary())
     level = {} if options.fdr is None else {"fdr": options.fdr}

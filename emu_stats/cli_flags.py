@@ -16,9 +16,16 @@ _RELEASES = (
     "at method seed permutations strata report taxonomy aggregate min-prevalence min-depth "
     "centre-prevalence counts-object samples-object label layer blank-as-zero",
     "baseline pairwise load fdr fold-changes check-calibration ranks",
+    "pool",
 )
 # The flags that only some tests take, with their names in the library.
-TEST_OPTIONS = {"seed": "rng", "permutations": "permutations", "strata": "strata", "load": "load"}
+TEST_OPTIONS = {
+    "seed": "rng",
+    "permutations": "permutations",
+    "strata": "strata",
+    "load": "load",
+    "pool": "pool",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -52,6 +59,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--pairwise", action="store_true", help="compare all pairs of the tested factor's levels")
     add("--load", metavar="COLUMN",
         help="measured totals, for absolute changes; or 'equal', for shares of reads")  # fmt: skip
+    add("--pool", action="store_true", default=None,
+        help="the shift test, pooled over the taxa: for small experiments")  # fmt: skip
     add("--fdr", type=float, metavar="LEVEL",
         help="the largest q-value that counts (default: 0.1); prints just those taxa")  # fmt: skip
     add("--fold-changes", action="store_true", help="print fold changes, not their logs")
@@ -100,8 +109,9 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     """Return the checked options. ``by_default`` says that the user chose no test."""
     spelt, parser = list(map(_spelt_out, arguments)), make_parser()
     options = parser.parse_args(spelt, argparse.Namespace(method=None))
-    options.by_default = options.method is None and not options.demo
-    options.method = options.method or ("shift" if options.demo else parser.get_default("method"))
+    shifts = options.demo or options.pool
+    options.by_default = options.method is None and not shifts
+    options.method = options.method or ("shift" if shifts else parser.get_default("method"))
     for flag, name in TEST_OPTIONS.items():
         for_the_check = options.check_calibration and flag in ("seed", "strata")
         if (

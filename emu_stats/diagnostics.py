@@ -30,8 +30,8 @@ class Calibration:
         Benjamini-Hochberg at 0.1, all of which are false.
     """
 
-    def __init__(self, pvalues: Array, about: TableFacts, method: str) -> None:
-        self.table: pd.DataFrame = replicate_table(pvalues)
+    def __init__(self, pvalues: Array, about: TableFacts, method: str, qvalues: Array) -> None:
+        self.table: pd.DataFrame = replicate_table(pvalues, qvalues)
         self._pvalues, self._about, self._method = pvalues, about, method
 
     @property

@@ -1,6 +1,7 @@
 """The tests that a results object offers."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ class HypothesisTests:
         taxa: Any = None,
         *,
         load: Any = None,
+        pool: bool = False,
         value: Any = 0,
         at: Mapping[str, Any] | None = None,
         permutations: int | None = None,
@@ -58,9 +60,15 @@ class HypothesisTests:
             A measured total for each sample, as from flow cytometry or qPCR: a column of the
             covariates, or the values. Fold changes are then absolute, and no constraint is used.
             With ``"equal"`` they are changes in the share of reads.
+        pool : bool
+            Judge each taxon against the relabelled statistics of all taxa, with a moderated
+            variance. That finds changes with three samples a group, and more of them at any size.
+            The q-values come from the pool, and so do p-values and intervals if the design has
+            fewer than 400 labellings.
         permutations : int, optional
-            The most for any taxon. By default, those whose p-value is near the threshold of the
-            correction get up to 60,000, and the others as in `permutation_test`.
+            The most for any taxon: with `pool`, 4,096. Otherwise, by default, those whose p-value
+            is near the threshold of the correction get up to 60,000, and the others as in
+            `permutation_test`.
         strata, rng, alpha, intervals, n_jobs
             As in `permutation_test`.
 
@@ -92,7 +100,7 @@ class HypothesisTests:
         >>> discoveries = absolute.table.query("qvalue <= 0.1")
         """
         parsed = self._centred.hypothesis(hypothesis, value, at)
-        test = ShiftTest(n_jobs, progress, permutations, strata, rng, alpha, intervals, load)
+        test = ShiftTest(n_jobs, progress, permutations, strata, rng, alpha, intervals, load, pool)
         return self._test(test, parsed, taxa, correction)
 
     def permutation_test(
@@ -275,6 +283,7 @@ class HypothesisTests:
         taxa: Any = None,
         *,
         load: Any = None,
+        pool: bool = False,
         at: Mapping[str, Any] | None = None,
         permutations: int | None = None,
         strata: Any = None,
@@ -291,15 +300,17 @@ class HypothesisTests:
         ----------
         factor : str
             A categorical term, or its variable.
-        taxa, load, at, permutations, strata, rng, alpha, intervals, n_jobs, progress, correction
+        taxa, load, pool, at, permutations, strata, rng, alpha, intervals, n_jobs, progress
             As in `shift_test`.
+        correction : str or None
+            As in `score_test`.
 
         Returns
         -------
         TaxonTests
             Its table is indexed by comparison, such as ``"skin - mouth"``, and taxon.
         """
-        test = ShiftTest(n_jobs, progress, permutations, strata, rng, alpha, intervals, load)
+        test = ShiftTest(n_jobs, progress, permutations, strata, rng, alpha, intervals, load, pool)
         return self._test(test, self._centred.pairs(factor, at), taxa, correction)
 
     def permutation_test_pairwise(
@@ -447,6 +458,7 @@ class HypothesisTests:
         replicates: int = 20,
         strata: Any = None,
         load: Any = None,
+        pool: bool = False,
         rng: int | np.random.Generator | None = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -466,8 +478,8 @@ class HypothesisTests:
             Each costs a fit and its tests.
         strata : str, list of str or array_like, optional
             As in `permutation_test`: for the replicates, and for the test if it relabels.
-        load : optional
-            As in `shift_test`, for that test alone.
+        load, pool
+            As in `shift_test`, for that test alone. ``pool=True`` chooses that test.
         rng : int or numpy.random.Generator
             The source of randomness. Results do not depend on `n_jobs`.
         n_jobs, progress
@@ -488,15 +500,16 @@ class HypothesisTests:
         parsed, seed = self._centred.hypothesis(hypothesis, at=at), seed_from(rng)
         if parsed.value.any():
             raise InputError("Relabelling makes every log fold change 0, so check that null.")
-        test = make_test(
-            method, load=load, strata=strata if "strata" in options_of(method) else None
-        )
+        method = "shift" if pool and method == "score" else method
+        within = strata if "strata" in options_of(method) else None
+        test = make_test(method, load=load, pool=pool or None, strata=within)
         plan = test.plan(self._centred, parsed)
-        about = describe_fit(self._centred.fit, [plan.estimand], test.method, plan.cautions, None)
+        named = replace(test.method, name="pooled " * bool(pool) + test.method.name)
+        about = describe_fit(self._centred.fit, [plan.estimand], named, plan.cautions, None)
         found = run_replicates(
             self._centred, parsed, test, replicates, seed, strata, n_jobs, progress
         )
-        return Calibration(found, about, method)
+        return Calibration(found[:, 0], about, method, found[:, 1])
 
     def describe(
         self,

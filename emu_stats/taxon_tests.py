@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from .exceptions import InputError, examples, unknown_name
-from .inference.methods.corrections import qvalues
+from .inference.methods.corrections import corrected, qvalues
 from .output.plots import forest, scatter
 from .output.report.page import write_report
 from .output.tables.export import export_table
@@ -36,7 +36,8 @@ class TaxonTests:
         test. Then come ``statistic``, ``df``, ``pvalue``, ``qvalue``, ``prevalence`` and ``flag``.
         ``one_sample`` marks a result with p <= 0.1 of which one sample or cluster gives half, and
         ``driven_by`` names it. Shift and permutation tests add ``permutations``, and ``margin``,
-        which orders tied p-values: how far a statistic lies beyond its relabelled values. Score
+        which orders tied p-values: how far a statistic lies beyond its relabelled values. With
+        ``pool=True``, ``pooled_pvalue`` is what the correction is applied to. Score
         tests add ``converged`` and ``loglike_drop``, the fall in the working log-likelihood under
         the null hypothesis.
     """
@@ -48,7 +49,7 @@ class TaxonTests:
                 qvalue=pvalues.groupby(level=0).transform(qvalues, correction)
             )
         else:
-            self.table = table.assign(qvalue=qvalues(pvalues.to_numpy(), correction))
+            self.table = table.assign(qvalue=corrected(table, correction))
         self._about = about
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from null_studies import MOST_TAXA, real_table
 
-from emu_stats import EmuModel
+from emu_stats import EmuModel, Reference
 
 PEOPLE = ("wirbel", "kostic", "turnbaugh")
 # Parts of tables whose samples are as alike as an experiment's replicates.
@@ -35,6 +35,9 @@ class Design(NamedTuple):
     loads: bool = False
     pairwise: bool = False
     changing: float = 0.2
+    taxa: int = MOST_TAXA
+    # Whether one common taxon that does not change is the reference.
+    reference: bool = False
 
 
 class Experiment(NamedTuple):
@@ -94,7 +97,7 @@ def draw(design, number, signal, rng):
     alike = design.tables == tuple(REPLICATES)
     samples = design.labels(samples.query(REPLICATES[name]) if alike else samples, rng)
     counts = counts.loc[samples.index].astype(int)
-    prevalence = (counts > 0).mean().nlargest(MOST_TAXA)
+    prevalence = (counts > 0).mean().nlargest(design.taxa)
     counts, J = counts[prevalence.index], len(prevalence)
 
     def along(expression):
@@ -116,8 +119,10 @@ def draw(design, number, signal, rng):
 
 
 def fit(experiment):
-    counts, samples, design, _ = experiment
-    return EmuModel.from_formula(design.formula, samples, counts=counts, groups=design.groups).fit()
+    counts, samples, design, truth = experiment
+    model = EmuModel.from_formula(design.formula, samples, counts=counts, groups=design.groups)
+    steady = counts.loc[:, truth == 0].min().idxmax() if design.reference else None
+    return model.fit("smoothed_median" if steady is None else Reference(steady))
 
 
 def tested(experiment, results, name, **options):
@@ -196,4 +201,29 @@ CROSSED = {
         listed(z=_ROWS % 2, w=_ROWS // 60, x=1 * (_ROWS % 2 * _ROWS > 72)),
         "~ x + z + w", others=("1.5 * z", "1.5 * w"), tables=PEOPLE,
     ),
+}  # fmt: skip
+
+_TWO_GROUPS = Design(grid(3, x=TWO), "~ x")
+SMALL = {
+    "3 v 3": _TWO_GROUPS,
+    "4 v 4": _TWO_GROUPS._replace(labels=grid(4, x=TWO)),
+    "6 v 6": _TWO_GROUPS._replace(labels=grid(6, x=TWO)),
+    "3 v 7": _TWO_GROUPS._replace(labels=listed(x=[1] * 3 + [0] * 7)),
+    "4 v 4, one group shallow": Design(grid(4, x=TWO), "~ x", depth="1 - 0.75 * x"),
+    "4 v 4 in two batches": Design(grid(2, x=TWO, z=TWO), "~ x + z", others=("z",)),
+}
+LIMITS = {
+    "2 v 2": _TWO_GROUPS._replace(labels=grid(2, x=TWO)),
+    "2 v 3": _TWO_GROUPS._replace(labels=listed(x=[0, 0, 1, 1, 1])),
+    "1 v 9": _TWO_GROUPS._replace(labels=listed(x=[1] + [0] * 9)),
+    "2 cages v 2": Design(followed(4, range(3)), "~ x", tables=("daily",), groups="subject"),
+    "3 v 3, five taxa": _TWO_GROUPS._replace(taxa=5),
+    "3 v 3, one outlying sample": Design(grid(3, x=TWO), "~ x", others=("x * (k == 0) * 2",)),
+    "3 v 3, most taxa change": _TWO_GROUPS._replace(changing=0.7),
+    "3 v 3, most change, loads": _TWO_GROUPS._replace(changing=0.7, loads=True),
+    "3 v 3, one reference": _TWO_GROUPS._replace(reference=True),
+    "4 pairs": Design(followed(4, TWO), "~ t", "t", "t", tables=("daily",), groups="subject"),
+    "three groups of 3, pairwise": Design(grid(3, x=(0, 1, 2)), "~ C(x)", tested="x == 1", pairwise=True),
+    "2 x 2 of 3": _CROSSED._replace(labels=grid(3, x=TWO, z=TWO)),
+    "3 mice v 3, by time": _COURSE._replace(labels=followed(6, DAYS)),
 }  # fmt: skip

@@ -14,11 +14,10 @@ from ..exceptions import (
     InputError,
     count_of,
     quietly,
-    require_choice,
     require_probability,
     warn,
 )
-from ..inference.methods.registry import METHODS, options_of
+from ..inference.methods.registry import make_test, options_of
 from ..model import EmuModel
 from ..results import EmuResults, run_named_test
 from ..runtime.workers import run_all
@@ -39,6 +38,7 @@ def simulate_power(
     hypothesis: Any = None,
     taxon: Hashable | None = None,
     method: str = "score",
+    pool: bool = False,
     alpha: float = 0.05,
     replicates: int = 500,
     rng: int | np.random.Generator | None = None,
@@ -64,6 +64,8 @@ def simulate_power(
         With `pilot`, the taxon that gets the effect.
     method : {"score", "shift", "permutation", "wald"}
         The test.
+    pool : bool
+        Use the shift test with ``pool=True``, as a study of a few samples a group should.
     alpha : float
         The level of the single test. For a screen of many taxa, use a smaller one.
     replicates : int
@@ -87,7 +89,8 @@ def simulate_power(
     of zeros in the pilot. A small pilot gives these only roughly.
     """
     require_probability("alpha", alpha)
-    require_choice("method", method, METHODS)
+    method = "shift" if pool and method == "score" else method
+    make_test(method, pool=pool or None)
     sizes, changes = np.atleast_1d(n_samples), np.atleast_1d(np.asarray(effects, dtype=float))
     if sizes.dtype.kind not in "iu" or not sizes.size or sizes.min() < 3:
         raise InputError("n_samples must be whole numbers of at least 3.")
@@ -107,7 +110,7 @@ def simulate_power(
     cells = list(product(sizes.tolist(), changes.tolist()))
     seeds = np.random.default_rng(rng).integers(2**63, size=(len(cells), replicates))
     tasks = [(*cell, seed) for cell, row in zip(cells, seeds.tolist(), strict=True) for seed in row]
-    run = partial(_replicate, scenario, method, alpha)
+    run = partial(_replicate, scenario, method, bool(pool), alpha)
     found = run_all(run, tasks, n_jobs=n_jobs, progress=progress, description="Power")
     pvalues = np.reshape(found, seeds.shape)
     power, failed = (pvalues <= alpha).mean(axis=1), np.isnan(pvalues).sum(axis=1)
@@ -133,10 +136,14 @@ class _TwoGroups:
 
 
 def _replicate(
-    scenario: _TwoGroups | PilotScenario, method: str, alpha: float, task: tuple[int, float, int]
+    scenario: _TwoGroups | PilotScenario,
+    method: str,
+    pool: bool,
+    alpha: float,
+    task: tuple[int, float, int],
 ) -> float:
     trial = scenario.draw(task[0], task[1], np.random.default_rng(task[2]))
-    options: dict[str, Any] = {"n_jobs": 1, "progress": False}
+    options: dict[str, Any] = {"n_jobs": 1, "progress": False, "pool": pool or None}
     if "rng" in options_of(method):
         options |= {
             "rng": task[2],

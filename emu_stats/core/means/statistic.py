@@ -48,6 +48,8 @@ class MeanRatios:
     large taxon blooms, their centre would leave every unchanged taxon a little off 0.
     """
 
+    joint = False
+
     def __init__(self, comparison: Comparison, Y: Array, blooms: Blooms, members: Members) -> None:
         self._comparison, self._Y, self._model = comparison, Y, NullModel(comparison)
         width, none = comparison.covariates.shape[1] + 1, np.zeros((comparison.x.shape[1], 1))

@@ -117,10 +117,16 @@ class Statistic(Protocol):
 
 
 class Family(Protocol):
-    """The statistics of a table's taxa, under any null values."""
+    """The statistics of a table's taxa, under any null values.
+
+    A ``joint`` one takes all directions of a labelling at once, and gives one statistic of them.
+    Otherwise each direction is relabelled alone, and the largest statistic counts.
+    """
+
+    joint: bool
 
     def at(self, taxa: Indices, values: Array) -> Statistic:
         """Return the statistic of some taxa, under null ``values`` (L, taxa or 1)."""
 
     def prepare(self, x: Array) -> Any:
-        """Return what all taxa need of a block of labellings (n, B)."""
+        """Return what all taxa need of a block of labellings (n, B), or if joint (L, n, B)."""

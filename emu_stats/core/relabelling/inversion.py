@@ -141,8 +141,7 @@ def interval_ends(
         return np.outer([-1, 1], np.full(len(taxa), np.inf))
     family, span = sampler.family, sampler.comparison.spans[0]
     sides, taxa = np.repeat([-1.0, 1.0], len(taxa)), np.tile(taxa, 2)
-    starts = np.tile(_rounded(np.clip(np.nan_to_num(starts), -FAR / span, FAR / span)), 2)
-    scales = np.tile(_rounded(np.clip(np.nan_to_num(errors, nan=1), 1e-6 / span, 2 / span)), 2)
+    starts, scales = _origins(starts, errors, span)
     few, many = (
         min(sampler.blocks, int(np.ceil(2 * k / alpha / BLOCK))) for k in (ROUGH_TAIL, FINE_TAIL)
     )
@@ -194,6 +193,37 @@ def interval_ends(
         back.run(going, lambda some, distances: margins(some, distances, [many])[0], CLOSE)
         search.roots[rows] = back.roots[rows]
     return (starts + sides * search.roots).reshape(2, -1)
+
+
+def ends_at(
+    family: Family, span: float, taxa: Indices, estimated: Array, criticals: Array
+) -> Array:
+    """Return the ends (2, J) at which statistics reach fixed ``criticals``.
+
+    The searches start from the ``estimated`` values and errors (2, J).
+    """
+    sides, taxa, criticals = (
+        np.repeat([-1.0, 1.0], len(taxa)),
+        np.tile(taxa, 2),
+        np.tile(criticals, 2),
+    )
+    starts, scales = _origins(estimated[0], estimated[1], span)
+
+    def margins(rows: Indices, distances: Array) -> Array:
+        statistic = family.at(taxa[rows], (starts[rows] + sides[rows] * distances)[None])
+        return _rounded(-sides[rows] * statistic.observed[0] - criticals[rows])
+
+    search = Search(criticals * scales, scales, FAR / span)
+    search.run(np.flatnonzero(np.isfinite(criticals)), margins, CLOSE / 4)
+    return (starts + sides * np.where(np.isfinite(criticals), search.roots, np.inf)).reshape(2, -1)
+
+
+def _origins(starts: Array, errors: Array, span: float) -> tuple[Array, Array]:
+    """Return where the search of each end (2 J,) starts, and its scale."""
+    return (
+        np.tile(_rounded(np.clip(np.nan_to_num(starts), -FAR / span, FAR / span)), 2),
+        np.tile(_rounded(np.clip(np.nan_to_num(errors, nan=1), 1e-6 / span, 2 / span)), 2),
+    )
 
 
 def agreeing(ends: Array, value: float, rejected: Mask, side: Array, errors: Array) -> Array:

@@ -39,7 +39,7 @@ class Sampler:
     ) -> Iterator[tuple[slice, Array]]:
         """Yield parts of ``taxa`` with their statistics (part, B), a few labellings at a time."""
         n, directions = self.comparison.columns.shape
-        width = max(16, WORKING_ELEMENTS // n)
+        width = max(16, WORKING_ELEMENTS // (n * directions if self.family.joint else n))
         pieces = [
             (block, first)
             for block in blocks
@@ -48,7 +48,7 @@ class Sampler:
         for start in range(0, len(pieces), step := max(1, width // BLOCK)):
             batch = pieces[start : start + step]
             draws: dict[int, Indices] = {}
-            if directions == 1:
+            if directions == 1 or self.family.joint:
                 prepared = [self._prepared(*piece, width, 0, draws) for piece in batch]
                 yield from statistic.relabelled(prepared, taxa)
                 continue
@@ -74,14 +74,19 @@ class Sampler:
     ) -> Any:
         if (prepared := self._kept.get(key := (block, first, direction))) is None:
             if block not in draws:
-                draws[block] = self._draws(block)
-            x = self.comparison.relabelled(draws[block][first : first + width], direction)
+                draws[block] = self.draws(block)
+            comparison, own = self.comparison, draws[block][first : first + width]
+            if self.family.joint:
+                x = np.array([comparison.relabelled(own, k) for k in range(comparison.x.shape[1])])
+            else:
+                x = comparison.relabelled(own, direction)
             prepared = self.family.prepare(x)
             if (block + 1) * BLOCK * self.comparison.columns.size <= KEPT_ELEMENTS:
                 self._kept[key] = prepared
         return prepared
 
-    def _draws(self, block: int) -> Indices:
+    def draws(self, block: int) -> Indices:
+        """Return the labellings of one block."""
         if self._listed is not None:
             return self._listed[block * BLOCK : (block + 1) * BLOCK]
         rng = np.random.default_rng([self._seed, block])

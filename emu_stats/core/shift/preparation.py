@@ -121,6 +121,7 @@ class Prepared(NamedTuple):
 
     rarefaction: Rarefaction
     members: Members | None
+    common: Indices
     depths: Array
     adjustments: Adjustments
 
@@ -142,7 +143,7 @@ def prepare(
         ready = _with_effective_depths(thinner, common, members)
     ratio = None if thinner is None else float(np.exp(whole.slope.rise))
     depths = whole.depths if sizes is None else whole.depths + np.log(sizes)
-    return Prepared(ready, members, depths, Adjustments(sizes is not None, ratio))
+    return Prepared(ready, members, common, depths, Adjustments(sizes is not None, ratio))
 
 
 def _with_effective_depths(
@@ -177,13 +178,16 @@ def _thinned(rarefaction: Rarefaction, order: Indices) -> Rarefaction | None:
     return replace(rarefaction, Y=Y, depths=rarefaction.depths - share * slope.excess)
 
 
-def untrimmed(members: Members, b: Array, errors: Array) -> Indices:
+def untrimmed(
+    members: Members, b: Array, errors: Array, beyond: float = TRIMMED_BEYOND, rounds: int = 1
+) -> Indices:
     """List the members that stay in the centre, from their estimates and errors (M, L)."""
-    everyone = np.arange(len(b))
+    kept = everyone = np.arange(len(b))
     if np.isinf(members.gamma):
         return everyone
-    centres = [members.locate(each, k)[0] for k, each in enumerate(b.T)]
-    distances = (np.abs(b - centres) / errors).max(axis=1)
-    kept = np.flatnonzero(distances <= max(TRIMMED_BEYOND, np.median(distances) * (1 + 1e-9)))
-    agreed = 2 * np.count_nonzero(distances <= TRIMMED_BEYOND) > len(b)
+    for _ in range(rounds):
+        centres = [members.locate(each, k)[0] for k, each in enumerate(b[kept].T)]
+        distances = (np.abs(b - centres) / errors).max(axis=1)
+        kept = np.flatnonzero(distances <= max(beyond, np.median(distances) * (1 + 1e-9)))
+    agreed = 2 * np.count_nonzero(distances <= beyond) > len(b)
     return kept if agreed or len(kept) >= FEWEST_UNTRIMMED else everyone

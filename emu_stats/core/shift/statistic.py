@@ -28,6 +28,8 @@ CACHED_ROWS = 128
 class Shifts:
     """A `Family`: what the statistics of all the taxa of a ``prepared`` table share."""
 
+    joint = False
+
     def __init__(self, prepared: Prepared) -> None:
         self.prepared, self._rarefaction = prepared, prepared.rarefaction
         self._comparison = comparison = prepared.rarefaction.comparison

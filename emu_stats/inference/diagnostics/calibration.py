@@ -11,7 +11,7 @@ from scipy import special
 from ...core.algebra.arrays import Array
 from ...exceptions import InputError, quietly, require_count
 from ...runtime.workers import run_all
-from ..methods.corrections import qvalues
+from ..methods.corrections import corrected
 from ..methods.relabelled.base import RelabelledTest
 from ..methods.relabelled.exchange import strata_of
 from ..methods.running import Test, run_tests
@@ -34,7 +34,7 @@ def run_replicates(
     centred: CentredFit, hypothesis: Hypothesis, test: Test, replicates: int, seed: int,
     strata: Any, n_jobs: int | None, progress: bool | None,
 ) -> Array:  # fmt: skip
-    """Return the p-values (replicates, J) of null copies of the study."""
+    """Return the p-values and q-values (replicates, 2, J) of null copies of the study."""
     require_count("replicates", replicates)
     designs = NullDesigns(centred.estimand(hypothesis), strata_of(centred.study, strata))
     run = partial(_null_pvalues, centred, hypothesis, designs, test)
@@ -42,12 +42,12 @@ def run_replicates(
     return np.array(run_all(run, seeds, n_jobs, progress, "Calibration"))
 
 
-def replicate_table(pvalues: Array) -> pd.DataFrame:
+def replicate_table(pvalues: Array, qvalues: Array) -> pd.DataFrame:
     """Count each replicate's small p-values and discoveries."""
     tested = (~np.isnan(pvalues)).sum(axis=1)
     divisor = np.where(tested > 0, tested, np.nan)
     shares = {f"below_{level}": (pvalues < level).sum(axis=1) / divisor for level in LEVELS}
-    found = [int((qvalues(row, "fdr_bh") <= FDR).sum()) for row in pvalues]
+    found = (qvalues <= FDR).sum(axis=1)
     table = pd.DataFrame({"tested": tested, **shares, "discoveries": found})
     return table.rename_axis("replicate")
 
@@ -76,13 +76,13 @@ def judge(table: pd.DataFrame, test: str, method: str) -> str:
 def _null_pvalues(
     centred: CentredFit, hypothesis: Hypothesis, designs: NullDesigns, test: Test, seed: list[int]
 ) -> Array:
-    """Relabel, refit and retest. The p-values (J,) are all NaN if the fit failed."""
+    """Relabel, refit and retest. The p-values and q-values (2, J) are all NaN if the fit failed."""
     rng, fit = np.random.default_rng(seed), centred.fit
     study = replace(centred.study, design=designs.draw(rng))
     with quietly():
         refit = fit_study(study, fit.penalize, fit.cov_type, "newton")
         if not refit.estimate.converged:
-            return np.full(len(study.taxa), np.nan)
+            return np.full((2, len(study.taxa)), np.nan)
         test = replace(test, n_jobs=1, progress=False)
         if isinstance(test, RelabelledTest):
             test = replace(test, rng=rng, intervals=False)
@@ -90,5 +90,5 @@ def _null_pvalues(
             outcome = run_tests(replace(centred, fit=refit), test, hypothesis, None, None)
         except InputError:
             # The new labels happen to leave nothing to exchange.
-            return np.full(len(study.taxa), np.nan)
-    return outcome.table["pvalue"].to_numpy()
+            return np.full((2, len(study.taxa)), np.nan)
+    return np.array([outcome.table["pvalue"], corrected(outcome.table, "fdr_bh")])

@@ -1,6 +1,7 @@
 """Corrections for multiple testing."""
 
 import numpy as np
+import pandas as pd
 from statsmodels.stats.multitest import multipletests, multitest_alias, multitest_methods_names
 
 from ...core.algebra.arrays import Array
@@ -19,6 +20,14 @@ def correction_name(method: str | None) -> str:
         return "none"
     cited = {"fdr_bh": "Benjamini-Hochberg (FDR)", "fdr_by": "Benjamini-Yekutieli (FDR)"}
     return {**multitest_methods_names, **cited}[multitest_alias[method]]
+
+
+def corrected(table: pd.DataFrame, method: str | None) -> Array:
+    """Return a table's q-values. They rest on its pooled p-values, if it has any."""
+    pvalues = table["pvalue"].to_numpy()
+    if method is None or "pooled_pvalue" not in table:
+        return qvalues(pvalues, method)
+    return np.maximum(qvalues(table["pooled_pvalue"].to_numpy(), method), pvalues)
 
 
 def qvalues(pvalues: Array, method: str | None) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from ...core.algebra.arrays import Array
 from ...core.means.statistic import Blooms, MeanRatios, bytes_needed
 from ..questions.estimand import Estimand
 from .relabelled.base import RelabelledPlan, RelabelledTest, members_of
@@ -32,6 +33,13 @@ class PermutationTest(RelabelledTest):
         Y = estimand.fit.study.counts[directions.order]
         blooms = _blooms(estimand.robust, plan.exchange)
         return MeanRatios(comparison, Y, blooms, members_of(estimand, directions))
+
+    def estimates(self, estimand: Estimand) -> Array | None:
+        """Return the paper's estimates, with their robust errors."""
+        blank = np.full(len(estimand.flags), np.nan)
+        return np.array(
+            [estimand.estimates[0], estimand.robust.se] if estimand.df == 1 else [blank] * 2
+        )
 
     def bytes_needed(self, plan: RelabelledPlan) -> tuple[float, float]:
         """Estimate the memory that all workers share, and that which each adds."""

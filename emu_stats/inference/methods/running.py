@@ -14,7 +14,7 @@ from ...exceptions import Note, warn
 from ..questions.centred_fit import CentredFit
 from ..questions.estimand import Estimand
 from ..questions.hypotheses import Hypothesis
-from .corrections import check_correction, qvalues
+from .corrections import check_correction, corrected
 
 # No discovery at the usual false discovery rates has a larger p-value.
 PROMISING = 0.1
@@ -49,6 +49,8 @@ class Method:
     alpha: float | None = 0.05
     # Whether p-values come from a sample of the labellings, so that the least is only a bound.
     sampled: bool = False
+    # The works that the account cites, beside the paper.
+    references: tuple[str, ...] = ()
 
     @property
     def quantity(self) -> str:
@@ -139,8 +141,7 @@ def run_tests(
     tables, labels = [each.table for each in tested], [each.label for each in listed]
     table = pd.concat(tables, keys=labels, names=[level]) if listed is hypotheses else tables[0]
     if method.limits is not None:
-        corrected = table.assign(qvalue=qvalues(table["pvalue"].to_numpy(), correction))
-        for note in method.limits(corrected, correction):
+        for note in method.limits(table.assign(qvalue=corrected(table, correction)), correction):
             warn(note.text)
     return Outcome(centred, table, plans, tested, method, correction)
 
@@ -162,7 +163,10 @@ def strongest_first(table: pd.DataFrame) -> pd.DataFrame:
     """Sort by p-value. Where labellings leave ties, the margin decides, and then the statistic."""
     keys = [-table["statistic" if "statistic" in table else "z"].abs().to_numpy()]
     keys += [-table["margin"].to_numpy()] if "margin" in table else []
-    return table.iloc[np.lexsort([*keys, table["pvalue"].to_numpy()])]
+    keys += [table["pvalue"].to_numpy()]
+    # The pool can rank the taxa otherwise than their own p-values do.
+    keys += [table["qvalue"].to_numpy()] if "pooled_pvalue" in table else []
+    return table.iloc[np.lexsort(keys)]
 
 
 def at_least_pvalue(table: pd.DataFrame) -> pd.Series:

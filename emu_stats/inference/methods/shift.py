@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.algebra.arrays import Indices, Mask
+from ...core.algebra.arrays import Array, Indices, Mask
+from ...core.relabelling.sequential import MOST_NEAR, Budget, threshold_window
+from ...core.relabelling.units import Units
+from ...core.shift.moderated import ModeratedShifts
 from ...core.shift.preparation import Prepared, Table, prepare
 from ...core.shift.statistic import Shifts, bytes_needed, contributions
 from ...exceptions import Note
@@ -17,10 +20,16 @@ from ..questions.allowed_effects import allowed_effects, open_ends
 from ..questions.centred_fit import CentredFit
 from ..questions.constraints import SmoothedMedian, common_taxa
 from ..questions.directions import taxon_order
+from ..questions.estimand import Estimand
 from ..questions.hypotheses import Hypothesis
 from . import cautions
 from .relabelled.base import RelabelledPlan, RelabelledTest, members_of
+from .relabelled.exchange import Exchange
+from .relabelled.pooling import limits_of_pool
 from .running import DRIVING_SHARE, PROMISING, Method, Tested
+
+# A p-value's labellings, where the correction does not rest on it.
+BESIDE_A_POOL = 4096
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,25 @@ class ShiftTest(RelabelledTest):
         typical=True,
     )  # fmt: skip
     load: Any = None
+    pool: bool = False
+
+    @property
+    def pools(self) -> bool:
+        """Whether the q-values come from all taxa's labellings."""
+        return bool(self.pool)
+
+    def limits_of(self, estimand: Estimand, exchange: Exchange) -> list[Note]:
+        """Say if the design has too few labellings, or too few taxa to pool."""
+        if not self.pool:
+            return super().limits_of(estimand, exchange)
+        return limits_of_pool(exchange, estimand.hypothesis.label, len(estimand.fit.study.taxa))
+
+    def budget(self, hypotheses: int, observed: Array) -> tuple[int, Budget]:
+        """Spend more labellings near the correction's threshold, unless a pool decides that."""
+        if self.pool:
+            return (usual := self.permutations or BESIDE_A_POOL), Budget(usual)
+        usual = super().budget(hypotheses, observed)[0]
+        return self.permutations or max(usual, MOST_NEAR), Budget(usual, threshold_window(observed))
 
     def plan(self, centred: CentredFit, hypothesis: Hypothesis) -> RelabelledPlan:
         """Choose the exchange. With a load, the constraint and its doubts do not count."""
@@ -47,7 +75,7 @@ class ShiftTest(RelabelledTest):
         moot = cautions.run_checks(plan.estimand, cautions.small_unit)
         return replace(plan, cautions=doubts + [note for note in plan.cautions if note not in moot])
 
-    def family(self, plan: RelabelledPlan) -> Shifts:
+    def family(self, plan: RelabelledPlan) -> Shifts | ModeratedShifts:
         """Return the statistics of the taxa."""
         estimand, (directions, comparison, *_) = plan.estimand, plan.exchange
         study, order = estimand.fit.study, directions.order
@@ -58,9 +86,10 @@ class ShiftTest(RelabelledTest):
             else loads_of(study, self.load).to_numpy()[order]
         )
         table = Table(study.counts[order], taxon_order(study), common)
-        return Shifts(prepare(comparison, allowed_effects(estimand, directions), table, basis))
+        prepared = prepare(comparison, allowed_effects(estimand, directions), table, basis)
+        return ModeratedShifts(prepared, Units.of(comparison)) if self.pool else Shifts(prepared)
 
-    def open_ends(self, plan: RelabelledPlan, family: Shifts) -> Mask:
+    def open_ends(self, plan: RelabelledPlan, family: Shifts | ModeratedShifts) -> Mask:
         """Beside allowed effects, find the taxa whose absences leave the contrast unbounded."""
         if (allowed := family.prepared.rarefaction.allowed) is None:
             return super().open_ends(plan, family)
@@ -71,7 +100,7 @@ class ShiftTest(RelabelledTest):
         return bytes_needed(plan.exchange.comparison, len(plan.estimand.fit.study.taxa))
 
     def finished(
-        self, plan: RelabelledPlan, family: Shifts, table: pd.DataFrame
+        self, plan: RelabelledPlan, family: Shifts | ModeratedShifts, table: pd.DataFrame
     ) -> tuple[Tested, list[Note]]:
         """Add the effective depths and the driving units, and note any rescaling or thinning."""
         (rescaled, ratio), notes = family.prepared.adjustments, []

@@ -37,7 +37,7 @@ def finding(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
 
 def methods(table: pd.DataFrame, about: TableFacts) -> str:
     """Write the paragraph, from what was actually run."""
-    made = about.provenance
+    made, cited = about.provenance, about.method.references
     bases = listing(list(dict.fromkeys(question.basis for question in about.questions)))
     estimator = "Firth-penalized" if made.penalized else "unpenalized"
     sentences = [
@@ -52,7 +52,7 @@ def methods(table: pd.DataFrame, about: TableFacts) -> str:
         about.method.account,
         _errors(about),
         _correction(table, about),
-        f"Reference: {CITATION}.",
+        f"Reference{'s' * bool(cited)}: {'. '.join([CITATION, *cited])}.",
     ]
     return text.one_line(" ".join(filter(None, sentences)))
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ....exceptions import Note, count_of, option
+from ....exceptions import Advice, Note, count_of, option
 from ..corrections import qvalues
 from ..running import Method
 from .exchange import Exchange
@@ -16,34 +16,37 @@ from .exchange import Exchange
 NEAR_THE_FLOOR = 2
 # Beyond this many distinct labellings, their number limits no p-value.
 PLENTY = 10**6
+POOLING_HELPS = (
+    Advice("shift_test(..., pool=True)", "--method shift --pool")
+    + " shares the labellings among the taxa, and can find changes with three samples a group."
+)
 
 
 def described(method: Method, exchanges: list[Exchange], most: int, seed: int | None) -> Method:
     """Add the labellings to a method. ``seed`` is None if all of them were listed."""
-    scheme, advice = (
-        "; ".join(dict.fromkeys(each.scheme for each in exchanges)),
-        exchanges[0].advice,
-    )
-    floors, notes = [each.smallest_pvalue for each in exchanges], list(method.notes)
+    scheme, notes = "; ".join(dict.fromkeys(each.scheme for each in exchanges)), [*method.notes]
     count = used = f"all {most + 1:,} distinct labellings"
-    limits: Callable[..., list[Note]] = partial(_out_of_reach, min(floors), advice)
     if seed is not None:
-        count, limits = f"up to {most:,} for each taxon, seed {seed}", _held_back
+        count = f"up to {most:,} for each taxon, seed {seed}"
         used = f"up to {most:,} random permutations (seed {seed}), stopping early for taxa that "
         used += "were plainly not significant"
     account = f"{method.account} It used {used}, with {scheme}."
     if exchanges[0].comparison.Q.shape[1] > 1:
         account += " What was permuted was the tested variable's residual on the other terms."
+    if advice := exchanges[0].advice:
+        notes.append(Note("Samples of one cluster may depend on one another in any way.", advice))
+    facts = {"Exchange": scheme, "Permutations": count}
+    return replace(method, account=account, notes=notes, facts=facts, sampled=seed is not None)
+
+
+def limited(method: Method, exchanges: list[Exchange]) -> Method:
+    """Add the limits that the labellings set, where each taxon has only its own."""
+    floors, notes = [each.smallest_pvalue for each in exchanges], [*method.notes]
     if (fewest := min(each.distinct for each in exchanges)) < PLENTY:
         least = f"the smallest possible p-value is {max(floors):.2g}"
         notes.append(Note(f"With {fewest:,} distinct labellings, {least}."))
-    if advice:
-        notes.append(Note("Samples of one cluster may depend on one another in any way.", advice))
-    facts = {"Exchange": scheme, "Permutations": count}
-    sampled = seed is not None
-    return replace(
-        method, account=account, notes=notes, facts=facts, limits=limits, sampled=sampled
-    )
+    limits: Callable[..., list[Note]] = partial(_out_of_reach, min(floors), exchanges[0].advice)
+    return replace(method, notes=notes, limits=_held_back if method.sampled else limits)
 
 
 def _out_of_reach(
@@ -60,7 +63,8 @@ def _out_of_reach(
             f"The design allows no p-value below {smallest:.2g}, which the correction over "
             f"{count_of(len(pvalues), 'test')} raises to q = {best:.2g}, however large the change. "
             "Only several such taxa together can reach 0.1.",
-            "Test fewer taxa, with "
+            POOLING_HELPS
+            + " Or test fewer taxa, with "
             + option("min_prevalence")
             + " or at a higher rank."
             + " " * bool(advice)

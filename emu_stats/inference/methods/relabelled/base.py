@@ -3,17 +3,20 @@
 import zlib
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ....core.algebra.arrays import Indices, Mask
+from ....core.algebra.arrays import Array, Indices, Mask
 from ....core.algebra.centring import SeparableCentring
 from ....core.centred.members import Members
 from ....core.relabelling.comparison import Family
 from ....core.relabelling.sequential import (
     ALWAYS_ENUMERATE,
+    Budget,
+    default_permutations,
 )
 from ....exceptions import (
     Advice,
@@ -32,8 +35,9 @@ from ...questions.hypotheses import Hypothesis
 from .. import cautions
 from ..cluster_cautions import renumbered
 from ..running import Method, Plan, Test, Tested
-from .account import described
+from .account import POOLING_HELPS, described, limited
 from .exchange import Exchange, Strata, choose_exchange, strata_of
+from .pooling import as_pooled, has_own_pvalues
 from .table import Settings, relabelled_table
 
 _RECENTRED = Note(
@@ -96,44 +100,71 @@ class RelabelledTest(Test):
         doubts += [] if recentred else cautions.run_checks(estimand, cautions.rare_centre)
         if strata is not None:
             doubts += filter(None, [renumbered(estimand, strata.codes, strata.name)])
-        if exchange.smallest_pvalue > 0.05:
-            finding = (
-                f"The design allows only {exchange.distinct} labellings, so no p-value can reach "
-                f"0.05: the smallest possible is {exchange.smallest_pvalue:.2g}. A test that does "
-                "not reject says nothing here."
-            )
-            doubts.append(Note(finding, exchange.advice))
+        doubts += self.limits_of(estimand, exchange)
         exact = exchange.distinct <= 1 + (self.permutations or ALWAYS_ENUMERATE)
         return RelabelledPlan(estimand, doubts, exchange, strata, exact, recentred)
 
+    def limits_of(self, estimand: Estimand, exchange: Exchange) -> list[Note]:
+        """Say if the design has too few labellings."""
+        if exchange.smallest_pvalue <= 0.05:
+            return []
+        finding = (
+            f"The design allows only {exchange.distinct} labellings, so no p-value can reach "
+            f"0.05: the smallest possible is {exchange.smallest_pvalue:.2g}. A test that does "
+            "not reject says nothing here."
+        )
+        return [Note(finding, POOLING_HELPS + " " * bool(exchange.advice) + exchange.advice)]
+
+    def budget(self, hypotheses: int, observed: Array) -> tuple[int, Budget]:
+        """Return the most labellings for any taxon, and how to spend them."""
+        usual = self.permutations or default_permutations(observed, len(observed) * hypotheses)
+        return int(usual), Budget(int(usual))
+
+    def estimates(self, estimand: Estimand) -> Array | None:
+        """Return the estimates and errors (2, J) to report, or None for the statistic's own."""
+        return None
+
     def run(self, plans: list[RelabelledPlan], taxa: Indices) -> tuple[list[Tested], Method]:
         """Test the listed taxa, with enough labellings for a correction over all the plans."""
-        alpha, typical = self.alpha if self.intervals else None, self.method.typical
-        tested, most, notes = [], 0, [_RECENTRED] * (plans[0].recentred and not typical)
+        alpha, pooled = self.alpha if self.intervals else None, self.pools
+        tested, most = [], 0
+        notes = [_RECENTRED] * (plans[0].recentred and not self.method.typical)
         for plan in plans:
             self._require_memory(plan)
-            settings = Settings(
-                self.rng, self.permutations, plan.exact, len(plans), alpha, typical, self.n_jobs,
-                self.bytes_needed(plan)[1], self.progress, self.method.title,
-            )  # fmt: skip
             with one_blas_thread():
                 family = self.family(plan)
+                settings = Settings(
+                    seed=self.rng,
+                    exact=plan.exact,
+                    budget=partial(self.budget, len(plans)),
+                    alpha=alpha,
+                    given=self.estimates(plan.estimand),
+                    open_ends=self.open_ends(plan, family),
+                    pooled=pooled,
+                    own_pvalues=has_own_pvalues(plan.exchange),
+                    n_jobs=self.n_jobs,
+                    thread_bytes=self.bytes_needed(plan)[1],
+                    progress=self.progress,
+                    title=self.method.title,
+                )
                 table, total = relabelled_table(
-                    plan.estimand,
-                    plan.exchange,
-                    family,
-                    self.open_ends(plan, family),
-                    taxa,
-                    settings,
+                    plan.estimand, plan.exchange, family, taxa, settings
                 )
                 finished, own = self.finished(plan, family, table)
             tested.append(finished)
             notes, most = list(dict.fromkeys(notes + own)), max(most, total)
         strata = plans[0].strata and zlib.crc32(plans[0].strata.codes.astype("<i8").data)
-        options = self.rng, self.permutations, strata, alpha
+        options = self.rng, self.permutations, strata, alpha, *["pooled"] * pooled
         method = replace(self.method, notes=notes, settings=options, inverted=True, alpha=alpha)
         seed = None if all(plan.exact for plan in plans) else self.rng
-        return tested, described(method, [plan.exchange for plan in plans], most, seed)
+        exchanges = [plan.exchange for plan in plans]
+        method = described(method, exchanges, most, seed)
+        return tested, as_pooled(method, exchanges) if pooled else limited(method, exchanges)
+
+    @property
+    def pools(self) -> bool:
+        """Whether the q-values come from all taxa's labellings."""
+        return False
 
     def open_ends(self, plan: RelabelledPlan, family: Any) -> Mask:
         """Say which taxa are known to have no lower or no upper bound, (2, J)."""

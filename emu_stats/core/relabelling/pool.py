@@ -1,0 +1,136 @@
+"""A null distribution pooled over every taxon's relabelled statistics.
+
+Three samples against three allow ten labellings, so no taxon's own can show much. Hundreds of taxa
+under nine other labellings can. See "Pooling" in ``docs/relabelling.rst``.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..algebra.arrays import Array, Indices, Mask, chunks
+from .comparison import Comparison, Statistic
+from .sampler import BLOCK, Sampler
+
+# Sizes are tallied in bins of this width on the scale of arcsinh, so memory is fixed, and the
+# order of the taxa cannot matter. The odd offset keeps round values off the bins' edges.
+BIN_WIDTH, BINS, BIN_OFFSET = 5e-4, 16_000, 0.382
+# The expected number of false discoveries is raised by this many of its Poisson deviations, and by
+# this factor. Without the first, null studies of correlated taxa have a discovery too often.
+# Without the second, the rate is exceeded where one group is the more variable.
+SPARE_DEVIATIONS, SPARE_FACTOR = 0.08, 1.15
+# Taxa found at this rate enter the pool without their effects, which similar labellings would
+# partly show. With three samples a group, that decides a sixth of the discoveries.
+PLAINLY_CHANGED = 0.1
+# A p-value comes from the taxa of like information, in up to this many classes of this many values.
+MOST_CLASSES, CLASS_VALUES = 6, 600
+
+
+class Poolable(Statistic, Protocol):
+    """A `Statistic` whose null distribution is much the same for taxa of like ``information``."""
+
+    information: Array
+
+    def without_effects(self, taxa: Indices) -> Statistic:
+        """Return the statistic with the observed effects of these taxa taken out."""
+
+
+class Pool(NamedTuple):
+    """Tallies of the sizes of relabelled statistics.
+
+    Attributes
+    ----------
+    beyond : (classes, BINS)
+        How many values lie in each bin or above it.
+    classes : (J,)
+        Each taxon's class, from the least informative.
+    labellings
+        How many each taxon gave.
+    unchanged
+        A high estimate of the share of taxa that have not changed.
+    """
+
+    beyond: Indices
+    classes: Indices
+    labellings: int
+    unchanged: float
+
+    def shares(self, sizes: Array) -> Array:
+        """Return the share of all the pool at or beyond each size, with its margin.
+
+        Benjamini-Hochberg on these gives the permutation estimate of the false discovery rate.
+        """
+        beyond = self.beyond.sum(axis=0)
+        found = beyond[_bins(sizes)]
+        found = found + SPARE_DEVIATIONS * np.sqrt(found * self.labellings)
+        return np.minimum(1, SPARE_FACTOR * self.unchanged * (1 + found) / (1 + beyond[0]))
+
+    def pvalues(self, sizes: Array, taxa: Indices) -> Array:
+        """Return the share of each taxon's class at or beyond its size, with one added."""
+        classes = self.classes[taxa]
+        return (1 + self.beyond[classes, _bins(sizes)]) / (1 + self.beyond[classes, 0])
+
+    def critical(self, alpha: float, taxa: Indices) -> Array:
+        """Return the least size at which each taxon's p-value is at most ``alpha``."""
+        rejects = (1 + self.beyond) <= alpha * (1 + self.beyond[:, :1])
+        edges = np.sinh((rejects.argmax(axis=1) - BIN_OFFSET) * BIN_WIDTH)
+        return np.where(rejects.any(axis=1), edges, np.inf)[self.classes[taxa]]
+
+
+def pool_of(statistic: Poolable, sampler: Sampler, taxa: Indices) -> Pool:
+    """Pool the listed taxa under the first block of labellings."""
+    useful = differing(sampler.comparison, sampler.draws(0))
+    count = int(np.clip(len(taxa) * useful.sum() // CLASS_VALUES, 1, MOST_CLASSES))
+    # Single precision hides the order of the taxa, and those that tie share a class.
+    information = statistic.information[taxa].astype(np.float32)
+    ranks = np.searchsorted(np.sort(information), information)
+    classes = np.zeros(len(statistic.information), dtype=np.intp)
+    classes[taxa] = np.unique(ranks * count // max(1, len(taxa)), return_inverse=True)[1]
+
+    sizes = np.abs(statistic.observed[0, taxa])
+    middle = np.median(_bins(sizes)) if len(taxa) else 0
+
+    def tally(source: Statistic, listed: Indices) -> tuple[Indices, Indices]:
+        """Return the tallies, and each labelling's count of sizes up to the observed median."""
+        found, small = (
+            np.zeros(count * BINS, dtype=np.int64),
+            np.zeros(useful.sum(), dtype=np.int64),
+        )
+        for part in chunks(len(listed), 4 * BLOCK):
+            bins = _bins(np.abs(sampler.first(source, 1, listed[part])[:, useful]))
+            small += (bins <= middle).sum(axis=0)
+            bins += BINS * classes[listed[part], None]
+            found += np.bincount(bins.ravel(), minlength=len(found))
+        return found.reshape(count, BINS)[:, ::-1].cumsum(axis=1)[:, ::-1], small
+
+    beyond, small = tally(statistic, taxa)
+    # Correlated taxa all swing together, so only a shortfall beyond every labelling's counts.
+    unchanged = (1 + np.count_nonzero(_bins(sizes) <= middle)) / (1 + small.min(initial=len(taxa)))
+    pool = Pool(beyond, classes, len(small), 1.0)
+    shares = pool.shares(sizes)
+    ranked = np.sort(shares)
+    passed = ranked[ranked <= PLAINLY_CHANGED * np.arange(1, len(taxa) + 1) / max(1, len(taxa))]
+    changed = taxa[shares <= passed.max(initial=0)]
+    cleared = tally(statistic.without_effects(changed), changed)[0] - tally(statistic, changed)[0]
+    return pool._replace(beyond=beyond + cleared, unchanged=min(1.0, float(unchanged)))
+
+
+def differing(comparison: Comparison, draws: Indices) -> Mask:
+    """Say which labellings can be tested, and split the samples otherwise than the observed one."""
+    vectors, sizes, mixture = np.linalg.svd(comparison.x, full_matrices=False)
+    rank = np.count_nonzero(sizes > 1e-6 * sizes[0])
+    observed, mixture = vectors[:, :rank], mixture[:rank].T / sizes[:rank]
+    found = np.empty(len(draws), dtype=bool)
+    for part in chunks(len(draws), comparison.x.size):
+        each = [comparison.relabelled(draws[part], k).T for k in range(len(mixture))]
+        x = np.stack(each, axis=2) @ mixture
+        products, shared = x.mT @ x, observed.T @ x
+        apart = np.trace(products, axis1=1, axis2=2) - (shared * shared).sum(axis=(1, 2))
+        found[part] = (np.linalg.eigvalsh(products)[:, 0] > 1e-8) & (apart > 1e-8)
+    return found
+
+
+def _bins(sizes: Array) -> Indices:
+    # A statistic that could not be computed counts as large in the pool.
+    places = np.fmin(np.arcsinh(sizes) / BIN_WIDTH + BIN_OFFSET, BINS - 1)
+    return places.astype(np.intp)

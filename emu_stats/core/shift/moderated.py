@@ -1,0 +1,292 @@
+"""The ladder's score over a moderated variance: a statistic that taxa can share a null for.
+
+"The moderated statistic" in ``docs/relabelling.rst``. ``moderated_statistics`` in
+``tests/oracle.py`` is the same in a plain loop. There are m of the comparison's `Units`, and a
+hypothesis has q independent directions among its L.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..algebra.arrays import Array, Indices, chunks
+from ..algebra.centring import smoothed_medians
+from ..centred.members import MOST_RELABELLED, Members, evenly_picked
+from ..centred.scores import missing_variance, parts_of
+from ..relabelling.units import Units
+from .preparation import Prepared, untrimmed
+from .statistic import CACHED_ROWS, LEAST_RAMP, RAMP, TELLING_SHARE, concentration
+
+# The variance that a taxon's information predicts counts for this many degrees of freedom.
+PRIOR_FREEDOM = 4
+# That prediction is a running mean over log information, of this width, at this many points.
+TREND_WIDTH, TREND_POINTS = 0.35, 24
+# Added to each taxon's sum of squares, in reads. A lone read then cannot crowd the pool's tail.
+SPARE_SQUARES = 0.3
+# A taxon's own pattern of spread over the samples counts for half with this many degrees of
+# freedom, and lowers its variance no further than the second. A skewed number needs it.
+SANDWICH_FREEDOM, LEAST_SANDWICH = 70, 0.5
+# From this many members, those beyond this many errors are trimmed, this many times. The pool sees
+# small biases of the centre, as when a third of the taxa move one way.
+ENOUGH_TO_TRIM, CLOSELY_TRIMMED, TRIMMINGS = 20, 2.0, 3
+# The noise of a centre of fewer members belongs in each taxon's variance. Without that, tables
+# that a few taxa dominate have a false discovery rate of 0.13.
+STEADY_CENTRE = 40
+# A unit whose variance the design leaves less of than this has no measured noise.
+LEAST_FREEDOM = 0.01
+
+
+class Residuals(NamedTuple):
+    """Some taxa's residuals ``R`` (J, m) and mean information ``W`` (J,), with their guards.
+
+    The observed scores' variance (J, L) is at least that of ``counting``, and has the ``missing``
+    part added. ``ramps`` and ``spreads`` (J,) are those of a `Statistic`.
+    """
+
+    R: Array
+    W: Array
+    counting: Array
+    missing: Array
+    ramps: Array
+    spreads: Array
+
+
+class Block(NamedTuple):
+    """What all taxa need of B labellings.
+
+    Attributes
+    ----------
+    axes : (q, m, B)
+        An orthonormal basis of each labelling.
+    centres : (q, B)
+        The centre's score along the axes, for each unit of information.
+    whitening : (q, q, B)
+        Divides scores by the root of the variance that the samples' noise gives them.
+    leverages : (m, B)
+        Scaled so that they average a taxon's squared residuals into its variance on the axes.
+    """
+
+    axes: Array
+    centres: Array
+    whitening: Array
+    leverages: Array
+
+
+@dataclass(kw_only=True)
+class Moderated:
+    """A `Poolable` statistic. In a joint test, every direction has the quadratic form's root."""
+
+    observed: Array
+    errors: Array
+    ramps: Array
+    least_spreads: Array
+    information: Array
+    R: Array
+    priors: Array
+    freedom: float
+    axes: Array
+
+    def relabelled(self, prepared: list[Block], taxa: Indices) -> Iterator[tuple[slice, Array]]:
+        """Yield parts of ``taxa`` with their statistics (part, B), for each block in turn."""
+        for part in parts_of(len(taxa), CACHED_ROWS):
+            own = self.R[taxa[part]], self.information[taxa[part]], self.priors[taxa[part]]
+            found = [_scores(*own, self.freedom, block) for block in prepared]
+            yield part, np.hstack([_ratio(*each) for each in found])
+
+    def without_effects(self, taxa: Indices) -> "Moderated":
+        """Return the statistic of these taxa's residuals on the observed labelling."""
+        R, left = self.R.copy(), self.freedom - len(self.axes)
+        R[taxa] = (R[taxa] - R[taxa] @ self.axes.T @ self.axes) * np.sqrt(self.freedom / left)
+        return replace(self, R=R)
+
+
+class ModeratedShifts:
+    """A `Family` that takes all of a hypothesis's directions at once."""
+
+    joint = True
+
+    def __init__(self, prepared: Prepared, units: Units) -> None:
+        self.prepared, self._units, self._freedom = prepared, units, float(units.freedom.sum())
+        comparison, members = prepared.rarefaction.comparison, prepared.members
+        self._x = x = units.reduce(comparison.x).T
+        vectors, sizes, _ = np.linalg.svd(x, full_matrices=False)
+        rank = np.count_nonzero(sizes > 1e-6 * sizes[0])
+        self._mixture = (vectors * np.where(vectors[0] < 0, -1, 1))[:, :rank] / sizes[:rank]
+        self._axes, taxa = self._mixture.T @ x, np.arange(prepared.rarefaction.Y.shape[1])
+        self._unshifted = self._climbed(taxa, np.zeros((len(x), 1)))
+        R, W = self._unshifted[:2]
+        self._trend, self._members = _trend(R, W, self._freedom), None
+        self._common_noise: Array = np.zeros(R.shape[1])
+        if members is not None:
+            noisy = np.isinf(members.gamma) or len(members.taxa) < STEADY_CENTRE
+            members = self._trimmed(members, R, W)
+            if noisy:
+                self._common_noise = _per_information(members, R, W)
+                R = R - np.outer(W, self._common_noise)
+                self._trend = _trend(R, W, self._freedom)
+            chosen = evenly_picked(np.ones(len(members.taxa)), MOST_RELABELLED)
+            self._members = members._replace(taxa=members.taxa[chosen])
+            self._rates = R[self._members.taxa] / (W[self._members.taxa, None] + 1e-100)
+        common = prepared.common[evenly_picked(np.ones(len(prepared.common)), MOST_RELABELLED)]
+        spreads = (R[common] ** 2).sum(axis=1) / self._freedom + self._priors(W[common])
+        self._scaled = R[common] / np.sqrt(spreads + 1e-100)[:, None]
+        centres = np.zeros((len(x), 1))
+        if members is not None:
+            b = _estimates(R[members.taxa], W[members.taxa], x)
+            centres[:, 0] = [members.locate(each, k)[0] for k, each in enumerate(b.T)]
+        self._observed = self._block(x[:, :, None], centres)
+
+    def at(self, taxa: Indices, values: Array) -> Moderated:
+        """Return the statistic of some taxa, under null ``values`` (L, taxa or 1)."""
+        if values.any():
+            R, W, counting, missing, ramps, spreads = self._climbed(taxa, values)
+        else:
+            R, W, counting, missing, ramps, spreads = (each[taxa] for each in self._unshifted)
+        # Thinning can leave a taxon no read, and then only the centre would be tested.
+        empty = ~R.any(axis=1)
+        R, W = R - np.outer(W, self._common_noise), np.where(empty, 0, W)
+        priors, block = self._priors(W), self._observed
+        scores, variances = _scores(R, W, priors, self._freedom, block)
+        along = np.linalg.solve(block.whitening[:, :, 0], block.axes[:, :, 0] @ self._x.T)
+        usual = (along * along).sum(axis=0)[:, None] * variances[:, 0]
+        guarded = np.maximum(usual + missing.T, counting.T)
+        observed = _ratio(scores, variances)[:, 0] * np.sqrt(usual / guarded).min(axis=0) * ~empty
+        return Moderated(
+            observed=np.tile(observed, (len(self._x), 1)),
+            errors=np.sqrt(guarded) / (np.outer((self._x**2).sum(axis=1), W) + 1e-100),
+            ramps=ramps,
+            least_spreads=np.where(empty, 1, spreads) * (len(self._x) == 1),
+            information=W,
+            R=R,
+            priors=priors,
+            freedom=self._freedom,
+            axes=self._axes,
+        )
+
+    def prepare(self, x: Array) -> Block:
+        """Centre labellings (L, n, B) on the members, and measure each sample's noise."""
+        x = np.array([self._units.reduce(each) for each in x])
+        centres = np.zeros((len(x), x.shape[2]))
+        # A mean has been taken out of the residuals already.
+        if self._members is not None and np.isfinite(gamma := self._members.gamma):
+            for k, each in enumerate(x):
+                b = self._rates @ each / ((each * each).sum(axis=0) + 1e-100)
+                centres[k] = smoothed_medians(b, gamma)[0]
+        return self._block(x, centres)
+
+    def _block(self, x: Array, centres: Array) -> Block:
+        mixed = np.tensordot(self._mixture.T, x, 1)
+        root = _inverse_root(np.einsum("aib,cib->acb", mixed, mixed))
+        axes = np.einsum("acb,cib->aib", root, mixed)
+        shifts = self._mixture.T @ (centres * np.einsum("lib,lib->lb", x, x))
+        leverages = np.einsum("aib,aib->ib", axes, axes)
+        noise = self._noise(axes, leverages)
+        variances = np.einsum("aib,cib->acb", axes * noise, axes)
+        leverages *= len(noise) / (np.trace(variances) + 1e-100)
+        return Block(
+            axes, np.einsum("acb,cb->ab", root, shifts), _inverse_root(variances), leverages
+        )
+
+    def _noise(self, axes: Array, leverages: Array) -> Array:
+        """Return each unit's variance (m, B) about each labelling's fit, as a ratio to the mean."""
+        Z, freedom = self._scaled, self._units.freedom[:, None]
+        fits = Z @ axes
+        products = np.einsum("ajb,cjb->acb", fits, fits)
+        squares = np.einsum("acb,cib->aib", products, axes) - 2 * (Z.T @ fits)
+        squares = np.maximum((Z * Z).sum(axis=0)[:, None] + (squares * axes).sum(axis=0), 0)
+        mean, left = squares.sum(axis=0) / (self._freedom - len(axes)), freedom - leverages
+        measured = (left > LEAST_FREEDOM) & (mean > 1e-12)
+        return np.where(measured, squares / np.where(measured, left * mean, 1) + 1e-6, 1)
+
+    def _climbed(self, taxa: Indices, values: Array) -> Residuals:
+        rarefaction, patterns, count = self.prepared.rarefaction, self._units.patterns, len(taxa)
+        comparison, shares = rarefaction.comparison, (patterns**2).mean(axis=0)
+        R, (W, ramps, spreads) = np.empty((count, patterns.shape[0])), np.empty((3, count))
+        counting, missing = np.empty((2, count, len(self._x)))
+        for part in chunks(count, 16 * len(shares)):
+            climb = rarefaction.climb(
+                taxa[part], values[:, part] if values.shape[1] > 1 else values
+            )
+            R[part], W[part] = self._units.reduce(climb.R.T).T, climb.W @ shares
+            counting.T[:, part], smoothed = rarefaction.counting_noise(climb)
+            missing.T[:, part] = [
+                missing_variance(comparison, k, climb.R) for k in range(len(self._x))
+            ]
+            ramps[part] = LEAST_RAMP + RAMP * concentration(comparison, climb.R)
+            spreads[part] = np.sqrt(np.minimum(1, smoothed / TELLING_SHARE))
+        return Residuals(R, W, counting, missing, ramps, spreads)
+
+    def _priors(self, W: Array) -> Array:
+        return W * np.interp(np.log(W + 1e-100), *self._trend)
+
+    def _trimmed(self, members: Members, R: Array, W: Array) -> Members:
+        """Leave out of a median the members that have changed."""
+        seen = W[members.taxa] > 0
+        if np.isinf(members.gamma) or not seen.any():
+            return members
+        taxa = members.taxa[seen]
+        R, W = R[taxa], W[taxa]
+        left = (R * R).sum(axis=1) - ((R @ self._axes.T) ** 2).sum(axis=1)
+        variances = _moderated(left, self._priors(W), self._freedom, len(self._axes))
+        errors = np.sqrt(variances[:, None] / (self._x**2).sum(axis=1)) / W[:, None]
+        rule = (CLOSELY_TRIMMED, TRIMMINGS) if len(taxa) >= ENOUGH_TO_TRIM else ()
+        kept = untrimmed(members, _estimates(R, W, self._x), errors, *rule)
+        # A median moves with each member by that one's density at the centre.
+        spreads = np.sqrt((R * R).sum(axis=1) + PRIOR_FREEDOM * self._priors(W))
+        return members._replace(taxa=taxa[kept], weights=(W / spreads)[kept])
+
+
+def _estimates(R: Array, W: Array, x: Array) -> Array:
+    return R @ x.T / (np.outer(W, (x * x).sum(axis=1)) + 1e-100)
+
+
+def _per_information(members: Members, R: Array, W: Array) -> Array:
+    """Return the members' mean residuals (m,), for each unit of information."""
+    weights = members.weights * (W[members.taxa] > 0)
+    return weights / (weights.sum() or 1) / (W[members.taxa] + 1e-100) @ R[members.taxa]
+
+
+def _trend(R: Array, W: Array, freedom: float) -> tuple[Array, Array]:
+    """Return some log informations, and the mean ratio of variance to information at each."""
+    seen = W > 1e-9
+    if not seen.any():
+        return np.zeros(1), np.ones(1)
+    logs, ratios = np.log(W[seen]), np.einsum("ji,ji->j", R, R)[seen] / freedom / W[seen]
+    points = np.linspace(logs.min(), logs.max() + 1e-9, TREND_POINTS)
+    weights = np.exp(-(((points[:, None] - logs) / TREND_WIDTH) ** 2) / 2) + 1e-6
+    return points, weights @ ratios / weights.sum(axis=1)
+
+
+def _moderated(left: Array, priors: Array, freedom: float, rank: int) -> Array:
+    return (PRIOR_FREEDOM * priors + np.maximum(left, 0)) / (
+        PRIOR_FREEDOM + freedom - rank
+    ) + 1e-100
+
+
+def _scores(R: Array, W: Array, priors: Array, freedom: float, block: Block) -> tuple[Array, Array]:
+    """Return the centred and whitened scores (q, J, B), and their variance (J, B)."""
+    squares, scores = R * R, R @ block.axes
+    totals, priors = squares.sum(axis=1)[:, None], priors[:, None]
+    left = totals - np.einsum("ajb,ajb->jb", scores, scores)
+    variances = _moderated(left, priors, freedom, len(scores)) + SPARE_SQUARES / freedom
+    own = squares @ block.leverages
+    own += PRIOR_FREEDOM * priors * block.leverages.mean(axis=0)
+    own /= totals + PRIOR_FREEDOM * priors + 1e-100
+    weight = 1 / (1 + (SANDWICH_FREEDOM / freedom) ** 2)
+    variances *= np.maximum(own, LEAST_SANDWICH, out=own) ** weight
+    scores -= W[:, None] * block.centres[:, None]
+    return np.einsum("acb,cjb->ajb", block.whitening, scores), variances
+
+
+def _ratio(scores: Array, variances: Array) -> Array:
+    size = scores[0] if len(scores) == 1 else np.sqrt(np.einsum("ajb,ajb->jb", scores, scores))
+    return size / np.sqrt(variances)
+
+
+def _inverse_root(matrices: Array) -> Array:
+    """Take the symmetric inverse root of each (q, q, B), where a direction of no size gives 0."""
+    sizes, vectors = np.linalg.eigh(matrices.transpose(2, 0, 1))
+    roots = np.where(sizes > 1e-10, np.maximum(sizes, 1e-10) ** -0.5, 0)
+    return ((vectors * roots[:, None]) @ vectors.mT).transpose(1, 2, 0)

@@ -1,0 +1,102 @@
+"""Where a pool of relabelled statistics holds, and what is said of it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ....core.relabelling.pool import differing
+from ....core.relabelling.units import Units
+from ....exceptions import InputError, Note, count_of
+from ..running import Method
+from .exchange import Exchange
+
+# A taxon's own labellings give its p-value if they can show one this small. Such a p-value is then
+# fine enough to bound a q-value, and an interval rests on ten labellings in each tail.
+OWN_RESOLUTION = 0.005
+# Three against three splits the samples in this many ways. With fewer, what all taxa share in the
+# observed split stands out by chance in more than a tenth of studies.
+FEWEST_SPLITS = 10
+# With fewer distinct values than this, the pool can show no p-value of 0.01.
+SMALL_POOL = 100
+# Labellings are listed, to count the splits, up to this many.
+_LISTED = 2000
+
+ASSUMPTION = (
+    "Pooling assumes that taxa which do not change have alike statistics, so the error rate holds "
+    "over the table and not for each taxon alone."
+)
+ACCOUNT = (
+    "Each taxon's variance was moderated towards that of taxa of similar abundance (Smyth, 2004), "
+    "and each sample's noise was measured across the common taxa. The false discovery rate was "
+    "estimated from the relabelled statistics of all taxa together (Tusher, Tibshirani and Chu, "
+    "2001), allowing for the share of taxa that changed. No q-value is below its p-value."
+)
+REFERENCES = (
+    "Smyth, G. K. (2004). Statistical Applications in Genetics and Molecular Biology 3, Article 3",
+    "Tusher, V. G., Tibshirani, R. and Chu, G. (2001). PNAS 98, 5116-5121",
+)
+
+
+def has_own_pvalues(exchange: Exchange) -> bool:
+    """Say whether each taxon's own labellings are enough for its p-value."""
+    return exchange.smallest_pvalue <= OWN_RESOLUTION
+
+
+def as_pooled(method: Method, exchanges: list[Exchange]) -> Method:
+    """Say that a test was pooled, and how."""
+    return replace(
+        method,
+        name=f"pooled {method.name}",
+        title=f"Pooled {method.title.lower()}",
+        account=f"{method.account} {ACCOUNT}",
+        notes=[*dict.fromkeys(map(_kind_of_pvalues, exchanges)), *method.notes],
+        references=REFERENCES,
+    )
+
+
+def _kind_of_pvalues(exchange: Exchange) -> Note:
+    """Say in one sentence which p-values a pooled table has."""
+    if has_own_pvalues(exchange):
+        kind = (
+            "Each p-value comes from the taxon's own labellings, and the q-values from all taxa's."
+        )
+    else:
+        kind = (
+            "The design has too few labellings for a taxon's own p-value, so p-values and "
+            "intervals come from those of similarly abundant taxa, and q-values from all taxa's."
+        )
+    return Note(f"{kind} {ASSUMPTION}")
+
+
+def limits_of_pool(exchange: Exchange, label: str, taxa: int) -> list[Note]:
+    """Refuse a design that pooling cannot rescue, and warn of one at its edge."""
+    comparison = exchange.comparison
+    freedom = Units.of(comparison).freedom.sum() - np.linalg.matrix_rank(comparison.x, 1e-7)
+    splits = exchange.distinct
+    if splits <= _LISTED:
+        others = differing(comparison, comparison.labellings.others())
+        splits = 1 + int(others.sum()) // (len(others) + 1 - int(others.sum()))
+    if freedom < 0.5 or splits < 2:
+        raise InputError(
+            f"The comparison {label!r} has no replicates to measure the noise by, so pooling "
+            "cannot test it. It needs at least two independent samples or clusters in a group."
+        )
+    notes = []
+    if splits < FEWEST_SPLITS:
+        notes.append(
+            Note(
+                f"The design splits the samples in only {splits} ways. Taxa that move together "
+                f"can then make false discoveries in up to one study in {splits}, whatever their "
+                "q-values.",
+                "Treat the discoveries as leads. Three samples or clusters a group are enough.",
+            )
+        )
+    if taxa * (splits - 1) < SMALL_POOL:
+        notes.append(
+            Note(
+                f"With {count_of(taxa, 'taxon')} and {splits} ways to split the samples, the pool "
+                "is small. Its p-values are coarse, and a lone change is seldom discovered.",
+                "A test that does not reject says little here.",
+            )
+        )
+    return notes
