@@ -310,3 +310,30 @@ def shift_statistics(W, R, x, g, clusters=None):
     """Every taxon's statistic under one labelling ``x``, from its `censored_ladder`."""
     floors = (R**2).sum(axis=1) / W.sum(axis=1)
     return centred_statistics(np.tile(x, (len(W), 1)), W, R, floors, g, clusters)
+
+
+def moderated_statistics(W, R, A, Q, weights=None):
+    """Every taxon's moderated statistic under one labelling ``A`` (n, q), adjusted for ``Q``.
+
+    ``weights`` are those of a mean as the centre. Every taxon helps to measure the samples' noise.
+    """
+    (n, q), W, df = A.shape, W.mean(axis=1), len(Q) - Q.shape[1]
+    if weights is not None:
+        R = R - np.outer(W, weights @ (R / W[:, None]))
+    squares = (R**2).sum(axis=1)
+    points = np.linspace(np.log(W.min()), np.log(W.max()), 24)
+    kernels = [np.exp(-(((np.log(W) - point) / 0.35) ** 2) / 2) + 1e-6 for point in points]
+    trend = [np.average(squares / df / W, weights=kernel) for kernel in kernels]
+    priors = W * np.interp(np.log(W), points, trend)
+    hat = A @ np.linalg.pinv(A)
+    left = residual(R.T / np.sqrt(squares / df + priors), A) ** 2
+    noise = left.sum(axis=1) / (1 - np.diag(hat + Q @ np.linalg.pinv(Q))) / (left.sum() / (df - q))
+    found = []
+    for r, prior in zip(R, priors, strict=True):
+        variance = (4 * prior + (residual(r, A) ** 2).sum()) / (4 + df - q) + 0.3 / df
+        own = (n * r**2 @ np.diag(hat) / q + 4 * prior) / (r @ r + 4 * prior)
+        variance *= max(own / (np.diag(hat) @ noise / q), 0.5) ** (df**2 / (df**2 + 70**2))
+        score = A.T @ r
+        size = np.sqrt(score @ np.linalg.solve(A.T @ (noise[:, None] * A), score) / variance)
+        found.append(size * (np.sign(score[0]) if q == 1 else 1))
+    return np.array(found)

@@ -162,7 +162,6 @@ _COURSE = Design(
 )
 CROSSED = {
     "2 x 2 of 5": _CROSSED,
-    "2 x 2 of 20": _CROSSED._replace(labels=grid(20, x=TWO, z=TWO), tables=PEOPLE),
     "2 x 2 of 5, loads": _CROSSED._replace(loads=True),
     "2 x 2 x 2 of 3": Design(
         grid(3, x=TWO, z=TWO, w=TWO), "~ x * z * w", "x:z:w", "x * z * w", ("x", "z", "x * w")
@@ -170,10 +169,6 @@ CROSSED = {
     "two cohorts": _COHORTS,
     "four cohorts, joint": _COHORTS._replace(
         labels=real_cohorts(4, 50), formula="~ x * C(z)", tested="x * (z == 1)"
-    ),
-    "four arms in two cohorts, joint": _COHORTS._replace(
-        labels=real_cohorts(2, 80, 4), formula="~ C(x) * z", tested="(x == 1) * z",
-        others=("x > 0",)
     ),
     "arms by time": _COURSE,
     "arms by spline of time, joint": _COURSE._replace(
@@ -186,20 +181,12 @@ CROSSED = {
         grid(3, x=(0, 1, 2), t=(0, 0.5, 1)), "~ C(x) * t", "x", "x == 1",
         ("(x == 2) * (t - 1)", "2 * t"), at={"t": 1}, pairwise=True,
     ),
-    "two doses crossed": Design(
-        grid(4, x=np.linspace(0, 1, 4), z=np.linspace(0, 1, 4)), "~ x * z", "x:z", "x * z",
-        ("x", "z"), PEOPLE,
-    ),
     "a curve beside a slope": Design(
         grid(5, x=np.linspace(-1, 1, 5)), "~ x + I(x**2)", "I(x**2)", "x**2", ("x",)
     ),
     "a late exposure beside a trend": Design(
         listed(t=np.linspace(0, 1, 120), x=1 * (_ROWS >= 90)), "~ x + t",
         others=("3 * t",), tables=PEOPLE,
-    ),
-    "one cell of two batches": Design(
-        listed(z=_ROWS % 2, w=_ROWS // 60, x=1 * (_ROWS % 2 * _ROWS > 72)),
-        "~ x + z + w", others=("1.5 * z", "1.5 * w"), tables=PEOPLE,
     ),
 }  # fmt: skip
 
@@ -223,7 +210,9 @@ LIMITS = {
     "3 v 3, most change, loads": _TWO_GROUPS._replace(changing=0.7, loads=True),
     "3 v 3, one reference": _TWO_GROUPS._replace(reference=True),
     "4 pairs": Design(followed(4, TWO), "~ t", "t", "t", tables=("daily",), groups="subject"),
-    "three groups of 3, pairwise": Design(grid(3, x=(0, 1, 2)), "~ C(x)", tested="x == 1", pairwise=True),
+    "three groups of 3, pairwise": Design(
+        grid(3, x=(0, 1, 2)), "~ C(x)", tested="x == 1", pairwise=True
+    ),
     "2 x 2 of 3": _CROSSED._replace(labels=grid(3, x=TWO, z=TWO)),
     "3 mice v 3, by time": _COURSE._replace(labels=followed(6, DAYS)),
 }  # fmt: skip

@@ -22,6 +22,10 @@ SPARE_DEVIATIONS, SPARE_FACTOR = 0.08, 1.15
 # Taxa found at this rate enter the pool without their effects, which similar labellings would
 # partly show. With three samples a group, that decides a sixth of the discoveries.
 PLAINLY_CHANGED = 0.1
+# The share of unchanged taxa is judged by how many sizes are as small as this share of the observed
+# ones. Correlated taxa swing together, so the count is set against that of a labelling with few,
+# at this quantile. With fewer labellings than the third, a noisy group passes for changes.
+SMALL_SHARE, SWINGING_SHARE, ENOUGH_LABELLINGS = 0.4, 0.1, 200
 # A p-value comes from the taxa of like information, in up to this many classes of this many values.
 MOST_CLASSES, CLASS_VALUES = 6, 600
 
@@ -88,10 +92,10 @@ def pool_of(statistic: Poolable, sampler: Sampler, taxa: Indices) -> Pool:
     classes[taxa] = np.unique(ranks * count // max(1, len(taxa)), return_inverse=True)[1]
 
     sizes = np.abs(statistic.observed[0, taxa])
-    middle = np.median(_bins(sizes)) if len(taxa) else 0
+    middle = np.quantile(_bins(sizes), SMALL_SHARE) if len(taxa) else 0
 
     def tally(source: Statistic, listed: Indices) -> tuple[Indices, Indices]:
-        """Return the tallies, and each labelling's count of sizes up to the observed median."""
+        """Return the tallies, and each labelling's count of small sizes."""
         found, small = (
             np.zeros(count * BINS, dtype=np.int64),
             np.zeros(useful.sum(), dtype=np.int64),
@@ -104,15 +108,17 @@ def pool_of(statistic: Poolable, sampler: Sampler, taxa: Indices) -> Pool:
         return found.reshape(count, BINS)[:, ::-1].cumsum(axis=1)[:, ::-1], small
 
     beyond, small = tally(statistic, taxa)
-    # Correlated taxa all swing together, so only a shortfall beyond every labelling's counts.
-    unchanged = (1 + np.count_nonzero(_bins(sizes) <= middle)) / (1 + small.min(initial=len(taxa)))
+    unchanged = 1.0
+    if len(small) >= ENOUGH_LABELLINGS:
+        fewest = np.quantile(small, SWINGING_SHARE)
+        unchanged = (1 + np.count_nonzero(_bins(sizes) <= middle)) / (1 + float(fewest))
     pool = Pool(beyond, classes, len(small), 1.0)
     shares = pool.shares(sizes)
     ranked = np.sort(shares)
     passed = ranked[ranked <= PLAINLY_CHANGED * np.arange(1, len(taxa) + 1) / max(1, len(taxa))]
     changed = taxa[shares <= passed.max(initial=0)]
     cleared = tally(statistic.without_effects(changed), changed)[0] - tally(statistic, changed)[0]
-    return pool._replace(beyond=beyond + cleared, unchanged=min(1.0, float(unchanged)))
+    return pool._replace(beyond=beyond + cleared, unchanged=min(1.0, unchanged))
 
 
 def differing(comparison: Comparison, draws: Indices) -> Mask:

@@ -25,7 +25,7 @@ from ..questions.hypotheses import Hypothesis
 from . import cautions
 from .relabelled.base import RelabelledPlan, RelabelledTest, members_of
 from .relabelled.exchange import Exchange
-from .relabelled.pooling import limits_of_pool
+from .relabelled.pooling import as_pooled, limits_of_pool
 from .running import DRIVING_SHARE, PROMISING, Method, Tested
 
 # A p-value's labellings, where the correction does not rest on it.
@@ -57,6 +57,16 @@ class ShiftTest(RelabelledTest):
         if not self.pool:
             return super().limits_of(estimand, exchange)
         return limits_of_pool(exchange, estimand.hypothesis.label, len(estimand.fit.study.taxa))
+
+    def with_limits(self, method: Method, plans: list[RelabelledPlan]) -> Method:
+        """Add what limits the discoveries, which for a pool is not the number of labellings."""
+        if not self.pool:
+            return super().with_limits(method, plans)
+        return as_pooled(method, [plan.exchange for plan in plans], self._has_median(plans[0]))
+
+    def _has_median(self, plan: RelabelledPlan) -> bool:
+        gamma = getattr(plan.estimand.centrings[0], "gamma", np.inf)
+        return self.load is None and bool(np.isfinite(gamma))
 
     def budget(self, hypotheses: int, observed: Array) -> tuple[int, Budget]:
         """Spend more labellings near the correction's threshold, unless a pool decides that."""
@@ -122,9 +132,10 @@ class ShiftTest(RelabelledTest):
         """Test the listed taxa, and say what the fold changes are measured against."""
         tested, method = super().run(plans, taxa)
         if self.load is None:
-            trims = np.isfinite(getattr(plans[0].estimand.centrings[0], "gamma", np.inf))
             trimming = " Members that plainly changed, at most half, were left out of the median."
-            return tested, replace(method, account=method.account + trimming * bool(trims))
+            return tested, replace(
+                method, account=method.account + trimming * self._has_median(plans[0])
+            )
         loads = loads_of(plans[0].estimand.fit.study, self.load)
         basis = "as a share of the reads"
         if loads.name != EQUAL or loads.nunique() > 1:

@@ -37,7 +37,7 @@ from ..cluster_cautions import renumbered
 from ..running import Method, Plan, Test, Tested
 from .account import POOLING_HELPS, described, limited
 from .exchange import Exchange, Strata, choose_exchange, strata_of
-from .pooling import as_pooled, has_own_pvalues
+from .pooling import has_own_pvalues
 from .table import Settings, relabelled_table
 
 _RECENTRED = Note(
@@ -158,8 +158,11 @@ class RelabelledTest(Test):
         method = replace(self.method, notes=notes, settings=options, inverted=True, alpha=alpha)
         seed = None if all(plan.exact for plan in plans) else self.rng
         exchanges = [plan.exchange for plan in plans]
-        method = described(method, exchanges, most, seed)
-        return tested, as_pooled(method, exchanges) if pooled else limited(method, exchanges)
+        return tested, self.with_limits(described(method, exchanges, most, seed), plans)
+
+    def with_limits(self, method: Method, plans: list[RelabelledPlan]) -> Method:
+        """Add what limits the discoveries."""
+        return limited(method, [plan.exchange for plan in plans])
 
     @property
     def pools(self) -> bool:

@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ....core.relabelling.pool import differing
 from ....core.relabelling.units import Units
-from ....exceptions import InputError, Note, count_of
-from ..running import Method
+from ....exceptions import InputError, Note, count_of, option
+from ...questions.constraints import COMMON_PREVALENCE, FEWEST_COMMON
+from ..running import PROMISING, Method
 from .exchange import Exchange
 
 # A taxon's own labellings give its p-value if they can show one this small. Such a p-value is then
@@ -42,8 +44,8 @@ def has_own_pvalues(exchange: Exchange) -> bool:
     return exchange.smallest_pvalue <= OWN_RESOLUTION
 
 
-def as_pooled(method: Method, exchanges: list[Exchange]) -> Method:
-    """Say that a test was pooled, and how."""
+def as_pooled(method: Method, exchanges: list[Exchange], median: bool) -> Method:
+    """Say that a test was pooled, and how. Its centre may be a ``median``."""
     return replace(
         method,
         name=f"pooled {method.name}",
@@ -51,7 +53,22 @@ def as_pooled(method: Method, exchanges: list[Exchange]) -> Method:
         account=f"{method.account} {ACCOUNT}",
         notes=[*dict.fromkeys(map(_kind_of_pvalues, exchanges)), *method.notes],
         references=REFERENCES,
+        limits=_most_changed if median else None,
     )
+
+
+def _most_changed(table: pd.DataFrame, correction: str | None) -> list[Note]:
+    """Say if so many common taxa differ from the centre that it cannot be an unchanged one."""
+    common = table[table["prevalence"] >= COMMON_PREVALENCE]
+    if len(common) < FEWEST_COMMON or (common["qvalue"] <= PROMISING).mean() <= 0.5:
+        return []
+    return [
+        Note(
+            "Most of the common taxa differ from the typical one, which may then have changed too. "
+            "Its own error is larger than the intervals allow for.",
+            "Measured loads or spike-ins, or " + option("load", "equal") + ", give a firmer base.",
+        )
+    ]
 
 
 def _kind_of_pvalues(exchange: Exchange) -> Note:

@@ -1,0 +1,88 @@
+"""Error rates, power and coverage in small and in crossed experiments, laid out on real tables."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import peers
+from designs import CROSSED, LIMITS, SMALL, draw, fit, judge, tested
+from methods import peer
+from null_studies import Plan, Study
+from replicates import run, save
+from scipy.stats import false_discovery_control
+
+STUDIES, FOR_SLOW_PEERS = 80, 40
+# Intervals are slow beside allowed effects, so there this many taxa of each kind get them.
+INVERTED = 8
+# The promised rate plus two Monte Carlo errors of a share of 80 studies.
+FAULT = 0.167
+OWN = {
+    "pooled shift": ("shift_test", {"pool": True}),
+    "shift": ("shift_test", {"permutations": 4000}),
+    "permutation": ("permutation_test", {"permutations": 4000}),
+}
+PEERS = {"Wilcoxon": peers.wilcoxon, "PyDESeq2": peers.deseq2, "ancombc2": peers.ancombc2}
+
+
+def by_peer(experiment, name):
+    counts, samples, design, truth = experiment
+    plan = Plan((), formula=design.formula.replace("z", "batch"))
+    study = Study(counts, samples.rename(columns={"z": "batch"}), plan, truth)
+    table = peer(PEERS[name])(study)[["pvalue"]].set_axis(["qvalue"], axis=1).dropna()
+    if len(table):
+        table["qvalue"] = false_discovery_control(table["qvalue"])
+    return table.reindex(counts.columns)
+
+
+def replicate(rng, number, designs, name, methods, signal):
+    design = {"small": SMALL, "limits": LIMITS, "crossed": CROSSED}[designs][name]
+    experiment, judged = draw(design, number, signal, rng), {}
+    results, changed = fit(experiment), experiment.truth != 0
+    for method in methods:
+        if method in PEERS:
+            slow = method != "Wilcoxon" and number >= FOR_SLOW_PEERS
+            found = {} if slow else judge(experiment, by_peer(experiment, method))
+        else:
+            test, options = OWN[method]
+            whole = signal and designs != "crossed" and method == methods[0]
+            found = judge(experiment, tested(experiment, results, test, intervals=whole, **options))
+            if signal and designs == "crossed" and method == methods[0]:
+                common = changed[(experiment.counts > 0).mean() >= 0.2]
+                few = common.sample(frac=1, random_state=rng).groupby(changed).head(INVERTED).index
+                some = judge(experiment, tested(experiment, results, test, taxa=few, **options))
+                found = some | found
+        judged |= {(method, key): value for key, value in found.items()}
+    return judged
+
+
+def percent(value, marked=False):
+    text = f"{value:.0%}" if np.isfinite(value) else "none"
+    return f"**{text}**" if marked and value > FAULT else text
+
+
+def rows(designs, names, methods):
+    for name in names:
+        setting = {"designs": designs, "name": name, "methods": methods}
+        null, signal = (
+            run(replicate, STUDIES, True, signal=k, **setting).astype(float).mean() for k in (0, 1)
+        )
+        row = {"design": name}
+        for method in methods:
+            rates = (percent(null[method, "any"], True), percent(signal[method, "fdr"], True))
+            row[method] = " / ".join([*rates, percent(signal[method, "power"])])
+        own = signal[methods[0]]
+        covers = " / ".join(percent(own.get(k, np.nan)) for k in ("covers", "covers changed"))
+        row[f"coverage, {methods[0]}"] = covers if "covers" in own else "no intervals"
+        print(pd.Series(row).to_dict(), flush=True)
+        yield row
+
+
+TABLES = {
+    "crossed": (CROSSED, ("shift", "pooled shift", "permutation")),
+    "limits": (LIMITS, ("pooled shift",)),
+    "small": (SMALL, ("pooled shift", "shift", *PEERS)),
+}
+
+if __name__ == "__main__":
+    for designs in sys.argv[1:] or TABLES:
+        save(f"experiments_{designs}", rows(designs, *TABLES[designs]))
