@@ -64,15 +64,15 @@ def rows(designs, names, methods):
     for name in names:
         setting = {"designs": designs, "name": name, "methods": methods}
         null, signal = (
-            run(replicate, STUDIES, True, signal=k, **setting).astype(float).mean() for k in (0, 1)
+            run(replicate, STUDIES, True, signal=k, **setting).astype(float).mean().to_dict()
+            for k in (0, 1)
         )
         row = {"design": name}
         for method in methods:
             rates = (percent(null[method, "any"], True), percent(signal[method, "fdr"], True))
             row[method] = " / ".join([*rates, percent(signal[method, "power"])])
-        own = signal[methods[0]]
-        covers = " / ".join(percent(own.get(k, np.nan)) for k in ("covers", "covers changed"))
-        row[f"coverage, {methods[0]}"] = covers if "covers" in own else "no intervals"
+        covers = [signal.get((methods[0], key)) for key in ("covers", "covers changed")]
+        row["coverage"] = "joint test" if None in covers else " / ".join(map(percent, covers))
         print(pd.Series(row).to_dict(), flush=True)
         yield row
 

@@ -10,11 +10,21 @@ import numpy as np
 import pandas as pd
 
 from ..core.algebra.arrays import Indices
-from ..exceptions import Advice, InputError, examples, in_python, warn
+from ..exceptions import Advice, InputError, examples, in_python, option, warn
 from .counts.artefacts import REPLICATES_ADVICE, replicated_stems
-from .frames import WITHOUT_INDEX, as_frame, has_labels, is_positional, plain_labels, plain_text
+from .counts.titles import SAMPLE_ID
+from .frames import (
+    NUMBERED_ROWS,
+    WITHOUT_INDEX,
+    as_frame,
+    has_labels,
+    is_positional,
+    plain_labels,
+    plain_text,
+)
 
-_ID_NAME = re.compile(r"#?sample[ _.-]?(id|name)?|id|index|unnamed: 0", re.IGNORECASE)
+# Beside row numbers, a column with such a title may hold the samples' real names.
+_UNIT = re.compile(r"sample|subject|mouse|animal|patient|participant|host|(?<![a-z])id|name", re.I)
 
 
 class Alignment(NamedTuple):
@@ -162,6 +172,7 @@ def _sample_labels(samples: pd.DataFrame, axes: list[pd.Index]) -> pd.Index:
     if not axes or labels.name is not None or not all(str(k).isdecimal() for k in labels):
         return labels
     best = max(_overlap(axis, labels) for axis in axes) * has_labels(labels)
+    _check_rivals(samples, axes, best)
     # Numbers written as text are names, unless nothing has them.
     if labels.dtype.kind not in "iu" and best > 0:
         return labels
@@ -170,7 +181,7 @@ def _sample_labels(samples: pd.DataFrame, axes: list[pd.Index]) -> pd.Index:
         if dtype.kind not in "Oiuf":
             continue
         column = pd.Index(samples.iloc[:, position])
-        named, text = bool(_ID_NAME.fullmatch(str(column.name))), dtype.kind == "O"
+        named, text = bool(SAMPLE_ID.fullmatch(str(column.name))), dtype.kind == "O"
         if named or (text and column.is_unique):
             overlap = max(_overlap(axis, column) for axis in axes)
             # Sample IDs that match nothing must lead to an error, not to a match by position.
@@ -182,6 +193,30 @@ def _sample_labels(samples: pd.DataFrame, axes: list[pd.Index]) -> pd.Index:
     if not has_labels(labels):
         _refuse_unused_ids(unnamed, axes)
     return labels
+
+
+def _check_rivals(samples: pd.DataFrame, axes: list[pd.Index], matched: float) -> None:
+    """Notice a column that names the samples as well as the row numbers do, but otherwise."""
+    from_file, numbers = samples.attrs.get(NUMBERED_ROWS), samples.index
+    if not matched or not (from_file or numbers.dtype.kind in "iu"):
+        return
+    for position, (name, column) in enumerate(samples.items()):
+        ids = pd.Index(column)
+        taken = not from_file and (column.dtype.kind == "O" or SAMPLE_ID.fullmatch(str(name)))
+        if not (position == 0 or _UNIT.search(str(name))) or not ids.is_unique or ids.hasnans:
+            continue
+        overlap = max(_overlap(axis, ids) for axis in axes)
+        if overlap < matched or (taken and overlap > matched):
+            continue
+        if list(_keys(ids, numbers)) != list(_keys(numbers, ids)):
+            doubt = f"The covariates' row numbers and their column {name!r} both match the counts"
+            if from_file:
+                raise InputError(
+                    f"{doubt}, in different orders. Say which names the samples, with "
+                    + option("id_column", str(name)) + " or "
+                    + option("id_column", "row.names") + "."
+                )  # fmt: skip
+            warn(f"{doubt}. The numbers were used; for the column, use set_index({name!r}).")
 
 
 def _refuse_unused_ids(columns: list[pd.Index], axes: list[pd.Index]) -> None:
@@ -217,11 +252,11 @@ def _with_id_column(counts: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
         return counts
     first = counts.iloc[:, 0]
     text = first.dtype.kind == "O" and pd.to_numeric(first, errors="coerce").isna().all()
-    named = _ID_NAME.fullmatch(str(first.name)) or re.fullmatch("#?OTU.?ID", str(first.name))
+    named = SAMPLE_ID.fullmatch(str(first.name)) or re.fullmatch("#?OTU.?ID", str(first.name))
     known = has_labels(labels) and _overlap(pd.Index(first), labels) > 0.9
     if named or (not has_labels(counts.index) and (text or known)):
         return counts.iloc[:, 1:].set_axis(pd.Index(first))
-    later = [name for name in counts.columns if _ID_NAME.fullmatch(str(name))]
+    later = [name for name in counts.columns if SAMPLE_ID.fullmatch(str(name))]
     return counts.set_index(later[0]) if later and not has_labels(counts.index) else counts
 
 

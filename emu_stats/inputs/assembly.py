@@ -3,12 +3,12 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..core.algebra.arrays import Array, Mask
+from ..core.algebra.arrays import Array, Indices, Mask
 from ..exceptions import (
     Advice,
     InputError,
@@ -20,25 +20,26 @@ from ..exceptions import (
     warn,
 )
 from .alignment import align, labels_against, per_sample
+from .counts.records import record_of
+from .counts.rules import warn_of_strays, widened
 from .counts.scale import log_problem, scale_problem
 from .counts.tables import (
     check_against_covariates,
     check_nesting,
     check_taxa,
-    count_frame,
     count_values,
 )
 from .doubts import artefacts
 from .formulas.covariates import combined, names_columns, tidy
 from .formulas.design import Design, check_design, require_room
-from .frames import has_labels, is_anndata, plain_labels
+from .frames import has_labels, plain_labels
 from .study import Study, by_reason
 from .taxonomy.lineages import ALL_RANKS
-from .taxonomy.rank_tables import carried_taxonomy, rank_table
+from .taxonomy.rank_tables import rank_table
 from .taxonomy.short_names import display_names, written_lineages
 
 # Maps variables, their samples' labels and the number of taxa to a design, and the rows it coded.
-DesignBuilder = Callable[[dict[str, Any], pd.Index, int], tuple[Design, Mask]]
+DesignBuilder = Callable[[dict[str, Any], pd.Index, int], tuple[Design | None, Mask]]
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,14 @@ class _Selection:
         self.drop(rows, f"missing {what}")
 
 
+class _Counted(NamedTuple):
+    """The counts ``Y`` of the rows that were read, their ``reads``, and any sign of logs."""
+
+    Y: Array
+    reads: Array
+    logged: str | None
+
+
 def assemble(
     table: Any,
     data: pd.DataFrame,
@@ -113,58 +122,32 @@ def assemble(
     options: Options,
 ) -> Study:
     """Align, filter and check. ``variables`` are what the design uses, in the rows of ``data``."""
-    counts, rows, labels = align(count_frame(table, options.layer), data)
+    record = widened(record_of(table, options.layer))
+    counts, rows, labels = align(record.cells, data)
     check_taxa(taxa := plain_labels(counts.columns))
-    selection = _Selection(labels, _subset_rows(options.subset, data), options.missing)
-    selection.drop(rows < 0, "not in the counts")
-    unmatched = plain_labels(counts.index).delete(rows[rows >= 0].tolist())
-    selection.dropped += [(label, "not in the covariates") for label in unmatched]
+    selection = _matched(counts.index, rows, labels, data, options)
     variables = {n: tidy(v) if isinstance(v, pd.Series) else v for n, v in variables.items()}
     cages, depths = _drop_incomplete(selection, data, variables, options)
-
-    read = selection.read = selection.kept
-    Y = count_values(counts.iloc[rows[read]])
+    selection.read = selection.kept
+    Y = count_values(counts.iloc[rows[selection.read]])
     check_nesting(taxa, Y)
-    check_against_covariates(taxa, Y, data[read], {*variables, str(getattr(cages, "name", ""))})
-    logged = log_problem(Y, is_anndata(table) and options.layer is None and "log1p" in table.uns)
-    totals = Y.sum(axis=1)
-    selection.drop(_spread(totals == 0, read), "no counts")
-    reads = totals.copy()
-    if depths is not None:
-        reads[totals > 0] = _depth_values(depths[selection.kept], labels[selection.kept])
-    if options.min_depth:
-        selection.drop(_spread(reads < options.min_depth, read), _shallow(options))
+    named = {*variables, str(getattr(cages, "name", ""))}
+    check_against_covariates(taxa, Y, data[selection.read], named)
+    warn_of_strays(taxa, Y)
+    counted = _Counted(
+        Y, _drop_shallow(selection, Y, depths, options), log_problem(Y, record.logged)
+    )
     design, prevalence, used = _settle(selection, Y > 0, variables, build, options)
-    kept = selection.kept
-    Y = Y if kept[read].all() else Y[kept[read]]
-    Y = Y if used.all() else np.ascontiguousarray(Y[:, used])
     dropped_taxa: list[tuple[Hashable, str]] = [
         (label, _rare(options) if share else "never seen")
         for label, share in zip(taxa[~used], prevalence[~used], strict=True)
     ]
     _report(selection.dropped, "sample")
     _report(dropped_taxa, "taxon")
-
-    if used.sum() < 2:
-        raise InputError(
-            f"Only a single taxon, {examples(taxa[used])}, has counts. Fold changes are relative "
-            "to other taxa, so pass the whole table, and pick taxa when testing."
-        )
-    require_room(len(Y), Y.shape[1], {term.name: len(term.columns) for term in design.terms})
-    check_design(design, list(labels[kept]))
-    notes = [
-        f"The contrasts of {factor.short_name} follow the order {factor.order}."
-        for factor in design.factors.values()
-        if factor.order
-    ]
-    if depths is not None:
-        Y *= (reads[kept[read]] / totals[kept[read]])[:, None]
-        notes.append("Each sample's counts were rescaled to sum to its given depth.")
-    if problem := logged or scale_problem(Y, len(design.columns)):
-        warn(problem)
-        notes.append(problem)
-    Y.flags.writeable = design.matrix.flags.writeable = False
-    carried = carried_taxonomy(table)
+    kept = selection.kept
+    _check_model(design, labels[kept], taxa[used])
+    Y, notes = _final_counts(counted, kept[selection.read], used, design, depths is not None)
+    carried = record.taxonomy()
     taxonomy = None if options.taxonomy is None else rank_table(options.taxonomy)
     # This is how aggregate_taxa leaves a table.
     summed = carried is not None and counts.columns.name in ALL_RANKS
@@ -190,6 +173,62 @@ def assemble(
         warn(doubt)
         notes.append(doubt)
     return study if cages is None else study.clustered(cages[kept])
+
+
+def _matched(
+    counted: pd.Index, rows: Indices, labels: pd.Index, data: pd.DataFrame, options: Options
+) -> _Selection:
+    """Start from the chosen rows of the covariates that are in the counts too."""
+    selection = _Selection(labels, _subset_rows(options.subset, data), options.missing)
+    selection.drop(rows < 0, "not in the counts")
+    unmatched = plain_labels(counted).delete(rows[rows >= 0].tolist())
+    selection.dropped += [(label, "not in the covariates") for label in unmatched]
+    return selection
+
+
+def _drop_shallow(
+    selection: _Selection, Y: Array, depths: pd.Series | None, options: Options
+) -> Array:
+    """Drop the samples with no reads or too few, and return the reads of each row of ``Y``."""
+    reads = Y.sum(axis=1)
+    selection.drop(_spread(reads == 0, selection.read), "no counts")
+    if depths is not None:
+        reads[reads > 0] = _depth_values(depths[selection.kept], selection.labels[selection.kept])
+    if options.min_depth:
+        selection.drop(_spread(reads < options.min_depth, selection.read), _shallow(options))
+    return reads
+
+
+def _check_model(design: Design, samples: pd.Index, taxa: pd.Index) -> None:
+    if len(taxa) < 2:
+        raise InputError(
+            f"Only a single taxon, {examples(taxa)}, has counts. Fold changes are relative "
+            "to other taxa, so pass the whole table, and pick taxa when testing."
+        )
+    require_room(len(samples), len(taxa), {term.name: len(term.columns) for term in design.terms})
+    check_design(design, list(samples))
+
+
+def _final_counts(
+    counted: _Counted, rows: Mask, used: Mask, design: Design, rescaled: bool
+) -> tuple[Array, list[str]]:
+    """Cut the counts down and put them on their scale, with notes on them and the design."""
+    Y = counted.Y if rows.all() else counted.Y[rows]
+    scales = counted.reads[rows] / Y.sum(axis=1)
+    Y = Y if used.all() else np.ascontiguousarray(Y[:, used])
+    notes = [
+        f"The contrasts of {factor.short_name} follow the order {factor.order}."
+        for factor in design.factors.values()
+        if factor.order
+    ]
+    if rescaled:
+        Y *= scales[:, None]
+        notes.append("Each sample's counts were rescaled to sum to its given depth.")
+    if problem := counted.logged or scale_problem(Y, len(design.columns)):
+        warn(problem)
+        notes.append(problem)
+    Y.flags.writeable = design.matrix.flags.writeable = False
+    return Y, notes
 
 
 def _drop_incomplete(
@@ -234,7 +273,7 @@ def _settle(
             continue
         values = {name: value[kept] for name, value in variables.items()}
         design, coded = build(values, selection.labels[kept], int(used.sum()))
-        if coded.all():
+        if design is not None and coded.all():
             return design, prevalence, used
         selection.drop_missing(_spread(~coded, kept), "value of a transformed covariate")
 

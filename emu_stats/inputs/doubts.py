@@ -10,11 +10,13 @@ from ..exceptions import Note, count_of, examples
 from .counts import artefacts as table
 from .counts.scale import LOG_REMEDY, SCALE_REMEDY
 from .formulas.design import Design, Factor
-from .frames import loose_spelling
+from .frames import ERROR_CODES, loose_spelling
 from .study import Study
 
 _SLIP_ADVICE = "If they are the same, correct the spelling."
+_BLANK_ADVICE = "Correct it, or make it missing."
 _REMEDIES = (
+    _BLANK_ADVICE,
     SCALE_REMEDY,
     LOG_REMEDY,
     table.PSEUDOCOUNT_ADVICE,
@@ -49,6 +51,7 @@ def artefacts(study: Study, clustered: bool) -> list[str]:
         (None if blocks else table.two_markers(Y, X, labels), table.MARKERS_ADVICE),
         (None if clustered else _technical_replicates(study), table.REPLICATES_ADVICE),
         *((slip, _SLIP_ADVICE) for slip in _slips(study.design)),
+        *((code, _BLANK_ADVICE) for code in _error_codes(study.design)),
     ]
     return [finding + " " + advice for finding, advice in found if finding]
 
@@ -65,6 +68,12 @@ def _technical_replicates(study: Study) -> str | None:
     return (
         f"Samples such as {examples(twins, 2)} are named as replicates, but taken as independent."
     )
+
+
+def _error_codes(design: Design) -> Iterator[str]:
+    for factor in design.factors.values():
+        if codes := [level for level in factor.levels or () if level in ERROR_CODES]:
+            yield f"The level {examples(codes)} of {factor.short_name!r} is a spreadsheet's error."
 
 
 def _slips(design: Design) -> Iterator[str]:

@@ -53,14 +53,17 @@ def study_from_formula(
         raise InputError("No covariates: pass them as data=, a DataFrame indexed by sample.")
     learnt: dict[str, Any] = {}
 
-    def build(variables: dict[str, Any], samples: pd.Index, taxa: int) -> tuple[Design, Mask]:
+    def build(
+        variables: dict[str, Any], samples: pd.Index, taxa: int
+    ) -> tuple[Design | None, Mask]:
         require_room(len(samples), taxa, parsed.least_widths(variables, samples))
-        design, info, coded = parsed.build(variables, samples)
-        learnt.update(info=info, variables=variables)
-        return design, coded
+        if not (defined := parsed.defined(variables, len(samples))).all():
+            return None, defined
+        learnt.update(variables)
+        return parsed.build(variables, samples)
 
     study = assemble(table, data, _formula_variables(parsed, data), build, formula, options)
-    return study, Coder(study, **learnt)
+    return study, Coder(study, parsed, learnt)
 
 
 def _covariate_frame(data: Any) -> pd.DataFrame | None:

@@ -11,6 +11,10 @@ import pandas as pd
 
 # Marks a table that cannot have had an index, so that a column must hold any IDs.
 WITHOUT_INDEX = "emu_stats without index"
+# Marks covariates whose index holds the row numbers that R or pandas wrote, and may be no names.
+NUMBERED_ROWS = "emu_stats numbered rows"
+# What a spreadsheet leaves in a cell whose formula failed.
+ERROR_CODES = ("#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!")
 _TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 
 
@@ -22,11 +26,19 @@ def as_pandas(table: Any) -> Any:
         return table.to_pandas()
     if type(table).__name__ == "RecordBatch":
         table = sys.modules["pyarrow"].table(table)
+    if type(table).__module__.startswith("dask") and hasattr(table, "index"):
+        table = table.compute()
+        # Each partition may number its rows from 0.
+        numbered = table.index.name is None and table.index.dtype.kind == "i"
+        restarts = table.index.has_duplicates or table.index.equals(pd.RangeIndex(len(table)))
+        return as_pandas(table.reset_index(drop=True) if numbered and restarts else table)
     frame = nw.from_native(table, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         frame = frame.collect()
     if not isinstance(frame, nw.DataFrame):
         return table
+    if nw.maybe_get_index(frame) is not None:
+        return _numpy_backed(frame.to_pandas())
     converted = pd.DataFrame({name: _column(frame[name]) for name in frame.columns})
     converted.attrs[WITHOUT_INDEX] = True
     return converted
@@ -111,6 +123,12 @@ def has_labels(index: pd.Index) -> bool:
 def plain_text(text: str) -> str:
     """Remove differences that cannot be seen: stray or no-break spaces, and composed accents."""
     return unicodedata.normalize("NFC", text).replace("\u00a0", " ").strip()
+
+
+def as_text(labels: pd.Series) -> pd.Series:
+    """Write labels as text, and whole numbers without a point."""
+    written = [f"{k:.0f}" if isinstance(k, float) and k.is_integer() else str(k) for k in labels]
+    return pd.Series(written, labels.index, object)
 
 
 def loose_spelling(text: str) -> str:

@@ -11,22 +11,22 @@ import patsy
 from ..core.algebra.arrays import Array
 from ..exceptions import InputError, examples, unknown_name, warn
 from .formulas.covariates import tidy
-from .formulas.formula import Formula, apply_design
+from .formulas.formula import Formula
 from .formulas.substitution import Substitution
 from .frames import as_pandas
 from .study import Study
 
 
 class Coder:
-    """Codes covariates as a study's own were coded, if it still has patsy's rules for that."""
+    """Codes covariates as a study's own were coded, if it still has the formula."""
 
     def __init__(
         self,
         study: Study,
-        info: patsy.DesignInfo | None = None,
+        formula: Formula | None = None,
         variables: dict[str, Any] | None = None,
     ) -> None:
-        self._study, self._info = study, info
+        self._study, self._formula = study, formula
         # The covariates behind the design, from which an unpickled coder relearns it.
         self._variables = variables
 
@@ -57,32 +57,32 @@ class Coder:
 
     def code_covariates(self, frame: pd.DataFrame) -> Array:
         """Evaluate the formula on raw covariates."""
-        self._info = self._info or self._relearn()
-        return apply_design(self._info, frame)
+        self._formula = self._formula or self._relearn()
+        return self._formula.apply(self._variables or {}, len(self._study.samples), frame)
 
-    def _relearn(self) -> patsy.DesignInfo:
+    def _relearn(self) -> Formula:
         study, variables = self._study, self._variables or {}
         advice = "Give predict a design matrix with the columns of exog_names instead."
         formula = Formula(
             str(study.formula), patsy.EvalEnvironment([{}]), pd.DataFrame(columns=[*variables])
         )
         try:
-            design, info, _ = formula.build(variables, study.samples)
+            design, _ = formula.build(variables, study.samples)
         except InputError as error:
             raise InputError(f"Pickling keeps no outside names. {error} {advice}") from error
         own = study.design
         if design.columns != own.columns or not np.allclose(design.matrix, own.matrix):
             raise InputError(f"The formula no longer gives the model's design. {advice}")
-        return info
+        return formula
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out patsy's objects, which cannot be pickled."""
-        return {**self.__dict__, "_info": None}
+        return {**self.__dict__, "_formula": None}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Coder":
         """Share patsy's objects, which cannot be copied and never change."""
         study, variables = copy.deepcopy((self._study, self._variables), memo)
-        return Coder(study, self._info, variables)
+        return Coder(study, self._formula, variables)
 
 
 def checked_values(study: Study, at: Any) -> dict[str, Any]:
@@ -131,15 +131,10 @@ def design_at(study: Study, coder: Coder, values: dict[str, Any]) -> Array:
             "A loaded fit never evaluates its formula, so it cannot code these values. Choose "
             "values that some sample has, or fit the model again."
         )
-    # The samples' own rows go along, to expose a term such as I(x - x.mean()) that would shift.
-    own, n = study.covariates, len(study.samples)
-    X = coder.code_covariates(pd.concat([own, own.assign(**values)], ignore_index=True))
-    if not (np.allclose(X[:n], study.design.matrix) and np.isfinite(X).all()):
-        raise InputError(
-            f"The formula cannot be evaluated at these values of {examples(values)}. Choose "
-            "values that some sample has, or use center() and standardize() in the formula."
-        )
-    return X[n:]
+    X = coder.code_covariates(study.covariates.assign(**values))
+    if not np.isfinite(X).all():
+        raise InputError(f"The formula cannot be evaluated at these values of {examples(values)}.")
+    return X
 
 
 def _by_substitution(study: Study, values: dict[str, Any]) -> Array | None:

@@ -198,7 +198,7 @@ def _encode_covariates(study: Study) -> dict[str, Any]:
     used = [name for factor in study.design.factors.values() for name in factor.variables]
     used += [] if study.design.factors else study.design.columns
     return {
-        name: plain_labels(pd.Index(study.covariates[name].astype(object))).tolist()
+        name: plain_labels(pd.Index(study.covariates[name].astype(object), dtype=object)).tolist()
         for name in used
         if study.knows(name)
     }

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.algebra.arrays import Array
-from ..exceptions import Advice, InputError, examples, option, warn
+from ..exceptions import Advice, InputError, option
+from ..inputs.counts.records import Record
 from .layouts import coverage, generic, kraken, mothur, pcl, qiime_barplot, stamp, taxpasta
 from .layouts.base import Layout, Request
-from .ranks import select_rank
-from .text.grid import TOTAL, Grid
+from .text.grid import Grid
 from .text.numbers import MISSING, Stored, decimal_mark, parse_number, written
 
 _RECOGNISERS = (
@@ -18,10 +18,9 @@ _RECOGNISERS = (
 )  # fmt: skip
 
 
-def grid_counts(
-    grid: Grid, request: Request, decimal: str | None, blank_as_zero: bool
-) -> pd.DataFrame:
-    """Parse the cells, and put samples in rows where the file says which they are."""
+def grid_counts(grid: Grid, request: Request, decimal: str | None, blank_as_zero: bool) -> Record:
+    """Find the counts in the layout of whichever tool wrote them, and parse them."""
+    grid = pcl.with_sample_ids(grid)
     found = (recognise(grid, request) for recognise in _RECOGNISERS)
     layout = next(filter(None, found), None) or generic.recognise(grid)
     if request.label is not None and "label" not in map(str.lower, grid.header[:2]):
@@ -35,29 +34,16 @@ def grid_counts(
     if "" in names:
         position = list(layout.columns)[names.index("")] + 1
         raise InputError(f"Column {position} has counts but no name in the header.")
-    frame = pd.DataFrame(
-        _values(grid, layout, rows, decimal, blank_as_zero), labels, names, copy=False
-    )
+    values = _values(grid, layout, rows, decimal, blank_as_zero) if names else None
+    frame = pd.DataFrame(values, pd.Index(labels, name=layout.title or None), names, copy=False)
+    notes = {title: [str(cells[i]) for i in rows] for title, cells in layout.notes.items()}
+    beside = pd.DataFrame(notes, dtype=object)
     if layout.summed:
+        beside = beside.groupby(np.array(labels), sort=False).last().reset_index(drop=True)
         frame = frame.groupby(level=0, sort=False).sum()
-    frame = _without_totals(_without_totals(frame).T).T
-    if htseq := [k for k in frame.index if k in _HTSEQ_TALLIES]:
-        warn(f"Dropped {examples(htseq)}: HTSeq's tallies of reads that it did not count.")
-        frame = frame.drop(index=htseq)
-    frame = frame.T if layout.taxa_in_rows else frame
-    notes = {
-        title: {label: str(cells[i]) for label, i in zip(labels, rows, strict=True)}
-        for title, cells in layout.notes.items()
-    }
-    if not layout.rank_chosen:
-        frame = select_rank(frame, request.rank, request.ranks, notes)
-    frame.attrs.update(notes)
-    return frame
-
-
-_HTSEQ_TALLIES = (
-    "__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique",
-)  # fmt: skip
+    return Record(
+        cells=frame, beside=beside, taxa_in_rows=layout.taxa_in_rows, rank_chosen=layout.rank_chosen
+    )
 
 
 def _values(
@@ -89,12 +75,3 @@ def _values(
                 + "."
             )
     return np.array(parsed, dtype=float)
-
-
-def _without_totals(frame: pd.DataFrame) -> pd.DataFrame:
-    """Drop a spreadsheet's row of sums, which would count every read twice."""
-    for i in np.flatnonzero([bool(TOTAL.fullmatch(label)) for label in frame.index]):
-        if np.allclose(2 * frame.iloc[i], frame.sum(), rtol=1e-3):
-            warn(f"Dropped {frame.index[i]!r}, which is the sum of the other counts.")
-            return frame.drop(index=frame.index[i])
-    return frame

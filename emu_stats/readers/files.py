@@ -5,38 +5,29 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, option, require_choice, require_share
-from ..inputs.counts.tables import count_values
-from ..inputs.taxonomy.rank_tables import carried_taxonomy, labels_as_taxonomy
+from ..exceptions import InputError, require_choice, require_share
+from ..inputs.counts.records import Record
 from ..inputs.taxonomy.schemes import INFER
+from ..runtime.memory import TooLargeError
 from .count_tables import grid_counts
-from .formats.containers import (
-    HDF5_SIGNATURE,
-    artifact_member,
-    container_counts,
-    container_samples,
-    ranks_as_attrs,
-    read_container,
-)
-from .formats.r_objects import OBJECT_OPTION, RTable, read_r
+from .formats.containers import HDF5_SIGNATURE, artifact_member, read_container
+from .formats.r_objects import NO_LAYERS, OBJECT_OPTION, read_r
 from .formats.r_stream import SIGNATURE as R_SIGNATURE
-from .formats.r_tables import r_counts, r_samples, r_taxonomy
 from .formats.workbooks import sheet_lines
 from .headerless import taxonomy_grid
 from .layouts.base import Request
-from .ranks import select_rank
 from .sample_tables import grid_samples
+from .tables import counts_of, samples_of, taxonomy_of
 from .taxonomy_tables import grid_taxonomy
 from .text.delimited import Cutter, text_grid
-from .text.grid import Grid, refuse_duplicates
+from .text.grid import Grid
 from .text.headers import cut_table
-from .text.source import MAX_BYTES, decode, open_zip, read_bytes
+from .text.source import MAX_BYTES, Limits, check_text, decode, open_zip, read_bytes
 
 
 def read_counts(
@@ -95,45 +86,12 @@ def read_counts(
     ImportError
         If the format needs an optional package, which the message names.
     """
+    request = Request(rank, label, INFER if ranks is None else ranks)
     with _naming(path):
-        source = _open(path, "counts", sheet, name, encoding, decimal, max_bytes, layer=layer)
-        if layer is not None and not hasattr(source, "obs") and not getattr(source, "assay", None):
-            raise InputError(
-                option("layer") + " chooses among the layers of an .h5ad file or the assays of a "
-                "SummarizedExperiment, and it is not one."
-            )
-        levels = INFER if ranks is None else ranks
+        source = _open(path, "counts", _Choices(sheet, name, layer, encoding, decimal, max_bytes))
         if isinstance(source, Grid):
-            frame = grid_counts(source, Request(rank, label, levels), decimal, blank_as_zero)
-        else:
-            frame = (
-                r_counts(source) if isinstance(source, RTable) else container_counts(source, layer)
-            )
-        # pandas copies attrs at every step, so they are set aside until the end.
-        attrs, frame.attrs = frame.attrs, {}
-        for labels in (frame.index, frame.columns):
-            refuse_duplicates(labels, "Rename or merge them.")
-        values = count_values(frame.fillna(0) if blank_as_zero else frame)
-        frame = pd.DataFrame(values, frame.index, frame.columns, copy=False)
-        frame = frame if isinstance(source, Grid) else select_rank(frame, rank, levels, attrs)
-        if ranks is not None:
-            attrs = _with_ranks(frame, attrs, ranks)
-    values = frame.to_numpy()
-    whole = all(np.array_equal(row, np.round(row)) for row in values)
-    whole = whole and values.max(initial=0) < 2**53
-    counts = pd.DataFrame(values.astype(np.int64) if whole else values, frame.index, frame.columns)
-    counts.attrs = attrs
-    return counts
-
-
-def _with_ranks(frame: pd.DataFrame, attrs: dict[Any, Any], ranks: Sequence[str]) -> dict[Any, Any]:
-    """Keep the taxonomy rank by rank, so that nothing has to infer the ranks later."""
-    table = carried_taxonomy(SimpleNamespace(attrs=attrs), ranks)
-    for axis in frame.axes[::-1]:
-        table = labels_as_taxonomy(axis, ranks) if table is None else table
-    if table is None:
-        raise InputError(option("ranks") + " names the levels of lineages, and it has none.")
-    return attrs | ranks_as_attrs(table)
+            source = grid_counts(source, request, decimal, blank_as_zero)
+        return counts_of(source, request, blank_as_zero)
 
 
 def read_samples(
@@ -170,17 +128,12 @@ def read_samples(
         If the file is damaged, ambiguous or too large, or an ID is repeated.
     """
     with _naming(path):
-        source = _open(path, "covariates", sheet, name, encoding, decimal, max_bytes)
-        if isinstance(source, Grid):
-            frame = grid_samples(source, decimal, id_column)
-        elif isinstance(source, RTable):
-            frame = r_samples(source, id_column)
-        else:
-            frame = container_samples(source, id_column)
-        refuse_duplicates(
-            frame.index, "If the IDs are in another column, pass " + option("id_column") + "."
+        source = _open(
+            path, "covariates", _Choices(sheet, name, None, encoding, decimal, max_bytes)
         )
-    return frame
+        if isinstance(source, Grid):
+            source = grid_samples(source, decimal, id_column)
+        return samples_of(source, id_column)
 
 
 def read_taxonomy(
@@ -242,13 +195,10 @@ def taxonomy_in(
     """Read a taxonomy, with ``ranks`` as in `from_lineages`."""
     with _naming(path):
         cut = partial(taxonomy_grid, least=min_confidence)
-        source = _open(path, "taxonomy", sheet, name, encoding, None, max_bytes, cut=cut)
-        if isinstance(source, Grid):
-            table = grid_taxonomy(source, ranks)
-        elif isinstance(source, RTable):
-            table = r_taxonomy(source, ranks)
-        elif (table := carried_taxonomy(source, ranks)) is None:
-            raise InputError("It holds counts, but no taxonomy.")
+        source = _open(
+            path, "taxonomy", _Choices(sheet, name, None, encoding, None, max_bytes), cut
+        )
+        table = taxonomy_of(grid_taxonomy(source) if isinstance(source, Grid) else source, ranks)
     return table.where(table.notna(), np.nan).rename_axis("taxon")
 
 
@@ -258,17 +208,29 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
         yield
     except InputError as error:
         raise type(error)(f"Cannot read {os.fspath(path)!r}. " + error.args[0]) from error
+    except MemoryError as error:
+        raise TooLargeError(
+            f"Cannot read {os.fspath(path)!r} within the limit of memory."
+        ) from error
+
+
+class _Choices(NamedTuple):
+    sheet: str | None
+    name: str | None
+    layer: str | None
+    encoding: str | None
+    decimal: str | None
+    max_bytes: int
 
 
 def _open(
-    path: str | os.PathLike[str], wanted: str, sheet: str | None, name: str | None,
-    encoding: str | None, decimal: str | None, max_bytes: int, layer: str | None = None,
-    cut: Cutter | None = None,
-) -> Any:  # fmt: skip
-    """Return a `Grid`, an `RTable`, a biom.Table or an AnnData that holds what is ``wanted``."""
+    path: str | os.PathLike[str], wanted: str, choices: _Choices, cut: Cutter | None = None
+) -> Grid | Record:
+    """Return what is ``wanted``: as cells of text, or as a record if the format has types."""
+    sheet, name, layer, encoding, decimal, max_bytes = choices
     if decimal is not None:
         require_choice("decimal", decimal, (".", ","))
-    content, counts = read_bytes(path, max_bytes), wanted == "counts"
+    content, counts = read_bytes(path, limits := Limits(max_bytes)), wanted == "counts"
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("It is an old or encrypted Excel file. Save it as plain .xlsx or CSV.")
     from_r = R_SIGNATURE.match(content)
@@ -276,27 +238,31 @@ def _open(
         raise InputError(
             OBJECT_OPTION + " chooses among the objects of an R file, and it is not one."
         )
+    if layer is not None and not from_r and not content.startswith(HDF5_SIGNATURE):
+        raise InputError(NO_LAYERS)
     if not from_r and not content.startswith((b"PK\x03\x04", HDF5_SIGNATURE)):
+        check_text(content, limits)
         text = decode(content, encoding)
         if not re.match(r'\s*\{\s*"', text):
             return text_grid(text, counts, cut)
         content = text.encode()
     try:
         if from_r:
-            return read_r(content, wanted, name, layer, max_bytes)
+            return read_r(content, wanted, name, layer, limits)
         if content.startswith(b"PK"):
-            archive = open_zip(content, max_bytes)
+            archive = open_zip(content, limits)
             if "[Content_Types].xml" in archive.namelist():
-                lines = sheet_lines(content, sheet, max_bytes // 8)
+                lines = sheet_lines(content, sheet, limits)
                 return cut(lines, None) if cut else cut_table(lines, None, counts)
             if wanted == "taxonomy" and (table := artifact_member(archive, "taxonomy.tsv")):
+                check_text(table, limits)
                 return text_grid(decode(table, encoding), counts, cut)
             if not (content := artifact_member(archive, "feature-table.biom") or b""):
                 raise InputError(
                     f"The archive is neither an .xlsx workbook nor a QIIME 2 artifact with "
                     f"{wanted}. Unpack it, and read the table inside."
                 )
-        return read_container(content, max_bytes)
+        return read_container(content, wanted, layer, limits)
     except (InputError, ImportError, MemoryError, Warning):
         raise
     except Exception as error:

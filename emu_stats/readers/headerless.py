@@ -3,6 +3,7 @@
 import re
 
 from ..exceptions import InputError, count_of, in_python, warn
+from ..inputs.counts.titles import is_id_title
 from ..inputs.taxonomy.lineages import (
     SEPARATOR,
     is_lineage,
@@ -11,7 +12,7 @@ from ..inputs.taxonomy.lineages import (
     rank_of,
 )
 from ..inputs.taxonomy.rank_tables import LINEAGE_COLUMN
-from .text.grid import Grid, Line, is_known_header
+from .text.grid import Grid, Line
 from .text.headers import cut_table
 from .text.numbers import is_number
 
@@ -111,7 +112,7 @@ def _has_titles(row: Line) -> bool:
 def _plain(rows: list[Line]) -> _Table | None:
     """Read labels with lineages or columns of names, if the first row is like those below."""
     # A header may stand below some lines of titles.
-    titled = any(is_known_header(row.cells[0]) or _has_titles(row) for row in rows[:_TITLE_ROWS])
+    titled = any(is_id_title(row.cells[0]) or _has_titles(row) for row in rows[:_TITLE_ROWS])
     if len(rows) < 2 or titled or not rows[0].cells[0]:
         return None
     top, below = _cell(rows[0], 1), [_cell(row, 1) for row in rows[1:]]

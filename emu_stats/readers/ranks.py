@@ -155,13 +155,15 @@ def _stated_ranks(
     if rank is None and len(present) == 1 and not members and not roots:
         return None
     wanted = _choose(rank, ranks)
+    if lineages and (gaps := _unlisted(lineages, stated, members, wanted)):
+        return _with_unlisted(frame, stated, lineages, gaps, wanted)
     totals = {name: Y[:, [each == name for each in ranks]].sum(axis=1) for name in present}
     chosen = [j for j, each in enumerate(ranks) if each == wanted]
     if members:
         pairs = [(Y[:, parent], Y[:, group].sum(axis=1)) for parent, group in members.items()]
     else:
         pairs = list(pairwise(totals[name] for name in present if name in RANKS))
-    if all((below <= whole * (1 + ROUNDING)).all() for whole, below in pairs):
+    if _hold_members(pairs):
         tops = [Y[:, j].sum() for j, label in enumerate(frame.columns) if str(label) in roots]
         report_loss(Y[:, chosen].sum(), max([*tops, *map(np.sum, totals.values())]), wanted)
         return frame.iloc[:, chosen]
@@ -180,3 +182,41 @@ def _stated_ranks(
     warn(f"The rows do not hold the reads of their members, so those were added to each {wanted}.")
     report_loss(sums.sum(), Y.sum(), wanted)
     return pd.DataFrame(sums, frame.index, frame.columns[chosen])
+
+
+def _unlisted(
+    lineages: list[str], stated: list[str], members: dict[int, list[int]], wanted: str
+) -> dict[str, list[int]]:
+    """Map each clade of the rank that has no row of its own to its highest members' rows."""
+    parent_of = {j: parent for parent, group in members.items() for j in group}
+    paths, listed = [parts_of(text) for text in lineages], {k.rstrip("; |") for k in lineages}
+    found: dict[str, list[int]] = {}
+    for j, places in enumerate(ranks_of(paths, None, stated)):
+        cuts = [cut.start() for cut in SEPARATOR.finditer(lineages[j].rstrip("; |"))]
+        if wanted in places[:-1] and len(cuts) >= len(places) - 1:
+            lineage = lineages[j][: cuts[places.index(wanted) - len(places) + 1]]
+            above = lineages[parent_of[j]] if j in parent_of else ""
+            if lineage not in listed and not above.startswith(lineage):
+                found.setdefault(lineage, []).append(j)
+    return found
+
+
+def _with_unlisted(
+    frame: pd.DataFrame,
+    stated: list[str],
+    lineages: list[str],
+    gaps: dict[str, list[int]],
+    rank: str,
+) -> pd.DataFrame | None:
+    """Give those clades rows, which hold their members' reads if the other rows do."""
+    Y, members = frame.to_numpy(), members_of(lineages)
+    whole = _hold_members([(Y[:, k], Y[:, group].sum(axis=1)) for k, group in members.items()])
+    added = np.column_stack([Y[:, rows].sum(axis=1) * whole for rows in gaps.values()])
+    names = [parts_of(lineage)[-1] for lineage in gaps]
+    warn(f"It has no rows for {examples(names)}, which were made from their members' lineages.")
+    frame = pd.concat([frame, pd.DataFrame(added, frame.index, names)], axis=1)
+    return _stated_ranks(frame, [*stated, *[rank] * len(gaps)], [*lineages, *gaps], rank)
+
+
+def _hold_members(pairs: list[tuple[Array, Array]]) -> bool:
+    return all((below <= whole * (1 + ROUNDING)).all() for whole, below in pairs)

@@ -5,23 +5,37 @@ import re
 import pandas as pd
 
 from ..exceptions import InputError, examples, warn
+from ..inputs.counts.records import Record
+from ..inputs.counts.titles import TOTAL
 from ..inputs.taxonomy.lineages import is_lineage
 from .layouts import pcl
-from .text.grid import TOTAL, Grid, Line
-from .text.numbers import MISSING, decimal_mark, evident_marks, is_number, typed_column, written
+from .text.grid import Grid, Line
+from .text.numbers import (
+    MISSING,
+    decimal_mark,
+    evident_marks,
+    is_number,
+    typed_column,
+    without_errors,
+    written,
+)
 
 _INSDC = re.compile(
     r"(not (applicable|collected|provided)|missing|restricted access)(: .*)?", re.IGNORECASE
 )
 
 
-def grid_samples(grid: Grid, decimal: str | None, id_column: str | None) -> pd.DataFrame:
+def grid_samples(grid: Grid, decimal: str | None, id_column: str | None) -> Record:
     """Index the rows by their IDs, kept as text, and give each column its type."""
-    grid = _upright(grid) if id_column is None and not grid.directives else grid
+    grid = (
+        _upright(pcl.with_sample_ids(grid)) if id_column is None and not grid.directives else grid
+    )
     header, key = grid.header, grid.label_position(id_column)
+    numbered = key == 0 and grid.numbered
+    # A row of sums is dropped later, but its words must not decide any column's type.
     if TOTAL.fullmatch(last := grid.rows[-1].cells[key]) and len(grid.rows) > 1:
-        warn(f"Dropped the last row, {last!r}, which is a summary and not a sample.")
-        grid = grid._replace(rows=grid.rows[:-1])
+        above = [last if k == key else cell for k, cell in enumerate(grid.rows[-2].cells)]
+        grid = grid._replace(rows=[*grid.rows[:-1], grid.rows[-1]._replace(cells=above)])
     columns = [list(cells) for cells in zip(*(cells for _, cells in grid.rows), strict=True)]
     if "" in columns[key]:
         raise InputError(f"Line {grid.rows[columns[key].index('')].number} has no sample ID.")
@@ -31,7 +45,9 @@ def grid_samples(grid: Grid, decimal: str | None, id_column: str | None) -> pd.D
         raise InputError(f"Duplicate columns: {examples(names[names.duplicated()])}. Rename them.")
     types, schemes = (grid.directives.get(k, [""] * len(header)) for k in ("types", "missing"))
     for k in used:
-        columns[k] = _without_insdc_terms(header[k], columns[k], schemes[k])
+        columns[k] = _without_insdc_terms(
+            header[k], without_errors(header[k], columns[k]), schemes[k]
+        )
     elsewhere = evident_marks(
         written(c for k in used if types[k] != "categorical" for c in columns[k])
     )[0]
@@ -45,7 +61,7 @@ def grid_samples(grid: Grid, decimal: str | None, id_column: str | None) -> pd.D
         mark = decimal or (decimal_mark(cells, grid.delimiter, elsewhere) if numeric else ".")
         data[name] = typed_column(name, columns[k], mark, types[k] == "numeric")
     ids = pd.Index([str(cell) for cell in columns[key]], name=header[key] or None)
-    return pd.DataFrame(data, range(len(ids))).set_axis(ids)
+    return Record(cells=pd.DataFrame(data, range(len(ids))).set_axis(ids), numbered=numbered)
 
 
 def _without_insdc_terms(name: str, cells: list[str], scheme: str) -> list[str]:

@@ -1,27 +1,28 @@
 """A grid of text as a taxonomy."""
 
-from typing import Any
-
 import pandas as pd
 
 from ..exceptions import InputError
+from ..inputs.counts.records import Record
 from ..inputs.taxonomy.lineages import is_lineage, rank_named
 from ..inputs.taxonomy.rank_tables import (
     LINEAGE_COLUMN,
+    are_lineages,
     describes_taxa,
-    labels_as_taxonomy,
-    rank_table,
 )
 from .text.grid import Grid, refuse_duplicates
 from .text.numbers import MISSING
 
 
-def grid_taxonomy(grid: Grid, ranks: Any) -> pd.DataFrame:
-    """Read a column of lineages or columns of ranks; failing those, lineages used as labels."""
-    header, key = list(grid.header), grid.label_position()
+def grid_taxonomy(grid: Grid) -> Record:
+    """Find a column of lineages or columns of ranks, unless the labels or titles are lineages."""
+    header, key = list(grid.header), grid.label_position(of_taxa=True)
     labels = [str(label) for label in grid.column(key)]
     refuse_duplicates(pd.Index(labels), "The first column must name the taxa.")
     others = [k for k in range(len(header)) if k != key]
+    # In a bar plot's table, the samples' metadata follow the taxa, and may be titled like a rank.
+    if len(titles := [header[k] for k in others if is_lineage(header[k])]) > 1:
+        return Record(cells=pd.DataFrame(columns=titles), taxa_in_rows=False)
     used = [k for k in others if describes_taxa(header[k]) or grid.holds_words(k)]
     if sum(bool(rank_named(header[k])) for k in others) > 1:
         used = sorted(used + [key] * bool(rank_named(header[key])))
@@ -30,10 +31,9 @@ def grid_taxonomy(grid: Grid, ranks: Any) -> pd.DataFrame:
             header[k] = "lineage"
     if used:
         cells = {header[k]: [None if c in MISSING else c for c in grid.column(k)] for k in used}
-        return rank_table(pd.DataFrame(cells, labels, dtype=object), ranks)
-    for axis in (labels, [header[k] for k in others]):
-        if (spelt := labels_as_taxonomy(axis, ranks)) is not None:
-            return spelt
+        return Record(cells=pd.DataFrame(cells, labels, dtype=object))
+    if are_lineages(labels):
+        return Record(cells=pd.DataFrame(index=labels), taxa_in_rows=True)
     raise InputError("It has no column of lineages, and no columns of ranks such as 'genus'.")
 
 

@@ -21,26 +21,40 @@ def available_bytes() -> int:
     """Return the free memory, or what a container, a batch job or ulimit leaves of it."""
     process = psutil.Process()
     used = process.memory_info()
-    room = [int(psutil.virtual_memory().available), *(k - used.rss for k in _cgroup_limits())]
+    room = [int(psutil.virtual_memory().available), *_cgroup_room(used.rss)]
     if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) >= 0:
         room.append(cap - used.vms)
     return max(0, min(room))
 
 
-def _cgroup_limits() -> Iterator[int]:
-    """Yield the limits of this process's cgroup and its ancestors; SLURM sets one on the job."""
+def _cgroup_room(own: int) -> Iterator[int]:
+    """Yield what is left in this process's cgroup and its ancestors; SLURM limits the job's."""
     groups = ["/"]
     with suppress(OSError):
         entries = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
         groups += [path for _, kind, path in entries if not kind or "memory" in kind.split(",")]
     for group in map(PurePosixPath, groups):
         for folder in (str(each).lstrip("/") for each in (group, *group.parents)):
-            for path in (
-                Path(folder, "memory.max"),
-                Path("memory", folder, "memory.limit_in_bytes"),
+            for place, limit, usage in (
+                (_CGROUP_ROOT / folder, "memory.max", "memory.current"),
+                (
+                    _CGROUP_ROOT / "memory" / folder,
+                    "memory.limit_in_bytes",
+                    "memory.usage_in_bytes",
+                ),
             ):
                 with suppress(OSError, ValueError):
-                    yield int((_CGROUP_ROOT / path).read_text())
+                    yield int((place / limit).read_text()) - max(own, _in_use(place, usage))
+
+
+def _in_use(place: Path, usage: str) -> int:
+    """Return what all of a cgroup's processes hold, less the files that the kernel can drop."""
+    used, stats = 0, {}
+    with suppress(OSError, ValueError):
+        used = int((place / usage).read_text())
+        stats = dict(line.split() for line in (place / "memory.stat").read_text().splitlines())
+    prefix = "total_" * ("total_inactive_file" in stats)
+    return used - sum(int(stats.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
 
 
 def require_memory(needed: float, what: str, advice: str, ceiling: float = float("inf")) -> None:

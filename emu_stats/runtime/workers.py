@@ -99,6 +99,9 @@ class Workers(Generic[Item, Result]):
         self._streams = backend.supports_return_generator
         if n_jobs is None:
             n_jobs = configured or (None if self._cluster is None else -1)
+        if n_jobs is None and backend.nesting_level:
+            # The enclosing workers have the cores already.
+            n_jobs = 1
         self._automatic = n_jobs is None
         self._count = joblib.effective_n_jobs(-1 if n_jobs is None else n_jobs)
         preferred = get_active_backend(prefer="threads")[0]

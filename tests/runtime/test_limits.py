@@ -60,3 +60,14 @@ def test_an_id_used_as_a_factor_is_refused_before_its_design_is_built(counts, sa
     monkeypatch.delattr(Formula, "build")
     with pytest.raises(InputError, match="more samples than columns"):
         fit(counts, samples.assign(name=samples.index), "~ group + name")
+
+
+def test_what_other_processes_use_of_a_cgroup_counts(tmp_path, monkeypatch):
+    files = {"own": "0::/\n", "memory.max": 4 * 10**9, "memory.current": 39 * 10**8}
+    for name, content in files.items():
+        (tmp_path / name).write_text(str(content))
+    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
+    assert memory.available_bytes() == 10**8
+    (tmp_path / "memory.stat").write_text("anon 1\ninactive_file 200000000\n")
+    assert memory.available_bytes() == 3 * 10**8

@@ -7,9 +7,9 @@ import warnings
 import joblib
 import pytest
 from pandas.testing import assert_frame_equal
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
-from emu_stats.runtime.workers import one_blas_thread
+from emu_stats.runtime.workers import Workers, one_blas_thread
 
 from ..studies import fit, small_study
 
@@ -59,3 +59,23 @@ def test_the_blas_limit_outlasts_the_first_thread_to_leave():
             thread.join()
             assert threads() == {1}
         assert threads() == usual
+
+
+def test_work_inside_a_users_workers_stays_in_its_thread():
+    def threads_used(_):
+        with Workers(lambda _: threading.get_ident(), None, thread_bytes=1) as workers:
+            return set(workers.map(range(8), lambda _: None)) == {threading.get_ident()}
+
+    assert all(joblib.Parallel(2, "threading")(map(joblib.delayed(threads_used), range(2))))
+
+
+def test_each_thread_of_a_pool_sets_the_blas_limit_for_itself(monkeypatch):
+    limited, real = set(), ThreadpoolController.limit
+
+    def spy(self, **options):
+        limited.add(threading.get_ident())
+        return real(self, **options)
+
+    monkeypatch.setattr(ThreadpoolController, "limit", spy)
+    with Workers(lambda _: threading.get_ident(), 2, thread_bytes=1) as workers:
+        assert set(workers.map(range(8), lambda _: None)) <= limited

@@ -1,7 +1,7 @@
 """Counts summed to a taxonomic rank."""
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,14 @@ from ...exceptions import Advice, InputError, count_of, examples, option, requir
 from ..frames import loose_spelling
 from ..taxonomy.lineages import LETTERS, rank_among, rank_named
 from ..taxonomy.rank_tables import (
-    are_lineages,
-    carried_taxonomy,
-    from_lineages,
     lineages_of,
     rank_table,
 )
 from ..taxonomy.schemes import INFER
 from ..taxonomy.short_names import clade_names
-from .tables import check_nesting, count_frame, count_values
+from .records import Annotation, record_of
+from .rules import warn_of_strays, widened
+from .tables import check_nesting, count_values
 
 
 def aggregate_taxa(
@@ -63,11 +62,17 @@ def aggregate_taxa(
     {'Alistipes': 3, 'unclassified S24-7': 4}
     """
     require_choice("unnamed", unnamed, ("pool", "drop"))
-    frame = count_frame(counts, check_room=False)
+    record = widened(record_of(counts, check_room=False))
     levels = INFER if ranks is None else ranks
-    own = taxonomy is None
-    table = _own_taxonomy(counts, frame, levels) if own else rank_table(taxonomy, levels)
-    frame, ranks = _oriented(frame, table), list(table.columns)
+    table = (
+        record.taxonomy(levels, spelt=True) if taxonomy is None else rank_table(taxonomy, levels)
+    )
+    if table is None:
+        raise InputError(
+            "The counts came without a taxonomy, and their labels are not lineages. Pass "
+            + Advice("taxonomy=read_taxonomy(path).", "--taxonomy FILE.")
+        )
+    frame, ranks = _oriented(record.cells, table), list(table.columns)
     if (wanted := rank_among(rank_named(rank) or str(rank).lower(), ranks)) is None:
         raise InputError(
             f"The taxonomy has no rank {rank!r}. Its ranks are {examples(ranks, 12)}. If those are "
@@ -86,6 +91,7 @@ def aggregate_taxa(
     clades = {lineage: k for k, lineage in enumerate(dict.fromkeys(lineages))}
     Y = count_values(frame)
     check_nesting(frame.columns, Y)
+    warn_of_strays(frame.columns, Y)
     codes = [clades[lineage] for lineage in lineages]
     members = sparse.csr_array((np.ones(len(codes)), (codes, range(len(codes)))))
     sums = np.array([members @ row for row in Y])
@@ -105,30 +111,14 @@ def aggregate_taxa(
         )
         result = result.loc[:, named]
     result = result.rename_axis(index="sample", columns=wanted)
-    result.attrs = {
-        "taxonomy": {n: _spelt(c, ranks) for n, c in zip(names, clades, strict=True) if n in result}
-    }
+    spelt = {n: _spelt(c, ranks) for n, c in zip(names, clades, strict=True) if n in result}
+    result.attrs = {"taxonomy": Annotation(spelt)}
     return result
 
 
 def _spelt(lineage: tuple[str | None, ...], ranks: list[str]) -> str:
     parts = zip(ranks, lineage, strict=True)
     return "; ".join(f"{LETTERS[rank]}__{name or ''}" for rank, name in parts if rank in LETTERS)
-
-
-def _own_taxonomy(counts: Any, frame: pd.DataFrame, ranks: Any) -> pd.DataFrame:
-    """Return the taxonomy that came with the counts, or that their labels spell out."""
-    spelt = next((axis for axis in frame.axes[::-1] if are_lineages(axis)), None)
-    carried = carried_taxonomy(counts)
-    # Annotation of the samples can have a title such as "species" too.
-    if carried is not None and (spelt is None or spelt.isin(carried.index).any()):
-        return cast(pd.DataFrame, carried_taxonomy(counts, ranks))
-    if spelt is None:
-        raise InputError(
-            "The counts came without a taxonomy, and their labels are not lineages. Pass "
-            + Advice("taxonomy=read_taxonomy(path).", "--taxonomy FILE.")
-        )
-    return from_lineages({label: label for label in spelt}, ranks)
 
 
 def _oriented(frame: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:

@@ -1,68 +1,17 @@
 """Count tables of any supported type, and the checks on their cells and taxa."""
 
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ...core.algebra.arrays import Array
-from ...exceptions import Advice, InputError, count_of, examples, in_python, option, warn
-from ...runtime.memory import require_memory_for_fit
-from ..frames import as_frame, as_pandas, indexed_by_text, is_anndata
+from ...exceptions import Advice, InputError, count_of, examples, in_python, warn
 from .nesting import nested_clades, strata_in
+from .titles import TAXON_COUNT
 
-# mothur's tally of its own columns.
-TAXON_COUNT = re.compile(r"num(otus|asvs|phylos|phylotypes|repseqs)", re.IGNORECASE)
-
-
-def count_frame(table: Any, layer: str | None = None, check_room: bool = True) -> pd.DataFrame:
-    """Return any supported table as a DataFrame. An axis without labels gets a RangeIndex."""
-    if layer is not None and not is_anndata(table):
-        raise InputError(
-            option("layer") + " chooses among the layers of an AnnData, and the counts are not one."
-        )
-    if isinstance(table := as_pandas(table), pd.DataFrame):
-        if check_room:
-            require_memory_for_fit(*table.shape)
-        return indexed_by_text(table)
-    rows = columns = None
-    if is_anndata(table):
-        rows, columns, table = table.obs_names, table.var_names, _layer(table, layer)
-        table = table.to_memory() if hasattr(table, "to_memory") else table
-    elif hasattr(table, "matrix_data"):
-        rows, columns, table = table.ids("sample"), table.ids("observation"), table.matrix_data.T
-    elif isinstance(table, str) or hasattr(table, "__fspath__"):
-        raise InputError("The counts must be a table, not a file name. Use read_counts(path).")
-    elif isinstance(table, np.ma.MaskedArray):
-        table = np.ma.filled(table.astype(float), np.nan)
-    if not sparse.issparse(table):
-        try:
-            table = np.asarray(table)
-        except ValueError as error:
-            raise InputError("The rows of the counts have different lengths.") from error
-    if table.ndim != 2:
-        raise InputError(
-            "The counts must be a table of samples by at least two taxa, "
-            f"but have the shape {table.shape}. A single taxon has nothing to be compared with."
-        )
-    require_memory_for_fit(*table.shape)
-    values = table.toarray() if sparse.issparse(table) else table
-    return as_frame(values) if rows is None else pd.DataFrame(values, rows, columns, copy=False)
-
-
-def _layer(data: Any, layer: str | None) -> Any:
-    layers = [name for name in data.layers if name is not None]
-    if layer is not None and layer not in layers:
-        raise InputError(
-            f"The AnnData has no layer {layer!r}. Its layers are: {examples(layers) or 'none'}."
-        )
-    if layer is None and data.X is None:
-        raise InputError(
-            f"The AnnData has no X. Choose among {examples(layers)} with " + option("layer") + "."
-        )
-    return data.X if layer is None else data.layers[layer]
+# Tables that are worth storing sparsely have more zeros than this.
+USUAL_ZEROS = 0.05
 
 
 def count_values(frame: pd.DataFrame) -> Array:
@@ -88,11 +37,18 @@ def count_values(frame: pd.DataFrame) -> Array:
 
 
 def _zero_filled(frame: pd.DataFrame) -> pd.DataFrame:
-    # pandas 3 fills the frames of DataFrame.sparse.from_spmatrix with NaN, where zeros were.
-    if not all(isinstance(dtype, pd.SparseDtype) for dtype in set(frame.dtypes)):
+    """Read the fill value NaN as 0, where pandas 3's ``from_spmatrix`` may have put it for one."""
+    kinds = set(frame.dtypes)
+    if not all(isinstance(dtype, pd.SparseDtype) for dtype in kinds):
         return frame
-    dense = frame.sparse.to_dense()
-    return dense if (dense == 0).any(axis=None) else dense.fillna(0)
+    dense, stored = frame.sparse.to_dense(), [column.array.sp_values for _, column in frame.items()]
+    missing = dense.isna().to_numpy()
+    if not missing.any() or (dense == 0).any(axis=None) or np.isnan(np.concatenate(stored)).any():
+        return dense
+    signs = int(not pd.__version__.startswith("2.")) + int(missing.mean() > USUAL_ZEROS)
+    if signs == 1:
+        warn(f"The table has {count_of(int(missing.sum()), 'NaN')} and no 0, so each became 0.")
+    return dense.fillna(0) if signs else dense
 
 
 def _number(cell: Any) -> float:

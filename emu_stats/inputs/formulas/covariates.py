@@ -56,10 +56,10 @@ def with_baseline(column: pd.Series, level: str) -> pd.Series:
     return values.cat.reorder_categories([levels.pop(level), *levels.values()], ordered=False)
 
 
-def for_patsy(column: pd.Series) -> pd.Series:
+def for_patsy(column: pd.Series, every_level: bool = False) -> pd.Series:
     """Give a column without missing values a NumPy dtype, or only its used categories."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
+        return column if every_level else column.cat.remove_unused_categories()
     if column.dtype.kind in "biuf":
         return column.astype({"b": bool, "f": float}.get(column.dtype.kind, np.int64))
     if column.dtype.kind != "O":

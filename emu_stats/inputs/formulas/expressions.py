@@ -2,11 +2,14 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import patsy
+
+_STATEFUL = ("bs", "cr", "cc", "te", "center", "standardize", "scale")
 
 
 def _nodes(code: str) -> list[ast.AST]:
@@ -38,6 +41,30 @@ def xor_operands(code: str) -> list[str]:
     """List the names that stand beside a ``^``."""
     xors = [n for n in _nodes(code) if isinstance(n, ast.BinOp) and isinstance(n.op, ast.BitXor)]
     return [side.id for n in xors for side in (n.left, n.right) if isinstance(side, ast.Name)]
+
+
+def calls_in(code: str) -> list[ast.Call]:
+    """List an expression's calls, the outermost first."""
+    return [node for node in _nodes(code) if isinstance(node, ast.Call)]
+
+
+def learnt_from(code: str) -> list[str]:
+    """List the arguments from which a spline or a scaling learns."""
+    calls = [call for call in calls_in(code) if getattr(call.func, "id", "") in _STATEFUL]
+    return [ast.unparse(call.args[0]) for call in calls if call.args]
+
+
+def with_constants(code: str, value_of: Callable[[str], Any], constants: dict[str, Any]) -> str:
+    """Move each call that sums the samples up, as ``x.mean()`` does, to the ``constants``."""
+
+    class Freezer(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> ast.AST:
+            if not np.isscalar(value := value_of(ast.unparse(node))):
+                return self.generic_visit(node)
+            constants[name := f"_constant_{len(constants)}"] = value
+            return ast.Name(name)
+
+    return ast.unparse(Freezer().visit(ast.parse(code.strip(), mode="eval")))
 
 
 def safe_factor(factor: patsy.EvalFactor) -> patsy.EvalFactor:

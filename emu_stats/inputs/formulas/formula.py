@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,18 @@ from ...core.algebra.arrays import Array, Mask
 from ...exceptions import InputError, examples, unknown_name
 from .covariates import check_finite, check_text_column, for_patsy, tidy
 from .design import Design, Factor, Term
-from .expressions import is_bare, safe_factor, variables_in, xor_operands
+from .expressions import (
+    is_bare,
+    learnt_from,
+    safe_factor,
+    variables_in,
+    with_constants,
+    xor_operands,
+)
 from .r_syntax import caret_error, r_function_error, refuse_r_operators
+
+_COLUMN = r"""Q\(\s*(?:'[^'\\]*'|"[^"\\]*")\s*\)|[^\W\d]\w*"""
+_PLAIN_LEFT = re.compile(rf"\s*(?:(?:{_COLUMN})\s*\+\s*)+(?:{_COLUMN})\s*~")
 
 
 class Formula:
@@ -30,7 +41,11 @@ class Formula:
         self.scope = scope.with_outer_namespace({"np": np, "log": np.log, "sqrt": np.sqrt})
         refuse_r_operators(text, data)
         try:
-            parsed = patsy.ModelDesc.from_formula(text)
+            # patsy's parser recurses once for each +, and the left can list thousands of taxa.
+            left = _PLAIN_LEFT.match(text)
+            parsed = patsy.ModelDesc.from_formula(text[left.end() - 1 :] if left else text)
+        except RecursionError as error:
+            raise InputError("The formula has too many terms. Pass the taxa as counts=.") from error
         except (patsy.PatsyError, SyntaxError) as error:
             raise self._explain(error) from error
         self._check_awkward_names()
@@ -38,7 +53,9 @@ class Formula:
         terms = [patsy.Term(map(safe_factor, term.factors)) for term in parsed.rhs_termlist]
         self._right = patsy.ModelDesc([], terms)
         self._codes = list(dict.fromkeys(f.code for t in parsed.rhs_termlist for f in t.factors))
-        if len(self.left) != len(parsed.lhs_termlist):
+        if left:
+            self.left = list(dict.fromkeys(re.findall(_COLUMN, left[0])))
+        elif len(self.left) != len(parsed.lhs_termlist):
             raise InputError("The left of the formula must be a table, or columns joined by '+'.")
 
     @property
@@ -54,7 +71,8 @@ class Formula:
         if data is not None and all(is_bare(code) for code in self.left):
             names = [variables_in(code)[0] for code in self.left]
             if set(names) <= set(self._columns):
-                return data.iloc[:, [self._columns.index(name) for name in names]]
+                position = {name: k for k, name in reversed([*enumerate(self._columns)])}
+                return data.iloc[:, [position[name] for name in names]]
             if len(names) > 1:
                 unknown = next(name for name in names if name not in self._columns)
                 raise unknown_name("column of counts", unknown, self._columns)
@@ -86,11 +104,9 @@ class Formula:
         terms = self._right.rhs_termlist
         return {term.name(): math.prod(width(f.code) for f in term.factors) for term in terms}
 
-    def build(
-        self, variables: Mapping[str, Any], samples: pd.Index
-    ) -> tuple[Design, patsy.DesignInfo, Mask]:
+    def build(self, variables: Mapping[str, Any], samples: pd.Index) -> tuple[Design, Mask]:
         """Build the design, and say which rows it kept: a transformation can give NaN."""
-        data = _for_patsy(variables, len(samples))
+        data = self._for_patsy(variables, len(samples))
         for code in self._codes:
             if is_bare(code) and isinstance(data.get(name := variables_in(code)[0]), pd.Series):
                 check_text_column(name, data[name], samples)
@@ -123,7 +139,62 @@ class Formula:
         ]
         matrix = np.array(frame, dtype=float, order="C")
         kept = np.isin(np.arange(len(samples)), frame.index)
-        return Design(matrix, list(info.column_names), terms, factors), info, kept
+        return Design(matrix, list(info.column_names), terms, factors), kept
+
+    def defined(self, variables: Mapping[str, Any], rows: int) -> Mask:
+        """Say where splines and scalings have a value to learn from. One NaN would spoil all."""
+        data, found = self._for_patsy(variables, rows), np.ones(rows, dtype=bool)
+        for code in (each for term in self._codes for each in learnt_from(term)):
+            if np.shape(values := self._value(code, data)) == (rows,):
+                found &= ~pd.isna(np.asarray(values))
+        return found
+
+    def apply(self, variables: Mapping[str, Any], rows: int, new: pd.DataFrame) -> Array:
+        """Code new samples as the model's own were, whose ``variables`` have so many ``rows``."""
+        own, constants = self._for_patsy(variables, rows), dict[str, Any]()
+        value_of = partial(self._value, data=own)
+        frozen = {code: with_constants(code, value_of, constants) for code in self._codes}
+        terms = [
+            patsy.Term([type(f)(frozen[f.code]) for f in term.factors])
+            for term in self._right.rhs_termlist
+        ]
+        scope = self._scope_for_terms().with_outer_namespace(constants)
+        learnt = patsy.dmatrix(patsy.ModelDesc([], terms), own or _no_columns(range(rows)), scope)
+        given = {k: _like(own[k], tidy(new[k])) for k in own if k in new and np.ndim(own[k]) == 1}
+        try:
+            X = _coded(learnt.design_info, given, len(new))
+            both = {k: pd.concat([own[k], v], ignore_index=True) for k, v in given.items()}
+            same = X.shape == learnt.shape and np.allclose(X, learnt)
+            if same or len(given) < len(own):
+                return X
+            together = _coded(learnt.design_info, both, rows + len(new))
+        except patsy.PatsyError as error:
+            raise InputError(f"The new data do not suit the formula: {error.message}") from error
+        if not np.allclose(together, np.vstack([learnt, X]), equal_nan=True):
+            raise InputError(
+                "A term of the formula depends on the other samples, as a rank or a quantile does, "
+                "so it cannot be evaluated at new values. Make it a column of the covariates."
+            )
+        return X
+
+    def _value(self, code: str, data: Mapping[str, Any]) -> Any:
+        """Evaluate a part of a term, or return None if it cannot stand alone."""
+        names = {**{k: getattr(patsy.builtins, k) for k in ("I", "Q")}, **data}
+        try:
+            with np.errstate(all="ignore"):
+                return self._scope_for_terms().eval(code, inner_namespace=names)
+        except Exception:
+            return None
+
+    def _for_patsy(self, variables: Mapping[str, Any], rows: int) -> dict[str, Any]:
+        """Give the rows numbers. Where only the order of levels is used, all of them stay."""
+        ordered = [code for code in self._codes if re.search(r"\.codes\b|[<>]", code)]
+        plain = {k for code in self._codes if code not in ordered for k in variables_in(code)}
+        numbered = {name: value.set_axis(range(rows)) for name, value in variables.items()}
+        return {
+            name: for_patsy(v, name not in plain) if isinstance(v, pd.Series) else v
+            for name, v in numbered.items()
+        }
 
     def _scope_for_terms(self) -> patsy.EvalEnvironment:
         # A table named C or I in the caller's scope would hide patsy's function of that name.
@@ -187,33 +258,32 @@ class Formula:
         return InputError(f"The formula {self.text!r} cannot be used: {reason}")
 
 
-def apply_design(info: patsy.DesignInfo, data: pd.DataFrame) -> Array:
-    """Code new samples as the model's own were coded."""
-    used = {name for factor in info.factor_infos for name in variables_in(factor.code)}
-    columns = {str(name): tidy(data[name]) for name in data if str(name) in used}
-    for name, column in columns.items():
-        if column.isna().any():
-            raise InputError(f"The column {name!r} has missing values. Drop or fill those rows.")
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            columns[name] = column.astype(object)
-    try:
-        variables = _for_patsy(columns, len(data)) or _no_columns(data.index)
-        return np.asarray(patsy.build_design_matrices([info], variables, NA_action="raise")[0])
-    except patsy.PatsyError as error:
-        raise InputError(f"The new data do not suit the formula: {error.message}") from error
+def _like(own: pd.Series, new: pd.Series) -> pd.Series:
+    """Give a new column the levels of the model's own, in their order."""
+    if new.isna().any():
+        raise InputError(f"The column {new.name!r} has missing values. Drop or fill those rows.")
+    new = new.reset_index(drop=True)
+    if not isinstance(own.dtype, pd.CategoricalDtype):
+        return for_patsy(new.astype(object) if isinstance(new.dtype, pd.CategoricalDtype) else new)
+    if len(unknown := new[~new.isin(own.cat.categories)]):
+        raise InputError(
+            f"The new data do not suit the formula: {examples(unknown.unique())} is not a level "
+            f"of {new.name!r}."
+        )
+    return new.astype(object).astype(own.dtype)
+
+
+def _coded(info: patsy.DesignInfo, data: Mapping[str, Any], rows: int) -> Array:
+    variables = data or _no_columns(range(rows))
+    return np.asarray(patsy.build_design_matrices([info], variables, NA_action="raise")[0])
 
 
 def _needs_quoting(name: str) -> InputError:
     return InputError(f'The column {name!r} is not a Python name. Write it as Q("{name}").')
 
 
-def _no_columns(samples: pd.Index) -> pd.DataFrame:
+def _no_columns(samples: Sized) -> pd.DataFrame:
     return pd.DataFrame(index=range(len(samples)))
-
-
-def _for_patsy(variables: Mapping[str, Any], rows: int) -> dict[str, Any]:
-    numbered = {name: value.set_axis(range(rows)) for name, value in variables.items()}
-    return {n: for_patsy(v) if isinstance(v, pd.Series) else v for n, v in numbered.items()}
 
 
 def _describe(info: patsy.FactorInfo, data: Mapping[str, Any]) -> Factor:

@@ -27,6 +27,8 @@ def random_effects_error(formula: str, terms: dict[str, str], data: pd.DataFrame
     named = [k for k in known if re.search(rf"(?<![\w.]){re.escape(k)}(?![\w.])", formula)]
     named.sort(key=formula.index)
     arms = [k for k in named if table[k].dtype.kind == "O" or table[k].nunique() <= MOST_ARMS]
+    # An inner name counts alone only if the data show it to be the outer, as in mouse/cage.
+    usable += [[k] for path in usable for k in path if any(_holds([k], arm, table) for arm in arms)]
     units = {tuple(path): _without_spare(path, table) for path in usable}
     # A grouping that is itself a term of the formula is an arm, and no replicate of one.
     listed = [path for path in units.values() if not set(path) <= set(arms)] or [*units.values()]
@@ -44,12 +46,12 @@ def random_effects_error(formula: str, terms: dict[str, str], data: pd.DataFrame
 
 
 def _paths(grouping: str) -> list[list[str]]:
-    """Expand ``a/b`` into the groupings ``a`` and ``a:b``, as lists of columns."""
+    """Expand ``a/b`` or ``a:b`` into the groupings ``a`` and ``a:b``, as lists of columns."""
     plain = re.sub(r"""\b(?:C|Q|factor|as\.factor|interaction)\(|[()'"`]""", "", grouping)
     paths = []
     for part in plain.split("+"):
         steps = [[name.strip() for name in re.split("[:,*]", step)] for step in part.split("/")]
-        paths += [*accumulate(steps), *([name] for step in steps for name in step)]
+        paths += [steps[0][:1], *accumulate(steps)]
     return paths
 
 

@@ -24,7 +24,7 @@ SEPARATOR = re.compile(r"\s*[;|]\s*|[^\w\])]+(?=[dkpcofgst]__)|,(?=[kpcofgst]:)"
 _CONFIDENCE = re.compile(r"\((\d{1,3}|[01]\.\d+)\)$")
 _UNNAMED = re.compile(
     r"_*|na|nan|none|other|no blast hit|ambiguous_taxa|un(known|assigned|identified)"
-    r"|unclassified([ _].*)?|.*[ _]unclassified|\w+_none",
+    r"|unclassified([ _].*)?|.*[ _]unclassified|\w+_none|#(n/a|[a-z/0]+[!?])",
     re.IGNORECASE,
 )
 

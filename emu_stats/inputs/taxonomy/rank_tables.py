@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ...exceptions import InputError, count_of, examples
-from ..frames import WITHOUT_INDEX, as_pandas, is_anndata
+from ..frames import WITHOUT_INDEX, as_pandas
 from .lineages import ALL_RANKS, is_lineage, name_in, parts_of, rank_named, rank_of
 from .schemes import Places, given_ranks, is_given, ranks_of
 
@@ -34,10 +34,12 @@ def from_lineages(
     closed = all(text.endswith(";") for text, _ in codes)
     places = ranks_of(parts, ranks, [said for _, said in codes], closed)
     rows = [
-        {rank: name_in(part) for rank, part in zip(each, names, strict=True) if rank}
+        # Of two names for one rank the higher counts, as RESCRIPt has sk__ below d__.
+        {rank: name_in(part) for rank, part in [*zip(each, names, strict=True)][::-1] if rank}
         for each, names in zip(places, parts, strict=True)
     ]
-    table = pd.DataFrame(rows, range(len(rows)), dtype=object)
+    found = list(dict.fromkeys(rank for each in places for rank in each if rank))
+    table = pd.DataFrame(rows, range(len(rows)), found, dtype=object)
     if not is_given(ranks):
         levels = [name for name in table if name.startswith("level")]
         table = table[[rank for rank in ALL_RANKS if rank in table] + levels]
@@ -131,28 +133,12 @@ def describes_taxa(title: object) -> bool:
     return beside or bool(rank_named(title) or LINEAGE_COLUMN.fullmatch(str(title)))
 
 
-def carried_taxonomy(table: Any, ranks: Any = None) -> pd.DataFrame | None:
-    """Return the taxonomy that came with a table of counts, if any did."""
-    if hasattr(table, "matrix_data"):
-        lineages = biom_lineages(table)
-        return from_lineages(lineages, ranks) if lineages else None
-    source = table.var if is_anndata(table) else getattr(table, "attrs", {})
-    columns = {title: source[title] for title in source if describes_taxa(title)}
-    if not any(rank_named(k) or LINEAGE_COLUMN.fullmatch(str(k)) for k in columns):
-        return None
-    return rank_table(pd.DataFrame(columns), ranks)
-
-
-def biom_lineages(table: Any) -> dict[Hashable, str]:
-    """Return the lineages in a biom.Table's metadata."""
-    found: dict[Hashable, str] = {}
-    for label, entry in zip(
-        table.ids("observation"), table.metadata(axis="observation") or (), strict=False
-    ):
-        for name in filter(LINEAGE_COLUMN.fullmatch, entry):
-            parts = entry[name] or ""
-            found[str(label)] = parts if isinstance(parts, str) else "; ".join(parts)
-    return found
+def by_rank(taxonomy: pd.DataFrame) -> dict[Any, Any]:
+    """Return a taxonomy as dicts, which pandas can compare when it joins tables."""
+    return {
+        rank: column.dropna().reindex(column.index, fill_value="").to_dict()
+        for rank, column in taxonomy.items()
+    }
 
 
 def are_lineages(labels: Collection[Hashable]) -> bool:

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from ...exceptions import Advice, InputError, count_of, examples, option, warn
-from .lineages import ALL_RANKS, RANKS, ROOTS, name_in, rank_at, rank_named, rank_of
+from .lineages import ALL_RANKS, RANKS, ROOTS, name_in, rank_among, rank_at, rank_named, rank_of
 
 Names = Sequence[str]
 # The rank of each name of a lineage, or None.
@@ -120,6 +120,11 @@ def _by_position(lineages: Sequence[Names], ranks: Places) -> list[Places]:
                 f"{count_of(len(ranks), 'rank')} cannot name the {len(names)} levels of "
                 f"{examples([';'.join(names)])}. Give one for each."
             )
+    for k, rank in enumerate(ranks):
+        marked = {rank_of(names[k]): names[k] for names in lineages if len(names) > k}
+        others = [name for own, name in marked.items() if own and not rank_among(own, [str(rank)])]
+        if rank in RANKS and others:
+            warn(f"As asked, {examples(others)} was taken as a {rank}, against its own prefix.")
     return [[*ranks, *[None] * len(names)][: len(names)] for names in lineages]
 
 

@@ -104,32 +104,12 @@ def qq_labels(ax: "Axes") -> None:
 
 def fold_axis(ax: "Axes", which: str, text: str) -> None:
     """Mark an axis of log fold changes with the fold changes, which could overflow as data."""
-    ticker = optional_import("matplotlib.ticker", "plot", "Plotting")
-
-    class FoldLocator(ticker.Locator):  # type: ignore[name-defined]
-        def __call__(self) -> np.ndarray:
-            return _fold_ticks(*sorted(self.axis.get_view_interval()))
+    from .fold_ticks import FoldLocator, fold_label
 
     axis = getattr(ax, f"{which}axis")
     axis.set_major_locator(FoldLocator())
-    axis.set_major_formatter(ticker.FuncFormatter(_fold_label))
+    axis.set_major_formatter(fold_label)
     (ax.axvline if which == "x" else ax.axhline)(
         0, color=GUIDE, lw=0.6, ls="--", zorder=1, gid="no change"
     )
     label(ax, which, text)
-
-
-def _fold_ticks(low: float, high: float) -> np.ndarray:
-    decades = (high - low) / np.log(10)
-    if decades < 0.9:
-        locator = optional_import("matplotlib.ticker", "plot", "Plotting").MaxNLocator(5)
-        folds = locator.tick_values(np.exp(max(low, -700)), np.exp(min(high, 700)))
-        return np.log(folds[folds > 0])
-    stride = np.ceil(decades / 6)
-    powers = np.arange(np.floor(low / np.log(10) / stride), high / np.log(10) / stride + 1) * stride
-    steps = [1, 2, 5] if decades < 2 else [1, 3] if decades < 3.2 else [1]
-    return np.add.outer(powers * np.log(10), np.log(steps)).ravel()
-
-
-def _fold_label(log_value: float, _: int) -> str:
-    return f"{np.exp(log_value):.6g}" if abs(log_value) < 10 else f"1e{log_value / np.log(10):.0f}"

@@ -3,19 +3,21 @@
 import io
 import json
 import zipfile
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from ...exceptions import InputError, optional_import, unknown_name, warn
-from ...inputs.counts.scale import log_problem
-from ...inputs.counts.tables import count_frame
+from ...exceptions import InputError, optional_import
+from ...inputs.counts.records import Record, record_of
 from ...inputs.taxonomy.lineages import rank_named, rank_of
-from ...inputs.taxonomy.rank_tables import LINEAGE_COLUMN, biom_lineages, describes_taxa, rank_table
-from ..text.numbers import typed_column
-from ..text.source import check_size
+from ...inputs.taxonomy.rank_tables import LINEAGE_COLUMN, by_rank, describes_taxa, rank_table
+from ..text.numbers import typed_column, without_errors
+from ..text.source import Limits, require_room
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# Python's objects take about this many times the room of the JSON that holds them.
+_JSON_GROWTH = 25
 
 
 def artifact_member(archive: zipfile.ZipFile, member: str) -> bytes | None:
@@ -26,17 +28,45 @@ def artifact_member(archive: zipfile.ZipFile, member: str) -> bytes | None:
     return None
 
 
-def read_container(content: bytes, max_bytes: int) -> Any:
-    """Return the biom.Table or AnnData that HDF5 or JSON content holds."""
-    if not content.startswith(HDF5_SIGNATURE):
-        return optional_import("biom", "biom", "Reading BIOM").Table.from_json(json.loads(content))
+def read_container(content: bytes, wanted: str, layer: str | None, limits: Limits) -> Record:
+    """Return the covariates, or else the counts with their taxonomy, in HDF5 or JSON content."""
+    container = _hdf5(content, limits) if content.startswith(HDF5_SIGNATURE) else _json(content)
+    if wanted == "covariates":
+        return Record(
+            cells=container.obs if hasattr(container, "obs") else _biom_samples(container)
+        )
+    record = record_of(container, layer)
+    if hasattr(container, "obs"):
+        record = replace(record, annotation=taxonomy_in_columns(container.var))
+    return record
+
+
+def _json(content: bytes) -> Any:
+    require_room(_JSON_GROWTH * len(content))
+    table = json.loads(content)
+    for row in table.get("rows") or ():
+        # Some writers give the lineage in place of the metadata.
+        if isinstance(row.get("metadata"), list):
+            row["metadata"] = {"taxonomy": row["metadata"]}
+    for column in table.get("columns") or ():
+        if isinstance(column.get("metadata"), list):
+            column["metadata"] = {f"column_{k}": v for k, v in enumerate(column["metadata"], 1)}
+    return optional_import("biom", "biom", "Reading BIOM").Table.from_json(table)
+
+
+def _hdf5(content: bytes, limits: Limits) -> Any:
     h5py = optional_import("h5py", "biom,h5ad", "Reading BIOM 2 or .h5ad")
     with h5py.File(io.BytesIO(content), "r") as file:
-        sizes: list[int] = []
-        file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
-        check_size(sum(sizes), max_bytes)
+        arrays: list[Any] = []
+        file.visititems(lambda _, item: arrays.append(item) if hasattr(item, "nbytes") else None)
+        limits.check("bytes", size := sum(each.nbytes for each in arrays))
+        limits.check("texts", sum(each.size or 0 for each in arrays if each.dtype.kind in "OS"))
+        require_room(3 * size)
         if "observation" in file:
-            return optional_import("biom", "biom", "Reading BIOM").Table.from_hdf5(file)
+            # The library's own parser drops a blank rank, which would move the lower ones up.
+            parsers = dict.fromkeys(("taxonomy", "Taxonomy"), _decoded)
+            biom = optional_import("biom", "biom", "Reading BIOM")
+            return biom.Table.from_hdf5(file, parse_fs=parsers)
         if not {"obs", "var"} <= set(file):
             raise InputError("It is an HDF5 file, but neither BIOM nor AnnData.")
         anndata = optional_import("anndata", "h5ad", "Reading .h5ad")
@@ -45,62 +75,27 @@ def read_container(content: bytes, max_bytes: int) -> Any:
         return anndata.AnnData(**parts, uns={"log1p": {}} if "uns/log1p" in file else None)
 
 
-def container_counts(container: Any, layer: str | None) -> pd.DataFrame:
-    """Return the counts, samples by taxa, with any taxonomy in ``attrs``."""
-    frame = count_frame(container, layer)
-    frame = frame.set_axis(frame.index.tolist()).set_axis(frame.columns.tolist(), axis=1)
-    marked = layer is None and "log1p" in getattr(container, "uns", ())
-    if marked and (problem := log_problem(frame.to_numpy(), marked)):
-        warn(problem)
-    if hasattr(container, "obs"):
-        frame.attrs = taxonomy_as_attrs(container.var)
-    elif lineages := biom_lineages(container):
-        frame.attrs["taxonomy"] = lineages
-    return frame
+def _decoded(names: Any) -> list[str]:
+    listed = [names] if isinstance(names, bytes | str) else names
+    return [name.decode() if isinstance(name, bytes) else str(name) for name in listed]
 
 
-def taxonomy_as_attrs(annotation: pd.DataFrame) -> dict[Any, Any]:
+def taxonomy_in_columns(annotation: pd.DataFrame) -> dict[Any, Any]:
     """Keep what bears on a taxonomy. Lineages stay whole, as their ranks may be in doubt."""
     known = annotation[[title for title in annotation if describes_taxa(title)]]
     lineages = [title for title in known if LINEAGE_COLUMN.fullmatch(str(title))]
     titled = sum(bool(rank_named(title)) for title in known)
     if titled < 2 and lineages and not all(rank_of(str(k)) for k in known[lineages[0]].head(20)):
-        return ranks_as_attrs(known.astype(object))
-    return ranks_as_attrs(rank_table(known)) if titled or lineages else {}
-
-
-def ranks_as_attrs(taxonomy: pd.DataFrame) -> dict[Any, Any]:
-    """Return a taxonomy as plain dicts, which pandas can compare when it joins tables."""
-    return {
-        rank: column.dropna().reindex(column.index, fill_value="").to_dict()
-        for rank, column in taxonomy.items()
-    }
-
-
-def container_samples(container: Any, id_column: str | None) -> pd.DataFrame:
-    """Return the samples' annotations, under their own names unless a column is chosen."""
-    frame = container.obs if hasattr(container, "obs") else _biom_samples(container)
-    return frame if id_column in (None, frame.index.name) else indexed_by(frame, id_column)
-
-
-def indexed_by(frame: pd.DataFrame, column: Any) -> pd.DataFrame:
-    """Move a column into the index, as text."""
-    if column not in frame:
-        raise unknown_name("column", column, frame.columns)
-    if frame[column].isna().any():
-        raise InputError(f"The column {column!r} cannot label the rows: some of it is missing.")
-    ids = [f"{k:.0f}" if isinstance(k, float) and k.is_integer() else str(k) for k in frame[column]]
-    return frame.drop(columns=column).set_axis(pd.Index(ids, name=column))
+        return by_rank(known.astype(object))
+    return by_rank(rank_table(known)) if titled or lineages else {}
 
 
 def _biom_samples(container: Any) -> pd.DataFrame:
     """BIOM keeps annotations as text, so they are typed here."""
     if (entries := container.metadata(axis="sample")) is None:
         raise InputError("This BIOM table has no sample metadata. Read it from its own file.")
-    names = dict.fromkeys(name for entry in entries for name in entry)
-    cells = {
-        name: ["" if e.get(name) is None else str(e[name]).strip() for e in entries]
-        for name in names
-    }
-    columns = {name: typed_column(name, column, ".") for name, column in cells.items()}
+    columns = {}
+    for name in dict.fromkeys(name for entry in entries for name in entry):
+        cells = ["" if each.get(name) is None else str(each[name]).strip() for each in entries]
+        columns[name] = typed_column(name, without_errors(name, cells), ".")
     return pd.DataFrame(columns).set_axis([str(label) for label in container.ids("sample")])

@@ -1,13 +1,18 @@
 """The table that is wanted, among the objects of an .rds or .RData file."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any
 
 import pandas as pd
 
-from ...exceptions import Advice, InputError, examples, option, unknown_name
+from ...exceptions import Advice, InputError, examples, in_python, option, unknown_name
+from ...inputs.counts.records import Record
+from ...inputs.frames import has_labels
+from ...inputs.taxonomy.rank_tables import by_rank, rank_table
+from ..text.source import Limits
+from .containers import taxonomy_in_columns
 from .r_stream import Node, parse
-from .r_values import classes, frame_of, is_table, items, names_in, part
+from .r_values import classes, frame_of, has_row_numbers, is_table, items, names_in, part
 
 # The slots of a phyloseq object, and the classes of what they hold.
 _PARTS = {
@@ -18,42 +23,62 @@ _PARTS = {
 # Lists within lists are searched this far down.
 _DEEPEST = 4
 OBJECT_OPTION = Advice("name=", "--counts-object or --samples-object")
-
-
-class RTable(NamedTuple):
-    """A matrix or a data frame, with whatever the object around it says.
-
-    ``named`` tells that its rows bear that object's own names, and ``assay`` that it is one.
-    """
-
-    frame: pd.DataFrame
-    taxa_in_rows: bool | None = None
-    taxonomy: pd.DataFrame | None = None
-    named: bool = False
-    assay: bool = False
+NO_LAYERS = (
+    option("layer") + " chooses among the layers of an .h5ad file or the assays of a "
+    "SummarizedExperiment, and it is not one."
+)
+_JOINING = (
+    " If they are the runs of one study, join them first: in R with dada2::mergeSequenceTables"
+    + in_python(", or here by reading each and calling pd.concat(tables).fillna(0)")
+    + ". Then put the run in the formula."
+)
 
 
 def read_r(
-    content: bytes, wanted: str, name: str | None, layer: str | None, max_bytes: int
-) -> RTable:
+    content: bytes, wanted: str, name: str | None, layer: str | None, limits: Limits
+) -> Record:
     """Return the counts, the covariates or the taxonomy in unpacked R data."""
-    root = parse(content)
+    root = parse(content, limits)
     if content.startswith(b"RD"):
         objects = root.named
     else:
         objects = {"": root} if _is_readable(root) else items(root) or {"": root}
     found = _choose(objects, wanted, name)
-    if _is_experiment(found):
-        return _from_experiment(found, wanted, layer, max_bytes)
-    taxonomy = None
+    if _is_experiment(found) or _is_expression_set(found):
+        return _from_experiment(found, wanted, layer, limits)
+    if layer is not None:
+        raise InputError(NO_LAYERS)
+    annotation = {}
     if "phyloseq" in classes(found):
         if wanted == "counts" and is_table(ranks := part(found, "tax_table")):
-            taxonomy = frame_of(ranks, max_bytes)
+            annotation = _phyloseq_ranks(frame_of(ranks, limits))
         if not is_table(found := part(found, _PARTS[wanted][0])):
             raise InputError(f"The phyloseq object has no {wanted}.")
-    flag = part(found, "taxa_are_rows")
-    taxa_in_rows = bool(flag.value[0]) if flag.kind == "logical" else None
-    return RTable(frame_of(found, max_bytes), taxa_in_rows, taxonomy, _is_part(found, wanted))
+    flag, cells = part(found, "taxa_are_rows"), frame_of(found, limits, wanted == "taxonomy")
+    if flag.kind == "logical" and wanted == "covariates":
+        raise InputError("It holds counts, but no covariates.")
+    numbered = has_row_numbers(found) and has_labels(cells.index) and not _is_part(found, wanted)
+    return Record(
+        cells=cells,
+        annotation=annotation,
+        taxa_in_rows=bool(flag.value[0]) if flag.kind == "logical" else None,
+        labelled=has_labels(cells.index) and not numbered,
+        numbered=numbered,
+    )
+
+
+def _phyloseq_ranks(table: pd.DataFrame) -> dict[Any, Any]:
+    if found := taxonomy_in_columns(table):
+        return found
+    # phyloseq calls ranks that have no titles Rank1 or ta1.
+    ranks = rank_table(table)
+    lineages = {k: ";".join(row) for k, row in table.fillna("").astype(str).iterrows()}
+    return by_rank(ranks) | ({} if taxonomy_in_columns(ranks) else {"taxonomy": lineages})
+
+
+def _is_expression_set(node: Node) -> bool:
+    """Recognise metagenomeSeq's MRexperiment, or any other class that extends eSet."""
+    return {"assayData", "phenoData", "featureData"} <= set(node.attributes)
 
 
 def _is_experiment(node: Node) -> bool:
@@ -66,7 +91,7 @@ def _is_part(node: Node, wanted: str) -> bool:
 
 
 def _is_whole(node: Node) -> bool:
-    return "phyloseq" in classes(node) or _is_experiment(node)
+    return "phyloseq" in classes(node) or _is_experiment(node) or _is_expression_set(node)
 
 
 def _is_readable(node: Node) -> bool:
@@ -100,43 +125,48 @@ def _choose(objects: dict[str, Node], wanted: str, name: str | None) -> Node:
     fitting = [each for each in found if _is_whole(each[1]) or _is_part(each[1], wanted)] or found
     nearest = min(depth for *_, depth in fitting)
     if len(choices := [key for key, _, depth in fitting if depth == nearest]) > 1:
+        runs = len({(tables[key].kind, *classes(tables[key])) for key in choices}) == 1
         raise InputError(
             f"It holds several objects, {examples(choices, 12)}. Choose one with "
             + OBJECT_OPTION
             + "."
+            + (_JOINING if wanted == "counts" and runs else "")
         )
     return tables[choices[0]]
 
 
-def _from_experiment(node: Node, wanted: str, layer: str | None, max_bytes: int) -> RTable:
+def _from_experiment(node: Node, wanted: str, layer: str | None, limits: Limits) -> Record:
+    if _is_expression_set(node):
+        samples, annotation = (part(node, name, "data") for name in ("phenoData", "featureData"))
+        assays, taxa = part(node, "assayData").named or items(part(node, "assayData")), None
+    else:
+        # One with ranges, as every TreeSummarizedExperiment has, keeps the taxa's names with those.
+        holder = node.attributes.get("rowRanges", node)
+        places = (part(holder, *path, "NAMES") for path in ((), ("partitioning",), ("ranges",)))
+        taxa = next(filter(None, map(names_in, places)), None)
+        samples, annotation = part(node, "colData"), part(holder, "elementMetadata")
+        # Before Bioconductor 3.10 the assays were a field of a reference class.
+        fields = part(node, "assays", ".xData").named
+        data = fields.get(".->data") or fields.get("data") or part(node, "assays", "data")
+        assays = items(part(data, "listData"))
     if wanted == "covariates":
-        return RTable(frame_of(part(node, "colData"), max_bytes), named=True)
-    # One with ranges, as every TreeSummarizedExperiment has, keeps the taxa's names with those.
-    holder = node.attributes.get("rowRanges", node)
-    places = (part(holder, *path, "NAMES") for path in ((), ("partitioning",), ("ranges",)))
-    taxa = next(filter(None, map(names_in, places)), None)
-    annotation = part(holder, "elementMetadata")
+        return Record(cells=(frame := frame_of(samples, limits)), labelled=has_labels(frame.index))
+    ranks = frame_of(annotation, limits, True) if is_table(annotation) else pd.DataFrame()
     if wanted == "taxonomy":
-        if not is_table(annotation) or not items(part(annotation, "listData")):
-            raise InputError("The SummarizedExperiment has no rowData, and so no taxonomy.")
-        return RTable(_with_rows(frame_of(annotation, max_bytes), taxa), named=True)
-    frame = _with_rows(frame_of(_assay(node, layer), max_bytes), taxa)
-    frame = _with_rows(frame.T, names_in(part(node, "colData", "rownames"))).T
-    taxonomy = (
-        frame_of(annotation, max_bytes).set_axis(frame.index) if is_table(annotation) else None
-    )
-    return RTable(frame, True, taxonomy, named=True, assay=True)
+        if ranks.empty:
+            raise InputError("The object has no data on its rows, and so no taxonomy.")
+        return Record(cells=(frame := _with_rows(ranks, taxa)), labelled=has_labels(frame.index))
+    frame = _with_rows(frame_of(_assay(assays, layer), limits), taxa)
+    frame = _with_rows(frame.T, names_in(part(samples, "rownames"))).T
+    carried = {} if ranks.empty else taxonomy_in_columns(ranks.set_axis(frame.index))
+    return Record(cells=frame, annotation=carried, taxa_in_rows=True)
 
 
 def _with_rows(frame: pd.DataFrame, names: list[str] | None) -> pd.DataFrame:
     return frame if names is None else frame.set_axis(names)
 
 
-def _assay(node: Node, layer: str | None) -> Node:
-    # Before Bioconductor 3.10 the assays were a field of a reference class.
-    fields = part(node, "assays", ".xData").named
-    data = fields.get(".->data") or fields.get("data") or part(node, "assays", "data")
-    assays = items(part(data, "listData"))
+def _assay(assays: dict[str, Node], layer: str | None) -> Node:
     if layer is None:
         layer = next(iter(assays)) if len(assays) == 1 else "counts"
     if layer not in assays:

@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from ..text.source import Limits
+
 SIGNATURE = re.compile(
     rb"(RD[XAB][23]\r?\n)?(X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d+\r?\n)"
 )
@@ -34,6 +36,7 @@ _PRIMITIVES, _NAMED_ELSEWHERE, _CONSTANTS = (7, 8), (247, 248, 249), (241, 242, 
 # In byte code: a call that is referred to again, such a reference, and calls with attributes.
 _SHARED, _SHARED_AGAIN, _WITH_ATTRIBUTES = 244, 243, (239, 240)
 _HAS_ATTRIBUTES, _HAS_TAG, _LATIN_1, _UTF_8 = 1 << 9, 1 << 10, 1 << 14, 1 << 15
+_WESTERN = re.compile("1252|8859-15?$|latin|ansi|ascii", re.IGNORECASE)
 _WORD = re.compile(rb"\s*(\S+)")
 
 
@@ -52,9 +55,9 @@ class Node:
 _Reading = Generator[Any, Node, Node]
 
 
-def parse(content: bytes) -> Node:
+def parse(content: bytes, limits: Limits) -> Node:
     """Return the object in unpacked content. A workspace is a pairlist."""
-    stack, node = [_Stream(content).item()], None
+    stack, node = [_Stream(content, limits).item()], None
     while stack:
         try:
             stack.append(stack[-1].send(node))  # type: ignore[arg-type]
@@ -66,7 +69,8 @@ def parse(content: bytes) -> Node:
 
 
 class _Stream:
-    def __init__(self, content: bytes) -> None:
+    def __init__(self, content: bytes, limits: Limits) -> None:
+        self._limits, self._counts = limits, {"objects": 0, "texts": 0}
         self._content, self._seen = content, list[Node]()
         start = SIGNATURE.match(content).start(2)  # type: ignore[union-attr]
         self._order = {b"X": ">", b"B": "<"}.get(content[start : start + 1])
@@ -77,6 +81,7 @@ class _Stream:
     def item(self, flags: int | None = None) -> _Reading:
         flags = self._integer() if flags is None else flags
         code = flags & 255
+        self._count("objects", 1)
         if code == _REFERENCE:
             return self._seen[(flags >> 8 or self._integer()) - 1]
         if code == _NULL or code in _CONSTANTS:
@@ -119,7 +124,8 @@ class _Stream:
                 node.named.update(chain.named)
             node.attributes = (yield self.item()).named
         else:
-            for _ in range(self._numbers("i4", 2)[1]):
+            self._count("texts", length := int(self._numbers("i4", 2)[1]))
+            for _ in range(length):
                 self._text(self._integer())
         return node
 
@@ -129,10 +135,12 @@ class _Stream:
             kind, dtype = _NUMBERS[code]
             node = Node(kind, self._numbers(dtype, self._length()))
         elif code == _CHARACTER:
-            node = Node("character", [self._text(self._integer()) for _ in range(self._length())])
+            self._count("texts", length := self._length())
+            node = Node("character", [self._text(self._integer()) for _ in range(length)])
         elif code in (_LIST, _EXPRESSION):
             node = Node("list" if code == _LIST else "expression", [])
-            for _ in range(self._length()):
+            self._limits.check("objects", length := self._length())
+            for _ in range(length):
                 node.value.append((yield self.item()))
         elif code in (_POINTER, _WEAK_REFERENCE):
             self._seen.append(node)
@@ -149,6 +157,10 @@ class _Stream:
             raise ValueError(f"unknown kind of object, {code}")
         return node
 
+    def _count(self, kind: str, more: int) -> None:
+        self._counts[kind] += max(more, 0)
+        self._limits.check(kind, self._counts[kind])
+
     def _byte_code(self) -> _Reading:
         yield self.item()
         for _ in range(self._integer()):
@@ -157,6 +169,7 @@ class _Stream:
         return Node("other")
 
     def _compiled_call(self, code: int) -> _Reading:
+        self._count("objects", 1)
         if code == _SHARED:
             code = int(self._numbers("i4", 2)[1])
         if code == _SHARED_AGAIN:
@@ -175,7 +188,10 @@ class _Stream:
             return None
         text = self._bytes(length)
         marked = ["cp1252", "latin-1"] * bool(flags & _LATIN_1) or ["utf-8"]
-        for encoding in marked + [self._encoding] * (not flags & _UTF_8):
+        if not flags & (_LATIN_1 | _UTF_8):
+            # Western systems leave UTF-8 unmarked, and their own text is seldom valid UTF-8.
+            marked.insert(bool(_WESTERN.search(self._encoding)), self._encoding)
+        for encoding in marked:
             try:
                 return text.decode(encoding)
             except (UnicodeDecodeError, LookupError):

@@ -1,23 +1,28 @@
 """The cells of one worksheet, read sparsely so that a distant cell costs nothing."""
 
 import io
+import posixpath
 import re
+import zipfile
 from bisect import bisect
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
+from xml.etree.ElementTree import fromstring, iterparse
 
-from ...exceptions import Advice, InputError, examples, in_python, optional_import, unknown_name
+from ...exceptions import Advice, InputError, examples, optional_import, unknown_name
 from ..text.grid import Line
 from ..text.numbers import Stored
+from ..text.source import Limits, require_room
 
 # Rows of merged headings stand within this many of the top.
 _HEADING_ROWS = 10
+_HIDDEN = re.compile(rb"[<:](mergeCell|f[ >/])")
 
 _Cells = dict[int, dict[int, str]]
 
 
-def sheet_lines(content: bytes, sheet: str | None, max_cells: int) -> list[Line]:
+def sheet_lines(content: bytes, sheet: str | None, limits: Limits) -> list[Line]:
     """Read the one worksheet that has content, or the named one."""
     openpyxl = optional_import("openpyxl", "excel", "Reading .xlsx")
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
@@ -26,7 +31,7 @@ def sheet_lines(content: bytes, sheet: str | None, max_cells: int) -> list[Line]
         filled = [
             title
             for title, page in pages.items()
-            if page.sheet_state == "visible" and any(len(row) > 1 for _, row in _rows(page, []))
+            if page.sheet_state == "visible" and any(len(row) > 1 for _, row in _rows(page, limits))
         ]
         if len(filled) > 1:
             raise InputError(
@@ -36,72 +41,73 @@ def sheet_lines(content: bytes, sheet: str | None, max_cells: int) -> list[Line]
         sheet = filled[0] if filled else next(iter(pages))
     if sheet not in pages:
         raise unknown_name("sheet", sheet, pages)
-    merges: list[Any] = []
     cells: _Cells = {}
     columns: set[int] = set()
-    for number, row in _rows(pages[sheet], merges):
-        for column in (k for k, text in row.items() if text is None):
-            raise InputError(
-                f"The cell {openpyxl.utils.get_column_letter(column)}{number} holds a formula "
-                "with no stored value. Open the workbook in a spreadsheet program and save it, "
-                "or paste the values."
-            )
+    for number, row in _rows(pages[sheet], limits):
         cells[number] = row
         columns.update(row)
-        if len(cells) * len(columns) > max_cells:
-            raise InputError(
-                "The sheet has more cells than the size limit allows"
-                + in_python("; see max_bytes")
-                + "."
-            )
-    order = sorted(columns)
-    _unmerge(cells, order, merges)
+        limits.check("cells", len(cells) * len(columns))
+    require_room(100 * len(cells) * len(columns))
+    order, merges = sorted(columns), _merges(zipfile.ZipFile(io.BytesIO(content)), sheet)
+    _unmerge(cells, order, list(map(openpyxl.worksheet.cell_range.CellRange, merges)))
     return [Line(number, [row.get(k, "") for k in order]) for number, row in sorted(cells.items())]
 
 
-def _rows(page: Any, merges: list[Any]) -> Iterator[tuple[int, dict[int, Any]]]:
-    """Yield each row's filled cells, None for a formula without a value; then fill ``merges``."""
-    # openpyxl's own iteration pads rows to the sheet's width, and hides the merged cells.
-    reader = optional_import("openpyxl.worksheet._reader", "excel", "Reading .xlsx")
-    book = page.parent
-
-    class Parser(reader.WorkSheetParser):  # type: ignore[name-defined]
-        def parse_cell(self, element: Any) -> dict[str, Any]:
-            cell = super().parse_cell(element)
-            formula = element.find(reader.FORMULA_TAG) is not None
-            return cell | {
-                "unsaved": formula and cell["value"] is None and element.get("t") != "str"
-            }
-
-    padded = {k for k, style in enumerate(book._cell_styles) if _zeros(book, style)}
-    with page._get_source() as source:
-        parser = Parser(
-            source, page._shared_strings, data_only=True, epoch=book.epoch,
-            date_formats=book._date_formats, timedelta_formats=book._timedelta_formats,
-        )  # fmt: skip
-        for number, row in parser.parse():
-            found = {}
-            for cell in row:
-                style = cell["style_id"]
-                width = _zeros(book, book._cell_styles[style]) if style in padded else 0
-                if (text := _cell_text(cell["value"], width)) or cell["unsaved"]:
-                    found[cell["column"]] = text or None
-            if found:
-                yield number, found
-        merges += parser.merged_cells.mergeCell if parser.merged_cells else []
+def _rows(page: Any, limits: Limits) -> Iterator[tuple[int, dict[int, str]]]:
+    """Yield each row's filled cells."""
+    unescape, passed = (
+        optional_import("openpyxl.utils.escape", "excel", "Reading .xlsx").unescape,
+        0,
+    )
+    # Otherwise every row is padded to the width of the widest.
+    page.reset_dimensions()
+    for number, row in enumerate(page.iter_rows(), 1):
+        limits.check("rows", number)
+        limits.check("cells", passed := passed + len(row))
+        found = {}
+        for k, cell in enumerate(row, 1):
+            if isinstance(value := cell.value, str):
+                found[k] = unescape(value).strip()
+            elif value is not None:
+                padded = re.fullmatch("00+", cell.number_format or "")
+                found[k] = _cell_text(value, len(padded[0]) if padded else 0)
+        if found := {k: text for k, text in found.items() if text}:
+            yield number, found
 
 
-def _zeros(book: Any, style: Any) -> int:
-    """Return the width to which a number format such as 000 pads, or 0."""
-    custom = style.numFmtId - 164
-    spelt = book._number_formats[custom] if 0 <= custom < len(book._number_formats) else ""
-    return len(spelt) if re.fullmatch("00+", spelt) else 0
+def _merges(archive: zipfile.ZipFile, title: str) -> list[str]:
+    """List a sheet's merged ranges, and refuse a formula with no value. openpyxl shows neither."""
+    book = next(name for name in archive.namelist() if re.fullmatch(r"[^_]*workbook\d*\.xml", name))
+    folder, name = posixpath.split(book)
+    (sheet,) = [
+        k for k in fromstring(archive.read(book)).iterfind(".//{*}sheet") if k.get("name") == title
+    ]
+    links = fromstring(archive.read(posixpath.join(folder, "_rels", f"{name}.rels")))
+    own = {value for key, value in sheet.items() if key.endswith("}id")}
+    target = next(link.get("Target", "") for link in links if link.get("Id") in own)
+    content, merges = (
+        archive.read(posixpath.normpath(posixpath.join(folder, target)).lstrip("/")),
+        [],
+    )
+    for _, element in iterparse(io.BytesIO(content)) if _HIDDEN.search(content) else ():
+        kind = element.tag.rpartition("}")[2]
+        formula = kind == "c" and element.find("{*}f") is not None and element.get("t") != "str"
+        if formula and not element.findtext("{*}v"):
+            raise InputError(
+                f"The cell {element.get('r')} holds a formula with no stored value. Open the "
+                "workbook in a spreadsheet program and save it, or paste the values."
+            )
+        if kind == "mergeCell":
+            merges.append(element.get("ref", ""))
+        elif kind == "row":
+            element.clear()
+    return merges
 
 
 def _cell_text(value: object, width: int) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return Stored(f"{int(value):0{width}d}" if value == int(value) else repr(value))
-    return "" if value is None else str(value).strip().removesuffix(" 00:00:00")
+    return str(value).removesuffix(" 00:00:00")
 
 
 def _unmerge(cells: _Cells, columns: list[int], merges: list[Any]) -> None:

@@ -27,7 +27,7 @@ class Layout(NamedTuple):
     columns
         The name to give each column of counts, by its position.
     taxa_in_rows
-        Whether the format says so. If not, the table stays as it is written.
+        Whether the format says so, or None for a table of no known format.
     notes
         Text about each row, by its title, to keep in ``attrs``.
     rows
@@ -36,12 +36,15 @@ class Layout(NamedTuple):
         Whether the rows are already those of the rank that was asked for.
     summed
         Whether rows with the same label are parts of one taxon.
+    title
+        That of the column of labels, where it may say what they are.
     """
 
     labels: list[str]
     columns: dict[int, str]
-    taxa_in_rows: bool = False
+    taxa_in_rows: bool | None = False
     notes: dict[str, list[str]] = {}  # noqa: RUF012
     rows: list[int] | None = None
     rank_chosen: bool = False
     summed: bool = False
+    title: str = ""

@@ -1,7 +1,7 @@
 """mothur's shared file, count table and taxonomy summary."""
 
 from ...exceptions import InputError, examples, option
-from ...inputs.counts.tables import TAXON_COUNT
+from ...inputs.counts.titles import TAXON_COUNT
 from ...inputs.taxonomy.lineages import LETTERS
 from ...inputs.taxonomy.schemes import ranks_of
 from ..text.grid import Grid

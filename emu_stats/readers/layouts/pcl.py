@@ -3,8 +3,9 @@
 import re
 
 from ...exceptions import Advice, examples, warn
+from ...inputs.counts.titles import is_id_title
 from ...inputs.taxonomy.lineages import is_lineage
-from ..text.grid import Grid
+from ..text.grid import Grid, Line
 from ..text.numbers import MISSING, is_number
 from .base import Layout, Request
 
@@ -13,8 +14,30 @@ _USUAL_COVARIATE = re.compile(
     r"|reads|depth)(s|point|[ _.-].*)?",
     re.IGNORECASE,
 )
+_IDS = re.compile(r"^(sample|subject|id)(s|[ _.-]?(id|name))?$", re.IGNORECASE)
 # The gene expression variant describes rows and columns by these.
 _DESCRIPTIONS, _WEIGHTS = ("NAME", "GWEIGHT", "GORDER"), ("EWEIGHT", "EORDER")
+
+
+def with_sample_ids(grid: Grid) -> Grid:
+    """Give LEfSe's input, whose header is the class of each sample, a header of IDs."""
+    title, *classes = grid.header
+    levels = set(classes)
+    if len(classes) < 4 or 2 * len(levels) > len(classes) or is_id_title(title) or "" in levels:
+        return grid
+    if any(map(is_number, levels)) or not any("|" in k or is_lineage(k) for k in grid.column(0)):
+        return grid
+    rows = [Line(grid.line_numbers[0] - 1, grid.header), *grid.all_rows()]
+    named = [row for row in rows[:5] if _IDS.search(row.cells[0])]
+    named = [row for row in named if len(set(row.cells[1:])) == len(classes)][:1]
+    header = (
+        named[0].cells if named else ["sample", *(f"sample_{k + 1}" for k in range(len(classes)))]
+    )
+    warn(
+        f"The header was read as the variable {title!r}, as in LEfSe's input, and the samples are "
+        f"called {examples(header[1:], 2)}."
+    )
+    return Grid(header, [row for row in rows if row not in named], grid.delimiter, {})
 
 
 def text_rows(grid: Grid) -> list[int]:

@@ -1,5 +1,6 @@
 """The CSV that QIIME 2's bar plot offers, with the samples' metadata to the right of the taxa."""
 
+import re
 from itertools import takewhile
 
 from ...exceptions import examples, warn
@@ -7,13 +8,15 @@ from ...inputs.taxonomy.lineages import is_lineage
 from ..text.grid import Grid
 from .base import ASIDE, Layout, Request
 
+_TOP_LEVEL = re.compile("Bacteria|Archaea|Eukaryota|Viruses|Fungi|Un(assigned|classified|known)")
+
 
 def recognise(grid: Grid, request: Request) -> Layout | None:
     """End the taxa at the last lineage, or failing lineages at the first column of words."""
     header = grid.header
     taxa = takewhile(_is_taxon, header[1:])
     end = 1 + sum(1 for _ in taxa)
-    if end < 3 or any(map(_is_taxon, header[end:])):
+    if end < 3 - (header[0] == "index") or any(map(_is_taxon, header[end:])):
         if header[0].lower() != "index":
             return None
         end = next(filter(grid.holds_words, range(1, len(header))), len(header))
@@ -29,4 +32,4 @@ def recognise(grid: Grid, request: Request) -> Layout | None:
 
 
 def _is_taxon(title: str) -> bool:
-    return is_lineage(title) or ";" in title or title == "Unassigned"
+    return is_lineage(title) or ";" in title or bool(_TOP_LEVEL.fullmatch(title))

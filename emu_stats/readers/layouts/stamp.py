@@ -2,6 +2,7 @@
 
 import re
 
+from ...inputs.counts.titles import COUNT
 from ...inputs.taxonomy.lineages import ALL_RANKS, rank_named
 from ..text.grid import Grid
 from .base import Layout, Request
@@ -19,7 +20,8 @@ def recognise(grid: Grid, request: Request) -> Layout | None:
     titled = {k: ALL_RANKS.index(rank) for k in range(depth) if (rank := rank_named(header[k]))}
     downwards = sorted(titled, key=titled.__getitem__)
     named = all(_LEVEL.fullmatch(name) for name in header[:2])
-    if not named and len(set(grid.column(0))) == len(grid.line_numbers):
+    long = depth + 1 == len(header) or any(map(COUNT.fullmatch, header))
+    if not named and (long or len(set(grid.column(0))) == len(grid.line_numbers)):
         return None
     levels = [grid.column(k) for k in (range(depth) if downwards == list(titled) else downwards)]
     # Emu leaves the ranks that it has no names for empty.

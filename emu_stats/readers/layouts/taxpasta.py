@@ -13,10 +13,14 @@ def recognise(grid: Grid, request: Request) -> Layout | None:
         return None
     notes = [k for k, title in enumerate(grid.header) if title in _ANNOTATION]
     columns = grid.names(k for k in range(1, len(grid.header)) if k not in notes)
-    if set(columns.values()) in ({"count"}, {"count", "sample"}):
-        raise InputError(
-            "It is taxpasta's table of one sample, or its long form. Run taxpasta merge --wide."
+    if list(columns.values()) == ["count"]:
+        raise InputError("It is taxpasta's table of one sample. Run taxpasta merge.")
+    if set(columns.values()) == {"count", "sample"}:
+        # The long form, which is pivoted as any other is.
+        notes, columns = (
+            [*notes, grid.header.index("sample")],
+            {grid.header.index("count"): "count"},
         )
-    if not notes or any(map(grid.holds_words, columns)):
+    elif not notes or any(map(grid.holds_words, columns)):
         return None
-    return Layout(grid.column(0), columns, True, grid.notes(notes))
+    return Layout(grid.column(0), columns, True, grid.notes(notes), title=grid.header[0])

@@ -7,16 +7,12 @@ from typing import NamedTuple
 import pandas as pd
 
 from ...exceptions import InputError, examples, unknown_name
+from ...inputs.counts.titles import describes_rows, is_id_title, label_column
 from .bulk import Bulk
 from .numbers import MISSING, is_number
 
-SAMPLE_HEADER = re.compile(r"(# ?)?(sample[ _.-]?(id|name)?s?|id)", re.IGNORECASE)
-TAXON_HEADER = re.compile(
-    r"(# ?)?((otu|asv|feature|taxon)[ _.-]?(id)?|taxa|taxonomy|clade_name|species|gene family)"
-    r"|#name|# ?pathway|#classification",
-    re.IGNORECASE,
-)
-TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
+# What id_column calls the row names, as R's merge() does.
+ROW_NAMES = "row.names"
 
 
 class Line(NamedTuple):
@@ -67,27 +63,26 @@ class Grid(NamedTuple):
         given = [cell for cell in self.column(k) if cell not in MISSING]
         return any(re.search(r"[^\W\d]", cell) for cell in given) and not any(map(is_number, given))
 
-    def label_position(self, name: str | None = None) -> int:
+    @property
+    def numbered(self) -> bool:
+        """Whether the first column has the row numbers that R and pandas write without a title."""
+        return not self.header[0] and all(cells[0].isdecimal() for _, cells in self.rows)
+
+    def label_position(self, name: str | None = None, of_taxa: bool = False) -> int:
         """Find the column that labels the rows: by name, by a usual name, or the first."""
         header = self.header
         if name is not None:
-            if name not in header:
+            if name not in header and (name != ROW_NAMES or header[0]):
                 raise unknown_name("column", name, header)
-            return header.index(name)
-        # R and pandas write row numbers in an unnamed first column.
-        numbered = all(cells[0].isdecimal() for _, cells in self.rows)
-        if is_known_header(header[0]) or not (header[0] or numbered):
+            return header.index(name if name in header else "")
+        if is_id_title(header[0]) or not (header[0] or self.numbered):
             return 0
-        for k, title in enumerate(header):
-            usual = is_known_header(title) and title.lower() not in ("id", "species", "taxonomy")
-            if usual and len(set(self.column(k))) == len(self.line_numbers):
-                return k
-        return 0
-
-
-def is_known_header(cell: str) -> bool:
-    """Recognise a usual title of a column of labels."""
-    return bool(SAMPLE_HEADER.fullmatch(cell) or TAXON_HEADER.fullmatch(cell))
+        titles = [title * (title.lower() != "id") for title in header[1:]]
+        serves = of_taxa and self.numbered and not describes_rows(header[1]) and self.holds_words(1)
+        found = label_column(
+            titles, lambda k: len(set(self.column(k + 1))) == len(self.line_numbers), serves
+        )
+        return 0 if found is None or (header[0] and describes_rows(titles[found])) else found + 1
 
 
 def refuse_duplicates(labels: pd.Index, remedy: str) -> None:

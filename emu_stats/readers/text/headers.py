@@ -5,8 +5,8 @@ from collections import Counter
 from itertools import islice
 
 from ...exceptions import InputError, examples, warn
-from ...inputs.counts.tables import TAXON_COUNT
-from .grid import Grid, Line, is_known_header
+from ...inputs.counts.titles import TAXON_COUNT, is_id_title
+from .grid import Grid, Line
 from .numbers import MISSING, is_number
 
 # The titles that QIIME 2 accepts for its column of IDs.
@@ -38,7 +38,7 @@ def cut_table(lines: list[Line], delimiter: str | None, counts: bool) -> Grid:
         padded = cells + [""] * (width - len(cells))
         if cells[0].startswith("#q2:"):
             directives[cells[0][4:]] = [cell.lower() for cell in padded]
-        elif cells[0].startswith("#") and is_known_header(cells[0]):
+        elif cells[0].startswith("#") and is_id_title(cells[0]):
             continue  # MetaPhlAn 2 names the samples a second time.
         elif cells[0].startswith("#") and (qiime or len(cells) != width or not any(cells[1:])):
             if len(cells) == width and all(cells):
@@ -68,7 +68,7 @@ def _header_position(lines: list[Line], width: int) -> int:
     filled = max(sum(map(bool, cells)) for cells in plain)
     for position, (number, cells) in enumerate(lines[:-1]):
         count, below = sum(map(bool, cells)), lines[position + 1]
-        if (is_known_header(cells[0]) or any(map(TAXON_COUNT.fullmatch, cells[:3]))) and count > 1:
+        if (is_id_title(cells[0]) or any(map(TAXON_COUNT.fullmatch, cells[:3]))) and count > 1:
             return position
         if cells[0].startswith("#"):
             whole = len(cells) == width and count >= filled - 1 and count > 1
@@ -83,7 +83,7 @@ def _header_position(lines: list[Line], width: int) -> int:
             fits = len(cells) == width - 1 == 1 and below.number == number + 1
         else:
             fits = count >= filled - 1 or count > 0.7 * filled
-        if fits and not (is_known_header(below.cells[0]) and sum(map(bool, below.cells)) >= count):
+        if fits and not (is_id_title(below.cells[0]) and sum(map(bool, below.cells)) >= count):
             return position
     raise InputError("No header was found. Put the column names in the first row.")
 

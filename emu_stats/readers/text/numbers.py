@@ -6,7 +6,8 @@ from collections.abc import Collection, Iterable
 import numpy as np
 import pandas as pd
 
-from ...exceptions import InputError, examples, option
+from ...exceptions import InputError, count_of, examples, option, warn
+from ...inputs.frames import ERROR_CODES
 
 MISSING = frozenset({"", "NA", "N/A", "n/a", "NaN", "nan", "<NA>", "#N/A", "NULL", "null"})
 
@@ -92,6 +93,16 @@ def decimal_mark(
                 "Pass " + option("decimal", ".") + " or " + option("decimal", ",") + "."
             )
     return mark
+
+
+def without_errors(name: str, cells: list[str]) -> list[str]:
+    """Blank a covariate's error codes, and say so."""
+    if errors := [cell for cell in cells if cell in ERROR_CODES]:
+        warn(
+            f"The column {name!r} has a spreadsheet's error, {examples(dict.fromkeys(errors))}, in "
+            f"{count_of(len(errors), 'cell')}, read as missing."
+        )
+    return ["" if cell in ERROR_CODES else cell for cell in cells]
 
 
 def typed_column(name: str, cells: list[str], decimal: str, numeric: bool = False) -> pd.Series:

@@ -9,18 +9,23 @@ import os
 import re
 import zipfile
 import zlib
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...exceptions import Advice, InputError, option, warn
 from ...runtime.archives import check_members
+from ...runtime.memory import require_memory
 
 MAX_BYTES = 2**30
+# By default that allows a million objects of R, five million rows or texts, and 134 million cells.
+# A taxonomy of half a million sequences, or a long table of five million counts, fits.
+BYTES_FOR_EACH = {"objects": 1024, "rows": 200, "texts": 200, "cells": 8}
 
 _PACKINGS: dict[str, tuple[bytes, Any]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
     "bzip2": (rb"BZh\d1AY&SY", bz2.open),
     "xz": (rb"\xfd7zXZ\0", lzma.open),
 }
+_ZSTD = b"\x28\xb5\x2f\xfd"
 _NOT_IN_1252 = b"[\x81\x8d\x8f\x90\x9d]"
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -31,25 +36,44 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def check_size(size: int, max_bytes: int) -> None:
-    """Refuse content beyond the limit."""
-    if size > max_bytes:
-        raise InputError(
-            f"Unpacked, it exceeds the size limit of {max_bytes:,} bytes. "
-            + Advice("If that is expected, raise max_bytes.", "Split the file.")
-        )
+class Limits(NamedTuple):
+    """How much a file may hold. Raising ``max_bytes`` raises every limit in proportion."""
+
+    max_bytes: int
+
+    def check(self, kind: str, count: int) -> None:
+        """Refuse more than the limit of some ``kind``: bytes, or one of `BYTES_FOR_EACH`."""
+        limit = self.max_bytes
+        limit = limit if kind == "bytes" else max(limit, MAX_BYTES) // BYTES_FOR_EACH[kind]
+        if count > limit:
+            raise InputError(
+                f"Unpacked, it exceeds the size limit of {limit:,} {kind}. "
+                + Advice(
+                    "If that is expected, raise max_bytes.", "Save the table alone, or split it."
+                )
+            )
 
 
-def read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:
+def require_room(size: float) -> None:
+    """Refuse content that would take more memory than there is."""
+    require_memory(size, "Reading it", "Split the file, or use a machine with more memory.")
+
+
+def read_bytes(path: str | os.PathLike[str], limits: Limits) -> bytes:
     """Return a file's content, without its layer of gzip, bzip2 or xz if it has one."""
     with open(os.path.expanduser(path), "rb") as raw:
         start = raw.peek(10)
+        if start.startswith(_ZSTD):
+            raise InputError(
+                "It is compressed with zstd, which is not read here. Unpack it with 'zstd -d', or "
+                "in R save it with compress = 'gzip'."
+            )
         kind = next((name for name, (mark, _) in _PACKINGS.items() if re.match(mark, start)), None)
         stream = raw if kind is None else _PACKINGS[kind][1](raw)
         content = io.BytesIO()
         try:
             while piece := stream.read(2**24):
-                check_size(content.tell() + len(piece), max_bytes)
+                limits.check("bytes", content.tell() + len(piece))
                 content.write(piece)
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
             if kind is None:
@@ -58,12 +82,19 @@ def read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:
     return content.getvalue()
 
 
-def open_zip(content: bytes, max_bytes: int) -> zipfile.ZipFile:
+def open_zip(content: bytes, limits: Limits) -> zipfile.ZipFile:
     """Open an archive whose members fit the limit. None is read past its stated size."""
     archive = zipfile.ZipFile(io.BytesIO(content))
-    check_size(sum(member.file_size for member in archive.infolist()), max_bytes)
+    limits.check("bytes", sum(member.file_size for member in archive.infolist()))
     check_members(archive)
     return archive
+
+
+def check_text(content: bytes, limits: Limits) -> None:
+    """Refuse text with more rows or cells than the limits or the memory allow."""
+    limits.check("rows", rows := max(content.count(b"\n"), content.count(b"\r")))
+    limits.check("cells", cells := max(map(content.count, (b",", b"\t", b";"))))
+    require_room(2 * len(content) + 250 * rows + 24 * cells)
 
 
 def decode(content: bytes, encoding: str | None) -> str:

@@ -66,3 +66,14 @@ numbered$ID <- numbered$ID + 10L
 rownames(numbered) <- colnames(counts)
 saveRDS(phyloseq(otu_table(counts, TRUE), sample_data(numbered)), "tagged.rds")
 saveRDS(data.frame(sample = paste0("s", 1:4), arm = "a")[c(4, 2), ], "subset.rds")
+
+# metagenomeSeq's MRexperiment extends Biobase's eSet, whose slots these are.
+setClass("AnnotatedDataFrame", representation(data = "data.frame"))
+setClass("MRexperiment", representation(expSummary = "list", assayData = "environment",
+                                        phenoData = "ANY", featureData = "ANY"))
+colnames(counts) <- rownames(samples)
+saveRDS(new("MRexperiment", assayData = list2env(list(counts = counts), parent = emptyenv()),
+            phenoData = new("AnnotatedDataFrame", data = samples),
+            featureData = new("AnnotatedDataFrame", data = data.frame(ranks))), "mrexperiment.rds")
+saveRDS(list(run1 = t(counts)[1:2, ], run2 = t(counts)[3:4, ]), "runs.rds")
+saveRDS(as.data.frame.table(counts, responseName = "n")[12:1, ], "long.rds")

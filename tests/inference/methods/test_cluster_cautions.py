@@ -63,7 +63,7 @@ def test_several_columns_give_a_cluster_for_each_combination(caged, tmp_path, ca
     assert "8 (arm and cage)" in capsys.readouterr().out
 
 
-@pytest.mark.filterwarnings("ignore:With only 4 clusters")
+@pytest.mark.filterwarnings("ignore:With only . clusters")
 def test_renumbered_cages_get_a_question_as_groups_or_strata(caged):
     question = r"same cage in each arm\?.*groups=\['arm', 'cage'\]"
     with pytest.warns(DataWarning, match=question):

@@ -22,7 +22,7 @@ R = DATA / "r"
 EXPERIMENTS = ["experiment.rds", "tree_experiment.rds"]
 # Each holds counts, covariates and a taxonomy, among much else.
 WHOLE = ["phyloseq.rds", "sequences.rds", "workspace.RData", "cluttered.RData", "ascii.RData"]
-WHOLE += EXPERIMENTS
+WHOLE += [*EXPERIMENTS, "mrexperiment.rds"]
 
 
 @pytest.mark.parametrize(

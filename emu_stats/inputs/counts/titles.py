@@ -1,0 +1,55 @@
+"""What the titles of rows and columns mean, in every format."""
+
+import re
+from collections.abc import Callable, Sequence
+
+from ..taxonomy.lineages import rank_named
+
+SAMPLE_ID = re.compile(r"(# ?)?(sample[ _.-]?(id|name)?s?|id)|index|unnamed: 0", re.IGNORECASE)
+TAXON_ID = re.compile(
+    r"(# ?)?((otu|asv|feature|taxon)[ _.-]?(id)?|taxa|taxonomy|clade_name|species|gene family)"
+    r"|#name|# ?pathway|#classification",
+    re.IGNORECASE,
+)
+# The column of counts in a long table.
+COUNT = re.compile(r"counts?|n|reads|n_?reads|read_?counts?|abundance|value|freq", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
+# mothur's tally of its own columns, and HTSeq's of the reads that it did not count.
+TAXON_COUNT = re.compile(r"num(otus|asvs|phylos|phylotypes|repseqs)", re.IGNORECASE)
+UNCOUNTED = re.compile("__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)")
+TAXONOMY = re.compile(
+    r"taxonomy|(consensus ?|id_|rank_)?lineage|(ncbi_tax_|clade_tax)id|additional_species",
+    re.IGNORECASE,
+)
+# Numbers that describe a feature, as genome, gene and profiling tools title them.
+_DESCRIPTION = re.compile(
+    r"((gene|genome|contig|seq(uence)?|eff(ective)?)[ _.]?)?(len|length|size)|start|end|stop"
+    r"|(ncbi[ _.]?)?tax(on(omy)?)?[ _.]?id|confidence|gc([ _.]?content)?|completeness"
+    r"|contamination|(percent[ _.]?)?identity|pident|e.?value|clade",
+    re.IGNORECASE,
+)
+
+
+def is_id_title(title: object) -> bool:
+    """Recognise a usual title of a column of labels."""
+    return bool(SAMPLE_ID.fullmatch(str(title)) or TAXON_ID.fullmatch(str(title)))
+
+
+def describes_rows(title: object) -> bool:
+    """Recognise the title of a column that holds no counts, even if it holds numbers."""
+    text = str(title)
+    return bool(TAXONOMY.fullmatch(text) or _DESCRIPTION.fullmatch(text) or rank_named(text))
+
+
+def label_column(
+    titles: Sequence[object], distinct: Callable[[int], bool], first_serves: bool
+) -> int | None:
+    """Find the column that labels a table whose rows are only numbered.
+
+    It has a usual title and ``distinct`` values. Failing that, it is the first, if that may serve.
+    """
+    for k, title in enumerate(titles):
+        later = k and str(title).lower() in ("species", "taxonomy", "index")
+        if is_id_title(title) and not later and distinct(k):
+            return k
+    return 0 if first_serves and len(titles) and distinct(0) else None
