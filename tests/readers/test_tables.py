@@ -84,10 +84,7 @@ def test_what_r_declares_about_values():
     assert column("gbk").tolist() == ["\u7537", "\u5973"] * 2
     assert column("tz").iloc[0] == pd.Timestamp("2021-03-01")
     assert column("date9999").dt.year.fillna(0).tolist() == [2021, 9999, 2021, 0]
-    assert all(
-        len(k) == 16 and k.isdecimal()
-        for k in read_counts(IN / "r_values/c_dblnames.rds").index[:1]
-    )
+    assert "1234567890123456" in read_counts(IN / "r_values/c_dblnames.rds").index
 
 
 @pytest.mark.parametrize(
