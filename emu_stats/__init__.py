@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from .analysis.abundance import differential_abundance
     from .diagnostics import Calibration, Influence
     from .exceptions import DataWarning, InputError
     from .fit_comparison import compare_fits
@@ -22,13 +23,14 @@ if TYPE_CHECKING:
 __all__ = [
     "Calibration", "Custom", "DataWarning", "EmuModel", "EmuResults", "Influence", "InputError",
     "Mean", "Reference", "SmoothedMedian", "TaxonTests", "aggregate_taxa", "compare_fits",
-    "example_study", "load", "read_counts", "read_samples", "read_taxonomy", "simulate_power",
-    "simulate_study",
+    "differential_abundance", "example_study", "load", "read_counts", "read_samples",
+    "read_taxonomy", "simulate_power", "simulate_study",
 ]  # fmt: skip
 
 # Names load on first use, so that worker processes import only NumPy and the core.
 _MODULES = {
     "inference.questions.constraints": ("Custom", "Mean", "Reference", "SmoothedMedian"),
+    "analysis.abundance": ("differential_abundance",),
     "diagnostics": ("Calibration", "Influence"),
     "exceptions": ("DataWarning", "InputError"),
     "model": ("EmuModel", "load"),

@@ -1,7 +1,6 @@
 """The ``emu-stats`` command: two files in, a summary and a table out."""
 
 import argparse
-import csv
 import io
 import os
 import re
@@ -14,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from .cli_flags import TEST_OPTIONS, is_workbook, parse
 from .exceptions import InputError, for_command, require_choice
 from .inference.methods.registry import options_of
-from .output.wording.text import one_line, spreadsheet_text
+from .output.wording.text import one_line
 from .runtime.atomic import atomic_write
 
 if TYPE_CHECKING:
@@ -24,9 +23,14 @@ if TYPE_CHECKING:
 _NUMBER = re.compile(r"-?\d+\.?\d*([eE]\+?\d+)?")
 _RECOMMENDED = (
     "This was the paper's score test, the default. We recommend --method shift, which finds more "
-    "on real tables and has intervals that hold, or --method permutation for changes in the mean. "
-    "--method score hides this note."
+    "on real tables and has intervals that hold, and with our best defaults: emu-stats run COUNTS "
+    "SAMPLES --formula FORMULA. --method score hides this note."
 )
+_DEMO = """To analyse your own files with the defaults that we recommend:
+
+    emu-stats run counts.tsv samples.csv --formula "~ group" --report report.html
+
+To see that on a simulated study: emu-stats run --demo"""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -55,9 +59,75 @@ def _report(kind: str, message: object) -> None:
 
 
 def _run(options: argparse.Namespace) -> int:
+    tests, summaries, converged = (_analyse if options.run else _test_fit)(options)
+    if options.output is not None:
+        _write(tests, options)
+    if options.report is not None:
+        tests.to_html(options.report, **_level(options))
+    texts = [summary.text(for_command) for summary in summaries]
+    try:
+        print(*texts, *[_DEMO] * (options.demo and not options.run), sep="\n\n", flush=True)
+    except BrokenPipeError:
+        # A reader such as head has had enough. Python would flush again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0 if converged else 1
+
+
+def _level(options: argparse.Namespace) -> dict[str, float]:
+    return {} if options.fdr is None else {"fdr": options.fdr}
+
+
+def _analyse(options: argparse.Namespace) -> tuple[Any, list[Any], bool]:
     # Imports wait until here, so that --help and --version answer at once.
+    from .analysis.abundance import differential_abundance
+    from .analysis.sources import File, covariates
+    from .planning.example import example_study
+    from .taxon_tests import printed
+
+    rank = options.rank or options.aggregate
+    tables: tuple[Any, Any, Any]
+    if options.demo:
+        _refuse_files(options)
+        tables, rank = example_study(), rank or "genus"
+        options.formula = options.formula or "~ status + age"
+    elif None in (options.counts, options.formula):
+        raise InputError("COUNTS and --formula are required. See emu-stats run --help.")
+    else:
+        tables = (
+            File(options.counts, _counts_options(options)),
+            options.samples and File(options.samples, _samples_options(options)),
+            options.taxonomy
+            and File(options.taxonomy, {"ranks": options.ranks, "encoding": options.encoding}),
+        )
+    samples, screen = covariates(tables[1], tables[0]), options.screen
+    if screen is not None and (screen in samples or not Path(screen).expanduser().is_file()):
+        screen = [screen] if screen in samples else _listed(screen)
+    tests = differential_abundance(
+        options.formula,
+        samples,
+        counts=tables[0],
+        taxonomy=tables[2],
+        rank=rank and _listed(rank),
+        test=options.test and (options.test if options.test[1:] else options.test[0]),
+        compare="pairwise" if options.pairwise else options.compare,
+        baseline=options.baseline,
+        screen=screen,
+        strata=_columns(options.strata, samples),
+        at=options.at,
+        load=options.load,
+        constraint=_constraint(options),
+        intervals=not options.no_intervals,
+        permutations=options.permutations,
+        rng=options.seed or 0,
+        n_jobs=options.jobs,
+        **_model_options(options, samples),
+    )
+    shown = printed(tests) if options.fdr is None else tests.summary(fdr=options.fdr, exp=True)
+    return tests, [shown], True
+
+
+def _test_fit(options: argparse.Namespace) -> tuple[Any, list[Any], bool]:
     from .results import run_named_test
-    from .taxon_tests import exported
 
     results, taken = _fit(options), options_of(options.method)
     given = {name: getattr(options, flag) for flag, name in TEST_OPTIONS.items() if name in taken}
@@ -67,72 +137,54 @@ def _run(options: argparse.Namespace) -> int:
     )
     summaries = [tests.summary(fdr=options.fdr, exp=options.fold_changes)]
     if options.check_calibration:
+        own = {"strata": options.strata, "load": options.load, "pool": bool(options.pool)}
         check = results.check_calibration(
-            options.test, method=options.method, strata=options.strata, load=options.load,
-            pool=bool(options.pool), rng=options.seed or 0, **asked,
-        )  # fmt: skip
+            options.test, method=options.method, rng=options.seed or 0, **own, **asked
+        )
         summaries.append(check.summary())
-    level = {} if options.fdr is None else {"fdr": options.fdr}
-    if is_workbook(options.output):
-        tests.to_excel(options.output, **level)
-    elif options.output is not None:
-        _write_table(exported(tests), options.output)
-    if options.report is not None:
-        tests.to_html(options.report, **level)
-    try:
-        print(*(summary.text(for_command) for summary in summaries), sep="\n\n", flush=True)
-    except BrokenPipeError:
-        # A reader such as head has had enough. Python would flush again on exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return 0 if results.converged else 1
+    return tests, summaries, results.converged
 
 
 def _fit(options: argparse.Namespace) -> Any:
+    from .analysis.comparisons import check_baselines, with_baselines
     from .model import EmuModel
     from .results import centred_fit_of
 
     constraint = _constraint(options)
     counts, samples = _demo(options) if options.demo else _read(options)
     counts, taxonomy = _with_taxonomy(counts, options)
-    for name, level in options.baseline.items():
-        samples[name] = _with_baseline(samples, name, level, options.formula)
-    depth = options.depth
-    if depth is not None and depth not in samples and _NUMBER.fullmatch(depth):
-        depth = float(depth)
-    results = EmuModel.from_formula(
-        options.formula, samples, counts=counts, groups=_columns(options.groups, samples),
-        depth=depth, eval_env=_empty_scope(), taxonomy=taxonomy,
-        min_prevalence=options.min_prevalence, min_depth=options.min_depth,
-    ).fit(constraint)  # fmt: skip
-    study = centred_fit_of(results).study
-    for name, level in options.baseline.items():
-        if not study.design.factors_of(name):
-            raise InputError(f"--baseline names {name!r}, which is not in the formula.")
-        if not (study.covariates[name] == samples[name].cat.categories[0]).any():
-            raise InputError(f"No sample is left with the baseline {name}={level}. Choose another.")
+    model = EmuModel.from_formula(
+        options.formula,
+        with_baselines(samples, options.baseline, options.formula),
+        counts=counts,
+        eval_env=_empty_scope(),
+        taxonomy=taxonomy,
+        **_model_options(options, samples),
+    )
+    results = model.fit(constraint)
+    check_baselines(centred_fit_of(results).study, options.baseline, [])
     return results
+
+
+def _model_options(options: argparse.Namespace, samples: "pd.DataFrame") -> dict[str, Any]:
+    depth = options.depth
+    number = depth is not None and depth not in samples and _NUMBER.fullmatch(depth)
+    return {
+        "groups": _columns(options.groups, samples),
+        "depth": float(depth) if number else depth,
+        "min_prevalence": options.min_prevalence,
+        "min_depth": options.min_depth,
+    }
+
+
+def _listed(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
 
 
 def _columns(given: str | None, samples: "pd.DataFrame") -> str | list[str] | None:
     if given is None or given in samples or "," not in given:
         return given
-    return [name.strip() for name in given.split(",")]
-
-
-def _with_baseline(samples: "pd.DataFrame", name: str, level: str, formula: str) -> "pd.Series":
-    from .inputs.assembly import named_column
-    from .inputs.formulas.covariates import with_baseline
-
-    column = named_column(samples, name, "column for --baseline:")
-    coded = re.search(rf"C\(\s*(Q\(.)?{re.escape(name)}(.\))?\s*([,)])", formula)
-    if coded and coded[3] == ",":
-        raise InputError(f"The formula already says how to code {name!r}. Leave out --baseline.")
-    if column.dtype.kind in "iuf" and not coded:
-        raise InputError(
-            f"{name!r} holds numbers, which have no baseline. If they stand for groups, write "
-            f"C({name}) in the formula."
-        )
-    return with_baseline(column, level)
+    return _listed(given)
 
 
 def _constraint(options: argparse.Namespace) -> Any:
@@ -169,8 +221,7 @@ def _empty_scope() -> Any:
 def _demo(options: argparse.Namespace) -> "tuple[pd.DataFrame, pd.DataFrame]":
     from .planning.simulation import simulate_study
 
-    if options.counts is not None:
-        raise InputError("--demo takes no files.")
+    _refuse_files(options)
     options.formula, options.test = options.formula or "~ group", options.test or "group"
     return simulate_study(n_samples=100, n_taxa=30, effect=2, rng=1)[:2]
 
@@ -182,29 +233,39 @@ def _read(options: argparse.Namespace) -> "tuple[pd.DataFrame, pd.DataFrame]":
         raise InputError(
             "COUNTS, SAMPLES, --formula and --test are required. See emu-stats --help."
         )
-    text = {"encoding": options.encoding, "decimal": options.decimal}
-    counts = read_counts(
-        options.counts, rank=options.rank, sheet=options.counts_sheet, name=options.counts_object,
-        label=options.label, layer=options.layer, blank_as_zero=options.blank_as_zero,
-        ranks=None if options.taxonomy else options.ranks, **text,
-    )  # fmt: skip
-    samples = read_samples(
-        options.samples, id_column=options.id_column, sheet=options.samples_sheet,
-        name=options.samples_object, **text,
-    )  # fmt: skip
-    return counts, samples
+    counts = read_counts(options.counts, rank=options.rank, **_counts_options(options))
+    return counts, read_samples(options.samples, **_samples_options(options))
 
 
-def _write_table(table: "pd.DataFrame", path: Path) -> None:
-    safe = table.map(lambda cell: spreadsheet_text(cell) if isinstance(cell, str) else cell)
-    # Quoting keeps a name whole in a spreadsheet that splits at other delimiters too.
-    words = [*safe, *safe.select_dtypes(exclude=["number", "bool"]).to_numpy().ravel()]
-    risky = any(re.search(r"[,;\r]\s*[=+\-@]|\r", str(cell)) for cell in set(words))
-    text = safe.to_csv(
-        sep="," if path.suffix.lower() == ".csv" else "\t",
-        index=False,
-        lineterminator="\n",
-        quoting=csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL,
-    )
-    with atomic_write(path) as stream:
-        stream.write(text.encode())
+def _refuse_files(options: argparse.Namespace) -> None:
+    if options.counts is not None:
+        raise InputError("--demo takes no files.")
+
+
+def _counts_options(options: argparse.Namespace) -> dict[str, Any]:
+    same = ("label", "layer", "blank_as_zero", "encoding", "decimal")
+    own = {"sheet": options.counts_sheet, "name": options.counts_object}
+    ranks = None if options.taxonomy else options.ranks
+    return {name: getattr(options, name) for name in same} | own | {"ranks": ranks}
+
+
+def _samples_options(options: argparse.Namespace) -> dict[str, Any]:
+    own = {"sheet": options.samples_sheet, "name": options.samples_object}
+    return {name: getattr(options, name) for name in ("id_column", "encoding", "decimal")} | own
+
+
+def _write(tests: Any, options: argparse.Namespace) -> None:
+    from .output.tables.export import write_delimited
+    from .taxon_tests import exported
+
+    path, ending = options.output, options.output.suffix.lower()
+    if is_workbook(path):
+        tests.to_excel(path, **_level(options))
+    elif ending == ".tex":
+        summary = tests.summary(top=None, fdr=options.fdr, exp=options.fold_changes or options.run)
+        with atomic_write(path) as stream:
+            stream.write(summary.as_latex().encode())
+    else:
+        # A program that reads the older form's output may not expect a byte order mark.
+        is_csv = ending == ".csv"
+        write_delimited(exported(tests), path, "," if is_csv else "\t", options.run and is_csv)

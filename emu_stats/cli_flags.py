@@ -1,7 +1,7 @@
 """The command's flags, and the checks of them that need no data."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -18,6 +18,7 @@ _RELEASES = (
     "baseline pairwise load fdr fold-changes check-calibration ranks",
     "pool",
 )
+_ENDINGS = ("", ".tsv", ".tab", ".txt", ".csv", ".xlsx", ".tex")
 # The flags that only some tests take, with their names in the library.
 TEST_OPTIONS = {
     "seed": "rng",
@@ -37,11 +38,14 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def make_parser() -> argparse.ArgumentParser:
-    """List the flags."""
+def make_parser(run: bool = False) -> argparse.ArgumentParser:
+    """List the flags of ``emu-stats run``, or of the command's older form."""
     parser = _Parser(
-        prog="emu-stats",
-        description="Estimate fold changes in true abundance, and test every taxon.",
+        prog="emu-stats" + " run" * run,
+        description="Find the taxa that differ, by the pooled shift test."
+        if run
+        else "Estimate fold changes in true abundance, and test every taxon. For the defaults that "
+        "we recommend, see emu-stats run --help.",
         epilog="A formula is Python code and is run as such: take it only from someone you trust. "
         "Exit status: 0 done, 1 the fit did not converge, 2 bad input, 130 interrupted.",
     )
@@ -49,27 +53,21 @@ def make_parser() -> argparse.ArgumentParser:
     add("counts", metavar="COUNTS", nargs="?", help="CSV, TSV, xlsx, BIOM, qza, h5ad, rds, RData")
     add("samples", metavar="SAMPLES", nargs="?", help="covariates, one row for each sample")
     add("--formula", help="such as '~ group + age'")
-    add("--test", metavar="HYPOTHESIS", help="a term, a design column or a contrast")
+    (_add_own_flags if run else _add_older_flags)(add)
     add("--at", action="append", metavar="VARIABLE=VALUE",
         help="compare at this value of a variable that interacts; may be repeated")  # fmt: skip
-    add("--method", choices=METHODS, default="score",
-        help="the test: we recommend shift; the default is the paper's score test")  # fmt: skip
     add("--baseline", action="append", metavar="VARIABLE=LEVEL",
         help="the level that others are compared with; may be repeated")  # fmt: skip
     add("--pairwise", action="store_true", help="compare all pairs of the tested factor's levels")
     add("--load", metavar="COLUMN",
         help="measured totals, for absolute changes; or 'equal', for shares of reads")  # fmt: skip
-    add("--pool", action="store_true", default=None,
-        help="the shift test, pooled over the taxa: for small experiments")  # fmt: skip
     add("--fdr", type=float, metavar="LEVEL",
         help="the largest q-value that counts (default: 0.1); prints just those taxa")  # fmt: skip
     add("--fold-changes", action="store_true", help="print fold changes, not their logs")
-    add("--check-calibration", action="store_true",
-        help="also run the test on 20 relabelled copies, where nothing differs")  # fmt: skip
     add("--seed", type=int, metavar="N", help="seed of the permutations (default: 0)")
     add("--permutations", type=int, metavar="N", help="the most permutations for any taxon")
     add("--strata", metavar="COLUMN", help="permute only within these, such as batches")
-    add("--output", type=_path, help="where to write the table: TSV, unless named .csv or .xlsx")
+    add("--output", type=_path, help="where to write the table: TSV, .csv, .xlsx or .tex")
     add("--report", type=_path, metavar="FILE", help="where to write an HTML report")
     add("--taxonomy", metavar="FILE", help="lineages, for short names and for --aggregate")
     add("--aggregate", metavar="RANK", help="sum the taxa to this rank, such as genus")
@@ -88,7 +86,6 @@ def make_parser() -> argparse.ArgumentParser:
         help="centre on the taxa seen in at least this share of samples")  # fmt: skip
     add("--depth", help="read total for proportions: a column of SAMPLES, or a number")
     add("--jobs", type=int, metavar="N", help="worker processes (default: all cores on long work)")
-    add("--rank", help="rank to keep of a table that lists several, such as species")
     add("--ranks", metavar="A,B,...", help="ranks of lineages without prefixes, from the top")
     add("--id-column", metavar="COLUMN", help="column of sample IDs in SAMPLES")
     add("--counts-sheet", metavar="NAME", help="worksheet of COUNTS")
@@ -105,8 +102,50 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_own_flags(add: Callable[..., object]) -> None:
+    add("--test", action="append", metavar="HYPOTHESIS", help="default: the first term; may repeat")
+    add("--compare", default="baseline", help="baseline (default), pairwise, rest or joint")
+    add("--screen", metavar="A,B,...", help="columns to test in turn, or a file of variables")
+    add("--rank", metavar="A,B,...", help="sum the taxa to a rank, to several, or to all")
+    add("--no-intervals", action="store_true", help="skip the intervals, which is quicker")
+
+
+def _add_older_flags(add: Callable[..., object]) -> None:
+    add("--test", metavar="HYPOTHESIS", help="a term, a design column or a contrast")
+    add("--method", choices=METHODS, default="score", help="the test; default: the score test")
+    add("--pool", action="store_true", default=None, help="the shift test, pooled over the taxa")
+    add("--check-calibration", action="store_true", help="also test 20 relabelled copies")
+    add("--rank", help="rank to keep of a table that lists several, such as species")
+
+
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
     """Return the checked options. ``by_default`` says that the user chose no test."""
+    if run := _asks_for_run(arguments):
+        options = make_parser(run).parse_args(arguments[1:], argparse.Namespace(by_default=False))
+    else:
+        options = _older_options(arguments)
+    options.run = run
+    if options.fdr is not None:
+        require_probability("--fdr", options.fdr)
+    options.at = _pairs(options.at, "--at takes VARIABLE=VALUE, such as day=7") or None
+    options.baseline = _pairs(
+        options.baseline, "--baseline takes VARIABLE=LEVEL, such as group=control"
+    )
+    _check_outputs(options)
+    return options
+
+
+def _asks_for_run(arguments: Sequence[str]) -> bool:
+    """Tell ``emu-stats run`` from an older command whose file of counts is called run."""
+    if list(arguments[:1]) != ["run"]:
+        return False
+    try:
+        return not (Path("run").is_file() and _older_options(arguments).test)
+    except InputError:
+        return True
+
+
+def _older_options(arguments: Sequence[str]) -> argparse.Namespace:
     spelt, parser = list(map(_spelt_out, arguments)), make_parser()
     options = parser.parse_args(spelt, argparse.Namespace(method=None))
     shifts = options.demo or options.pool
@@ -121,13 +160,6 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         ):
             taking = " or ".join(method for method in METHODS if name in options_of(method))
             raise InputError(f"--{flag} needs --method {taking}.")
-    if options.fdr is not None:
-        require_probability("--fdr", options.fdr)
-    options.at = _pairs(options.at, "--at takes VARIABLE=VALUE, such as day=7") or None
-    options.baseline = _pairs(
-        options.baseline, "--baseline takes VARIABLE=LEVEL, such as group=control"
-    )
-    _check_outputs(options)
     return options
 
 
@@ -168,6 +200,11 @@ def _check_outputs(options: argparse.Namespace) -> None:
             )
     if len({path.resolve() for path in outputs.values()}) < len(outputs):
         raise InputError("--output and --report name the same file. Give each its own.")
+    if options.run and options.output and options.output.suffix.lower() not in _ENDINGS:
+        raise InputError(
+            f"--output cannot write {options.output.suffix!r}. End its name in .tsv, .csv, .xlsx "
+            "or .tex, or for a page use --report."
+        )
     if is_workbook(options.output):
         optional_import("openpyxl", "excel", "Writing .xlsx")
     if options.report is not None:

@@ -1,11 +1,17 @@
 """The results of checks on a fit."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from .arguments import (
+    HypothesisLike,
+    Values,
+    shared,
+)
 from .core.algebra.arrays import Array
 from .inference.diagnostics import influence
 from .inference.diagnostics.calibration import judge, replicate_table
@@ -48,7 +54,7 @@ class Calibration:
         """
         return summarise_calibration(self.table, self.verdict, self._about)
 
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Plot the p-values against those of a valid test, a line for each replicate.
 
         Parameters
@@ -76,13 +82,15 @@ class Influence:
     def __init__(self, centred: CentredFit) -> None:
         self._centred = centred
 
-    def dfbetas(self, hypothesis: Any, *, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    @shared
+    def dfbetas(self, hypothesis: HypothesisLike, *, at: Values | None = None) -> pd.DataFrame:
         """Return each estimate less what it would be without a sample, in standard errors.
 
         Parameters
         ----------
-        hypothesis, at
-            One coefficient or contrast, as in `EmuResults.score_test`.
+        hypothesis : str or array_like
+            One coefficient or contrast.
+        {at}
 
         Returns
         -------

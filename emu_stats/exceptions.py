@@ -83,9 +83,9 @@ _QUIET = ContextVar("quiet", default=False)
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
+def quietly(quiet: bool = True) -> Iterator[None]:
     """Drop this package's warnings, in this thread alone. Python's filters are shared by all."""
-    token = _QUIET.set(True)
+    token = _QUIET.set(quiet or _QUIET.get())
     try:
         yield
     finally:

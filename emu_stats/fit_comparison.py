@@ -1,11 +1,18 @@
 """Several fits or constraints, side by side."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from .arguments import (
+    HypothesisLike,
+    Values,
+    shared,
+)
 from .exceptions import InputError, require_choice
 from .inference.methods.registry import METHODS
 from .output.tables.side_by_side import side_by_side
@@ -13,14 +20,15 @@ from .results import EmuResults, run_named_test
 from .taxon_tests import TaxonTests, single_comparison
 
 
+@shared
 def compare_fits(
     fits: Mapping[str, EmuResults | TaxonTests] | Sequence[EmuResults | TaxonTests],
-    hypothesis: Any = None,
+    hypothesis: HypothesisLike | None = None,
     *,
     top: int | Literal["auto"] | None = "auto",
     exp: bool = False,
     method: str = "score",
-    at: Mapping[str, Any] | None = None,
+    at: Values | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Summary:
@@ -38,8 +46,7 @@ def compare_fits(
         Show fold changes in place of their logs.
     method : {"score", "shift", "permutation", "wald"}
         The test of each `EmuResults`.
-    at, n_jobs, progress
-        As in `EmuResults.score_test`.
+    {at, n_jobs, progress}
 
     Returns
     -------

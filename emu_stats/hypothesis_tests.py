@@ -1,12 +1,22 @@
 """The tests that a results object offers."""
 
-from collections.abc import Hashable, Mapping
+from __future__ import annotations
+
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from .arguments import (
+    HypothesisLike,
+    PerSample,
+    Taxa,
+    Values,
+    shared,
+)
 from .diagnostics import Calibration
 from .exceptions import InputError, require_probability
 from .inference.diagnostics.calibration import run_replicates
@@ -28,17 +38,18 @@ class HypothesisTests:
 
     _centred: CentredFit
 
+    @shared
     def shift_test(
         self,
-        hypothesis: Any,
-        taxa: Any = None,
+        hypothesis: HypothesisLike,
+        taxa: Taxa | None = None,
         *,
-        load: Any = None,
+        load: PerSample | None = None,
         pool: bool = False,
-        value: Any = 0,
-        at: Mapping[str, Any] | None = None,
+        value: ArrayLike = 0,
+        at: Values | None = None,
         permutations: int | None = None,
-        strata: Any = None,
+        strata: PerSample | None = None,
         rng: int | np.random.Generator | None = 0,
         alpha: float = 0.05,
         intervals: bool = True,
@@ -54,23 +65,8 @@ class HypothesisTests:
 
         Parameters
         ----------
-        hypothesis, taxa, value, at, progress, correction
-            As in `score_test`.
-        load : str, array_like or "equal", optional
-            A measured total for each sample, as from flow cytometry or qPCR: a column of the
-            covariates, or the values. Fold changes are then absolute, and no constraint is used.
-            With ``"equal"`` they are changes in the share of reads.
-        pool : bool
-            Judge each taxon against the relabelled statistics of all taxa, with a moderated
-            variance. That finds changes with three samples a group, and more of them at any size.
-            The q-values come from the pool, and so do p-values and intervals if the design has
-            fewer than 400 labellings.
-        permutations : int, optional
-            The most for any taxon: with `pool`, 4,096. Otherwise, by default, those whose p-value
-            is near the threshold of the correction get up to 60,000, and the others as in
-            `permutation_test`.
-        strata, rng, alpha, intervals, n_jobs
-            As in `permutation_test`.
+        {hypothesis, taxa, value, at, progress, correction, load, pool, permutations}
+        {strata, rng, alpha, intervals, n_jobs}
 
         Returns
         -------
@@ -103,15 +99,16 @@ class HypothesisTests:
         test = ShiftTest(n_jobs, progress, permutations, strata, rng, alpha, intervals, load, pool)
         return self._test(test, parsed, taxa, correction)
 
+    @shared
     def permutation_test(
         self,
-        hypothesis: Any,
-        taxa: Any = None,
+        hypothesis: HypothesisLike,
+        taxa: Taxa | None = None,
         *,
-        value: Any = 0,
-        at: Mapping[str, Any] | None = None,
+        value: ArrayLike = 0,
+        at: Values | None = None,
         permutations: int | None = None,
-        strata: Any = None,
+        strata: PerSample | None = None,
         rng: int | np.random.Generator | None = 0,
         alpha: float = 0.05,
         intervals: bool = True,
@@ -126,25 +123,8 @@ class HypothesisTests:
 
         Parameters
         ----------
-        hypothesis, taxa, value, at, progress, correction
-            As in `score_test`.
-        permutations : int, optional
-            The most for any taxon; those that are plainly not significant stop early. The
-            default, from 10,000 to 200,000, lets a lone signal among 5,000 taxa reach a q-value
-            of 0.05. If the design allows no more than this, or than 20,000, all are used.
-        strata : str, list of str or array_like, optional
-            Groups within which samples are exchangeable, such as centres or matched sets: a
-            column of the covariates, or a value for each sample. Never a subject followed in time.
-        rng : int or numpy.random.Generator
-            The same seed gives the same p-values, whatever `n_jobs`, `taxa`, and the order of
-            the samples and the taxa.
-        alpha : float
-            One minus the level of the intervals.
-        intervals : bool
-            Without them, ``lower`` and ``upper`` are NaN, and the test takes a third of the time.
-        n_jobs : int, optional
-            Threads; the default is all cores. An enclosing ``joblib.parallel_config`` can
-            choose processes or Dask instead.
+        {hypothesis, taxa, value, at, progress, correction, permutations, strata, rng}
+        {alpha, intervals, n_jobs}
 
         Returns
         -------
@@ -188,13 +168,14 @@ class HypothesisTests:
         test = PermutationTest(n_jobs, progress, permutations, strata, rng, alpha, intervals)
         return self._test(test, parsed, taxa, correction)
 
+    @shared
     def score_test(
         self,
-        hypothesis: Any,
-        taxa: Any = None,
+        hypothesis: HypothesisLike,
+        taxa: Taxa | None = None,
         *,
-        value: Any = 0,
-        at: Mapping[str, Any] | None = None,
+        value: ArrayLike = 0,
+        at: Values | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
         solver: str = "newton",
@@ -204,26 +185,7 @@ class HypothesisTests:
 
         Parameters
         ----------
-        hypothesis : str, list of str or array_like
-            A design column (``"site[T.skin]"``), a term or its variable (``"site"``,
-            tested jointly), a contrast (``"site[T.skin] - site[T.mouth]"``), or an
-            array with one column for each design column.
-        taxa : label or list of labels, optional
-            The default is all. Picking taxa by their estimates breaks FDR control.
-        value : float or array_like
-            The log fold change under the null, or one for each row of a joint test.
-        at : dict, optional
-            Values of the variables that the tested one interacts with, such as ``{"day": 7}``
-            in ``~ group * day``. By default, factors are at their baselines and numbers at 0.
-        n_jobs : int, optional
-            Worker processes; -1 is all cores. The default follows an enclosing
-            ``joblib.parallel_config``, or else uses all cores on long work.
-        progress : bool, optional
-            Show a bar. The default does so on long work in terminals and notebooks.
-        solver : {"newton", "augmented_lagrangian"}
-            The second is the paper's Algorithm 4, and the fallback of the first.
-        correction : str or None
-            A method of ``statsmodels.stats.multitest.multipletests``.
+        {hypothesis, taxa, value, at, n_jobs, progress, solver, correction}
 
         Returns
         -------
@@ -251,13 +213,14 @@ class HypothesisTests:
         parsed = self._centred.hypothesis(hypothesis, value, at)
         return self._test(ScoreTest(n_jobs, progress, solver), parsed, taxa, correction)
 
+    @shared
     def wald_test(
         self,
-        hypothesis: Any,
-        taxa: Any = None,
+        hypothesis: HypothesisLike,
+        taxa: Taxa | None = None,
         *,
-        value: Any = 0,
-        at: Mapping[str, Any] | None = None,
+        value: ArrayLike = 0,
+        at: Values | None = None,
         correction: str | None = "fdr_bh",
     ) -> TaxonTests:
         """Test a hypothesis for each taxon with the Wald test: a quick look, not for reporting.
@@ -267,8 +230,7 @@ class HypothesisTests:
 
         Parameters
         ----------
-        hypothesis, taxa, value, at, correction
-            As in `score_test`.
+        {hypothesis, taxa, value, at, correction}
 
         Returns
         -------
@@ -277,16 +239,17 @@ class HypothesisTests:
         parsed = self._centred.hypothesis(hypothesis, value, at)
         return self._test(WaldTest(), parsed, taxa, correction)
 
+    @shared
     def shift_test_pairwise(
         self,
         factor: str,
-        taxa: Any = None,
+        taxa: Taxa | None = None,
         *,
-        load: Any = None,
+        load: PerSample | None = None,
         pool: bool = False,
-        at: Mapping[str, Any] | None = None,
+        at: Values | None = None,
         permutations: int | None = None,
-        strata: Any = None,
+        strata: PerSample | None = None,
         rng: int | np.random.Generator | None = 0,
         alpha: float = 0.05,
         intervals: bool = True,
@@ -298,12 +261,9 @@ class HypothesisTests:
 
         Parameters
         ----------
-        factor : str
-            A categorical term, or its variable.
-        taxa, load, pool, at, permutations, strata, rng, alpha, intervals, n_jobs, progress
-            As in `shift_test`.
-        correction : str or None
-            As in `score_test`.
+        {factor}
+        {taxa, load, pool, at, permutations, strata, rng, alpha, intervals, n_jobs, progress}
+        {correction}
 
         Returns
         -------
@@ -313,14 +273,15 @@ class HypothesisTests:
         test = ShiftTest(n_jobs, progress, permutations, strata, rng, alpha, intervals, load, pool)
         return self._test(test, self._centred.pairs(factor, at), taxa, correction)
 
+    @shared
     def permutation_test_pairwise(
         self,
         factor: str,
-        taxa: Any = None,
+        taxa: Taxa | None = None,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: Values | None = None,
         permutations: int | None = None,
-        strata: Any = None,
+        strata: PerSample | None = None,
         rng: int | np.random.Generator | None = 0,
         alpha: float = 0.05,
         intervals: bool = True,
@@ -332,10 +293,8 @@ class HypothesisTests:
 
         Parameters
         ----------
-        factor : str
-            A categorical term, or its variable.
-        taxa, at, permutations, strata, rng, alpha, intervals, n_jobs, progress, correction
-            As in `permutation_test`.
+        {factor}
+        {taxa, at, permutations, strata, rng, alpha, intervals, n_jobs, progress, correction}
 
         Returns
         -------
@@ -346,12 +305,13 @@ class HypothesisTests:
         test = PermutationTest(n_jobs, progress, permutations, strata, rng, alpha, intervals)
         return self._test(test, pairs, taxa, correction)
 
+    @shared
     def score_test_pairwise(
         self,
         factor: str,
-        taxa: Any = None,
+        taxa: Taxa | None = None,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: Values | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
         solver: str = "newton",
@@ -361,10 +321,7 @@ class HypothesisTests:
 
         Parameters
         ----------
-        factor : str
-            A categorical term, or its variable.
-        taxa, at, n_jobs, progress, solver, correction
-            As in `score_test`.
+        {factor, taxa, at, n_jobs, progress, solver, correction}
 
         Returns
         -------
@@ -374,20 +331,20 @@ class HypothesisTests:
         pairs = self._centred.pairs(factor, at)
         return self._test(ScoreTest(n_jobs, progress, solver), pairs, taxa, correction)
 
+    @shared
     def wald_test_pairwise(
         self,
         factor: str,
-        taxa: Any = None,
+        taxa: Taxa | None = None,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: Values | None = None,
         correction: str | None = "fdr_bh",
     ) -> TaxonTests:
         """Compare all pairs of a factor's levels by Wald tests, corrected together.
 
         Parameters
         ----------
-        factor, taxa, at, correction
-            As in `score_test_pairwise`.
+        {factor, taxa, at, correction}
 
         Returns
         -------
@@ -396,28 +353,32 @@ class HypothesisTests:
         pairs = self._centred.pairs(factor, at)
         return self._test(WaldTest(), pairs, taxa, correction)
 
-    def wald_test_terms(self, taxa: Any = None, *, correction: str | None = "fdr_bh") -> TaxonTests:
+    @shared
+    def wald_test_terms(
+        self, taxa: Taxa | None = None, *, correction: str | None = "fdr_bh"
+    ) -> TaxonTests:
         """Test each term of the formula jointly by `wald_test`, as statsmodels does.
 
         Parameters
         ----------
-        taxa, correction
-            As in `score_test`. Each term is corrected on its own.
+        {taxa, correction}
 
         Returns
         -------
         TaxonTests
-            Its table is indexed by term and taxon. The intercept is left out.
+            Its table is indexed by term and taxon. The intercept is left out, and each term is
+            corrected on its own.
         """
         return self._test(WaldTest(), self._centred.terms(), taxa, correction, "term")
 
+    @shared
     def score_conf_int(
         self,
-        hypothesis: Any,
-        taxa: Any = None,
+        hypothesis: HypothesisLike,
+        taxa: Taxa | None = None,
         alpha: float = 0.05,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: Values | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
@@ -427,8 +388,7 @@ class HypothesisTests:
         ----------
         hypothesis : str or array_like
             One coefficient or contrast.
-        taxa, at, n_jobs, progress
-            As in `score_test`. An interval costs 20 to 60 tests.
+        {taxa, at, n_jobs, progress}
         alpha : float
             One minus the confidence level.
 
@@ -441,6 +401,7 @@ class HypothesisTests:
 
         Notes
         -----
+        An interval costs 20 to 60 tests.
         With few or noisy samples, an end is often infinite; see the manual's validation page.
         """
         require_probability("alpha", alpha)
@@ -449,15 +410,16 @@ class HypothesisTests:
             estimand, self._centred.study.find_taxa(taxa), alpha
         )
 
+    @shared
     def check_calibration(
         self,
-        hypothesis: Any,
+        hypothesis: HypothesisLike,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: Values | None = None,
         method: str = "score",
         replicates: int = 20,
-        strata: Any = None,
-        load: Any = None,
+        strata: PerSample | None = None,
+        load: PerSample | None = None,
         pool: bool = False,
         rng: int | np.random.Generator | None = 0,
         n_jobs: int | None = None,
@@ -471,19 +433,20 @@ class HypothesisTests:
 
         Parameters
         ----------
-        hypothesis, at
-            As in `score_test`, with a null value of 0.
+        {hypothesis, at}
         method : {"score", "shift", "permutation", "wald"}
         replicates : int
             Each costs a fit and its tests.
         strata : str, list of str or array_like, optional
-            As in `permutation_test`: for the replicates, and for the test if it relabels.
-        load, pool
-            As in `shift_test`, for that test alone. ``pool=True`` chooses that test.
+            Groups within which samples are exchangeable: for the replicates, and for the test if
+            it relabels.
+        load : str, array_like or "equal", optional
+            For the shift test alone: a measured total for each sample.
+        pool : bool
+            Check the shift test with ``pool=True``, which this chooses.
         rng : int or numpy.random.Generator
             The source of randomness. Results do not depend on `n_jobs`.
-        n_jobs, progress
-            As in `score_test`.
+        {n_jobs, progress}
 
         Returns
         -------
@@ -511,20 +474,20 @@ class HypothesisTests:
         )
         return Calibration(found[:, 0], about, method, found[:, 1])
 
+    @shared
     def describe(
         self,
-        hypothesis: Any,
+        hypothesis: HypothesisLike,
         taxon: Hashable,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: Values | None = None,
         method: str = "score",
     ) -> str:
         """Word one result as a sentence, with the p-value of the test that it names.
 
         Parameters
         ----------
-        hypothesis, at
-            As in `score_test`.
+        {hypothesis, at}
         taxon : label
         method : {"score", "shift", "permutation", "wald"}
             The test, with its default options. Each has its own p-value and interval, so choose

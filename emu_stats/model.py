@@ -1,6 +1,7 @@
 """The model: counts and covariates, checked and ready to fit."""
 
-import os
+from __future__ import annotations
+
 from collections.abc import Hashable
 from typing import Any
 
@@ -8,6 +9,14 @@ import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
 
+from .arguments import (
+    PathLike,
+    PerSample,
+    TableLike,
+    TaxonomyLike,
+    explaining,
+    shared,
+)
 from .core.algebra.arrays import Array
 from .inference.questions.centred_fit import CentredFit
 from .inference.questions.constraints import ConstraintLike, assign_constraints
@@ -20,6 +29,7 @@ from .output.saved_fits import read_fit
 from .results import EmuResults
 
 
+@shared
 class EmuModel:
     """Fold changes in true abundance, from counts with unknown sample and taxon effects.
 
@@ -37,8 +47,7 @@ class EmuModel:
         What to do with samples that lack a covariate, a cluster or a depth.
     depth : float or array_like, optional
         Rescale each sample to this total, to put proportions on a count scale.
-    layer, taxonomy, min_prevalence, min_depth
-        As in `from_formula`.
+    {layer, taxonomy, min_prevalence, min_depth}
 
     Raises
     ------
@@ -63,39 +72,50 @@ class EmuModel:
     doi:10.1093/biomet/asag009.
     """
 
+    @explaining
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        groups: Any = None,
+        endog: TableLike,
+        exog: TableLike,
+        groups: PerSample | None = None,
         missing: str = "drop",
         *,
-        depth: Any = None,
+        depth: PerSample | None = None,
         layer: str | None = None,
-        taxonomy: Any = None,
+        taxonomy: TaxonomyLike | None = None,
         min_prevalence: float | None = None,
         min_depth: float | None = None,
     ) -> None:
-        options = Options(None, groups, depth, missing, layer, taxonomy, min_prevalence, min_depth)
+        options = Options(
+            groups=groups,
+            depth=depth,
+            missing=missing,
+            layer=layer,
+            taxonomy=taxonomy,
+            min_prevalence=min_prevalence,
+            min_depth=min_depth,
+        )
         self._study, self._coder = study_from_matrix(endog, exog, options)
 
     @classmethod
+    @explaining
+    @shared
     def from_formula(
         cls,
         formula: str,
-        data: Any = None,
-        subset: Any = None,
+        data: TableLike | None = None,
+        subset: ArrayLike | None = None,
         *,
-        counts: Any = None,
-        groups: Any = None,
+        counts: TableLike | None = None,
+        groups: PerSample | None = None,
         missing: str = "drop",
-        depth: Any = None,
+        depth: PerSample | None = None,
         eval_env: int | patsy.EvalEnvironment = 0,
         layer: str | None = None,
-        taxonomy: Any = None,
+        taxonomy: TaxonomyLike | None = None,
         min_prevalence: float | None = None,
         min_depth: float | None = None,
-    ) -> "EmuModel":
+    ) -> EmuModel:
         """Create a model from an R-like formula.
 
         Parameters
@@ -106,28 +126,17 @@ class EmuModel:
             (``"a + b + c ~ group"``). A formula is Python code, and is run as such.
         data : DataFrame
             Covariates, indexed by sample. Defaults to ``obs`` of an AnnData.
-        subset : array_like, optional
-            A boolean mask of the rows of `data`, or the labels to keep.
+        {subset}
         counts : DataFrame, array, sparse matrix, AnnData or biom.Table, optional
             Matched to `data` by label. Taxa may be in rows if samples are labelled.
-        groups : str, list of str or array_like, optional
-            A column of clusters, or one cluster for each row of `data`. Several columns, as in
-            ``["arm", "cage"]``, give a cluster for each combination of their values.
+        {groups}
         missing : {"drop", "raise"}
             What to do with samples that lack a value that the model uses.
         depth : str, float or array_like, optional
             Rescale each sample to this total, to put proportions on a count scale.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's other names are found: 0 is the caller's scope.
-        layer : str, optional
-            The layer of an AnnData that holds the raw counts. The default is ``X``.
-        taxonomy : DataFrame, Series or dict, optional
-            As from `read_taxonomy`, to give taxa short names in summaries and figures. Labels
-            that are lineages get such names without it. Tables of numbers keep the labels.
-        min_prevalence : float, optional
-            Drop the taxa seen in under this share of the samples used, whatever their covariates.
-        min_depth : float, optional
-            First drop the samples with fewer reads than this, or with a smaller `depth`.
+        {layer, taxonomy, min_prevalence, min_depth}
 
         Returns
         -------
@@ -140,14 +149,21 @@ class EmuModel:
         >>> EmuModel.from_formula("~ group", samples, counts=counts)
         <EmuModel '~ group': 40 samples, 20 taxa>
         """
-        scope = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        scope = patsy.EvalEnvironment.capture(eval_env, reference=2)
         options = Options(
-            subset, groups, depth, missing, layer, taxonomy, min_prevalence, min_depth
+            subset=subset,
+            groups=groups,
+            depth=depth,
+            missing=missing,
+            layer=layer,
+            taxonomy=taxonomy,
+            min_prevalence=min_prevalence,
+            min_depth=min_depth,
         )
         return cls._of(*study_from_formula(formula, scope, data, counts, options))
 
     @classmethod
-    def _of(cls, study: Study, coder: Coder) -> "EmuModel":
+    def _of(cls, study: Study, coder: Coder) -> EmuModel:
         model = cls.__new__(cls)
         model._study, model._coder = study, coder
         return model
@@ -187,6 +203,8 @@ class EmuModel:
         """The reason for leaving out each dropped taxon."""
         return pd.Series(dict(self._study.dropped_taxa), dtype=object, name="reason")
 
+    @explaining
+    @shared
     def fit(
         self,
         constraint: ConstraintLike = "smoothed_median",
@@ -198,21 +216,19 @@ class EmuModel:
         maxiter: int | None = None,
         tol: float = 1e-7,
         cov_kwds: dict[str, Any] | None = None,
-    ) -> "EmuResults[EmuModel]":
+    ) -> EmuResults[EmuModel]:
         """Estimate the log fold changes.
 
         Parameters
         ----------
-        constraint : str, constraint or dict
-            What the estimates are relative to: ``"smoothed_median"``, ``"mean"``,
-            `SmoothedMedian`, `Mean`, `Reference`, `Custom`, or a dict from term to
-            one of these. Terms that a dict leaves out get the smoothed median.
+        {constraint}
         penalize : bool
             Use Firth's penalty, which keeps every estimate finite.
         cov_type : {"robust", "cluster", "naive"}
             The sandwich, over the model's clusters if it has any; the same, with clusters
             from `cov_kwds`; or the inverse information, which assumes Poisson counts.
-            Score and permutation tests are always robust.
+            Score and permutation tests are always robust. ``"HC0"`` and ``"nonrobust"`` are
+            statsmodels' names for the first and the last.
         method : {"newton", "coordinate"}
             The default solver, or the paper's Algorithms 1 to 3.
         start_params : array_like, optional
@@ -254,7 +270,7 @@ class EmuModel:
         return f"<EmuModel {self.formula or self.exog_names!r}: {n} samples, {J} taxa>"
 
 
-def load(path: str | os.PathLike[str]) -> EmuResults[EmuModel]:
+def load(path: PathLike) -> EmuResults[EmuModel]:
     """Open a fit that `EmuResults.save` wrote.
 
     No code is evaluated, the stored formula included. So `EmuResults.predict` needs

@@ -1,8 +1,10 @@
 """The results of a fit, under one choice of constraints."""
 
-import os
+from __future__ import annotations
+
 from collections.abc import Hashable
 from dataclasses import replace
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 import numpy as np
@@ -10,6 +12,15 @@ import pandas as pd
 from scipy import special
 from statsmodels.iolib.summary import Summary
 
+from .arguments import (
+    PathLike,
+    PerSample,
+    TableLike,
+    Taxa,
+    Terms,
+    explaining,
+    shared,
+)
 from .core.algebra.arrays import Array
 from .diagnostics import Influence
 from .exceptions import InputError
@@ -60,7 +71,6 @@ _UNSUPPORTED = {
     "scale": "No dispersion is estimated; the sandwich covariance allows for any.",
     "summary2": "Use summary or summary_frame.",
     "qvalues": "They belong to a test: use permutation_test(hypothesis).qvalues.",
-    "load": "Use emu_stats.load(path).",
 }  # fmt: skip
 
 
@@ -163,7 +173,10 @@ class EmuResults(HypothesisTests, Generic[Model]):
         """The counts plus the penalty's pseudocounts, on which errors and score tests rest."""
         return self._by_sample(self._fit.estimate.Ya.copy())
 
-    def predict(self, data: Any = None) -> pd.DataFrame:
+    @explaining
+    def predict(
+        self, data: TableLike | None = None, *, exog: TableLike | None = None
+    ) -> pd.DataFrame:
         """Return expected observed proportions, which still include detection effects.
 
         Parameters
@@ -171,26 +184,30 @@ class EmuResults(HypothesisTests, Generic[Model]):
         data : DataFrame or array, optional
             New covariates, or a design matrix with the columns of ``exog_names``. A
             fit from `load` needs the design matrix. The default is the samples used.
+        exog : DataFrame or array, optional
+            The same, under statsmodels' name.
 
         Returns
         -------
         DataFrame
             Samples by taxa; each row sums to 1.
         """
-        study = self._study
+        if data is not None and exog is not None:
+            raise InputError("data and exog are one argument. Give it once.")
+        study, data = self._study, data if exog is None else exog
         X, rows = (
             (study.design.matrix, study.samples) if data is None else self._centred.coder.code(data)
         )
         proportions = special.softmax(X @ self._fit.estimate.B, axis=1)
         return pd.DataFrame(proportions, index=rows.copy(), columns=study.taxa.copy())
 
-    def with_constraint(self, constraint: ConstraintLike) -> "EmuResults[Model]":
+    @shared
+    def with_constraint(self, constraint: ConstraintLike) -> EmuResults[Model]:
         """Return results from the same fit, relative to something else.
 
         Parameters
         ----------
-        constraint : str, constraint or dict
-            As in `EmuModel.fit`.
+        {constraint}
 
         Returns
         -------
@@ -216,7 +233,7 @@ class EmuResults(HypothesisTests, Generic[Model]):
         """
         return coefficients.intervals(self._centred, alpha)
 
-    def cov_params(self, terms: Any = None, taxa: Any = None) -> pd.DataFrame:
+    def cov_params(self, terms: Terms | None = None, taxa: Taxa | None = None) -> pd.DataFrame:
         """Return the covariance of the centred estimates.
 
         Parameters
@@ -233,7 +250,7 @@ class EmuResults(HypothesisTests, Generic[Model]):
         """
         return coefficients.covariance(self._centred, terms, taxa)
 
-    def summary_frame(self, terms: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, terms: Terms | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the estimates with their Wald intervals and tests.
 
         Parameters
@@ -253,12 +270,13 @@ class EmuResults(HypothesisTests, Generic[Model]):
 
     def summary(
         self,
-        terms: Any = None,
+        terms: Terms | None = None,
         alpha: float = 0.05,
         top: int | Literal["auto"] | None = "auto",
         exp: bool = False,
         *,
         fdr: float | None = None,
+        title: str | None = None,
     ) -> Summary:
         """Tabulate the estimates, strongest evidence first.
 
@@ -274,13 +292,17 @@ class EmuResults(HypothesisTests, Generic[Model]):
             Show fold changes in place of their logs.
         fdr : float, optional
             Show only the taxa whose Benjamini-Hochberg Wald q-value is at most this.
+        title : str, optional
+            The heading of the summary.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             As from `TaxonTests.summary`.
         """
-        return summarise_fit(self._centred, terms, alpha, top, exp, fdr)
+        return summarise_fit(
+            self._centred, terms, alpha=alpha, top=top, exp=exp, fdr=fdr, title=title
+        )
 
     def get_influence(self) -> Influence:
         """Return the means to ask how much each sample or cluster moves the estimates.
@@ -292,8 +314,13 @@ class EmuResults(HypothesisTests, Generic[Model]):
         return Influence(self._centred)
 
     def plot_taxon(
-        self, taxon: Hashable, by: Any, ax: "Axes | None" = None, *, within: Any = None
-    ) -> "Figure":
+        self,
+        taxon: Hashable,
+        by: PerSample,
+        ax: Axes | None = None,
+        *,
+        within: PerSample | None = None,
+    ) -> Figure:
         """Plot one taxon's abundance in each sample, with its fitted means.
 
         Counts are divided by their sample effects, and so are relative to the constraint. Zeros
@@ -335,7 +362,7 @@ class EmuResults(HypothesisTests, Generic[Model]):
         }
         return taxon_plot.draw_panels(each, name, remark)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathLike) -> None:
         """Write the fit, with its counts and design, to one file that `load` opens.
 
         Parameters
@@ -349,6 +376,24 @@ class EmuResults(HypothesisTests, Generic[Model]):
             If a constraint is `Custom`, whose function cannot be stored.
         """
         write_fit(path, self._centred)
+
+    @staticmethod
+    def load(path: PathLike) -> EmuResults[Any]:
+        """Open a fit that `save` wrote, as `emu_stats.load` does.
+
+        Parameters
+        ----------
+        path : path
+
+        Returns
+        -------
+        EmuResults
+        """
+        # That function builds a model, which stands above this module.
+        return import_module(str(__package__)).load(path)
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     def _by_sample(self, values: Array) -> pd.DataFrame:
         return pd.DataFrame(values, self._study.samples.copy(), self._study.taxa.copy())

@@ -1,19 +1,27 @@
 """One test for each taxon, with its correction for multiple testing."""
 
-import os
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from .arguments import (
+    PathLike,
+    Taxa,
+    shared,
+)
 from .exceptions import InputError, examples, unknown_name
 from .inference.methods.corrections import corrected, qvalues
 from .output.plots import forest, scatter
 from .output.report.page import write_report
-from .output.tables.export import export_table
-from .output.tables.summaries import summarise_tests
+from .output.tables.export import export_table, write_delimited
+from .output.tables.render import Report
+from .output.tables.summaries import summarise_discoveries, summarise_tests
 from .output.wording import paragraphs
 from .output.wording.sentences import describe_row
 from .output.wording.table_facts import TableFacts
@@ -25,7 +33,7 @@ if TYPE_CHECKING:
 
 
 class TaxonTests:
-    """The outcome of `EmuResults.shift_test`, `EmuResults.score_test` or another test.
+    """The outcome of `differential_abundance`, or of any test of `EmuResults`.
 
     Attributes
     ----------
@@ -50,7 +58,44 @@ class TaxonTests:
             )
         else:
             self.table = table.assign(qvalue=corrected(table, correction))
-        self._about = about
+        # A user may filter or replace `table`, and the account must still be of what was tested.
+        self._about, self._whole = about, self.table.copy()
+
+    @property
+    def params(self) -> pd.Series:
+        """The column ``estimate`` of `table`: the log fold changes."""
+        return self.table["estimate"].copy()
+
+    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
+        """Return the intervals of the log fold changes.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus their level, which must be the one that the test was run with.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper`` of `table`.
+        """
+        method = self._about.method
+        if method.alpha is None:
+            raise InputError("The test was run with intervals=False. Run it again without that.")
+        if alpha is not None and alpha != method.alpha:
+            remedy = "Run the test again with alpha=" if method.inverted else "Use results.conf_int"
+            raise InputError(f"These are {method.interval}s. {remedy} for another level.")
+        return self.table[["lower", "upper"]].copy()
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write `table`, and then the columns that explain it, for programs and spreadsheets.
+
+        Parameters
+        ----------
+        path : path
+            A name that a spreadsheet would run as a formula gets a leading apostrophe.
+        """
+        write_delimited(exported(self), Path(path).expanduser(), ",", marked=True)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -68,7 +113,7 @@ class TaxonTests:
         return self._about.null
 
     @classmethod
-    def combine(cls, parts: Iterable["TaxonTests"]) -> "TaxonTests":
+    def combine(cls, parts: Iterable[TaxonTests]) -> TaxonTests:
         """Join tests that were run on slices of the taxa, and correct them together.
 
         Parameters
@@ -115,6 +160,7 @@ class TaxonTests:
         top: int | Literal["auto"] | None = "auto",
         fdr: float | None = None,
         exp: bool = False,
+        title: str | None = None,
     ) -> Summary:
         """Tabulate the tests, strongest evidence first.
 
@@ -126,6 +172,8 @@ class TaxonTests:
             Show only the taxa whose q-value is at most this.
         exp : bool
             Show fold changes in place of their logs.
+        title : str, optional
+            The default names the test.
 
         Returns
         -------
@@ -133,8 +181,9 @@ class TaxonTests:
             With ``as_text``, ``as_csv``, ``as_latex(caption, label)`` and
             ``as_html(caption, label)``.
         """
-        return summarise_tests(self.table, self._about, top, exp, fdr)
+        return summarise_tests(self.table, self._about, top, exp, fdr, title)
 
+    @shared
     def describe(self, taxon: Hashable, comparison: str | None = None) -> str:
         """Word one result as a sentence for a manuscript.
 
@@ -142,8 +191,7 @@ class TaxonTests:
         ----------
         taxon : label
             Or its short name.
-        comparison : str, optional
-            Which pair, for pairwise tests.
+        {comparison}
 
         Returns
         -------
@@ -170,11 +218,9 @@ class TaxonTests:
         >>> "The test was of treated against control." in results.score_test("group").methods()
         True
         """
-        return paragraphs.methods(self.table, self._about)
+        return paragraphs.methods(self._whole, self._about)
 
-    def to_html(
-        self, path: str | os.PathLike[str], *, fdr: float = 0.1, title: str | None = None
-    ) -> None:
+    def to_html(self, path: PathLike, *, fdr: float = 0.1, title: str | None = None) -> None:
         """Write a report for co-authors: one page that works offline. It needs matplotlib.
 
         It has the finding, the cautions, the figures, a table that sorts and filters, the data
@@ -190,7 +236,7 @@ class TaxonTests:
         """
         write_report(path, self.table, self._about, fdr, title)
 
-    def to_excel(self, path: str | os.PathLike[str], *, fdr: float = 0.1) -> None:
+    def to_excel(self, path: PathLike, *, fdr: float = 0.1) -> None:
         """Write a supplementary workbook, in which names stay text. It needs openpyxl.
 
         The strongest evidence comes first. Each row has the comparison and its direction, the fold
@@ -205,29 +251,28 @@ class TaxonTests:
         """
         write_workbook(path, self.table, self._about, fdr)
 
+    @shared
     def plot_forest(
         self,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         fdr: float = 0.1,
         top: int | None = 40,
         comparison: str | None = None,
-        taxa: Any = None,
-    ) -> "Figure":
+        taxa: Taxa | None = None,
+    ) -> Figure:
         """Plot the significant taxa with their intervals, q-values and prevalences.
 
         An arrow stands for an end that the data cannot set.
 
         Parameters
         ----------
-        ax : matplotlib.axes.Axes, optional
-            The default is a new figure.
+        {ax}
         fdr : float
             The largest q-value that counts as significant.
         top : int or None
             The most taxa, strongest evidence first.
-        comparison : str, optional
-            Which pair, for pairwise tests.
+        {comparison}
         taxa : label or list of labels, optional
             Show just these, in this order, and in grey if they are not significant.
 
@@ -238,21 +283,21 @@ class TaxonTests:
         table, about = self._one(comparison)
         if taxa is None:
             return forest.draw(table, about, ax, fdr, top)
-        wanted = list(taxa) if pd.api.types.is_list_like(taxa) else [taxa]
+        wanted = [*taxa] if isinstance(taxa, Iterable) and not isinstance(taxa, str) else [taxa]
         if not wanted:
             raise InputError("The list of taxa is empty. Name at least one.")
         rows = dict.fromkeys(_position(taxon, table, about) for taxon in wanted)
         return forest.draw_chosen(table.iloc[list(rows)], about, ax, fdr)
 
+    @shared
     def plot_prevalence(
-        self, ax: "Axes | None" = None, *, fdr: float = 0.1, comparison: str | None = None
-    ) -> "Figure":
+        self, ax: Axes | None = None, *, fdr: float = 0.1, comparison: str | None = None
+    ) -> Figure:
         """Plot every interval against prevalence, marking the significant taxa.
 
         Parameters
         ----------
-        ax, fdr, comparison
-            As in `plot_forest`.
+        {ax, fdr, comparison}
 
         Returns
         -------
@@ -260,20 +305,20 @@ class TaxonTests:
         """
         return scatter.prevalence(*self._one(comparison), ax, fdr)
 
+    @shared
     def plot_volcano(
         self,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         fdr: float = 0.1,
         comparison: str | None = None,
         labels: int = scatter.LABELS,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot the evidence against the fold change.
 
         Parameters
         ----------
-        ax, fdr, comparison
-            As in `plot_forest`.
+        {ax, fdr, comparison}
         labels : int
             How many of the strongest discoveries to name, as far as there is room.
 
@@ -283,13 +328,13 @@ class TaxonTests:
         """
         return scatter.volcano(*self._one(comparison), ax, fdr, labels)
 
-    def plot_qq(self, ax: "Axes | None" = None, *, fdr: float = 0.1) -> "Figure":
+    @shared
+    def plot_qq(self, ax: Axes | None = None, *, fdr: float = 0.1) -> Figure:
         """Plot the p-values against those expected if every null were true.
 
         Parameters
         ----------
-        ax, fdr
-            As in `plot_forest`.
+        {ax, fdr}
 
         Returns
         -------
@@ -309,11 +354,18 @@ class TaxonTests:
         return table, self._about.only(questions[label])
 
     def __repr__(self) -> str:
-        """Show the summary."""
-        return self.summary().as_text()
+        """Show the summary, or from `differential_abundance` the discoveries."""
+        return printed(self).as_text()
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return printed(self)._repr_html_()
+
+
+def printed(tests: TaxonTests) -> Report:
+    """Give the layers above what printing shows."""
+    if tests._about.brief:
+        return summarise_discoveries(tests.table, tests._about)
+    return summarise_tests(tests.table, tests._about, "auto", False, None, None)
 
 
 def _position(taxon: Hashable, table: pd.DataFrame, about: TableFacts) -> int:

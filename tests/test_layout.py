@@ -13,13 +13,14 @@ import emu_stats
 PACKAGE = Path(emu_stats.__file__).parent
 # From the bottom up. A module may import from its own layer and from earlier ones.
 LAYERS = [
-    "version", "exceptions", "core.algebra", "core.fit", "core.score", "core.relabelling",
+    "version", "exceptions", "arguments", "core.algebra", "core.fit", "core.score",
+    "core.relabelling",
     "core.centred", "core.shift", "core.means", "runtime", "inputs.frames", "inputs.taxonomy",
     "inputs.counts", "inputs.formulas", "inputs", "readers.text", "readers.formats",
     "readers.layouts", "readers", "inference.questions", "inference.methods",
     "inference.diagnostics", "output.wording", "output", "taxon_tests", "diagnostics",
-    "hypothesis_tests", "results", "model", "fit_comparison", "planning", "cli_flags", "cli",
-    "__main__",
+    "hypothesis_tests", "results", "model", "fit_comparison", "planning", "analysis",
+    "cli_flags", "cli", "__main__",
 ]  # fmt: skip
 FILES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path

@@ -42,7 +42,11 @@ from .taxonomy.short_names import display_names, written_lineages
 DesignBuilder = Callable[[dict[str, Any], pd.Index, int], tuple[Design | None, Mask]]
 
 
-@dataclass(frozen=True)
+class TooFewTaxaError(InputError):
+    """A table in which no two taxa can be compared."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """The model's arguments that bear on the data; see `EmuModel.from_formula`."""
 
@@ -201,7 +205,7 @@ def _drop_shallow(
 
 def _check_model(design: Design, samples: pd.Index, taxa: pd.Index) -> None:
     if len(taxa) < 2:
-        raise InputError(
+        raise TooFewTaxaError(
             f"Only a single taxon, {examples(taxa)}, has counts. Fold changes are relative "
             "to other taxa, so pass the whole table, and pick taxa when testing."
         )
@@ -264,7 +268,7 @@ def _settle(
         prevalence = seen.mean(axis=0)
         used = (prevalence > 0) & (prevalence >= (options.min_prevalence or 0) - 1e-12)
         if options.min_prevalence and used.sum() < 2:
-            raise InputError(
+            raise TooFewTaxaError(
                 f"Nearly all taxa are {_rare(options)}. Lower "
                 + Advice("min_prevalence.", "--min-prevalence.")
             )

@@ -36,7 +36,7 @@ def study_from_formula(
 ) -> tuple[Study, Coder]:
     """Find the counts and covariates wherever they were given, and build the design."""
     table = data if counts is None and is_anndata(data) else counts
-    data = _covariate_frame(data)
+    data = covariate_frame(data)
     parsed = Formula(formula, scope, pd.DataFrame() if data is None else data)
     if parsed.left and counts is not None:
         raise InputError(
@@ -44,6 +44,10 @@ def study_from_formula(
             "With counts=, write a one-sided formula such as '~ group'."
         )
     table = parsed.counts(data) if parsed.left else table
+    if table is None and len(getattr(options.subset, "shape", ())) == 2:
+        raise InputError(
+            "The third argument is subset, as in statsmodels. Pass the counts as counts=."
+        )
     if table is None:
         raise InputError("No counts: pass counts=, or name them on the left of the formula.")
     if data is None and is_anndata(table):
@@ -66,7 +70,8 @@ def study_from_formula(
     return study, Coder(study, parsed, learnt)
 
 
-def _covariate_frame(data: Any) -> pd.DataFrame | None:
+def covariate_frame(data: Any) -> pd.DataFrame | None:
+    """Return any table of covariates as a DataFrame."""
     if data is None or isinstance(data := as_pandas(data), pd.DataFrame):
         return data
     try:

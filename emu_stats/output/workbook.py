@@ -23,6 +23,8 @@ _GROUPS = ("prevalence_", "median_share_")
 KEY = {
     "taxon": ("", "The taxon's label in the table of counts."),
     "name": ("", "A short name for the taxon."),
+    "rank": ("", "The rank that the counts were summed to."),
+    "samples": ("#,##0", "The number of samples that have the variable."),
     "term": ("", "The term of the model that was tested."),
     "comparison": ("", "What is compared. Fold changes are of the first level over the second."),
     "direction": ("", "Which way the estimate points, whether or not it is significant."),

@@ -1,6 +1,8 @@
 """Study planning: the power of a test, by simulation."""
 
-from collections.abc import Hashable, Mapping
+from __future__ import annotations
+
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -10,6 +12,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..arguments import (
+    HypothesisLike,
+    Values,
+    shared,
+)
 from ..exceptions import (
     InputError,
     count_of,
@@ -29,13 +36,14 @@ _PERMUTATIONS_BY_ALPHA = 100
 _SET_BY_POWER = ("n_samples", "effect", "design", "coefficients", "rng")
 
 
+@shared
 def simulate_power(
     n_samples: ArrayLike,
     effects: ArrayLike,
     *,
-    settings: Mapping[str, Any] | None = None,
+    settings: Values | None = None,
     pilot: EmuResults | None = None,
-    hypothesis: Any = None,
+    hypothesis: HypothesisLike | None = None,
     taxon: Hashable | None = None,
     method: str = "score",
     pool: bool = False,
@@ -72,8 +80,7 @@ def simulate_power(
         Simulated studies for each sample size and effect.
     rng : int or numpy.random.Generator, optional
         The source of randomness. Results do not depend on `n_jobs`.
-    n_jobs, progress
-        As in `EmuResults.score_test`.
+    {n_jobs, progress}
 
     Returns
     -------

@@ -1,5 +1,7 @@
 """Simulated studies with known fold changes."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +28,8 @@ def simulate_study(
     n_taxa: int = 50,
     *,
     effect: float = 0.0,
-    design: Any = None,
-    coefficients: Any = None,
+    design: ArrayLike | None = None,
+    coefficients: ArrayLike | None = None,
     distribution: str = "zinb",
     dispersion: ArrayLike = 5.0,
     zero_probability: ArrayLike = 0.6,

@@ -1,5 +1,7 @@
 """The public readers: tell the format from the content, and read it."""
 
+from __future__ import annotations
+
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -10,6 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..arguments import (
+    shared,
+)
 from ..exceptions import InputError, require_choice, require_share
 from ..inputs.counts.records import Record
 from ..inputs.taxonomy.schemes import INFER
@@ -30,6 +35,7 @@ from .text.headers import cut_table
 from .text.source import MAX_BYTES, Limits, check_text, decode, open_zip, read_bytes
 
 
+@shared
 def read_counts(
     path: str | os.PathLike[str],
     *,
@@ -53,24 +59,14 @@ def read_counts(
         compressed or not. The content decides the format, not the name.
     rank : str, optional
         For a table that lists several ranks, the one to keep, such as ``"species"``.
-    sheet : str, optional
-        The worksheet, if a workbook has several.
-    encoding : str, optional
-        For text that is neither UTF-8, UTF-16 nor Windows-1252.
-    decimal : {".", ","}, optional
-        The decimal mark, where the file leaves it in doubt.
-    max_bytes : int
-        The size limit after unpacking; 1 GiB by default.
+    {sheet, encoding, decimal, max_bytes}
     blank_as_zero : bool
         Read empty cells as 0. By default they are refused.
     label : str, optional
         The distance, such as ``"0.03"``, if a mothur shared file has several.
     layer : str, optional
         The layer of an .h5ad file, or the assay of a SummarizedExperiment, with the raw counts.
-    name : str, optional
-        The object, if an R file has several. One inside a list is called ``"list$part"``.
-    ranks : list of str, optional
-        The rank of each level of lineages without prefixes, as in `read_taxonomy`.
+    {name, ranks}
 
     Returns
     -------
@@ -94,6 +90,7 @@ def read_counts(
         return counts_of(source, request, blank_as_zero)
 
 
+@shared
 def read_samples(
     path: str | os.PathLike[str],
     *,
@@ -114,8 +111,7 @@ def read_samples(
     id_column : str, optional
         The column of sample IDs. The default is one with a name such as
         ``sample_id``, or else the first.
-    sheet, encoding, decimal, max_bytes, name
-        As in `read_counts`.
+    {sheet, encoding, decimal, max_bytes, name}
 
     Returns
     -------
@@ -136,6 +132,7 @@ def read_samples(
         return samples_of(source, id_column)
 
 
+@shared
 def read_taxonomy(
     path: str | os.PathLike[str],
     *,
@@ -155,11 +152,7 @@ def read_taxonomy(
         (text, .rds or .RData), any table with a column of lineages in the style of Greengenes,
         SILVA, GTDB or MetaPhlAn, the output of SINTAX or the RDP Classifier, or a file of counts
         that carries a taxonomy.
-    sheet, encoding, max_bytes, name
-        As in `read_counts`.
-    ranks : list of str, optional
-        The rank of each level, from the top, such as ``["domain", "phylum", ...]``. Lineages
-        without prefixes otherwise get theirs from their names, with a warning that says which.
+    {sheet, encoding, max_bytes, name, ranks}
     min_confidence : float
         Names under this confidence are left out of the RDP Classifier's output, and of SINTAX's
         if it was run without a cutoff.
@@ -207,7 +200,8 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise type(error)(f"Cannot read {os.fspath(path)!r}. " + error.args[0]) from error
+        error.args = (f"Cannot read {os.fspath(path)!r}. " + error.args[0],)
+        raise
     except MemoryError as error:
         raise TooLargeError(
             f"Cannot read {os.fspath(path)!r} within the limit of memory."

@@ -34,6 +34,12 @@ _NCBI_ROOTS = ("1", "131567")
 Notes = Mapping[Any, Mapping[Any, Any]]
 
 
+class SeveralRanksError(InputError):
+    """A table that lists several ``ranks``, of which none was chosen."""
+
+    ranks: tuple[str, ...] = ()
+
+
 def select_rank(frame: pd.DataFrame, rank: str | None, levels: Any, notes: Notes) -> pd.DataFrame:
     """Keep one rank. Rows that turn out to be the taxa are moved to the columns.
 
@@ -76,10 +82,12 @@ def _choose(rank: str | None, ranks: Places) -> str:
     present = [name for name in dict.fromkeys([*ALL_RANKS, *ranks]) if name and name in ranks]
     present = [name for name in present if len(name) > 1]
     if rank is None:
-        raise InputError(
+        error = SeveralRanksError(
             "It lists clades at several ranks, which can count a read more than once. "
             "Choose one with " + option("rank") + f", among {examples(present, 12)}."
         )
+        error.ranks = tuple(present)
+        raise error
     if (wanted := rank_among(rank_named(rank) or rank, present)) is None:
         found = f"Its ranks are {examples(present, 12)}" if present else "Its labels state no ranks"
         raise InputError(

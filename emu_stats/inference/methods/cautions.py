@@ -1,5 +1,6 @@
 """Signs that a test is outside the range where it holds. Each check gives a `Note` or None."""
 
+import re
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -29,7 +30,10 @@ FEWEST_RARE = 5
 ABSENT_SHARE = 0.05
 # With k samples in each level of a factor, the sandwich misses 1 / k of the variance.
 SMALL_LEVELS, FEWEST_LEVELS = 4, 4
+# Below this many samples for each coefficient, a taxon's allowed effects are too poorly known.
+FEWEST_IN_A_CELL = 5
 
+_QUANTITY = re.compile(r"(?<![a-z])(day|week|month|year|hour|time|dose|age|count)s?(?![a-z])", re.I)
 _SAFER = method_named("shift") + " or " + method_named("permutation")
 Check = Callable[[Estimand], Note | None]
 
@@ -152,13 +156,30 @@ def numeric_codes(estimand: Estimand) -> Note | None:
     for name in (name for term in terms for name in term.factors if study.knows(name)):
         column = study.covariates[name]
         values = sorted(set(column)) if column.dtype.kind in "iuf" else []
-        if values in ([1, 2], [0, 1, 2], [1, 2, 3]):
+        if values in ([1, 2], [0, 1, 2], [1, 2, 3]) and not _QUANTITY.search(name):
             return Note(
                 f"{name!r} has only the values {examples(map(int, values))}, and was taken as a "
                 "number, so its estimate is a change for each unit.",
                 f"Are they codes for groups? Then write C({name}). If not, write I({name}).",
             )
     return None
+
+
+def small_cells(estimand: Estimand) -> Note | None:
+    """Notice independent samples that are few for a design with interactions."""
+    study = estimand.fit.study
+    samples, columns = study.design.matrix.shape
+    if study.clusters is not None or pairing_factor(estimand) is not None:
+        return None
+    if samples >= FEWEST_IN_A_CELL * columns:
+        return None
+    return Note(
+        f"With {samples} samples for {columns} coefficients, the other effects on each taxon are "
+        "poorly known, and this test makes more false discoveries than its q-values say.",
+        "Pool the labellings, with "
+        + Advice("shift_test(..., pool=True)", "--method shift --pool")
+        + ", which holds its error rate better.",
+    )
 
 
 def pairing_factor(estimand: Estimand) -> Factor | None:
@@ -244,7 +265,9 @@ def small_unit(estimand: Estimand) -> Note | None:
     """Notice a covariate in so small a unit that the smoothed median acts as a mean."""
     tested = estimand.fit.study.design.matrix[:, estimand.hypothesis.columns]
     for g, b, members in _centres(estimand):
-        tiny = np.isfinite(g.gamma) and np.quantile(np.abs(b[members]), 0.9) < g.gamma / 5
+        tiny = (
+            np.isfinite(g.gamma) and b.any() and np.quantile(np.abs(b[members]), 0.9) < g.gamma / 5
+        )
         if tiny and tested.std(axis=0).max() > 2:
             return Note(
                 f"The coefficients of {estimand.hypothesis.label!r} are far smaller than gamma = "

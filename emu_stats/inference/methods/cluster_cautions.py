@@ -14,7 +14,7 @@ from ..questions.estimand import Estimand
 _HOUSING = re.compile(r"cage|tank|\bpens?\b|litter|\bpots?\b|hive|aquari|flask|reactor", re.I)
 # The clusters' means count once they have this share of a variable's variance, beyond chance, at
 # this level. With less than the third left within clusters, the slope is that between them.
-CLUSTERED_SHARE, BEYOND_CHANCE, LEAST_WITHIN = 0.25, 0.05, 0.02
+CLUSTERED_SHARE, BEYOND_CHANCE, LEAST_WITHIN = 0.25, 0.001, 0.02
 
 
 def mixed_slopes(estimand: Estimand) -> Note | None:

@@ -173,4 +173,5 @@ def at_least_pvalue(table: pd.DataFrame) -> pd.Series:
     """Say which rows have no labelling beyond their statistic."""
     if "permutations" not in table:
         return pd.Series(False, table.index)
-    return table["pvalue"] * (table["permutations"] + 1) < np.where(table["df"] == 1, 2, 1) + 1e-6
+    drawn, sides = table["permutations"], np.where(table["df"] == 1, 2, 1)
+    return (drawn > 0) & (table["pvalue"] * (drawn + 1) < sides + 1e-6)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.algebra.arrays import Array, Indices, Mask
+from ...core.centred.members import Members
 from ...core.relabelling.sequential import MOST_NEAR, Budget, threshold_window
 from ...core.relabelling.units import Units
 from ...core.shift.moderated import ModeratedShifts
@@ -30,6 +31,8 @@ from .running import DRIVING_SHARE, PROMISING, Method, Tested
 
 # A p-value's labellings, where the correction does not rest on it.
 BESIDE_A_POOL = 4096
+# A pooled test scales gamma down for a number whose two sides are farther apart than this.
+WIDEST_SPAN = 5
 
 
 @dataclass(frozen=True)
@@ -77,12 +80,16 @@ class ShiftTest(RelabelledTest):
 
     def plan(self, centred: CentredFit, hypothesis: Hypothesis) -> RelabelledPlan:
         """Choose the exchange. With a load, the constraint and its doubts do not count."""
-        if self.load is None:
-            return super().plan(centred, hypothesis)
-        doubts = list(filter(None, [logged_loads(loads_of(centred.study, self.load))]))
-        unconstrained = replace(centred, constraints=[SmoothedMedian()] * len(centred.constraints))
-        plan = super().plan(unconstrained, hypothesis)
-        moot = cautions.run_checks(plan.estimand, cautions.small_unit)
+        doubts = []
+        if self.load is not None:
+            doubts = list(filter(None, [logged_loads(loads_of(centred.study, self.load))]))
+            centred = replace(centred, constraints=[SmoothedMedian()] * len(centred.constraints))
+        plan = super().plan(centred, hypothesis)
+        unit_free = self.pool or self.load is not None
+        moot = cautions.run_checks(plan.estimand, cautions.small_unit) if unit_free else []
+        crowded = [] if self.pool else cautions.run_checks(plan.estimand, cautions.small_cells)
+        if crowded and allowed_effects(plan.estimand, plan.exchange.directions) is not None:
+            doubts += crowded
         return replace(plan, cautions=doubts + [note for note in plan.cautions if note not in moot])
 
     def family(self, plan: RelabelledPlan) -> Shifts | ModeratedShifts:
@@ -95,6 +102,9 @@ class ShiftTest(RelabelledTest):
             if self.load is None
             else loads_of(study, self.load).to_numpy()[order]
         )
+        if self.pool and isinstance(basis, Members):
+            # In a small unit, every coefficient would lie within gamma, and the median be a mean.
+            basis = basis._replace(gamma=basis.gamma / max(1, comparison.spans.min() / WIDEST_SPAN))
         table = Table(study.counts[order], taxon_order(study), common)
         prepared = prepare(comparison, allowed_effects(estimand, directions), table, basis)
         return ModeratedShifts(prepared, Units.of(comparison)) if self.pool else Shifts(prepared)

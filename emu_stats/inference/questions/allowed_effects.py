@@ -210,4 +210,13 @@ def open_ends(allowed: AllowedEffects, present: Mask) -> Mask:
 
 
 def _open(absent: Array, contrast: Array) -> list[bool]:
-    return [optimize.nnls(absent.T, sign * contrast)[1] > 10 * NEGLIGIBLE for sign in (-1, 1)]
+    return [_outside_cone(absent.T, sign * contrast) > 10 * NEGLIGIBLE for sign in (-1, 1)]
+
+
+def _outside_cone(edges: Array, point: Array) -> float:
+    try:
+        return float(optimize.nnls(edges, point)[1])
+    except (RuntimeError, np.linalg.LinAlgError):
+        # Before SciPy 1.15, nnls can cycle on edges that are nearly parallel.
+        nearest = optimize.lsq_linear(edges, point, bounds=(0, np.inf), method="bvls", tol=1e-14)
+        return float(np.linalg.norm(nearest.fun))

@@ -15,6 +15,8 @@ from ...core.fit.full_model import SOLVERS, Estimate, estimate
 from ...exceptions import Advice, InputError, examples, require_choice, warn
 from ...inputs.study import Study
 
+_STATSMODELS = {"HC0": "robust", "nonrobust": "naive"}
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -62,7 +64,8 @@ def fit_study(
     maxiter: int | None = None, tol: float = 1e-7,
 ) -> Fit:  # fmt: skip
     """Check the options of `EmuModel.fit`, run the solver, and warn if it did not converge."""
-    require_choice("cov_type", cov_type, ("robust", "cluster", "naive"))
+    require_choice("cov_type", cov_type, ("robust", "cluster", "naive", *_STATSMODELS))
+    cov_type = _STATSMODELS.get(cov_type, cov_type)
     require_choice("method", method, SOLVERS)
     if not tol > 0 or (maxiter is not None and maxiter < 0):
         raise InputError("tol must be positive, and maxiter cannot be negative.")
@@ -84,6 +87,13 @@ def fit_study(
             ConvergenceWarning,
         )
     return Fit(study, found, bool(penalize), cov_type, method)
+
+
+def unfitted(study: Study) -> Fit:
+    """Return a study with no estimate, for a test that makes its own."""
+    B = np.zeros((len(study.design.columns), len(study.taxa)))
+    none = Estimate(B=B, Ya=study.counts, converged=True, iterations=0, diverging=B[0] > 0)
+    return Fit(study, none, True, "robust", "newton")
 
 
 def with_cov_kwds(study: Study, cov_type: str, cov_kwds: Any) -> Study:

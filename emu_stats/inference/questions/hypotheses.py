@@ -44,7 +44,7 @@ def _squeeze(name: str) -> str:
     return re.sub(r"\s+", "", name).replace('"', "'")
 
 
-def _named_terms(design: Design, name: str) -> list[Term]:
+def named_terms(design: Design, name: str) -> list[Term]:
     """Find a term by its name, or the terms made of exactly the named variables."""
     wanted = _squeeze(name)
     if exact := [term for term in design.terms if _squeeze(term.name) == wanted]:
@@ -88,7 +88,7 @@ def _named_columns(design: Design, name: str) -> list[int]:
     return (
         columns
         or short * (len(short) == 1)
-        or [k for term in _named_terms(design, name) for k in term.columns]
+        or [k for term in named_terms(design, name) for k in term.columns]
     )
 
 
@@ -200,7 +200,7 @@ def _spell(design: Design, A: Array) -> str:
 def pairwise_hypotheses(design: Design, name: str) -> list[Hypothesis]:
     """Compare each level of a factor with each earlier one, whatever its coding."""
     term_columns(design, name)
-    terms = _named_terms(design, name)
+    terms = named_terms(design, name)
     factors = [design.factors[factor] for term in terms for factor in term.factors]
     if len(factors) != 1 or factors[0].levels is None or factors[0].codes is None:
         raise InputError(

@@ -1,12 +1,18 @@
 """Counts summed to a taxonomic rank."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ...arguments import (
+    TableLike,
+    TaxonomyLike,
+    shared,
+)
 from ...exceptions import Advice, InputError, count_of, examples, option, require_choice, warn
 from ..frames import loose_spelling
 from ..taxonomy.lineages import LETTERS, rank_among, rank_named
@@ -21,10 +27,11 @@ from .rules import warn_of_strays, widened
 from .tables import check_nesting, count_values
 
 
+@shared
 def aggregate_taxa(
-    counts: Any,
+    counts: TableLike,
     rank: str,
-    taxonomy: Any = None,
+    taxonomy: TaxonomyLike | None = None,
     *,
     unnamed: str = "pool",
     ranks: Sequence[str] | None = None,
@@ -43,8 +50,7 @@ def aggregate_taxa(
     unnamed : {"pool", "drop"}
         Taxa without a name at that rank are pooled under their nearest named ancestor, as
         ``"unclassified Lachnospiraceae"``, so that no read is lost; or are dropped with a warning.
-    ranks : list of str, optional
-        The rank of each level of lineages without prefixes, as in `read_taxonomy`.
+    {ranks}
 
     Returns
     -------

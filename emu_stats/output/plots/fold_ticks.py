@@ -17,7 +17,7 @@ def _fold_ticks(low: float, high: float) -> np.ndarray:
     decades = (high - low) / np.log(10)
     if decades < 0.9:
         locator = ticker.MaxNLocator(5)
-        folds = locator.tick_values(np.exp(max(low, -700)), np.exp(min(high, 700)))
+        folds = np.array(locator.tick_values(np.exp(max(low, -700)), np.exp(min(high, 700))))
         return np.log(folds[folds > 0])
     stride = np.ceil(decades / 6)
     powers = np.arange(np.floor(low / np.log(10) / stride), high / np.log(10) / stride + 1) * stride

@@ -27,6 +27,8 @@ def overview(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
     """Draw each comparison's forest and volcano, and the QQ plot of all, in rows that are full."""
     rows, spare = [], []
     single = [piece for piece in footnotes.parts(table, about) if piece[1].questions[0].df == 1]
+    if len(single) > MOST_COMPARISONS:
+        single.sort(key=lambda piece: -int((piece[0]["qvalue"] <= fdr).sum()))
     for part, own in single[:MOST_COMPARISONS]:
         volcano = partial(scatter.volcano, part, own, fdr=fdr, labels=scatter.LABELS)
         if (part["qvalue"] <= fdr).any():
@@ -42,7 +44,7 @@ def overview(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
         )
     spare.append(("QQ plot", partial(scatter.qq, table, about, fdr=fdr)))
     rows += [_row(dict(spare[k : k + 2]), HEIGHT) for k in range(0, len(spare), 2)]
-    cut = f"<p>Only the first {MOST_COMPARISONS} comparisons are drawn.</p>"
+    cut = f"<p>Only the {MOST_COMPARISONS} comparisons with the most discoveries are drawn.</p>"
     return "\n".join(rows) + cut * (len(single) > MOST_COMPARISONS)
 
 

@@ -6,6 +6,7 @@ from html import escape
 import pandas as pd
 
 from ...inference.methods.running import strongest_first
+from ...inputs.taxonomy.lineages import ALL_RANKS
 from ..wording import footnotes, text
 from ..wording.table_facts import TableFacts
 
@@ -26,6 +27,8 @@ def results_table(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
     written["pvalue"] = footnotes.written_pvalues(table, about)
     written["qvalue"] = list(map(text.pvalue, table["qvalue"]))
     written["prevalence"] = list(map("{:.0%}".format, table["prevalence"]))
+    for name in (name for name in ("rank", "samples") if name in table):
+        columns[name], written[name] = name.capitalize(), list(map(str, table[name]))
     subjects = {question.label: question.words.subject for question in about.questions}
     titles = {"taxon": "Taxon", **({"test": "Test"} if several else {}), **columns, "flag": "Flag"}
     rows: list[str] = []
@@ -35,7 +38,9 @@ def results_table(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
         cells += [f"<td>{escape(subjects[key[0]])}</td>"] if several else []
         for name in columns:
             # The script reads "Infinity" as a number, and "inf" as none.
-            exact = "" if math.isnan(row[name]) else f"{row[name]:.8g}".replace("inf", "Infinity")
+            value = ALL_RANKS.index(row[name]) if row[name] in ALL_RANKS else row[name]
+            plain = isinstance(value, str) or math.isnan(value)
+            exact = "" if plain else f"{value:.8g}".replace("inf", "Infinity")
             shown, kind = escape(written[name][k]), _NARROW.get(name, "")
             cells.append(f'<td data-value="{exact}"{kind}>{shown}</td>')
         hint = f' title="one_sample: {escape(row["driven_by"])}"' * (found and row["one_sample"])

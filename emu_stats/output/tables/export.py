@@ -1,18 +1,27 @@
 """A table that stands alone, for a file: each row says what was compared, and what it means."""
 
+import csv
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
 from ...inference.methods.running import at_least_pvalue
+from ...runtime.atomic import atomic_write
 from ..wording import footnotes
 from ..wording.table_facts import TableFacts
+from ..wording.text import spreadsheet_text
 
 _FOLDS = {"fold_change": "estimate", "fold_lower": "lower", "fold_upper": "upper"}
 
 
 def export_table(table: pd.DataFrame, about: TableFacts) -> pd.DataFrame:
     """Return the index and the columns of a table of tests, and then those that explain them."""
-    added = pd.concat([_explained(*part) for part in footnotes.parts(table, about)])
+    parts, several = footnotes.parts(table, about), table.index.nlevels > 1
+    added = pd.concat({own.questions[0].label: _explained(part, own) for part, own in parts})
+    # A user may have sorted the table, across its comparisons too.
+    added = (added if several else added.droplevel(0)).reindex(table.index)
     rows = table.reset_index()
     rows["taxon"] = rows["taxon"].map(str)
     added = added.drop(columns=[name for name in added if name in rows])
@@ -42,3 +51,15 @@ def _explained(table: pd.DataFrame, about: TableFacts) -> pd.DataFrame:
     if (shown := about.discoveries[0].shown) and groups.shape[1]:
         groups["samples_described"] = shown
     return pd.concat([added, groups], axis=1)
+
+
+def write_delimited(table: pd.DataFrame, path: Path, separator: str, marked: bool) -> None:
+    """Write an exported table as UTF-8. Excel reads accents rightly only if that is ``marked``."""
+    safe = table.map(lambda cell: spreadsheet_text(cell) if isinstance(cell, str) else cell)
+    # Quoting keeps a name whole in a spreadsheet that splits at other delimiters too.
+    words = [*safe, *safe.select_dtypes(exclude=["number", "bool"]).to_numpy().ravel()]
+    risky = any(re.search(r"[,;\r]\s*[=+\-@]|\r", str(cell)) for cell in set(words))
+    quoting = csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
+    text = safe.to_csv(sep=separator, index=False, lineterminator="\n", quoting=quoting)
+    with atomic_write(path) as stream:
+        stream.write(text.encode("utf-8-sig" if marked and not text.isascii() else "utf-8"))

@@ -50,10 +50,17 @@ class Report(Summary):
     """Facts, tables and notes. LaTeX and HTML are for manuscripts, and leave out the advice."""
 
     def __init__(
-        self, title: str, facts: dict[str, str], sections: list[Section], notes: list[Note]
+        self,
+        title: str,
+        facts: dict[str, str],
+        sections: list[Section],
+        notes: list[Note],
+        caution: Note | None = None,
     ) -> None:
         super().__init__()
         self._title, self._facts, self._sections, self._notes = title, facts, sections, notes
+        # It stands above the tables on a screen, and among the notes elsewhere.
+        self._caution = [caution] if caution else []
         self.tables = [EscapingTable([list(fact) for fact in facts.items()], title=title)]
         for section in sections:
             header, *rows = section.grid("short")
@@ -91,6 +98,8 @@ class Report(Summary):
         label_width = max(map(len, self._facts)) + 2
         for label, fact in self._facts.items():
             lines += wrap(fact, f"{one_line(label)}:".ljust(label_width))
+        for note in self._caution:
+            lines += ["=" * width, *wrap(note.finding), *wrap(say(note.advice))]
         for section, (header, *rows) in zip(self._sections, tables, strict=True):
             lines += ["=" * width, *wrap(section.labelled_heading), header, "-" * width, *rows]
             lines += wrap(say(section.footer.text))
@@ -111,6 +120,7 @@ class Report(Summary):
         for name, fact in self._manuscript_facts.items():
             lines.append(f"<tr><th{left}>{escape(name)}</th><td{left}>{escape(fact)}</td></tr>")
         lines.append("</table>")
+        lines += [f"<p>{escape(say(note))}</p>" for note in self._caution]
         for section, heading, key in self._captioned(caption, label):
             header, *rows = section.grid("medium")
             lines += [
@@ -130,7 +140,7 @@ class Report(Summary):
 
     def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
         """Return numbered tables that fit the text width and need only the booktabs package."""
-        notes = [note.finding for note in self._all_notes]
+        notes = [note.finding for note in self._caution + self._all_notes]
         captioned = self._captioned(caption, label)
         return latex_report(self._title, self._manuscript_facts, captioned, notes)
 
@@ -149,7 +159,7 @@ class Report(Summary):
             for row, (label, *cells) in zip(section.rows, rows, strict=True):
                 writer.writerow([safe(label), *cells, *[safe(row.name.full)] * renamed])
             writer.writerows([[str(section.footer)]] if section.footer.finding else [])
-        writer.writerows([[], *([safe(str(note))] for note in self._all_notes)])
+        writer.writerows([[], *([safe(str(note))] for note in self._caution + self._all_notes)])
         return stream.getvalue()
 
     @property

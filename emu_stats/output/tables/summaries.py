@@ -13,7 +13,7 @@ from ...inference.diagnostics.discovery_data import with_drivers
 from ...inference.methods.coefficients import summary_frame
 from ...inference.methods.corrections import qvalues
 from ...inference.methods.running import Method, Tested, strongest_first
-from ...inference.methods.wald import WALD_NOTE, WaldTest, wald_cautions
+from ...inference.methods.wald import WaldTest, wald_cautions
 from ...inference.questions.centred_fit import CentredFit
 from ..wording import footnotes, text
 from ..wording.table_facts import TableFacts, describe_fit
@@ -23,12 +23,21 @@ from .section import Row, Section, names_of
 # By default, tables of up to this many rows in all are shown whole.
 _WHOLE_ROWS, _AUTO_ROWS = 100, 60
 USUAL_FDR = 0.1
+# Without a discovery, a brief summary shows this many rows.
+_LEADS = 5
 
 _Column = tuple[str, str, Callable[[Any], str]]
 
 
 def summarise_fit(
-    centred: CentredFit, terms: Any, alpha: float, top: Any, exp: bool, fdr: float | None
+    centred: CentredFit,
+    terms: Any,
+    *,
+    alpha: float,
+    top: Any,
+    exp: bool,
+    fdr: float | None,
+    title: str | None,
 ) -> Report:
     """Summarise the rows of `EmuResults.summary_frame`."""
     frame = summary_frame(centred, terms, alpha)
@@ -37,7 +46,7 @@ def summarise_fit(
     method = replace(WaldTest.method, alpha=alpha)
     about = describe_fit(centred.fit, estimands, method, doubts, None)
     columns = [*estimate_columns(exp, method), ("z", "z", _statistic), _PVALUE]
-    notes = [*about.notes, WALD_NOTE, *footnotes.condition_notes(about.questions)]
+    notes = [*about.notes, *footnotes.condition_notes(about.questions)]
     if fdr is not None and estimands:
         frame["qvalue"] = frame["pvalue"].groupby(level=0).transform(qvalues, "fdr_bh")
         parts = [with_drivers(e, Tested(frame.xs(e.hypothesis.label))) for e in estimands]
@@ -55,13 +64,62 @@ def summarise_fit(
         ]
     sections = _sections(frame, about, [columns] * len(estimands), top, fdr)
     notes += _closing_notes(frame, about, meaning)
-    return Report(
-        f"Fold changes in true abundance{about.by_rank}", about.test_facts, sections, notes
+    design = centred.study.design
+    asked = next(
+        (
+            t.name
+            for t in design.terms
+            if estimands and estimands[0].hypothesis.columns[t.columns].any()
+        ),
+        "...",
     )
+    caution = Note(
+        "These Wald p-values are too small for rare taxa and in small studies.",
+        Advice(f"Report results.shift_test({asked!r}, pool=True) instead.", "Use emu-stats run."),
+    )
+    title = title or f"Fold changes in true abundance{about.by_rank}"
+    return Report(title, about.test_facts, sections, notes, caution)
+
+
+def summarise_discoveries(table: pd.DataFrame, about: TableFacts) -> Report:
+    """Show the discoveries as fold changes, with only what a reader needs first."""
+    method, found = about.method, table[table["qvalue"] <= USUAL_FDR]
+    columns = [
+        estimate_columns(True, method) * (q.df == 1) + [_PVALUE, _QVALUE] for q in about.questions
+    ]
+    # With nothing found, the strongest rows show how near anything came.
+    shown = found if len(found) else strongest_first(table).iloc[:_LEADS]
+    sections = _sections(shown, about, columns, None, None)
+    sections = [each._replace(label="") for each in sections if each.rows]
+    tested = count_of(int(table["pvalue"].notna().sum()), "test")
+    facts: dict[str, str] = {
+        name: about.facts[name] for name in ("Formula", "Samples", "Levels") if name in about.facts
+    }
+    facts |= {"Clusters": about.facts["Clusters"]} if about.provenance.clusters else {}
+    facts["Found"] = f"{len(found):,} of {tested} with q <= {USUAL_FDR:g}{about.across}"
+    facts["Found"] += "; the strongest are only leads" * found.empty
+    basis = method.basis or "relative to the " + _centre_in_brief(about)
+    closing = Note(
+        f"Fold changes are {basis}.",
+        Advice("summary() has the full account, and table every taxon.", "--output writes all."),
+    )
+    doubts = footnotes.doubts(table, about) + footnotes.condition_notes(about.questions)
+    return Report(method.title + about.by_rank, facts, sections, [*doubts, closing])
+
+
+def _centre_in_brief(about: TableFacts) -> str:
+    centre = about.questions[0].basis.removeprefix("relative to the ")
+    usual = centre.startswith("smoothed median (gamma = 0.1) over the taxa seen in")
+    return "typical common taxon" if usual else centre
 
 
 def summarise_tests(
-    table: pd.DataFrame, about: TableFacts, top: Any, exp: bool, fdr: float | None
+    table: pd.DataFrame,
+    about: TableFacts,
+    top: Any,
+    exp: bool,
+    fdr: float | None,
+    title: str | None,
 ) -> Report:
     """Summarise the table of a `TaxonTests`."""
     questions, cut = about.questions, USUAL_FDR if fdr is None else fdr
@@ -79,7 +137,7 @@ def summarise_tests(
     meaning += [footnotes.interval_note(method)] * (degrees[0] == 1)
     meaning += footnotes.bound_notes(table, about)
     notes = footnotes.cautions(table, about, cut) + _closing_notes(table, about, meaning)
-    return Report(method.title + about.by_rank, facts, sections, notes)
+    return Report(title or method.title + about.by_rank, facts, sections, notes)
 
 
 def _statistic(value: float) -> str:
@@ -89,6 +147,7 @@ def _statistic(value: float) -> str:
 _PVALUE: _Column = ("written_pvalue", "p-value", str)
 _QVALUE: _Column = ("qvalue", "q-value", text.pvalue)
 _PREVALENCE: _Column = ("prevalence", "prev.", "{:.2f}".format)
+_EXTRAS: list[_Column] = [("rank", "rank", str), ("samples", "samples", "{:,}".format)]
 
 
 def estimate_columns(exp: bool, method: Method) -> list[_Column]:
@@ -148,7 +207,7 @@ def _sections(
     for (part, own), wanted in zip(pieces, columns, strict=True):
         kept = strongest_first(part if fdr is None else part[part["qvalue"] <= fdr]).iloc[:limit]
         kept = kept.assign(written_pvalue=footnotes.written_pvalues(kept, about))
-        shown = [*wanted, _PREVALENCE]
+        shown = [*wanted, _PREVALENCE, *(column for column in _EXTRAS if column[0] in kept)]
         rows = [
             Row(
                 names[taxon],

@@ -41,7 +41,11 @@ BETTER_INTERVALS = Advice(
 def parts(table: pd.DataFrame, about: TableFacts) -> list[tuple[pd.DataFrame, TableFacts]]:
     """Split a table into its questions."""
     several = table.index.nlevels > 1
-    return [(table.xs(q.label) if several else table, about.only(q)) for q in about.questions]
+    labels = table.index.get_level_values(0)
+    return [
+        (table[labels == q.label].droplevel(0) if several else table, about.only(q))
+        for q in about.questions
+    ]
 
 
 def written_pvalues(table: pd.DataFrame, about: TableFacts) -> list[str]:
@@ -56,12 +60,15 @@ def marks(row: Mapping[Any, Any], fdr: float) -> str:
     return ", ".join(filter(None, [row["flag"], "one_sample" * bool(driven)]))
 
 
+def doubts(table: pd.DataFrame, about: TableFacts) -> list[Note]:
+    """List what is doubtful about the data, the design and the test."""
+    limits = about.method.limits(table, about.correction) if about.method.limits else []
+    return [*about.notes, *filter(None, [about.method.warning]), *limits]
+
+
 def cautions(table: pd.DataFrame, about: TableFacts, fdr: float) -> list[Note]:
     """List what a reader must know before trusting these tests."""
-    notes = [*about.notes, *filter(None, [about.method.warning])]
-    if about.method.limits is not None:
-        notes += about.method.limits(table, about.correction)
-    tested = len(table) // len(about.questions)
+    notes, tested = doubts(table, about), table.index.get_level_values(-1).nunique()
     if tested < len(about.names):
         notes.append(
             Note(

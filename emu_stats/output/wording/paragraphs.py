@@ -40,15 +40,17 @@ def methods(table: pd.DataFrame, about: TableFacts) -> str:
     made, cited = about.provenance, about.method.references
     bases = listing(list(dict.fromkeys(question.basis for question in about.questions)))
     estimator = "Firth-penalized" if made.penalized else "unpenalized"
+    terms = listing(made.terms + ["each screened variable in turn"] * ("samples" in table))
     sentences = [
         f"Differential abundance was analysed with emu_stats {__version__}, using the model of "
         "Clausen, Teichman and Willis (2026), which allows for unknown sample and taxon effects.",
         *_data(made, len(about.names)),
         f"The log of each taxon's {about.method.quantity} was modelled as a function of "
-        f"{listing(made.terms)}{f', by {estimator} estimation' * (not about.method.typical)}.",
+        f"{terms}{f', by {estimator} estimation' * (not about.method.typical)}.",
         f"Fold changes are {bases}.",
         "The fit did not converge." * (not about.converged),
         _hypothesis(about),
+        f"The levels were {about.facts.get('Levels')}." * ("Levels" in about.facts),
         about.method.account,
         _errors(about),
         _correction(table, about),
@@ -73,6 +75,9 @@ def _hypothesis(about: TableFacts) -> str:
     first = about.questions[0]
     if len(about.questions) > 1 and about.by_term:
         return "Each term of the model was tested."
+    if len(about.questions) > 1 and about.family:
+        made = about.family[0].lower() + about.family[1:]
+        return f"There were {len(about.questions):,} comparisons: {made}{first.words.suffix}."
     if len(about.questions) > 1:
         return (
             f"All {len(about.questions)} pairs of levels of "
@@ -113,7 +118,7 @@ def _errors(about: TableFacts) -> str:
 
 
 def _correction(table: pd.DataFrame, about: TableFacts) -> str:
-    tested, chosen = int(table["pvalue"].notna().sum()), len(table) // len(about.questions)
+    tested, chosen = int(table["pvalue"].notna().sum()), table.index.get_level_values(-1).nunique()
     sentences = [f"Only {chosen:,} of the taxa were tested."] * (chosen < len(about.names))
     if tested < len(table):
         sentences.append(f"{count_of(len(table) - tested, 'test')} gave no p-value.")

@@ -33,7 +33,8 @@ class Question(NamedTuple):
         return len(self.value)
 
 
-class Provenance(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Provenance:
     """The model and its data, for a methods section. ``dropped`` has (noun, reason, labels)."""
 
     terms: list[str]
@@ -48,7 +49,7 @@ class Provenance(NamedTuple):
     rank: str | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class TableFacts:
     """The facts that go with a table of results. ``names`` has each taxon's name, by its label."""
 
@@ -66,6 +67,10 @@ class TableFacts:
     discoveries: list[DiscoveryData] = field(default_factory=list)
     # Whether the questions are the model's terms, each corrected alone, and not pairs of levels.
     by_term: bool = False
+    # What several questions are, if they are not all the pairs of a factor's levels.
+    family: str = ""
+    # Whether printing shows only the discoveries.
+    brief: bool = False
 
     @property
     def taxa(self) -> list[Hashable]:
@@ -83,6 +88,8 @@ class TableFacts:
         first, several = self.questions[0], len(self.questions) > 1
         if several and self.by_term:
             return "for each term, all its coefficients are 0"
+        if several and self.family:
+            return "in each comparison, no change"
         label = "each pairwise difference" if several else first.label
         if first.df > 1 and not any(first.value):
             return f"all {first.df} coefficients of {label} are 0{first.words.suffix}"
@@ -99,14 +106,23 @@ class TableFacts:
         """What was tested, for a reader."""
         first = self.questions[0].words
         subject = f"Pairwise comparisons of {first.variable or 'the levels'}{first.suffix}"
-        subject = "Each term of the model" if self.by_term else subject
+        subject = "Each term of the model" if self.by_term else self.family or subject
         return (first.title if len(self.questions) == 1 else subject) + self.by_rank
+
+    @property
+    def across(self) -> str:
+        """What one correction covers beside the taxa, to end a phrase with."""
+        covered = ["comparisons"] * (len(self.questions) > 1) + ["ranks"] * (
+            " and " in self.by_rank
+        )
+        return f", over all {' and '.join(covered)} together" * bool(covered)
 
     @property
     def test_facts(self) -> dict[str, str]:
         """The facts, with the test and its correction."""
         test = {"Test": self.method.name, **self.method.facts}
         within = ", within each term" * (self.by_term and self.correction is not None)
+        within += self.across * (self.correction is not None and not self.by_term)
         return {**self.facts, **test, "Correction": correction_name(self.correction) + within}
 
     def only(self, question: Question) -> "TableFacts":
@@ -177,10 +193,20 @@ def describe_fit(
     }
     sets = [repr(c) for each in estimands for c in each.constraints if hasattr(c, "taxa")]
     names = {label: study.name_of(j) for j, label in enumerate(study.taxa.tolist())}
+    # The shift test uses neither the paper's estimator nor its covariance.
+    unused = ("Estimator", "Covariance") if method.typical and converged else ()
     return TableFacts(
-        method, questions, correction, facts, _fit_notes(fit, cautions), names, _provenance(fit),
-        converged, (fit.fingerprint, str(fit.robust), *sets), study.lineages,
-    )  # fmt: skip
+        method=method,
+        questions=questions,
+        correction=correction,
+        facts={name: fact for name, fact in facts.items() if name not in unused},
+        notes=_fit_notes(fit, cautions),
+        names=names,
+        provenance=_provenance(fit),
+        converged=converged,
+        identity=(fit.fingerprint, str(fit.robust), *sets),
+        lineages=study.lineages,
+    )
 
 
 def _provenance(fit: Fit) -> Provenance:
@@ -194,11 +220,17 @@ def _provenance(fit: Fit) -> Provenance:
         for reason, labels in by_reason(losses).items()
     ]
     return Provenance(
-        [term_in_words(design, term.factors) or term.name for term in terms],
-        len(study.samples), None if study.clusters is None else study.units, study.cluster_name,
-        study.filters, dropped, fit.penalize, fit.robust, [as_note(note) for note in study.notes],
-        study.rank,
-    )  # fmt: skip
+        terms=[term_in_words(design, term.factors) or term.name for term in terms],
+        samples=len(study.samples),
+        clusters=None if study.clusters is None else study.units,
+        cluster_name=study.cluster_name,
+        filters=study.filters,
+        dropped=dropped,
+        penalized=fit.penalize,
+        robust=fit.robust,
+        data_notes=[as_note(note) for note in study.notes],
+        rank=study.rank,
+    )
 
 
 def _fit_notes(fit: Fit, cautions: list[Note]) -> list[Note]:

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from emu_stats import EmuModel, TaxonTests
+from emu_stats import DataWarning, EmuModel, TaxonTests
 
 from ...studies import fit
 
@@ -115,6 +115,17 @@ def test_empty_cells_are_flagged_and_bound_only_what_they_can():
     assert list(np.isinf(table["upper"][:4])) == [True, True, False, True]
     assert "any size" in tests.describe(0)
     assert "undetermined" in str(tests.summary())
+    assert "holds back" not in str(tests.summary())
+
+
+@pytest.mark.filterwarnings("error::emu_stats.DataWarning")
+def test_cells_of_three_are_sent_to_the_pool():
+    samples = cells(3, x=(0, 1), z=(0, 1))
+    counts = counts_for(samples, "0 * x")
+    with pytest.warns(DataWarning, match="12 samples for 4 coefficients.*pool=True"):
+        fit(counts, samples, "~ x * z").shift_test("x:z", [0], **QUICK)
+    fit(counts, samples, "~ x * z").shift_test("x:z", [0], pool=True, **QUICK)
+    fit(counts, samples, "~ x + z").shift_test("x", [0], **QUICK)
 
 
 def test_the_order_of_terms_and_slices_change_nothing():

@@ -192,6 +192,7 @@ def repeated_measures(seed, subjects=24, J=40):
         ("~ mixed + day", "mixed", "whole clusters exchanged, and signs flipped"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*varies both within clusters")
 def test_repeated_measures_keep_their_level(formula, hypothesis, words):
     runs = [fit(*repeated_measures(seed), formula, groups="subject") for seed in range(8)]
     tests = [each.permutation_test(hypothesis, permutations=3000, correction=None) for each in runs]

@@ -98,7 +98,7 @@ def test_no_condition_is_claimed_where_there_is_none(study):
         ("~ group * day", 7, "must map"),
         ("~ group * site", {"site": "nose"}, "'gut', 'mouth', 'skin'"),
         ("~ group * C(day)", {"day": 5}, "not a level"),
-        ("~ group * I(day - day.mean())", {"day": 5}, "cannot be evaluated"),
+        ("~ group * I(day.rank())", {"day": 5}, "cannot be evaluated"),
     ],
 )
 def test_refusals(study, formula, at, message):

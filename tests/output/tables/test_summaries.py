@@ -49,7 +49,7 @@ def test_the_summary_says_what_the_numbers_mean(counts, samples):
         "24 used, 0 dropped",
         "Clusters: 12 (cage)",
         "relative to the smoothed median (gamma = 0.1) over all taxa",
-        "Wald's, which are too small in small samples",
+        "These Wald p-values are too small",
     ):
         assert phrase in words(summary)
 

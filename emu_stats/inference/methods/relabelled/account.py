@@ -77,7 +77,8 @@ def _held_back(table: pd.DataFrame, correction: str | None) -> list[Note]:
     """Say if taxa miss a q-value of 0.05 with about the least p-value that could be shown."""
     sides = np.where(table["df"] == 1, 2, 1)
     beyond = table["pvalue"] * (table["permutations"] + 1) / sides - 1
-    if not (held := int(((beyond < NEAR_THE_FLOOR) & (table["qvalue"] > 0.05)).sum())):
+    near = (beyond < NEAR_THE_FLOOR) & (table["permutations"] > 0)
+    if not (held := int((near & (table["qvalue"] > 0.05)).sum())):
         return []
     most = int(table["permutations"].max())
     return [

@@ -1,0 +1,110 @@
+"""An analysis's tables, from paths or from memory, at each of the ranks asked for."""
+
+import os
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from ..exceptions import Advice, InputError, quietly
+from ..inputs.counts.aggregation import aggregate_taxa
+from ..inputs.counts.records import Annotation, record_of
+from ..inputs.frames import is_anndata
+from ..inputs.taxonomy.lineages import ALL_RANKS, rank_named
+from ..inputs.taxonomy.rank_tables import rank_table
+from ..inputs.taxonomy.schemes import INFER
+from ..readers.files import read_counts, read_samples, taxonomy_in
+from ..readers.ranks import SeveralRanksError
+
+ALL = "all"
+
+
+@dataclass(frozen=True)
+class File:
+    """A path, with the options of its reader."""
+
+    path: Any
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __fspath__(self) -> str:
+        """Serve as the path."""
+        return os.fspath(self.path)
+
+
+def _is_path(table: Any) -> bool:
+    return isinstance(table, str | os.PathLike)
+
+
+def _options(path: Any) -> dict[str, Any]:
+    return dict(path.options) if isinstance(path, File) else {}
+
+
+def covariates(data: Any, counts: Any = None) -> Any:
+    """Read covariates if they are a path. Without any, take those that came with the counts."""
+    if data is None and is_anndata(counts):
+        return counts.obs
+    if data is None and _is_path(counts):
+        with quietly():
+            try:
+                own = {k: v for k, v in _options(counts).items() if k in ("name", "encoding")}
+                return read_samples(counts, **own)
+            except InputError as error:
+                raise InputError("No covariates were given, and the counts have none.") from error
+    return read_samples(data, **_options(data)) if _is_path(data) else data
+
+
+def by_rank(counts: Any, taxonomy: Any, rank: Any) -> tuple[dict[str | None, Any], Any]:
+    """Return a table for each rank, from the top, and a taxonomy that only names their taxa."""
+    wanted = _wanted(rank)
+    if _is_path(taxonomy):
+        own = _options(taxonomy)
+        # Names alone do not depend on the ranks, so only a sum has to be sure of them.
+        taxonomy = taxonomy_in(taxonomy, own.pop("ranks", None) or (wanted and INFER), **own)
+    if _is_path(counts):
+        try:
+            counts = read_counts(counts, **_options(counts))
+        except SeveralRanksError as error:
+            if wanted is None:
+                raise
+            listed = list(error.ranks) if wanted == [ALL] else wanted
+            return {k: read_counts(counts, rank=k, **_options(counts)) for k in listed}, taxonomy
+    if wanted is None:
+        return {None: counts}, taxonomy
+    if taxonomy is None:
+        taxonomy = record_of(counts, check_room=False).taxonomy(INFER, spelt=True)
+    taxonomy = None if taxonomy is None else rank_table(taxonomy, INFER)
+    if wanted == [ALL] and taxonomy is not None:
+        wanted = [name for name in taxonomy if taxonomy[name].notna().any()]
+    tables: dict[str, pd.DataFrame] = {}
+    for name in wanted:
+        # What is doubtful about the tables is the same at every rank.
+        with quietly(bool(tables)):
+            tables[name] = aggregate_taxa(counts, name, taxonomy)
+    return _told_apart(tables), None
+
+
+def _wanted(rank: Any) -> list[str] | None:
+    if rank is None:
+        return None
+    listed = [rank] if isinstance(rank, str) else list(rank) if isinstance(rank, Sequence) else []
+    if not listed or not all(isinstance(k, str) for k in listed) or ALL in listed[1:]:
+        raise InputError(
+            Advice("rank must be a rank, a list of them", "--rank must be ranks, as family,genus,")
+            + f" or 'all', not {rank!r}."
+        )
+    names = dict.fromkeys(rank_named(name) or name for name in listed)
+    return sorted(names, key=lambda name: ALL_RANKS.index(name) if name in ALL_RANKS else 99)
+
+
+def _told_apart(tables: dict[str, pd.DataFrame]) -> dict[str | None, Any]:
+    """Add the rank to a name that stands at several, as Actinobacteria does."""
+    times = Counter[Hashable](name for table in tables.values() for name in table)
+    found: dict[str | None, Any] = {}
+    for rank, table in tables.items():
+        names = {name: f"{name} ({rank})" for name in table if times[name] > 1}
+        found[rank] = table.rename(columns=names)
+        lineages = table.attrs["taxonomy"].items()
+        found[rank].attrs = {"taxonomy": Annotation((names.get(k, k), v) for k, v in lineages)}
+    return found
