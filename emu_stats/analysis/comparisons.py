@@ -191,7 +191,7 @@ def quoted(name: str) -> str:
 def levels_found(study: Study, factor: Factor, compare: str) -> str:
     """List a factor's levels with their sizes, and say which is the baseline."""
     sizes, baseline = np.bincount(factor.codes or []), baseline_of(study.design, factor)
-    used = compare == "baseline" or np.count_nonzero(sizes) == 2
+    used = compare == "baseline" or int(np.count_nonzero(sizes)) == 2
     listed = [
         f"{level} ({size:,}{', the baseline' * (used and level == baseline)})"
         for level, size in zip(factor.levels or (), sizes, strict=False)

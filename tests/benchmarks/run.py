@@ -23,7 +23,7 @@ import patsy
 import psutil
 from threadpoolctl import threadpool_limits
 
-from emu_stats import EmuModel, read_counts, read_samples, simulate_study
+from emu_stats import EmuModel, differential_abundance, read_counts, read_samples, simulate_study
 
 WIRBEL_FORMULA = (
     "~ C(Group, Treatment('CTR')) + bs(Age, degree=1, knots=[64])"
@@ -100,6 +100,19 @@ def relabelled(method, *data, with_fit=True, intervals=True):
     return work
 
 
+def one_call(counts, samples, formula, variables=0):
+    values = np.random.default_rng(0).normal(size=(len(samples), variables))
+    screen = pd.DataFrame(values, samples.index).add_prefix("v") if variables else None
+
+    def work():
+        tests = differential_abundance(
+            formula, samples, counts=counts, screen=screen, intervals=not variables
+        )
+        return f"{(tests.qvalues <= 0.1).sum():,} discoveries"
+
+    return work
+
+
 def numeric_design(samples, formula):
     design = patsy.dmatrix(formula, samples, return_type="dataframe").iloc[:, 1:]
     return design.set_axis([f"x{k}" for k in range(design.shape[1])], axis=1)
@@ -142,6 +155,8 @@ WORKLOADS = {
     "Wirbel: fit and every Wald interval": (wirbel, wald),
     "Wirbel: fit and shift tests": (wirbel, shift),
     "Wirbel: shift tests alone, no intervals": (wirbel, partial(shift, **alone)),
+    "Wirbel: differential_abundance": (wirbel, one_call),
+    "Wirbel: a screen of 50 random variables": (wirbel, partial(one_call, variables=50)),
     "Wirbel: fit and permutation tests": (wirbel, permutation),
     "Wirbel: permutation tests alone, no intervals": (wirbel, partial(permutation, **alone)),
     "Wirbel: fit and all score tests": (wirbel, score),
@@ -166,6 +181,7 @@ WORKLOADS = {
         partial(permutation, **alone),
     ),
     "100 x 100,000, p = 3: fit and shift tests": (with_signal(100, 100_000, 3), shift),
+    "100 x 100,000, p = 3: differential_abundance": (with_signal(100, 100_000, 3), one_call),
     "100 x 100,000, p = 3: fit and permutation tests": (with_signal(100, 100_000, 3), permutation),
     "50 pairs x 1,000: fit and shift tests": (partial(paired, 50, 1000), shift),
     "50 pairs x 1,000: fit and permutation tests": (partial(paired, 50, 1000), permutation),
