@@ -1,7 +1,6 @@
 """Error rates of several comparisons under one correction, on real tables with random labels."""
 
 import os
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +48,6 @@ def screen(rng, number, signal):
     return judged(table, changed & (table.index.get_level_values(0) == "v5"))
 
 
-@cache
 def taxonomy():
     table = pd.read_csv(Path(os.environ["EMU_STATS_DATA"]) / "wirbel/taxonomy.csv", index_col=0)
     return table[["phylum", "class", "order", "family", "genus"]].dropna()
