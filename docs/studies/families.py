@@ -14,7 +14,7 @@ from emu_stats import differential_abundance
 
 QUICK = {"intervals": False, "n_jobs": 1}
 FOUR_GROUPS = Design(grid(4, x=range(4)), "~ C(x)", tested="x == 1", taxa=150)
-SCREENED = Design(listed(x=np.arange(30) / 29), "~ 1", tables=("kostic", "wirbel"), taxa=150)
+SCREENED = Design(listed(x=np.arange(40) % 2), "~ 1", tables=("kostic", "wirbel"), taxa=150)
 CORRELATION = 0.8
 
 
@@ -65,16 +65,18 @@ def ranks(rng, number, signal):
     tests = differential_abundance(
         "~ x", samples, counts=counts, taxonomy=lineages, rank="all", **QUICK
     )
-    changed = set(lineages[signs != 0].to_numpy().ravel())
-    names = tests.table.index.get_level_values(-1).str.split(";").str[-1].str.strip()
-    return judged(tests.table, names.str.replace(r"^\w__", "", regex=True).isin(changed))
+    changed = lineages[signs != 0]
+    # A name that recurs in the taxonomy has its rank or its parent in brackets.
+    names = tests.table.index.str.replace(r" \(.*", "", regex=True)
+    pairs = zip(tests.table["rank"], names, strict=True)
+    return judged(tests.table, np.array([name in set(changed[rank]) for rank, name in pairs]))
 
 
 FAMILIES = {
     "four groups of 4, against the baseline": (levels, {"compare": "baseline"}),
     "four groups of 4, every pair": (levels, {"compare": "pairwise"}),
     "four groups of 4, against the rest": (levels, {"compare": "rest"}),
-    "a screen of six variables, 30 samples": (screen, {}),
+    "a screen of six variables, 40 samples": (screen, {}),
     "five ranks, 20 v 20": (ranks, {}),
 }
 

@@ -162,8 +162,12 @@ def test_every_joblib_backend_gives_the_serial_results(clean, backend, method):
         assert_frame_equal(getattr(clean, method)("group").table, serial, check_exact=True)
 
 
-@pytest.mark.parametrize("method", ["permutation_test", "shift_test"])
-def test_permutations_on_dask_give_the_serial_results(cluster, clean, method):
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("permutation_test", {}), ("shift_test", {}), ("shift_test", {"pool": True})],
+)
+def test_permutations_on_dask_give_the_serial_results(cluster, clean, method, options):
+    test = partial(getattr(clean, method), "group", **options)
     with joblib.parallel_config(backend="sequential"):
-        serial = getattr(clean, method)("group").table
-    assert_frame_equal(getattr(clean, method)("group").table, serial, check_exact=True)
+        serial = test().table
+    assert_frame_equal(test().table, serial, check_exact=True)
