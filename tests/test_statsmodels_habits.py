@@ -118,7 +118,7 @@ def public_functions():
             yield from (method for key, method in found if not key.startswith("_"))
 
 
-@pytest.mark.parametrize("function", public_functions(), ids=lambda each: each.__qualname__)
+@pytest.mark.parametrize("function", [*public_functions()], ids=lambda each: each.__qualname__)
 def test_each_public_function_explains_its_own_typed_arguments(function):
     text = inspect.getdoc(function)
     assert not re.search(r"(?m)^ *(As in `|\{\w[\w, ]*\}$)", text)

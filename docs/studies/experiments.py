@@ -11,7 +11,7 @@ from null_studies import Plan, Study
 from replicates import run, save
 from scipy.stats import false_discovery_control
 
-STUDIES, FOR_SLOW_PEERS = 80, 40
+STUDIES, FOR_SLOW_PEERS = 80, 20
 # Intervals are slow beside allowed effects, so there this many taxa of each kind get them.
 INVERTED = 8
 # The promised rate plus two Monte Carlo errors of a share of 80 studies.
@@ -28,7 +28,7 @@ def by_peer(experiment, name):
     counts, samples, design, truth = experiment
     plan = Plan((), formula=design.formula.replace("z", "batch"))
     study = Study(counts, samples.rename(columns={"z": "batch"}), plan, truth)
-    table = peer(PEERS[name])(study)[["pvalue"]].set_axis(["qvalue"], axis=1).dropna()
+    table = peer(PEERS[name])(study, None)[["pvalue"]].set_axis(["qvalue"], axis=1).dropna()
     if len(table):
         table["qvalue"] = false_discovery_control(table["qvalue"])
     return table.reindex(counts.columns)
