@@ -11,7 +11,7 @@ from null_studies import Plan, Study
 from replicates import run, save
 from scipy.stats import false_discovery_control
 
-STUDIES, FOR_SLOW_PEERS = 80, 20
+STUDIES, FOR_SLOW_PEERS = 80, 40
 # Intervals are slow beside allowed effects, so there this many taxa of each kind get them.
 INVERTED = 8
 # The promised rate plus two Monte Carlo errors of a share of 80 studies.
