@@ -34,6 +34,7 @@ SMALL_LEVELS, FEWEST_LEVELS = 4, 4
 FEWEST_IN_A_CELL = 5
 
 _QUANTITY = re.compile(r"(?<![a-z])(day|week|month|year|hour|time|dose|age|count)s?(?![a-z])", re.I)
+POOLED_TEST = Advice("shift_test(..., pool=True)", "--method shift --pool")
 _SAFER = method_named("shift") + " or " + method_named("permutation")
 Check = Callable[[Estimand], Note | None]
 
@@ -176,9 +177,7 @@ def small_cells(estimand: Estimand) -> Note | None:
     return Note(
         f"With {samples} samples for {columns} coefficients, the other effects on each taxon are "
         "poorly known, and this test makes more false discoveries than its q-values say.",
-        "Pool the labellings, with "
-        + Advice("shift_test(..., pool=True)", "--method shift --pool")
-        + ", which holds its error rate better.",
+        "Pool the labellings, with " + POOLED_TEST + ", which holds its error rate better.",
     )
 
 

@@ -173,5 +173,10 @@ def at_least_pvalue(table: pd.DataFrame) -> pd.Series:
     """Say which rows have no labelling beyond their statistic."""
     if "permutations" not in table:
         return pd.Series(False, table.index)
+    return labellings_beyond(table) < 5e-7
+
+
+def labellings_beyond(table: pd.DataFrame) -> pd.Series:
+    """Count the labellings beyond each row's statistic, or give NaN where none was drawn."""
     drawn, sides = table["permutations"], np.where(table["df"] == 1, 2, 1)
-    return (drawn > 0) & (table["pvalue"] * (drawn + 1) < sides + 1e-6)
+    return (table["pvalue"] * (drawn + 1) / sides - 1).where(drawn > 0)

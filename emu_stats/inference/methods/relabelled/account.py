@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ....exceptions import Advice, Note, count_of, option
+from ....exceptions import Note, count_of, option
+from ..cautions import POOLED_TEST
 from ..corrections import qvalues
-from ..running import Method
+from ..running import Method, labellings_beyond
 from .exchange import Exchange
 
 # A taxon with fewer labellings beyond it than this might do much better with more of them.
@@ -17,7 +18,7 @@ NEAR_THE_FLOOR = 2
 # Beyond this many distinct labellings, their number limits no p-value.
 PLENTY = 10**6
 POOLING_HELPS = (
-    Advice("shift_test(..., pool=True)", "--method shift --pool")
+    POOLED_TEST
     + " shares the labellings among the taxa, and can find changes with three samples a group."
 )
 
@@ -75,9 +76,7 @@ def _out_of_reach(
 
 def _held_back(table: pd.DataFrame, correction: str | None) -> list[Note]:
     """Say if taxa miss a q-value of 0.05 with about the least p-value that could be shown."""
-    sides = np.where(table["df"] == 1, 2, 1)
-    beyond = table["pvalue"] * (table["permutations"] + 1) / sides - 1
-    near = (beyond < NEAR_THE_FLOOR) & (table["permutations"] > 0)
+    near = labellings_beyond(table) < NEAR_THE_FLOOR
     if not (held := int((near & (table["qvalue"] > 0.05)).sum())):
         return []
     most = int(table["permutations"].max())
