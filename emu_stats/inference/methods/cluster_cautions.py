@@ -8,6 +8,7 @@ from scipy import special
 from ...core.algebra.arrays import Indices
 from ...core.algebra.groups import Groups, residuals
 from ...exceptions import Note, option
+from ...inputs.formulas.random_effects import labels_recur
 from ..questions.estimand import Estimand
 
 # Things that are treated whole, and that laboratories number anew in each arm.
@@ -85,6 +86,6 @@ def _recurring_in(estimand: Estimand, codes: Indices | None) -> str | None:
         # Units that lie within one factor's levels have labels of their own.
         if len(sizes) == count > len(factor.levels or ()):
             return None
-        if factor.name in names and np.median(sizes) > 1 and len(sizes) >= 1.5 * count:
+        if factor.name in names and labels_recur(sizes, int(count)):
             found.append(factor.short_name)
     return found[0] if found else None

@@ -3,8 +3,10 @@
 import re
 from itertools import accumulate
 
+import numpy as np
 import pandas as pd
 
+from ...core.algebra.arrays import Indices
 from ...exceptions import Advice, InputError, option
 from .covariates import combined, tidy
 
@@ -76,9 +78,14 @@ def _repeating_in(path: list[str], arms: list[str], table: pd.DataFrame) -> str 
     """Name a variable in each of whose levels the units' labels recur, with several samples."""
     for arm in (name for name in arms if name not in path):
         sizes = table.groupby([*path, arm], observed=True).size()
-        if sizes.median() > 1 and len(sizes) >= 1.5 * _units(path, table).nunique():
+        if labels_recur(sizes.to_numpy(), _units(path, table).nunique()):
             return arm
     return None
+
+
+def labels_recur(sizes: Indices, units: int) -> bool:
+    """Say whether units' labels recur in the arms, from the size of each unit in each arm."""
+    return len(sizes) >= 1.5 * units > 0 and bool(np.median(sizes) > 1)
 
 
 def _question(path: list[str], arm: str) -> str:
