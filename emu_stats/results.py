@@ -25,7 +25,7 @@ from .core.algebra.arrays import Array
 from .diagnostics import Influence
 from .exceptions import InputError
 from .hypothesis_tests import HypothesisTests
-from .inference.diagnostics.abundance import abundances, panels
+from .inference.diagnostics.abundance import panels, with_means
 from .inference.methods import coefficients
 from .inference.methods.registry import make_test
 from .inference.questions.centred_fit import CentredFit
@@ -350,17 +350,15 @@ class EmuResults(HypothesisTests, Generic[Model]):
         >>> figure = results.plot_taxon(counts.columns[-1], "group")
         """
         position = self._study.find_taxa([taxon])
-        (data,), name = abundances(self._centred, position, by), self._study.name_of(position[0])
+        (data,), name = with_means(self._centred, position, by), self._study.name_of(position[0])
         remark = "" if self.converged else "FIT NOT CONVERGED"
         if within is None:
             return taxon_plot.draw(data, name, remark, ax)
-        if ax is not None:
-            raise InputError("within= draws several panels in a new figure, so leave out ax.")
         each = {
-            title: abundances(self._centred, position, by, among=rows)[0]
+            title: with_means(self._centred, position, by, among=rows)[0]
             for title, rows in panels(self._study, within).items()
         }
-        return taxon_plot.draw_panels(each, name, remark)
+        return taxon_plot.draw_panels(each, name, remark, ax)
 
     def save(self, path: PathLike) -> None:
         """Write the fit, with its counts and design, to one file that `load` opens.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -12,17 +13,20 @@ from statsmodels.iolib.summary import Summary
 
 from .arguments import (
     PathLike,
+    PerSample,
     Taxa,
     shared,
 )
 from .exceptions import InputError, examples, unknown_name
 from .inference.methods.corrections import corrected, qvalues
-from .output.plots import forest, scatter
+from .inference.methods.running import strongest_first
+from .output.plots import common, community, forest, heatmap, scatter, style, tree
+from .output.plots import taxon as taxon_plot
 from .output.report.page import write_report
 from .output.tables.export import export_table, write_delimited
 from .output.tables.render import Report
-from .output.tables.summaries import summarise_discoveries, summarise_tests
-from .output.wording import paragraphs
+from .output.tables.summaries import summarise_briefly, summarise_tests
+from .output.wording import paragraphs, text
 from .output.wording.sentences import describe_row
 from .output.wording.table_facts import TableFacts
 from .output.workbook import write_workbook
@@ -112,6 +116,33 @@ class TaxonTests:
         """The null hypothesis, in words."""
         return self._about.null
 
+    @property
+    def community(self) -> pd.DataFrame:
+        """Whether the community differs as a whole, with a row for each comparison.
+
+        The test is like PERMANOVA, but depth cannot mislead it. It uses the same permutations as
+        the taxa's tests, so it respects the same covariates, clusters and strata.
+
+        ``r_squared`` is the share of the variation that the comparison explains, once covariates
+        are allowed for, and ``r_squared_by_chance`` is what random labels would explain.
+        ``statistic`` is a pseudo-F ratio, ``pvalue`` comes from so many ``permutations``, and
+        ``qvalue`` corrects for the number of rows. With several ranks, the lowest is tested.
+
+        Examples
+        --------
+        >>> from emu_stats import differential_abundance, example_study
+        >>> counts, samples, _ = example_study()
+        >>> tests = differential_abundance("~ status + age", samples, counts=counts)
+        >>> list(tests.community.index)
+        ['patient - control']
+        """
+        self._require_relabelling("The test of the community")
+        parts = {each.label: each for each in self._about.discoveries}
+        labels = pd.Index([question.label for question in self._about.questions], name="comparison")
+        rows = pd.DataFrame([parts[label].community for label in labels], labels)
+        rows.insert(4, "qvalue", qvalues(rows["pvalue"].to_numpy(), self._about.correction))
+        return rows.drop(columns="least_pvalue")
+
     @classmethod
     def combine(cls, parts: Iterable[TaxonTests]) -> TaxonTests:
         """Join tests that were run on slices of the taxa, and correct them together.
@@ -198,7 +229,7 @@ class TaxonTests:
         str
         """
         table, about = self._one(comparison)
-        return describe_row(table.iloc[[_position(taxon, table, about)]], about)
+        return describe_row(table.iloc[[_position(taxon, table.index, about)]], about)
 
     def methods(self) -> str:
         """Write a paragraph for a paper's methods section, true to this analysis.
@@ -286,7 +317,7 @@ class TaxonTests:
         wanted = [*taxa] if isinstance(taxa, Iterable) and not isinstance(taxa, str) else [taxa]
         if not wanted:
             raise InputError("The list of taxa is empty. Name at least one.")
-        rows = dict.fromkeys(_position(taxon, table, about) for taxon in wanted)
+        rows = dict.fromkeys(_position(taxon, table.index, about) for taxon in wanted)
         return forest.draw_chosen(table.iloc[list(rows)], about, ax, fdr)
 
     @shared
@@ -342,7 +373,140 @@ class TaxonTests:
         """
         return scatter.qq(self.table, self._about, ax, fdr)
 
-    def _one(self, comparison: str | None) -> tuple[pd.DataFrame, TableFacts]:
+    @shared
+    def plot_community(self, ax: Axes | None = None, *, comparison: str | None = None) -> Figure:
+        """Plot the samples on the two main axes of what `community` compares.
+
+        Depth and the covariates are taken out first, so they make no clusters. So are the levels
+        of pairs, which then lie opposite each other. Lines join pairs, and a subject's visits.
+
+        Parameters
+        ----------
+        {ax}
+        comparison : str, optional
+            Whose test to quote, and whose variable to colour by. The default is the first's
+            variable, with no test.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        self._require_relabelling("An ordination")
+        questions = self._about.questions
+        about = self._one(questions[0].label if comparison is None else comparison)[1]
+        return community.draw(about, ax, comparison is not None or len(questions) == 1)
+
+    @shared
+    def plot_heatmap(
+        self,
+        ax: Axes | None = None,
+        *,
+        fdr: float = 0.1,
+        top: int | None = 40,
+        comparison: str | None = None,
+    ) -> Figure:
+        """Plot the discoveries in each sample, or with several comparisons, in each comparison.
+
+        Without a discovery, the leading taxa are shown as leads.
+
+        Parameters
+        ----------
+        {ax, fdr}
+        top : int or None
+            The most taxa, strongest evidence first.
+        comparison : str, optional
+            Show the samples of this one comparison.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        table, about = (self.table, self._about) if comparison is None else self._one(comparison)
+        return heatmap.draw(table, about, partial(style.axes_for, ax), fdr, top)
+
+    @shared
+    def plot_tree(
+        self,
+        ax: Axes | None = None,
+        *,
+        fdr: float = 0.1,
+        top: int | None = 40,
+        comparison: str | None = None,
+    ) -> Figure:
+        """Plot the discoveries on the taxonomy, with their ancestors, fold changes and q-values.
+
+        It shows most after a test of several ranks, such as ``rank="all"``.
+
+        Parameters
+        ----------
+        {ax, fdr}
+        top : int or None
+            The most discoveries, strongest evidence first.
+        {comparison}
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return tree.draw(*self._one(comparison), partial(style.axes_for, ax), fdr, top)
+
+    @shared
+    def plot_taxon(
+        self,
+        taxon: Hashable,
+        by: PerSample | None = None,
+        ax: Axes | None = None,
+        *,
+        within: PerSample | None = None,
+        comparison: str | None = None,
+    ) -> Figure:
+        """Plot one taxon in each sample: boxes for groups, and a course for each arm over time.
+
+        After a shift test, each count is scaled to the median effective depth. Zeros lie in a band
+        below the log scale, and a subject's samples are joined.
+
+        Parameters
+        ----------
+        taxon : label
+            Or its short name.
+        by : str or array_like, optional
+            The variable along the axis, such as ``"day"``. The default is the tested one.
+        {ax}
+        within : str or array_like, optional
+            A study or a site. Each gets a panel of a new figure.
+        comparison : str, optional
+            The default is the one with the strongest evidence for this taxon.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        whole, several = self._whole, len(self._about.questions) > 1
+        if comparison is None and several:
+            taxa = whole.index.get_level_values(-1)
+            label = (each := taxa.unique())[_position(taxon, each, self._about)]
+            comparison = strongest_first(whole[taxa.isin([label])]).index[0][0]
+        table, about = self._one(comparison, whole)
+        label = table.index[position := _position(taxon, table.index, about)]
+        data, name = about.data_of(label), about.names[label]
+        qvalue, shown = text.pvalue(table["qvalue"].iloc[position]), data.shown * (by is None)
+        remarks = [about.questions[0].words.title * several, f"q = {qvalue}" * bool(qvalue), shown]
+        remark = "; ".join(filter(None, [*remarks, "FIT NOT CONVERGED" * (not about.converged)]))
+        if within is not None:
+            return taxon_plot.draw_panels(data.in_panels(label, by, within), name, remark, ax)
+        font = common.font_style(name, label, about)
+        return taxon_plot.draw(data.of([label], by)[0], name, remark, ax, font)
+
+    def _require_relabelling(self, subject: str) -> None:
+        if not self._about.discoveries[0].relabelled:
+            raise InputError(
+                f"{subject} needs permutations, and the {self._about.method.name} has none. Use "
+                "differential_abundance, shift_test or permutation_test."
+            )
+
+    def _one(
+        self, comparison: str | None, table: pd.DataFrame | None = None
+    ) -> tuple[pd.DataFrame, TableFacts]:
         """Return the rows and the facts of a single comparison."""
         questions = {question.label: question for question in self._about.questions}
         if comparison is None and len(questions) > 1:
@@ -350,11 +514,13 @@ class TaxonTests:
         label = next(iter(questions)) if comparison is None else comparison
         if label not in questions:
             raise unknown_name("comparison", label, questions)
-        table = self.table.xs(label) if self.table.index.nlevels > 1 else self.table
-        return table, self._about.only(questions[label])
+        table = self.table if table is None else table
+        return table.xs(label) if table.index.nlevels > 1 else table, self._about.only(
+            questions[label]
+        )
 
     def __repr__(self) -> str:
-        """Show the summary, or from `differential_abundance` the discoveries."""
+        """Show the table in brief, or from `differential_abundance` the discoveries."""
         return printed(self).as_text()
 
     def _repr_html_(self) -> str:
@@ -363,15 +529,13 @@ class TaxonTests:
 
 def printed(tests: TaxonTests) -> Report:
     """Give the layers above what printing shows."""
-    if tests._about.brief:
-        return summarise_discoveries(tests.table, tests._about)
-    return summarise_tests(tests.table, tests._about, "auto", False, None, None)
+    return summarise_briefly(tests.table, tests._about)
 
 
-def _position(taxon: Hashable, table: pd.DataFrame, about: TableFacts) -> int:
+def _position(taxon: Hashable, labels: pd.Index, about: TableFacts) -> int:
     """Find a row by its taxon's label or name."""
-    names: dict[Hashable, int] = {about.names[label]: k for k, label in enumerate(table.index)}
-    known = names | {label: k for k, label in enumerate(table.index)}
+    names: dict[Hashable, int] = {about.names[label]: k for k, label in enumerate(labels)}
+    known = names | {label: k for k, label in enumerate(labels)}
     if taxon not in known:
         raise unknown_name("tested taxon", taxon, names)
     return known[taxon]

@@ -312,6 +312,19 @@ def shift_statistics(W, R, x, g, clusters=None):
     return centred_statistics(np.tile(x, (len(W), 1)), W, R, floors, g, clusters)
 
 
+def moderating_priors(W, squares, df):
+    points = np.linspace(np.log(W.min()), np.log(W.max()), 24)
+    kernels = [np.exp(-(((np.log(W) - point) / 0.35) ** 2) / 2) + 1e-6 for point in points]
+    trend = [np.average(squares / df / W, weights=kernel) for kernel in kernels]
+    return W * np.interp(np.log(W), points, trend)
+
+
+def sample_noise(R, priors, A, Q):
+    df, leverages = len(Q) - Q.shape[1], np.diag(A @ np.linalg.pinv(A) + Q @ np.linalg.pinv(Q))
+    left = residual(R.T / np.sqrt((R**2).sum(axis=1) / df + priors), A) ** 2
+    return left.sum(axis=1) / (1 - leverages) / (left.sum() / (df - A.shape[1]))
+
+
 def moderated_statistics(W, R, A, Q, weights=None):
     """Every taxon's moderated statistic under one labelling ``A`` (n, q), adjusted for ``Q``.
 
@@ -321,13 +334,8 @@ def moderated_statistics(W, R, A, Q, weights=None):
     if weights is not None:
         R = R - np.outer(W, weights @ (R / W[:, None]))
     squares = (R**2).sum(axis=1)
-    points = np.linspace(np.log(W.min()), np.log(W.max()), 24)
-    kernels = [np.exp(-(((np.log(W) - point) / 0.35) ** 2) / 2) + 1e-6 for point in points]
-    trend = [np.average(squares / df / W, weights=kernel) for kernel in kernels]
-    priors = W * np.interp(np.log(W), points, trend)
-    hat = A @ np.linalg.pinv(A)
-    left = residual(R.T / np.sqrt(squares / df + priors), A) ** 2
-    noise = left.sum(axis=1) / (1 - np.diag(hat + Q @ np.linalg.pinv(Q))) / (left.sum() / (df - q))
+    priors, hat = moderating_priors(W, squares, df), A @ np.linalg.pinv(A)
+    noise = sample_noise(R, priors, A, Q)
     found = []
     for r, prior in zip(R, priors, strict=True):
         variance = (4 * prior + (residual(r, A) ** 2).sum()) / (4 + df - q) + 0.3 / df
@@ -337,3 +345,15 @@ def moderated_statistics(W, R, A, Q, weights=None):
         size = np.sqrt(score @ np.linalg.solve(A.T @ (noise[:, None] * A), score) / variance)
         found.append(size * (np.sign(score[0]) if q == 1 else 1))
     return np.array(found)
+
+
+def pseudo_f(W, R, A, Q, relative):
+    """The community's ratio and share under one labelling ``A`` (n, q), without a centre."""
+    W, df, q = W.mean(axis=1), len(Q) - Q.shape[1], A.shape[1]
+    squares = (R**2).sum(axis=1)
+    roots = np.sqrt(np.sqrt(squares) / (squares + 0.3))
+    Z = residual(R * roots[:, None], (W * roots)[:, None]) if relative else R * roots[:, None]
+    noise = sample_noise(R, moderating_priors(W, squares, df), A, Q)
+    between = sum(z @ A @ np.linalg.solve(A.T @ (noise[:, None] * A), A.T @ z) for z in Z)
+    within = (residual(Z.T, A) ** 2).sum()
+    return between / q / (within / (df - q)), 1 - within / (Z**2).sum()

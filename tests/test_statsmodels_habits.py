@@ -16,7 +16,7 @@ def test_each_term_is_tested_and_corrected_alone(sites):
     assert list(terms.table.index.unique("term")) == ["site", "x"]
     for term in ("site", "x"):
         assert_frame_equal(terms.table.loc[term], sites.wald_test(term).table)
-    assert "on 1, 2 df" in repr(terms)
+    assert "on 1, 2 df" in repr(terms.summary())
 
 
 def test_degrees_of_freedom_residuals_and_columns(sites, counts):

@@ -23,7 +23,7 @@ from ..arguments import (
 from ..exceptions import InputError, Note, examples, option, quietly, require_choice, warn
 from ..inference.methods.shift import ShiftTest
 from ..inference.questions.centred_fit import CentredFit
-from ..inference.questions.constraints import ConstraintLike
+from ..inference.questions.constraints import COMMON_PREVALENCE, ConstraintLike
 from ..inputs.assembly import Options, TooFewTaxaError
 from ..inputs.doubts import as_note
 from ..inputs.entry import study_from_formula
@@ -174,8 +174,8 @@ def differential_abundance(
 def _models(
     formula: str, data: Any, tables: Mapping[Any, Any], options: Options, modeller: Modeller
 ) -> tuple[dict[Any, CentredFit], list[Note]]:
-    """Model each rank's table, from the top, and name the ranks with a single taxon."""
-    models, single = dict[Any, CentredFit](), []
+    """Model each rank's table, from the top, and name the higher ranks with too few taxa."""
+    models, thin = dict[Any, CentredFit](), []
     for rank, table in reversed([*tables.items()]):
         try:
             # What is dropped or doubtful is much the same at every rank.
@@ -184,11 +184,14 @@ def _models(
         except TooFewTaxaError:
             if not models:
                 raise
-            single.append(rank)
+            found = None
+        # Against rare taxa alone, Bacteria would seem to rise wherever Archaea were missed.
+        if found is None or (models and (found[0].prevalence >= COMMON_PREVALENCE).sum() < 2):
+            thin.append(rank)
         else:
             models[rank] = modeller.centred(*found)
-    note = Note(f"Not tested, for having a single taxon: {examples(single[::-1])}.")
-    return dict(reversed(models.items())), [note] * bool(single)
+    note = Note(f"Not tested, for having at most one common taxon: {examples(thin[::-1])}.")
+    return dict(reversed(models.items())), [note] * bool(thin)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -237,14 +240,15 @@ class _Request:
 
     def _with_levels(self, base: TableFacts, study: Study, asked: list[Any]) -> TableFacts:
         factors = [f for each in asked if (f := comparisons.factor_named(study.design, each))]
-        levels = "; ".join(comparisons.levels_found(study, f, self.compare) for f in factors)
+        found = [comparisons.levels_found(study, f, self.compare) for f in factors]
+        levels = ". ".join(found) if len(factors) == len(asked) else ""
         unchosen = [f for f in factors if f.short_name not in (self.baseline or ())]
         directed = [f for f in unchosen if self.compare == "baseline" or len(f.levels or ()) == 2]
         doubts = filter(None, (comparisons.likelier_baseline(study, f) for f in directed))
         subject = "Several comparisons"
         if len(asked) == len(factors) == 1:
             subject = _FAMILIES.get(self.compare, subject).format(factors[0].short_name)
-        facts = base.facts | ({"Levels": levels} if levels else {})
+        facts = base.facts | ({"Groups": levels} if levels else {})
         return replace(base, facts=facts, notes=[*base.notes, *doubts], family=subject)
 
 

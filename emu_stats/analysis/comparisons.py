@@ -16,6 +16,13 @@ from ..inference.questions.centred_fit import CentredFit
 from ..inference.questions.constraints import Custom, assign_constraints
 from ..inference.questions.fit import fit_study, unfitted
 from ..inference.questions.hypotheses import Hypothesis, named_terms
+from ..inference.questions.hypothesis_words import level_names
+from ..inference.questions.sample_layout import (
+    Layout,
+    factor_as_variable,
+    group_sizes,
+    units_beside,
+)
 from ..inputs.assembly import Options, named_column
 from ..inputs.entry import covariate_frame, study_from_formula
 from ..inputs.formulas.covariates import with_baseline
@@ -190,14 +197,11 @@ def quoted(name: str) -> str:
 
 def levels_found(study: Study, factor: Factor, compare: str) -> str:
     """List a factor's levels with their sizes, and say which is the baseline."""
-    sizes, baseline = np.bincount(factor.codes or []), baseline_of(study.design, factor)
-    used = compare == "baseline" or int(np.count_nonzero(sizes)) == 2
-    listed = [
-        f"{level} ({size:,}{', the baseline' * (used and level == baseline)})"
-        for level, size in zip(factor.levels or (), sizes, strict=False)
-        if size
-    ]
-    return f"{factor.short_name}: {', '.join(listed)}"
+    variable = factor_as_variable(study, factor)
+    used = compare == "baseline" or len(variable.levels or ()) == 2
+    baseline = level_names(factor)[(factor.levels or []).index(baseline_of(study.design, factor))]
+    layout = Layout(variable, None, units_beside(study, [factor]))
+    return group_sizes(layout, baseline if used else None)
 
 
 def likelier_baseline(study: Study, factor: Factor) -> Note | None:

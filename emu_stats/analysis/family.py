@@ -1,6 +1,5 @@
 """Several comparisons, variables and ranks, tested in turn and corrected as one family."""
 
-import copy
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from hashlib import blake2b
@@ -34,7 +33,7 @@ def tested(comparisons: list[Comparison], test: Test, taxa: Any, detached: bool)
         table, about = describe_outcome(run_tests(centred, test, list(hypotheses), own, CORRECTION))
         if detached:
             table["samples"] = len(centred.study.samples)
-            about = replace(about, discoveries=list(map(copy.copy, about.discoveries)))
+            about = replace(about, discoveries=[each.detached() for each in about.discoveries])
         parts.append(Part(table, about))
     return parts
 
@@ -51,13 +50,19 @@ def joined(parts: list[Part], base: TableFacts) -> Part:
         notes=_each_once(note for each in methods for note in each.notes),
         facts={k: "; ".join(dict.fromkeys(m.facts[k] for m in methods)) for k in methods[0].facts},
         sampled=any(each.sampled for each in methods),
+        least_pvalue=min(each.least_pvalue for each in methods),
     )
+    facts = base.facts | {"Constraint": abouts[-1].facts["Constraint"]}
+    # The variables of a screen are too many to describe.
+    sizes = dict.fromkeys(each.facts["Groups"] for each in abouts if "Groups" in each.facts)
+    if sizes and "Groups" not in facts and "samples" not in table:
+        facts["Groups"] = ". ".join(sizes)
     about = replace(
         base,
         method=method,
         questions=list(questions.values()),
         correction=CORRECTION,
-        facts=base.facts | {"Constraint": abouts[0].facts["Constraint"]},
+        facts=facts,
         notes=_each_once(note for about in (base, *abouts) for note in about.notes),
         discoveries=[each for about in abouts for each in about.discoveries],
     )
@@ -78,10 +83,9 @@ def across_ranks(parts: dict[str, Part]) -> Part:
                 lineages.append(own.lineages[k] if own.lineages else str(label))
     sizes = table.reset_index().groupby("rank", sort=False)["taxon"].nunique()
     counted = ", ".join(f"{size:,} at {rank}" for rank, size in sizes.items())
-    *higher, last = parts
     dropped = [each for each in lowest.provenance.dropped if each[0] == "sample"]
     dropped += [k for part in ranked for k in part.about.provenance.dropped if k[0] == "taxon"]
-    made = replace(lowest.provenance, rank=f"{', '.join(higher)} and {last}", dropped=dropped)
+    made = replace(lowest.provenance, ranks=list(parts), dropped=dropped)
     centres = Note("Each rank is measured against the typical taxon of that rank.")
     return Part(
         table,

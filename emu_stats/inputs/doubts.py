@@ -34,7 +34,8 @@ SHORTEST_SLIP = 4
 def as_note(text: str) -> Note:
     """Split one of a study's notes into its finding and its advice."""
     advice = next((each for each in _REMEDIES if text.endswith(each)), "")
-    return Note(text.removesuffix(advice).strip(), advice)
+    finding, lead, labels = text.removesuffix(advice).strip().partition(table.EXAMPLES)
+    return Note(finding, f"{lead}{labels} ".lstrip() * bool(lead) + advice)
 
 
 def artefacts(study: Study, clustered: bool) -> list[str]:
@@ -66,7 +67,8 @@ def _technical_replicates(study: Study) -> str | None:
         return None
     twins = study.samples[codes == np.bincount(codes).argmax()]
     return (
-        f"Samples such as {examples(twins, 2)} are named as replicates, but taken as independent."
+        "Some samples are named as replicates, but taken as independent."
+        f"{table.EXAMPLES}{examples(twins, 2)}."
     )
 
 

@@ -2,8 +2,9 @@
 
 import math
 import os
+import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -19,6 +20,11 @@ MOST_ROWS, WIDEST_COLUMN, PROSE_COLUMN = 1_048_575, 60, 110
 _FOLD, _LOG, _SHARE = "[<0.01]0.0E+00;0.00", "0.000", "0%"
 _SMALL = "[=0]0;[<0.001]0.0E+00;0.000"
 _GROUPS = ("prevalence_", "median_share_")
+# The columns on show when the workbook opens. The others keep their places, hidden.
+_FIRST = (
+    "taxon", "name", "rank", "comparison", "direction", "fold_change", "fold_lower", "fold_upper",
+    "pvalue", "qvalue", "flag", "prevalence",
+)  # fmt: skip
 # Each column's number format and meaning, in the order of the sheet.
 KEY = {
     "taxon": ("", "The taxon's label in the table of counts."),
@@ -48,7 +54,7 @@ KEY = {
     "upper": (_LOG, "The natural log of fold_upper."),
     "statistic": ("0.00", "{statistic}"),
     "margin": ("0.00", "How far the statistic lies beyond its permuted values. It orders taxa "
-               "whose p-values tie. The column is hidden."),
+               "whose p-values tie."),
     "df": ("", "The number of coefficients or contrasts tested together."),
     "converged": ("", "Whether the fit under the null hypothesis succeeded."),
     "loglike_drop": ("0.00", "The fall in the working log-likelihood under the null hypothesis."),
@@ -79,6 +85,7 @@ def write_workbook(
         ("Methods", paragraphs.methods(table, about)),
         *about.test_facts.items(),
         *(("Note", note.finding) for note in notes),
+        *(("Community", each) for each in paragraphs.community_findings(about)),
         *[("Intervals", str(footnotes.interval_note(method)))] * bool((table["df"] == 1).any()),
     ]
     dropped = [
@@ -90,13 +97,35 @@ def write_workbook(
     with atomic_write(path) as stream:
         book = openpyxl.Workbook(write_only=True)
         formats = {name: KEY[_entry(name)][0] for name in frame}
-        hidden = ("margin", "statistic" * (method.statistic is None))
-        _sheet(book, "Results", formats, frame.to_numpy(object).tolist(), hidden=hidden)
+        _sheet(book, "Results", formats, _rows(frame, table, about), hidden=_hidden(frame))
         _sheet(book, "Key", {"column": "", "meaning": ""}, _key(list(frame), about), wrap=True)
         _sheet(book, "Methods", {"item": "", "text": ""}, account, wrap=True)
         if dropped:
             _sheet(book, "Dropped", dict.fromkeys(["kind", "label", "reason"], ""), dropped)
         book.save(stream)
+
+
+class _Masked(NamedTuple):
+    """A number that programs read, and that a person sees as words."""
+
+    value: float
+    words: str
+
+
+def _rows(frame: pd.DataFrame, table: pd.DataFrame, about: TableFacts) -> list[list[Any]]:
+    rows, column = frame.to_numpy(object).tolist(), list(frame).index("fold_change")
+    words = footnotes.only_in(table, about)
+    for row, position in zip(rows, frame.index, strict=True):
+        if words[position] and math.isfinite(row[column]):
+            row[column] = _Masked(row[column], words[position])
+    return rows
+
+
+def _hidden(frame: pd.DataFrame) -> list[str]:
+    """List the columns that a reader does not need at first."""
+    alike = ["comparison"] * (frame["comparison"].nunique() == 1)
+    blank = [name for name in _FIRST if name in frame and frame[name].isna().all()]
+    return [name for name in frame if name not in _FIRST or name in alike + blank]
 
 
 def _entry(column: str) -> str:
@@ -111,9 +140,10 @@ def _key(columns: list[str], about: TableFacts) -> list[tuple[str, str]]:
         "interval": "interval, which was not computed" if method.alpha is None else method.interval,
         "statistic": "The test statistic."
         if method.statistic
-        else "What the permutations judge. It follows no known distribution, so it is hidden.",
+        else "What the permutations judge. It follows no known distribution.",
     }
     return [
+        ("(hidden columns)", "Select all of the sheet Results and choose Unhide to see the rest."),
         *((name, KEY[_entry(name)][1].format(**words)) for name in columns),
         *(
             (f"flag: {k}", f"{note[0].upper()}{note[1:]}.")
@@ -131,7 +161,8 @@ def _sheet(
     sheet, listed, letter = book.create_sheet(title), list(rows), openpyxl.utils.get_column_letter
     sheet.freeze_panes = "A2" if wrap else "B2"
     for k, column in enumerate(zip(formats, *listed[:1000], strict=True), 1):
-        width = max(len(cell) if isinstance(cell, str) else 7 for cell in column) + 4
+        texts = (cell.words if isinstance(cell, _Masked) else cell for cell in column)
+        width = max(len(each) if isinstance(each, str) else 7 for each in texts) + 4
         sheet.column_dimensions[letter(k)].width = min(
             width, PROSE_COLUMN if wrap else WIDEST_COLUMN
         )
@@ -141,6 +172,9 @@ def _sheet(
     right = openpyxl.styles.Alignment(horizontal="right")
 
     def cell(value: Any, number_format: str = "", bold: bool = False) -> Any:
+        if isinstance(value, _Masked):
+            words = re.sub(r'["\\]', "", one_line(value.words))[:100]
+            value, number_format = value.value, f'"{words}"'
         if isinstance(value, float) and not math.isfinite(value):
             value = "" if math.isnan(value) else str(value)
         if isinstance(value, str) and not value:

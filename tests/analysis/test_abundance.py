@@ -82,7 +82,7 @@ def test_from_paths_and_printed_as_fold_changes(study, tmp_path):
     expected = fit(aggregate_taxa(study[0], "genus", study[2]), study[1], "~ score")
     assert_frame_equal(tests.table, expected.shift_test("score", pool=True).table)
     lines, found = str(tests).splitlines(), tests.table.query("qvalue <= 0.1")
-    rows = [line.split() for line in lines if line.split()[0] in tests.table.index]
+    rows = [line.split() for line in lines if line.partition(" ")[0] in tests.table.index]
     assert {row[0] for row in rows} == set(found.index) >= {"G1"}
     assert_allclose(float(rows[0][1]), np.exp(found.loc["G1", "estimate"]), rtol=0.01)
     assert len(lines) - len(rows) <= 16
@@ -165,7 +165,7 @@ def test_a_screen_keeps_each_variables_samples(study, screened):
 
 
 def test_every_rank_at_once_and_an_only_child_once(study):
-    with pytest.warns(DataWarning, match="single taxon: 'domain'"):
+    with pytest.warns(DataWarning, match="one common taxon: 'domain'"):
         tests = analyse(study, "~ score", taxonomy=study[2], rank="all")
     assert tests.table["rank"].value_counts().to_dict() == {"genus": 24, "family": 11}
     assert not {"F0", "F1"} & set(tests.table.index)
@@ -176,6 +176,14 @@ def test_every_rank_at_once_and_an_only_child_once(study):
     namesakes = study[2].replace({"genus": {"G4": "F3"}})
     table = analyse(study, "~ score", taxonomy=namesakes, rank=["genus", "family"]).table
     assert {"F3 (family)", "F3 (genus)"} <= set(table.index)
+
+
+def test_a_rank_is_not_measured_against_one_rare_taxon(study):
+    counts, taxonomy = study[0].copy(), study[2].copy()
+    counts.iloc[2:, 0], taxonomy.iloc[0, 0] = 0, "Archaea"
+    with pytest.warns(DataWarning, match="one common taxon: 'domain'"):
+        tests = analyse((counts, study[1]), "~ score", taxonomy=taxonomy, rank=["domain", "genus"])
+    assert "Bacteria" not in tests.table.index
 
 
 @pytest.mark.parametrize("kind", ["ranks", "screen"])

@@ -56,5 +56,11 @@ def test_a_row_stands_alone(counts, samples, tmp_path):
         np.testing.assert_allclose(rows[f"prevalence_{group}"], (own > 0).mean())
         np.testing.assert_allclose(rows[f"median_share_{group}"], own.median())
     sheet = openpyxl.load_workbook(tmp_path / "book.xlsx")["Results"]
-    hidden = {cell.value for cell in sheet[1] if sheet.column_dimensions[cell.column_letter].hidden}
-    assert hidden == {"statistic", "margin"}
+    shown = [k.value for k in sheet[1] if not sheet.column_dimensions[k.column_letter].hidden]
+    assert shown == [
+        "taxon", "direction", "fold_change", "fold_lower", "fold_upper", "pvalue", "qvalue", "flag",
+        "prevalence",
+    ]  # fmt: skip
+    assert [cell.value for cell in sheet[1]][:4] == ["taxon", "comparison", *shown[1:3]]
+    formats = {row[0].value: row[3].number_format for row in sheet.iter_rows(min_row=2)}
+    assert [taxon for taxon, each in formats.items() if each == '"only in treated"'] == ["t1"]

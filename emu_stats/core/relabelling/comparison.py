@@ -56,6 +56,11 @@ class Comparison:
         return self.residual(self.columns)
 
     @cached_property
+    def rank(self) -> int:
+        """How many of the L directions are independent."""
+        return orthonormal_mixture(self.x).shape[1]
+
+    @cached_property
     def sides(self) -> Array:
         """Weights (2 L, n) that average over the high or the low side of each direction."""
         centred = (self.columns - self.columns.mean(axis=0)).T
@@ -87,12 +92,28 @@ class Comparison:
         return self.residual(self.labellings.direction(draws, direction))
 
 
+def orthonormal_mixture(x: Array) -> Array:
+    """Return the mixture (L, rank) of directions (n, L) that is an orthonormal basis of them."""
+    _, sizes, vectors = np.linalg.svd(x, full_matrices=False)
+    rank = np.count_nonzero(sizes > 1e-6 * sizes[0])
+    return (vectors.T * np.where(vectors[:, 0] < 0, -1, 1))[:, :rank] / sizes[:rank]
+
+
 def is_numeric(columns: Array) -> bool:
     """Say whether columns (n, L) hold more values than a contrast of levels does."""
     return len(np.unique(np.round(columns / np.abs(columns).max(), 9))) > 3 * columns.shape[1]
 
 
-class Statistic(Protocol):
+class Relabellable(Protocol):
+    """Rows of ``observed`` values (L, J), which can be worked out anew under any labellings."""
+
+    observed: Array
+
+    def relabelled(self, prepared: list[Any], taxa: Indices) -> Iterator[tuple[slice, Array]]:
+        """Yield parts of ``taxa``, in order, with their statistics (part, B) under labellings."""
+
+
+class Statistic(Relabellable, Protocol):
     """A signed statistic for each of J taxa, which is about standard normal under its null.
 
     Attributes
@@ -107,13 +128,9 @@ class Statistic(Protocol):
         The p-value is at least that under a normal law with this standard deviation.
     """
 
-    observed: Array
     errors: Array
     ramps: Array
     least_spreads: Array
-
-    def relabelled(self, prepared: list[Any], taxa: Indices) -> Iterator[tuple[slice, Array]]:
-        """Yield parts of ``taxa``, in order, with their statistics (part, B) under labellings."""
 
 
 class Family(Protocol):

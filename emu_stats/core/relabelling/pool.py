@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..algebra.arrays import Array, Indices, Mask, chunks
-from .comparison import Comparison, Statistic
+from .comparison import Comparison, Statistic, orthonormal_mixture
 from .sampler import BLOCK, Sampler
 
 # Sizes are tallied in bins of this width on the scale of arcsinh, so memory is fixed, and the
@@ -123,9 +123,8 @@ def pool_of(statistic: Poolable, sampler: Sampler, taxa: Indices) -> Pool:
 
 def differing(comparison: Comparison, draws: Indices) -> Mask:
     """Say which labellings can be tested, and split the samples otherwise than the observed one."""
-    vectors, sizes, mixture = np.linalg.svd(comparison.x, full_matrices=False)
-    rank = np.count_nonzero(sizes > 1e-6 * sizes[0])
-    observed, mixture = vectors[:, :rank], mixture[:rank].T / sizes[:rank]
+    mixture = orthonormal_mixture(comparison.x)
+    observed = comparison.x @ mixture
     found = np.empty(len(draws), dtype=bool)
     for part in chunks(len(draws), comparison.x.size):
         each = [comparison.relabelled(draws[part], k).T for k in range(len(mixture))]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra.arrays import Array, Indices
-from .comparison import Comparison, Family, Statistic
+from .comparison import Comparison, Family, Relabellable
 
 # Labellings come in numbered blocks, each with its own seed, so no split of the work changes them.
 BLOCK = 256
@@ -35,7 +35,7 @@ class Sampler:
         return -(-self.total // BLOCK)
 
     def statistics(
-        self, statistic: Statistic, blocks: range, taxa: Indices
+        self, statistic: Relabellable, blocks: range, taxa: Indices
     ) -> Iterator[tuple[slice, Array]]:
         """Yield parts of ``taxa`` with their statistics (part, B), a few labellings at a time."""
         n, directions = self.comparison.columns.shape
@@ -59,11 +59,15 @@ class Sampler:
                 largest = np.maximum(largest, np.abs(found))
             yield slice(None), largest
 
-    def first(self, statistic: Statistic, blocks: int, taxa: Indices) -> Array:
+    def first(self, statistic: Relabellable, blocks: int, taxa: Indices) -> Array:
         """Return the statistics (taxa, B) under the first ``blocks``."""
-        T = np.empty((len(taxa), min(self.total, blocks * BLOCK)))
+        return self.under(statistic, range(min(blocks, self.blocks)), taxa)
+
+    def under(self, statistic: Relabellable, blocks: range, taxa: Indices) -> Array:
+        """Return the statistics (taxa, B) under some consecutive blocks."""
+        T = np.empty((len(taxa), min(self.total, blocks.stop * BLOCK) - blocks.start * BLOCK))
         filled = np.zeros(len(taxa), dtype=np.intp)
-        for part, found in self.statistics(statistic, range(min(blocks, self.blocks)), taxa):
+        for part, found in self.statistics(statistic, blocks, taxa):
             start = filled[part][0]
             T[part, start : start + found.shape[1]] = found
             filled[part] += found.shape[1]

@@ -15,6 +15,7 @@ from ..algebra.arrays import Array, Indices, chunks
 from ..algebra.centring import smoothed_medians
 from ..centred.members import MOST_RELABELLED, Members, evenly_picked
 from ..centred.scores import missing_variance, parts_of
+from ..relabelling.comparison import orthonormal_mixture
 from ..relabelling.units import Units
 from .preparation import Prepared, untrimmed
 from .statistic import CACHED_ROWS, LEAST_RAMP, RAMP, TELLING_SHARE, concentration
@@ -111,9 +112,7 @@ class ModeratedShifts:
         self.prepared, self._units, self._freedom = prepared, units, float(units.freedom.sum())
         comparison, members = prepared.rarefaction.comparison, prepared.members
         self._x = x = units.reduce(comparison.x).T
-        vectors, sizes, _ = np.linalg.svd(x, full_matrices=False)
-        rank = np.count_nonzero(sizes > 1e-6 * sizes[0])
-        self._mixture = (vectors * np.where(vectors[0] < 0, -1, 1))[:, :rank] / sizes[:rank]
+        self._mixture = orthonormal_mixture(x.T)
         self._axes, taxa = self._mixture.T @ x, np.arange(prepared.rarefaction.Y.shape[1])
         self._unshifted = self._climbed(taxa, np.zeros((len(x), 1)))
         R, W = self._unshifted[:2]
@@ -164,6 +163,11 @@ class ModeratedShifts:
             freedom=self._freedom,
             axes=self._axes,
         )
+
+    @property
+    def unchanged(self) -> tuple[Array, Array, float, Block]:
+        """Every taxon's ``R`` and ``W`` under no change, their freedom, and the observed block."""
+        return self._unshifted.R, self._unshifted.W, self._freedom, self._observed
 
     def prepare(self, x: Array) -> Block:
         """Centre labellings (L, n, B) on the members, and measure each sample's noise."""

@@ -10,88 +10,88 @@ from ...core.algebra.arrays import Array, Indices, Mask
 from ...exceptions import InputError, count_of, warn
 from ...inputs.new_samples import design_at
 from ...inputs.study import Study
-from ..methods.cautions import finest_factor
 from ..questions.centred_fit import CentredFit
+from ..questions.sample_layout import Layout, baseline_first, units_beside, variable_of
 
 # A fitted curve is drawn through this many of the variable's values.
 CURVE_POINTS = 25
-# Medians along a number are those of this many bins.
-BINS = 4
 MOST_PANELS = 24
+CORRECTED = "Corrected count"
 
 
 class Abundance(NamedTuple):
-    """One taxon's counts at a common sample effect, along a variable.
+    """One taxon's ``values`` in the samples of a layout, on a named ``scale``.
 
-    With ``levels``, positions are their numbers. ``units`` says which samples belong together.
+    ``means`` (2, k) has some positions and the model's means there. Without, medians are drawn.
     """
 
     taxon: Hashable
-    variable: str
-    levels: list[str] | None
-    positions: Array
+    layout: Layout
     values: Array
-    units: Indices | None
-    fitted_at: Array
-    fitted: Array
-    # Whether ``fitted`` holds the samples' medians, and not the model's means.
-    medians: bool = False
+    scale: str
+    means: Array | None = None
 
 
-def abundances(
-    centred: CentredFit, taxa: Indices, by: Any, at: dict[str, Any] | None = None,
-    depths: Array | None = None, among: Mask | None = None,
-) -> list[Abundance]:  # fmt: skip
-    """Lay the listed taxa out along a covariate. With ``at``, the means hold at those values.
-
-    Log ``depths`` (n,) replace the sample effects, and medians the means. ``among`` keeps some
-    samples, on the axis of all.
-    """
-    study, at = centred.study, at or {}
+def along(study: Study, by: Any, quiet: bool = False) -> tuple[Layout, Mask]:
+    """Lay the samples out along a covariate, and say which of them have a value of it."""
     column = study.per_sample(by, "by")
     name = by if isinstance(by, str) else str(column.name or "")
     shown = column.notna().to_numpy()
     if not shown.any():
         raise InputError(f"{name or 'by'!r} is missing for every sample.")
-    if not shown.all() and among is None:
+    if not shown.all() and not quiet:
         warn(f"Left out {count_of(int((~shown).sum()), 'sample')} with no value of {name!r}.")
-    levels, positions, values = _axis(study, name, column, shown)
-    if among is not None:
-        positions, shown = positions[among[shown]], shown & among
-    z = centred.sample_effects if depths is None else depths
-    # At the median sample effect, the values read as the counts of a typical sample.
-    corrected = study.counts[:, taxa] * np.exp(np.median(z) - z)[:, None]
-    points = np.array(range(len(values)) if levels else values, dtype=float)
-    if depths is not None and levels is None:
-        points = np.unique(np.quantile(positions, (np.arange(BINS) + 0.5) / BINS, method="nearest"))
-    nearest = np.searchsorted((points[1:] + points[:-1]) / 2, positions)
-    present = np.unique(nearest)
-    if depths is not None:
-        fitted = np.array([np.median(corrected[shown][nearest == k], axis=0) for k in present])
-    else:
-        designs = _designs(centred, name if isinstance(by, str) else "", values, at)
-        if designs is None:
-            designs = [study.design.matrix[shown][nearest == k] for k in range(len(points))]
-        elif among is not None:
-            designs = [X[among] for X in designs]
-        B = centred.coefficients[:, taxa]
-        fitted = np.array([np.exp(np.median(z) + designs[k] @ B).mean(axis=0) for k in present])
-    points, medians = points[present], depths is not None
-    units = _units(study, name)
-    units = None if units is None else units[shown]
+    factors = study.design.factors_of(name)
+    coded = [f for f in factors if f.codes and f.short_name == name]
+    own = variable_of(
+        name, column[shown], baseline_first(study, coded[0])[shown] if coded else None
+    )
+    positions = np.full(len(shown), np.nan)
+    positions[shown] = own.positions
+    return Layout(own._replace(positions=positions), None, units_beside(study, factors)), shown
+
+
+def adjusted(
+    study: Study, taxa: Indices, z: Array, layout: Layout, rows: Mask, scale: str
+) -> list[Abundance]:
+    """Bring counts to the median of the log sample effects ``z``, as in a typical sample."""
+    values = study.counts[np.ix_(rows, taxa)] * np.exp(np.median(z) - z)[rows, None]
+    own = layout.among(rows)
+    return [Abundance(taxon, own, values[:, k], scale) for k, taxon in enumerate(study.taxa[taxa])]
+
+
+def with_means(
+    centred: CentredFit,
+    taxa: Indices,
+    by: Any,
+    *,
+    at: dict[str, Any] | None = None,
+    among: Mask | None = None,
+    scale: str = CORRECTED,
+) -> list[Abundance]:
+    """Lay the listed taxa out along a covariate, with the means that hold ``at`` some values.
+
+    ``among`` keeps some samples, on the axis of all.
+    """
+    study, z = centred.study, centred.sample_effects
+    layout, shown = along(study, by, quiet=among is not None)
+    points, first = np.unique(layout.along.positions[shown], return_index=True)
+    if layout.along.levels is None:
+        picks = np.unique(np.linspace(0, len(points) - 1, CURVE_POINTS).round().astype(int))
+        points, first = points[picks], first[picks]
+    values = list(study.per_sample(by, "by")[shown].iloc[first])
+    rows = shown if among is None else shown & among
+    nearest = np.searchsorted((points[1:] + points[:-1]) / 2, layout.along.positions[rows])
+    designs = _designs(centred, by if isinstance(by, str) else "", values, at or {})
+    if designs is None:
+        designs = [study.design.matrix[rows][nearest == k] for k in range(len(points))]
+    elif among is not None:
+        designs = [X[among] for X in designs]
+    B, present = centred.coefficients[:, taxa], np.unique(nearest)
+    fitted = np.array([np.exp(np.median(z) + designs[k] @ B).mean(axis=0) for k in present])
     return [
-        Abundance(
-            taxon,
-            name,
-            levels,
-            positions,
-            corrected[shown, k],
-            units,
-            points,
-            fitted[:, k],
-            medians,
-        )
-        for k, taxon in enumerate(study.taxa[taxa])
+        each._replace(means=np.array([points[present], own]))
+        for each, own in zip(adjusted(study, taxa, z, layout, rows, scale), fitted.T, strict=True)
     ]
 
 
@@ -109,33 +109,6 @@ def panels(study: Study, within: Any) -> dict[str, Mask]:
     return {str(level): levels.codes == k for k, level in enumerate(levels.categories)}
 
 
-def _axis(
-    study: Study, name: str, column: pd.Series, shown: Mask
-) -> tuple[list[str] | None, Array, list[Any]]:
-    """Return the levels if there are any, each sample's position, and the values to fit at."""
-    coded = [f for f in study.design.factors_of(name) if f.codes and f.short_name == name]
-    column = column[shown]
-    if not coded and column.dtype.kind in "iuf" and column.nunique() > 2:
-        distinct = np.sort(column.unique())
-        picks = np.unique(np.linspace(0, len(distinct) - 1, CURVE_POINTS).round().astype(int))
-        return None, column.to_numpy(float), list(distinct[picks])
-    keys = np.array(coded[0].codes)[shown] if coded else pd.Categorical(column).codes
-    if coded and not getattr(column.dtype, "ordered", False) and "levels=" not in coded[0].name:
-        # Failing an order of their own, the levels start from the baseline.
-        own = [
-            k
-            for term in study.design.terms
-            if term.factors == [coded[0].name]
-            for k in term.columns
-        ]
-        baseline = ~study.design.matrix[shown][:, own].any(axis=1)
-        keys = np.where(baseline, -1, keys) if len(set(keys[baseline])) == 1 else keys
-    _, first, positions = np.unique(keys, return_index=True, return_inverse=True)
-    values = list(column.iloc[first])
-    levels = [f"{v:g}" if isinstance(v, float) else str(v) for v in values]
-    return levels, positions.astype(float), values
-
-
 def _designs(
     centred: CentredFit, name: str, values: list[Any], at: dict[str, Any]
 ) -> list[Array] | None:
@@ -150,10 +123,3 @@ def _designs(
         return [design_at(study, centred.coder, {**at, name: value}) for value in values]
     except InputError:
         return None
-
-
-def _units(study: Study, name: str) -> Indices | None:
-    if study.clusters is not None:
-        return study.clusters
-    pairing = finest_factor(study.design, {f.name for f in study.design.factors_of(name)})
-    return None if pairing is None else np.array(pairing.codes)

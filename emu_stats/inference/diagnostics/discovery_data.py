@@ -1,5 +1,6 @@
 """What exports and reports show beside a table of tests, worked out only when it is wanted."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,16 +9,31 @@ import numpy as np
 import pandas as pd
 
 from ...core.algebra.arrays import Mask, chunks
+from ...core.shift.composition import Ordination
+from ...exceptions import InputError
+from ..methods.community import CommunityRow
 from ..methods.running import PROMISING, Tested, strongest_first
 from ..questions.centred_fit import CentredFit
 from ..questions.conditions import samples_meant
 from ..questions.estimand import Estimand
 from ..questions.hypothesis_words import group_names, in_words, listing
-from .abundance import Abundance, abundances
+from ..questions.sample_layout import Layout, crossed, layout_of, spoken_levels
+from .abundance import CORRECTED, Abundance, adjusted, along, panels, with_means
 from .influence import drivers, unit_labels
 
-# A report draws the data of this many discoveries, and an export describes this many groups.
-MOST_DRAWN, MOST_GROUPS = 12, 12
+# A pickle keeps the data of this many leading taxa, and an export describes this many groups.
+MOST_KEPT, MOST_GROUPS = 40, 12
+_ANSWERS = ("label", "relabelled", "tested", "layout", "abundances", "shown", "groups", "absences")
+
+
+class NotKeptError(InputError):
+    """A figure needs data that a screen or a pickle has let go of."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            f"A screen, or a result that was pickled, keeps only the data of its {MOST_KEPT} "
+            "leading taxa. For this figure, run the test of this one variable again."
+        )
 
 
 def with_drivers(estimand: Estimand, tested: Tested) -> pd.DataFrame:
@@ -36,23 +52,113 @@ class DiscoveryData:
     """For one hypothesis and some taxa. A pickle holds the answers, and not the fit behind them."""
 
     def __init__(self, centred: CentredFit, estimand: Estimand, tested: Tested) -> None:
-        self.label = estimand.hypothesis.label
+        self.label, self.tested = estimand.hypothesis.label, tested.table.index
+        self.relabelled, self.layout = tested.community is not None, layout_of(estimand)
         self._centred, self._estimand, self._tested = centred, estimand, tested
 
     @cached_property
+    def community(self) -> CommunityRow:
+        """The test of the whole community. Only a ``relabelled`` test has one."""
+        return self._tested.community.row
+
+    @cached_property
+    def ordination(self) -> Ordination | None:
+        """Each sample's place in the community, unless this is a part of a screen."""
+        return self._tested.community.ordination
+
+    @cached_property
     def abundances(self) -> list[Abundance]:
-        """The data of the most promising taxa, if the hypothesis is about one covariate."""
-        centred, estimand, (table, depths, _) = self._centred, self._estimand, self._tested
-        variable = in_words(centred.study, estimand.hypothesis).variable
-        promising = strongest_first(table[table["pvalue"] <= PROMISING]).index[:MOST_DRAWN]
-        if variable is None or not centred.study.knows(variable) or promising.empty:
-            return []
-        # The test may have its own centre, and the drawn means must agree with its estimates.
-        tested = zip(estimand.hypothesis.columns, centred.constraints, strict=True)
+        """The data of the leading taxa, if the tested variables are known."""
+        table = self._tested.table
+        leading = strongest_first(table[table["pvalue"].notna()]).index[:MOST_KEPT]
+        return self.of(list(leading)) if self.layout and len(leading) else []
+
+    def of(
+        self, taxa: list[Hashable], by: Any = None, among: Mask | None = None
+    ) -> list[Abundance]:
+        """Lay some taxa out along the tested variables, or along another, ``by``."""
+        if self.layout is None and by is None:
+            raise InputError("The test has no variable to draw the samples along. Give one as by=.")
+        if not hasattr(self, "_centred"):
+            kept = {each.taxon: each for each in self.abundances}
+            if by is not None or not set(taxa) <= set(kept):
+                raise NotKeptError
+            return [kept[taxon] for taxon in taxa]
+        centred, (study, hypothesis) = (
+            self._recentred,
+            (self._centred.study, self._estimand.hypothesis),
+        )
+        positions, depths = (
+            study.taxa.get_indexer(pd.Index(taxa, tupleize_cols=False)),
+            self._tested.depths,
+        )
+        layout, rows = self._laid_out(by)
+        rows = rows if among is None else rows & among
+        if depths is not None:
+            return adjusted(study, positions, depths, layout, rows, "Depth-adjusted reads")
+        # A test with its own centre has a scale of its own, apart from that of the fit's figure.
+        own = centred.constraints == self._centred.constraints
+        scale = CORRECTED if own else "Count against the common taxa"
+        if by is None and layout.arms is None and study.knows(layout.along.name):
+            chosen, at = None if rows.all() else rows, dict(hypothesis.at)
+            return with_means(
+                centred, positions, layout.along.name, at=at, among=chosen, scale=scale
+            )
+        return adjusted(study, positions, centred.sample_effects, layout, rows, scale)
+
+    def in_panels(self, taxon: Hashable, by: Any, within: Any) -> dict[str, Abundance]:
+        """Lay one taxon out in each study or site."""
+        if not hasattr(self, "_centred"):
+            raise NotKeptError
+        split = panels(self._centred.study, within).items()
+        found = {title: self.of([taxon], by, rows)[0] for title, rows in split}
+        return {title: each for title, each in found.items() if len(each.values)}
+
+    def _laid_out(self, by: Any) -> tuple[Layout, Mask]:
+        study, usual = self._centred.study, self.layout
+        if by is None and usual is not None:
+            # A main effect beside an interaction is drawn alone, in the samples where it holds.
+            variable = in_words(study, self._estimand.hypothesis).variable
+            if not self.shown or variable is None or not study.knows(variable):
+                return usual, np.ones(len(study.samples), dtype=bool)
+            return along(study, variable)[0], self._meant[0]
+        layout, rows = along(study, by)
+        positions, arms = layout.along.positions, []
+        repeated = 2 * len(np.unique(positions[rows])) <= rows.sum()
+        for each in filter(None, (usual.arms, usual.along) if usual else ()):
+            settled = repeated and pd.Series(each.positions).groupby(positions).nunique().max() == 1
+            if each.levels and each.name != layout.along.name and not settled:
+                arms.append(each)
+        return layout._replace(arms=crossed(arms)), rows
+
+    @cached_property
+    def _recentred(self) -> CentredFit:
+        """The fit under the test's own centre, so that drawn means agree with its estimates."""
+        estimand = self._estimand
+        tested = zip(estimand.hypothesis.columns, self._centred.constraints, strict=True)
         constraints = [estimand.constraints[0] if used else own for used, own in tested]
-        centred, at = replace(centred, constraints=constraints), dict(estimand.hypothesis.at)
-        taxa, meant = centred.study.taxa.get_indexer(promising), self._meant[0]
-        return abundances(centred, taxa, variable, at, depths, None if meant.all() else meant)
+        return replace(self._centred, constraints=constraints)
+
+    @cached_property
+    def absences(self) -> dict[Hashable, str]:
+        """For each separated taxon, the group that alone has it, or those that lack it."""
+        table, study, compared = self._tested.table, self._centred.study, self._estimand.compared
+        labels = table.index[table["flag"] == "separated"]
+        if self.layout is None or labels.empty:
+            return {}
+        present = self._estimand.fit.present[:, study.taxa.get_indexer(labels)]
+        layout, rows = self._laid_out(None)
+        groups = crossed([each for each in (layout.arms, layout.along) if each and each.levels])
+        if groups is None or layout.along.levels is None:
+            return dict.fromkeys(labels, "at one end only")
+        codes = np.unique(groups.positions[rows := rows & compared.samples]).astype(int)
+        names = np.array(spoken_levels(groups), dtype=object)[codes]
+        seen = np.array([present[rows & (groups.positions == k)].any(axis=0) for k in codes]).T
+        return {
+            label: f"only in {names[own][0]}" if own.sum() == 1 else f"none in {names[~own][0]}"
+            for label, own in zip(labels, seen, strict=True)
+            if not own.all()
+        }
 
     @cached_property
     def shown(self) -> str:
@@ -81,6 +187,15 @@ class DiscoveryData:
             columns[f"prevalence_{name}"], columns[f"median_share_{name}"] = found
         return pd.DataFrame(columns, labels)
 
+    def detached(self) -> "DiscoveryData":
+        """Return the answers alone, and leave out the ordination, as one part of a screen."""
+        kept = object.__new__(DiscoveryData)
+        vars(kept).update(self._answers(["community"]), ordination=None)
+        return kept
+
     def __getstate__(self) -> dict[str, Any]:
         """Keep the answers alone."""
-        return {name: getattr(self, name) for name in ("label", "abundances", "shown", "groups")}
+        return self._answers(["community", "ordination"])
+
+    def _answers(self, relabelled: list[str]) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in [*_ANSWERS, *relabelled * self.relabelled]}

@@ -8,9 +8,10 @@ import numpy as np
 from ...core.algebra.arrays import Array, Indices
 from ...core.algebra.centring import SeparableCentring
 from ...exceptions import Advice, Note, count_of, examples, method_named, option
-from ...inputs.formulas.design import Design, Factor
+from ...inputs.formulas.design import Factor
 from ..questions.constraints import SmoothedMedian
 from ..questions.estimand import Estimand
+from ..questions.sample_layout import finest_factor
 from .cluster_cautions import mixed_slopes, renumbered_clusters
 
 # The thresholds come from docs/studies/thresholds.py; see the manual's validation page.
@@ -28,8 +29,6 @@ RARE_PREVALENCE, RARE_SHARE = 0.1, 0.1
 FEWEST_RARE = 5
 # Up to this share of a reference set can be absent from a group, and hardly move its mean.
 ABSENT_SHARE = 0.05
-# With k samples in each level of a factor, the sandwich misses 1 / k of the variance.
-SMALL_LEVELS, FEWEST_LEVELS = 4, 4
 # Below this many samples for each coefficient, a taxon's allowed effects are too poorly known.
 FEWEST_IN_A_CELL = 5
 
@@ -186,14 +185,6 @@ def pairing_factor(estimand: Estimand) -> Factor | None:
     design, tested = estimand.fit.study.design, estimand.hypothesis.columns
     involved = {name for t in design.terms if tested[t.columns].any() for name in t.factors}
     return finest_factor(design, involved)
-
-
-def finest_factor(design: Design, involved: set[str]) -> Factor | None:
-    """Find a factor with only a few samples in each level, apart from those ``involved``."""
-    others = [factor for name, factor in design.factors.items() if name not in involved]
-    finest = max(others, key=lambda factor: len(factor.levels or []), default=None)
-    levels = 0 if finest is None else len(finest.levels or [])
-    return finest if levels >= max(FEWEST_LEVELS, len(design.matrix) / SMALL_LEVELS) else None
 
 
 def _common(python: str) -> Advice:

@@ -3,14 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from ...core.algebra.arrays import Array
 from ...core.means.statistic import Blooms, MeanRatios, bytes_needed
+from ...core.relabelling.sampler import Sampler
+from ...exceptions import Note
 from ..questions.estimand import Estimand
-from .relabelled.base import RelabelledPlan, RelabelledTest, members_of
+from .community import Community
+from .relabelled.base import RelabelledTest
 from .relabelled.exchange import Exchange
-from .running import Method
+from .relabelled.plans import RelabelledPlan, members_of
+from .running import Method, Tested
 
 # A taxon with this mean share of the reads can move the totals. Its change is taken out of them by
 # degrees, over this range of its Wald statistic, on a normal scale.
@@ -40,6 +45,12 @@ class PermutationTest(RelabelledTest):
         return np.array(
             [estimand.estimates[0], estimand.robust.se] if estimand.df == 1 else [blank] * 2
         )
+
+    def finished(
+        self, plan: RelabelledPlan, sampler: Sampler, table: pd.DataFrame
+    ) -> tuple[Tested, list[Note]]:
+        """Add the community, to be tested on the same labellings if it is wanted."""
+        return Tested(table, community=Community(plan, None, self.rng)), []
 
     def bytes_needed(self, plan: RelabelledPlan) -> tuple[float, float]:
         """Estimate the memory that all workers share, and that which each adds."""

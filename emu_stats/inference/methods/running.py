@@ -51,6 +51,8 @@ class Method:
     sampled: bool = False
     # The works that the account cites, beside the paper.
     references: tuple[str, ...] = ()
+    # The least p-value that the design could hand to the correction.
+    least_pvalue: float = 0.0
 
     @property
     def quantity(self) -> str:
@@ -108,12 +110,13 @@ class Tested(NamedTuple):
     """One hypothesis's table.
 
     A test with its own estimates gives its log ``depths`` (n,), and for each taxon that one unit
-    drives, a sample of that unit.
+    drives, a sample of that unit. A relabelled test gives its `Community`.
     """
 
     table: pd.DataFrame
     depths: Array | None = None
     drivers: dict[Hashable, int] | None = None
+    community: Any = None
 
 
 class Outcome(NamedTuple):

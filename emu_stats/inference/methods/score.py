@@ -50,7 +50,8 @@ class ScoreTest(Test):
                 "Each taxon was tested with emu_stats' joint form of those authors' robust score "
                 "test, in which the robust covariance is never below the model-based one."
             )
-        return list(map(Tested, tables)), replace(self.method, account=account)
+        least = min(_least_pvalue(plan.estimand) for plan in plans)
+        return list(map(Tested, tables)), replace(self.method, account=account, least_pvalue=least)
 
     def _table(self, estimand: Estimand, taxa: Indices) -> pd.DataFrame:
         tested = ~estimand.is_reference[taxa]
@@ -97,10 +98,14 @@ def _cautions(estimand: Estimand) -> list[Note]:
     return _few_units(estimand) + chi_squared_cautions(estimand)
 
 
+def _least_pvalue(estimand: Estimand) -> float:
+    return float(special.chdtrc(estimand.df, largest_statistic(estimand.fit.study.units)))
+
+
 def _few_units(estimand: Estimand) -> list[Note]:
     study = estimand.fit.study
     units = count_of(study.units, study.unit_name)
-    floor = float(special.chdtrc(estimand.df, largest_statistic(study.units)))
+    floor = _least_pvalue(estimand)
     if floor >= 0.05:
         text = (
             f"no p-value can reach 0.05: the smallest possible is {floor:.2g}. A test that does "

@@ -9,30 +9,30 @@ import numpy as np
 import pandas as pd
 
 from ...core.algebra.arrays import Array, Indices, Mask
-from ...core.centred.members import Members
+from ...core.relabelling.sampler import Sampler
 from ...core.relabelling.sequential import MOST_NEAR, Budget, threshold_window
 from ...core.relabelling.units import Units
 from ...core.shift.moderated import ModeratedShifts
-from ...core.shift.preparation import Prepared, Table, prepare
+from ...core.shift.preparation import Prepared
 from ...core.shift.statistic import Shifts, bytes_needed, contributions
 from ...exceptions import Note
 from ...inputs.loads import EQUAL, loads_of, logged_loads
 from ..questions.allowed_effects import allowed_effects, open_ends
 from ..questions.centred_fit import CentredFit
-from ..questions.constraints import SmoothedMedian, common_taxa
-from ..questions.directions import taxon_order
+from ..questions.constraints import SmoothedMedian
 from ..questions.estimand import Estimand
 from ..questions.hypotheses import Hypothesis
 from . import cautions
-from .relabelled.base import RelabelledPlan, RelabelledTest, members_of
+from .community import Community, community_row
+from .relabelled.base import RelabelledTest
 from .relabelled.exchange import Exchange
+from .relabelled.plans import RelabelledPlan
 from .relabelled.pooling import as_pooled, limits_of_pool
 from .running import DRIVING_SHARE, PROMISING, Method, Tested
+from .shift_table import prepared_table
 
 # A p-value's labellings, where the correction does not rest on it.
 BESIDE_A_POOL = 4096
-# A pooled test scales gamma down for a number whose two sides are farther apart than this.
-WIDEST_SPAN = 5
 
 
 @dataclass(frozen=True)
@@ -41,10 +41,12 @@ class ShiftTest(RelabelledTest):
 
     method = Method(
         "shift test", "Shift tests", None,
-        "Each taxon was tested for a shift in its whole distribution, by a permutation test of its "
-        "chances of being seen at a ladder of rarefied depths. The estimate is the typical fold "
-        "change: the shift at which that statistic is 0, with a penalty of a sixth of a read on "
-        "each side. Both are emu_stats' own, and are not part of the published method.",
+        "Each taxon was tested for a shift in its abundance by a permutation test. To allow for "
+        "sequencing depth without a pseudocount, each count was replaced by the taxon's chances of "
+        "being detected after rarefaction to a series of depths. The reported fold change is the "
+        "shift that best accounts for the difference in those chances, with a small penalty that "
+        "keeps it finite. This test and estimate are emu_stats' own, and are not part of the "
+        "published method.",
         typical=True,
     )  # fmt: skip
     load: Any = None
@@ -94,20 +96,10 @@ class ShiftTest(RelabelledTest):
 
     def family(self, plan: RelabelledPlan) -> Shifts | ModeratedShifts:
         """Return the statistics of the taxa."""
-        estimand, (directions, comparison, *_) = plan.estimand, plan.exchange
-        study, order = estimand.fit.study, directions.order
-        common = int((study.prevalence >= (common_taxa(study).min_prevalence or 0) - 1e-12).sum())
-        basis = (
-            members_of(estimand, directions)
-            if self.load is None
-            else loads_of(study, self.load).to_numpy()[order]
-        )
-        if self.pool and isinstance(basis, Members):
-            # In a small unit, every coefficient would lie within gamma, and the median be a mean.
-            basis = basis._replace(gamma=basis.gamma / max(1, comparison.spans.min() / WIDEST_SPAN))
-        table = Table(study.counts[order], taxon_order(study), common)
-        prepared = prepare(comparison, allowed_effects(estimand, directions), table, basis)
-        return ModeratedShifts(prepared, Units.of(comparison)) if self.pool else Shifts(prepared)
+        prepared = prepared_table(plan, self.load, self.pool)
+        if self.pool:
+            return ModeratedShifts(prepared, Units.of(plan.exchange.comparison))
+        return Shifts(prepared)
 
     def open_ends(self, plan: RelabelledPlan, family: Shifts | ModeratedShifts) -> Mask:
         """Beside allowed effects, find the taxa whose absences leave the contrast unbounded."""
@@ -120,9 +112,10 @@ class ShiftTest(RelabelledTest):
         return bytes_needed(plan.exchange.comparison, len(plan.estimand.fit.study.taxa))
 
     def finished(
-        self, plan: RelabelledPlan, family: Shifts | ModeratedShifts, table: pd.DataFrame
+        self, plan: RelabelledPlan, sampler: Sampler, table: pd.DataFrame
     ) -> tuple[Tested, list[Note]]:
         """Add the effective depths and the driving units, and note any rescaling or thinning."""
+        family: Any = sampler.family
         (rescaled, ratio), notes = family.prepared.adjustments, []
         if rescaled:
             notes.append(
@@ -136,13 +129,22 @@ class ShiftTest(RelabelledTest):
                 "thinned at random, with a fixed seed."
             )
         depths = family.prepared.depths[plan.exchange.directions.order.argsort()]
-        return Tested(table, depths, _drivers(plan, family.prepared, table)), list(map(Note, notes))
+        known = community_row(plan, family, sampler) if self.pool else None
+        tested = Tested(
+            table,
+            depths=depths,
+            drivers=_drivers(plan, family.prepared, table),
+            community=Community(plan, self.load, self.rng, known),
+        )
+        return tested, list(map(Note, notes))
 
     def run(self, plans: list[RelabelledPlan], taxa: Indices) -> tuple[list[Tested], Method]:
         """Test the listed taxa, and say what the fold changes are measured against."""
         tested, method = super().run(plans, taxa)
         if self.load is None:
-            trimming = " Members that plainly changed, at most half, were left out of the median."
+            trimming = (
+                " Taxa that plainly changed, at most half of them, were left out of the reference."
+            )
             return tested, replace(
                 method, account=method.account + trimming * self._has_median(plans[0])
             )

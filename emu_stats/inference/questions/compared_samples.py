@@ -15,6 +15,8 @@ class Difference(NamedTuple):
     levels: tuple[str, str] | None
     # Phrases such as "site is gut".
     held: tuple[str, ...] = ()
+    # In an interaction, what differs between the levels, such as "the change after day 21".
+    change: str = ""
 
 
 class ComparedSamples:
@@ -41,7 +43,7 @@ class ComparedSamples:
         self._cell = _cells(codes, len(self._X))
         self._members = self._cell == np.arange(self._cell.max() + 1)[:, None]
         weights = np.linalg.lstsq(self._X.T, self._A.T, rcond=None)[0]
-        self._weights = weights
+        self._weights, self._contrast = weights, A[0, columns] / design.scales[columns]
         size = np.abs(weights).sum(axis=0)
         self._used = (self._members @ np.abs(weights) > 1e-8 * size).any(axis=1)
         self._net = self._members @ weights / size
@@ -118,6 +120,11 @@ class ComparedSamples:
             else:
                 changes.append(Difference(factor.short_name, (first, second)))
         return changes[0]._replace(held=tuple(held)) if len(changes) == 1 else None
+
+    @property
+    def weights(self) -> Array:
+        """The weights (n,) of the samples' log abundances whose sum is the first contrast."""
+        return self._weights[:, 0] * np.linalg.norm(self._contrast)
 
     def _estimable(self, rows: Mask) -> bool:
         X = self._X[rows]

@@ -4,8 +4,10 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ...core.algebra.arrays import Mask
-from ...inputs.formulas.design import Design, Term
+import numpy as np
+
+from ...core.algebra.arrays import Array, Mask
+from ...inputs.formulas.design import Design, Factor, Term
 from ...inputs.study import Study
 from .compared_samples import ComparedSamples, Difference
 from .conditions import conditions, partners
@@ -13,6 +15,10 @@ from .hypotheses import Hypothesis
 
 # Levels that say nothing without the name of their variable.
 _MUTE = re.compile(r"[-+.\de]+|.|true|false|yes|no|none|low|high|pos|neg", re.IGNORECASE)
+_TIME = re.compile(
+    r"(?<![a-z])(time|day|week|month|year|hour|visit|period|phase|age|t$)", re.IGNORECASE
+)
+_THRESHOLD = re.compile(r"I\((\w+) (>=?) ([-\d.]+)\)")
 
 
 class HypothesisWords(NamedTuple):
@@ -56,6 +62,8 @@ class HypothesisWords(NamedTuple):
         if found.levels is None:
             return f"falls with {found.variable}", f"rises with {found.variable}"
         high, low = _spoken(found.variable, found.levels)
+        if found.change:
+            return f"down in {high}", f"up in {high}"
         return f"higher in {low}", f"higher in {high}"
 
 
@@ -64,7 +72,10 @@ def in_words(study: Study, hypothesis: Hypothesis) -> HypothesisWords:
     design, A = study.design, hypothesis.as_asked
     phrases, defaults = conditions(study, hypothesis)
     reduced, kept = design.without(set(partners(study, hypothesis)))
-    difference = ComparedSamples(reduced, A[:, kept]).difference() if len(A) == 1 else None
+    difference = None
+    if len(A) == 1:
+        compared = ComparedSamples(reduced, A[:, kept])
+        difference = compared.difference() or _interaction(study, compared)
     terms = [term for term in design.terms if A[:, term.columns].any()]
     factors = [design.factors[name] for term in terms for name in term.factors]
     variables = list(dict.fromkeys(v for factor in factors for v in factor.variables))
@@ -85,9 +96,74 @@ def in_words(study: Study, hypothesis: Hypothesis) -> HypothesisWords:
         subject = f"Change for each unit of {difference.variable}"
     else:
         subject = " against ".join(_spoken(difference.variable, difference.levels))
+        subject = f"T{difference.change[1:]}, " * bool(difference.change) + subject
     where = " and ".join([*phrases, *(difference.held if difference else ())])
     variable = variables[0] if len(variables) == 1 else None
     return HypothesisWords(subject, difference, where, defaults, variable)
+
+
+def most_like_time(study: Study, factors: list[Factor]) -> Factor:
+    """Choose the factor along which the others' effects are best said to change."""
+
+    def merits(factor: Factor) -> tuple[bool, bool, bool]:
+        varies = False
+        if study.clusters is not None and factor.codes is not None:
+            pairs = np.unique(np.column_stack([study.clusters, factor.codes]), axis=0)
+            varies = len(pairs) > study.units
+        return factor.codes is None, varies, any(map(_TIME.search, factor.variables))
+
+    return max(reversed(factors), key=merits)
+
+
+def level_names(factor: Factor) -> list[str]:
+    """Name a factor's levels. Those of ``I(day > 21)`` say which days they are."""
+    if (cut := _THRESHOLD.fullmatch(factor.name)) and factor.levels == ["False", "True"]:
+        name, value, timely = cut[1], cut[3], _TIME.search(cut[1])
+        if cut[2] == ">":
+            words = ("up to", "after") if timely else ("up to", "above")
+        else:
+            words = ("before", "from") if timely else ("below", "from")
+        return [f"{word} {name} {value}" for word in words]
+    return factor.levels or []
+
+
+def _interaction(study: Study, compared: ComparedSamples) -> Difference | None:
+    """Recognise a change along one variable, compared between two levels of another."""
+    if len(compared.factors) != 2:
+        return None
+    design, along = study.design, most_like_time(study, compared.factors)
+    (arm,) = [factor for factor in compared.factors if factor is not along]
+    if arm.codes is None or arm.levels is None:
+        return None
+    weights, arms = compared.weights, np.eye(len(arm.levels))[arm.codes].T
+    if along.name in design.columns and along.levels != ["0", "1"]:
+        values: Array = design.matrix[:, design.columns.index(along.name)]
+        change = f"the change for each unit of {term_in_words(design, [along.name])}"
+        if np.abs(arms @ weights).max() > 1e-6 * np.abs(weights).sum():
+            return None
+        net = arms @ (weights * values)
+    elif along.codes is not None and along.levels is not None:
+        indicators = np.eye(len(along.levels))[along.codes]
+        cells = (arms * weights) @ indicators
+        if len(used := np.flatnonzero(np.abs(cells).max(axis=0) > 1e-6)) != 2:
+            return None
+        # The change starts from the baseline, where the factor's own columns vanish.
+        own = [k for term in design.terms if term.factors == [along.name] for k in term.columns]
+        sizes = np.abs(design.matrix[:, own]).sum(axis=1) @ indicators / indicators.sum(axis=0)
+        start, end = used[np.argsort(sizes[used].round(9), kind="stable")]
+        if not np.allclose(net := cells[:, end], -cells[:, start], atol=1e-6):
+            return None
+        names = level_names(along)
+        change = "the change from {} to {}".format(
+            *_spoken(along.short_name, (names[start], names[end]))
+        )
+        change = f"the change {names[end]}" if names != along.levels and end else change
+    else:
+        return None
+    if not np.allclose(np.sort(net), [-1, *[0] * (len(net) - 2), 1], atol=1e-6):
+        return None
+    names = level_names(arm)
+    return Difference(arm.short_name, (names[net.argmax()], names[net.argmin()]), change=change)
 
 
 def _per_unit(design: Design, terms: list[Term]) -> str:
@@ -107,7 +183,7 @@ def group_names(compared: ComparedSamples) -> dict[str, Mask]:
     named = {}
     for rows in compared.groups() if factors and not compared.is_numeric else ():
         levels = [(f, f.levels or [], (f.codes or [])[int(rows.argmax())]) for f in factors]
-        words = [_lead(f.short_name, each) + each[code] for f, each, code in levels]
+        words = [lead_for(f.short_name, each) + each[code] for f, each, code in levels]
         named[" ".join(words).replace(" ", "_")] = rows
     return named
 
@@ -131,10 +207,11 @@ def listing(words: list[str]) -> str:
 
 
 def _spoken(variable: str, levels: tuple[str, str]) -> tuple[str, str]:
-    return _lead(variable, levels) + levels[0], _lead(variable, levels) + levels[1]
+    return lead_for(variable, levels) + levels[0], lead_for(variable, levels) + levels[1]
 
 
-def _lead(variable: str, levels: Iterable[str]) -> str:
+def lead_for(variable: str, levels: Iterable[str]) -> str:
+    """Return the variable's name and a space, if its levels say nothing without it."""
     return f"{variable} " if any(map(_MUTE.fullmatch, levels)) else ""
 
 

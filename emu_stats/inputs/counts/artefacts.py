@@ -10,6 +10,8 @@ from ...core.algebra.arrays import Array, Indices, Mask
 from ...core.algebra.groups import residuals
 from ...exceptions import count_of, examples, option
 
+# What follows this in a note names samples, and so stays out of manuscripts.
+EXAMPLES = " For example: "
 PSEUDOCOUNT_ADVICE = (
     "Where depths differ, that makes false discoveries. Give the counts with their zeros."
 )
@@ -68,8 +70,8 @@ def disjoint_blocks(present: Mask, design: Array, samples: list[object]) -> str 
     first = "; ".join(examples([samples[i] for i in rows], 2) for rows in blocks[:3])
     tell = "cannot tell them from what is tested" if spanned else "ignores them"
     return (
-        f"The samples fall into {len(blocks)} blocks that share no taxon ({first}), and the "
-        f"formula {tell}."
+        f"The samples fall into {len(blocks)} blocks that share no taxon, and the "
+        f"formula {tell}.{EXAMPLES}{first}."
     )
 
 

@@ -2,13 +2,15 @@
 
 import re
 import textwrap
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from ...exceptions import InputError, require_probability
+from ...exceptions import InputError, count_of, require_probability
+from ...inference.methods.running import strongest_first
+from ..tables.summaries import row_limit
 from ..wording import footnotes, text
 from ..wording.names import shorten
 from ..wording.table_facts import TableFacts
@@ -20,6 +22,9 @@ if TYPE_CHECKING:
 # Points above the axes for each line of the marks that name the two sides.
 _LINE = 8.5
 _SIDE_SHARE = 0.25
+_FOLDS = ["estimate", "lower", "upper"]
+# The longest name in characters, and how many taxa are shown as leads.
+NAME_WIDTH, LEADS = 44, 10
 
 
 def require_estimates(table: pd.DataFrame) -> None:
@@ -44,6 +49,53 @@ def colours(table: pd.DataFrame, about: TableFacts) -> np.ndarray:
 def figure_names(about: TableFacts, width: int) -> dict[Hashable, str]:
     """Fit names to a width, with a catalogue's ID only where it keeps them distinct."""
     return shorten(about.names, width, brief=True)
+
+
+def name_rows(ax: "Axes", taxa: Sequence[Hashable], about: TableFacts) -> None:
+    """Put the taxa's names along the y axis, from 0 on."""
+    names = figure_names(about, NAME_WIDTH)
+    ax.set_yticks(range(len(taxa)), [names[t] for t in taxa], parse_math=False, size=style.SMALL)
+    ax.tick_params(axis="y", length=0)
+    for label, taxon in zip(ax.get_yticklabels(), taxa, strict=True):
+        label.set_fontstyle(font_style(names[taxon], taxon, about))
+
+
+def font_style(name: str, taxon: Hashable, about: TableFacts) -> Literal["italic", "normal"]:
+    """Choose italics for a name that is a genus or a species, and nothing else."""
+    words = set(re.findall(r"[^\s\[\]_/]+", name))
+    return "italic" if words <= about.latin_words(taxon) else "normal"
+
+
+def leading(table: pd.DataFrame, fdr: float, top: int | None) -> tuple[pd.DataFrame, str]:
+    """Return the strongest discoveries, or failing any the leads, and say which they are."""
+    found = strongest_first(table[significant(table, fdr)])
+    if found.empty:
+        leads = strongest_first(table[table["pvalue"].notna()]).iloc[: min(LEADS, top or LEADS)]
+        return leads, f"none has q \u2264 {fdr:g}, so these are only leads"
+    taxa = found.index.get_level_values(-1).unique()
+    shown = taxa[: row_limit(top, [len(taxa)])]
+    cut = f", the strongest {len(shown)} shown" * (len(shown) < len(taxa))
+    kept = found[found.index.get_level_values(-1).isin(shown)]
+    return kept, f"{count_of(len(taxa), 'taxon')} with q \u2264 {fdr:g}{cut}"
+
+
+def clipped(table: pd.DataFrame, about: TableFacts) -> pd.DataFrame:
+    """Bring what the data do not set to the edge of what they do. Ends beyond it become open."""
+    values, free = (
+        table[_FOLDS].to_numpy(copy=True),
+        np.array(footnotes.only_in(table, about)) != "",
+    )
+    known = np.isfinite(values) & (np.abs(values) < footnotes.ABSURD)
+    known[free, 0] = False
+    low, high = np.min(values[known], initial=0), np.max(values[known], initial=0)
+    room = max(0.15 * (high - low), 0.5)
+    unset = free | (np.abs(values[:, 0]) >= footnotes.ABSURD)
+    if about.method.typical or np.abs(values[:, 0]).max(initial=0) >= footnotes.ABSURD:
+        values[unset, 0] = np.clip(values[unset, 0], low - room, high + room)
+        beyond = np.abs(values[:, 1:]) >= footnotes.ABSURD
+        inner = np.clip(values[:, 1:], low - room, high + room)
+        values[:, 1:] = np.where(beyond & (values[:, 1:] * [-1, 1] > 0), [-np.inf, np.inf], inner)
+    return table.assign(**dict(zip(_FOLDS, values.T, strict=True)))
 
 
 def interval_words(about: TableFacts) -> str:
@@ -88,7 +140,7 @@ def title(ax: "Axes", about: TableFacts, detail: str, pad: float = 5) -> None:
 def fold_axis(ax: "Axes", which: str, about: TableFacts) -> float:
     """Label the axis of fold changes and name its two sides; return the room taken on top."""
     question = about.questions[0]
-    basis = re.sub(r"smoothed median \(gamma = [^)]*\) over", "median of", question.basis)
+    basis = re.sub(r"smoothed median \(gamma = [^)]*\) over", "median of", question.brief_basis)
     style.fold_axis(ax, which, f"{about.method.fold_change.capitalize()}, {basis}")
     if (sides := question.words.sides) is None:
         return 5

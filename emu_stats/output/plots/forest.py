@@ -1,5 +1,6 @@
 """The forest plot: the discoveries, their intervals and their q-values."""
 
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from ...exceptions import count_of
 from ...inference.methods.running import strongest_first
 from ..tables.summaries import row_limit
-from ..wording import text
+from ..wording import footnotes, text
 from ..wording.table_facts import TableFacts
 from . import common, style
 
@@ -16,8 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# In characters: the longest name, and the longest that leaves room in one column.
-NAME_WIDTH, NARROW_NAMES = 44, 14
+# In characters: the longest name that leaves room in one column.
+NARROW_NAMES = 14
 ROW_INCHES, MARGIN_INCHES = 0.135, 1.35
 # Points from the axes to the right edge of each column of numbers.
 _COLUMNS = (("qvalue", "q", text.pvalue, 31), ("prevalence", "seen in", "{:.0%}".format, 66))
@@ -51,6 +52,12 @@ def draw(
     return _draw(shown, about, ax, fdr, f"{count_of(found, 'taxon')} with q \u2264 {fdr:g}{cut}")
 
 
+def draw_leads(table: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: float) -> "Figure":
+    """Draw the strongest taxa of a comparison with no discovery."""
+    leads, detail = common.leading(table, fdr, None)
+    return _draw(leads[::-1], about, ax, fdr, detail)
+
+
 def draw_chosen(table: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: float) -> "Figure":
     """Draw every row, from the top down."""
     common.require_estimates(table)
@@ -61,9 +68,9 @@ def _draw(
     shown: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: float, detail: str
 ) -> "Figure":
     figure, ax = style.axes(ax, _size(shown, about))
-    names, positions = common.figure_names(about, NAME_WIDTH), np.arange(len(shown))
-    ax.set_yticks(positions, [names[t] for t in shown.index], parse_math=False, size=style.SMALL)
-    ax.tick_params(axis="y", length=0)
+    positions, absences = np.arange(len(shown)), footnotes.only_in(shown, about)
+    shown = common.clipped(shown, about)
+    common.name_rows(ax, list(shown.index), about)
     ax.spines["left"].set_visible(False)
     colours = np.where(common.significant(shown, fdr), common.colours(shown, about), style.MUTED)
     if shown.empty:
@@ -76,16 +83,25 @@ def _draw(
     style.settle(ax)
     pad = common.fold_axis(ax, "x", about)
     common.intervals(ax, "x", positions, shown, colours, lw=1)
-    _estimates(ax, shown, colours)
+    _estimates(ax, shown, colours, absences)
     style.legend_below(ax)
     common.title(ax, about, "; ".join(filter(None, [detail, common.interval_words(about)])), pad)
     return figure
 
 
-def _estimates(ax: "Axes", shown: pd.DataFrame, colours: np.ndarray) -> None:
-    positions = np.arange(len(shown))
-    for flag in sorted(set(shown["flag"])):
-        rows = (shown["flag"] == flag).to_numpy()
+def _estimates(ax: "Axes", shown: pd.DataFrame, colours: np.ndarray, absences: list[str]) -> None:
+    """Mark each estimate, or for a separated taxon write where it was seen, clear of its line."""
+    positions, marked = np.arange(len(shown)), np.array(absences) == ""
+    box = {"facecolor": "white", "linewidth": 0, "pad": 0.5}
+    for k in np.flatnonzero(~marked).tolist():
+        rising = bool(shown["estimate"].iloc[k] > 0)
+        ax.text(
+            0.01 if rising else 0.99, k, textwrap.shorten(absences[k], 40, placeholder="..."),
+            transform=ax.get_yaxis_transform(), ha="left" if rising else "right", va="center",
+            size=style.SMALL - 0.5, color=colours[k], parse_math=False, bbox=box, zorder=1.5,
+        )  # fmt: skip
+    for flag in sorted(set(shown["flag"][marked])):
+        rows = (shown["flag"] == flag).to_numpy() & marked
         ax.scatter(
             shown["estimate"][rows], positions[rows], 16, "white" if flag else colours[rows],
             marker=style.marker(flag), edgecolors=colours[rows], linewidths=0.8, zorder=3,

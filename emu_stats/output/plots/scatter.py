@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-LABELS, LABEL_WIDTH = 6, 40
+LABELS, LABEL_WIDTH = 6, 32
 VOLCANO = (style.COLUMN, 4.3)
 LEGEND_WIDTH = 34
 # Beyond this many, grey points become one image in a PDF or an SVG.
@@ -32,7 +32,7 @@ def volcano(
     common.require_estimates(table)
     if not isinstance(labels, int | np.integer) or labels < 0:
         raise InputError(f"labels must be a number of taxa, not {labels!r}.")
-    tested = strongest_first(table[table["pvalue"].notna()])
+    tested = common.clipped(strongest_first(table[table["pvalue"].notna()]), about)
     figure, ax = style.axes(ax, VOLCANO)
     points = np.column_stack([tested["estimate"], style.evidence(tested["pvalue"])])
     _points(ax, tested, about, points[:, 0], points[:, 1], fdr)
@@ -41,19 +41,20 @@ def volcano(
         np.flatnonzero(common.significant(tested, fdr))[:labels],
         points[:, 1].max(initial=1),
     )
-    ax.set_ylim(0, 1.05 * top)
+    ax.set_ylim(0, 1.14 * top)
     style.label(ax, "y", style.EVIDENCE)
     common.title(ax, about, _untested(table), common.fold_axis(ax, "x", about))
     style.legend_below(ax)
     names = common.figure_names(about, LABEL_WIDTH)
-    label_points(ax, points[named], [names[taxon] for taxon in tested.index[named]], 1.03 * top)
+    words = [(names[t], common.font_style(names[t], t, about)) for t in tested.index[named]]
+    label_points(ax, points[named], words, points)
     return figure
 
 
 def prevalence(table: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: float) -> "Figure":
     """Draw every interval against prevalence."""
     common.require_estimates(table)
-    found = common.significant(table, fdr)
+    table, found = common.clipped(table, about), common.significant(table, fdr)
     figure, ax = style.axes(ax, (style.WIDE, 4))
     colours = np.where(found, common.colours(table, about), style.OTHER)
     common.cover(ax, "y", table)

@@ -18,6 +18,9 @@ SMALL, TEXT, TITLE = 6.5, 7.5, 9
 # Okabe and Ito's vermilion and blue, which readers with any colour vision can tell apart.
 HIGHER, LOWER, OTHER, GUIDE = "#d55e00", "#0072b2", "#b3b3b3", "#555555"
 MUTED = "#888888"
+# Groups take the rest of that palette in turn, and a shape each, for print in grey.
+_GROUP_COLOURS = (LOWER, HIGHER, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999933")
+GROUP_MARKERS = "o^sDvP*"
 EVIDENCE = "\u2212log\u2081\u2080 p"
 
 
@@ -34,6 +37,11 @@ def axes(ax: "Axes | None", size: tuple[float, float]) -> "tuple[Figure, Axes]":
     return chosen.figure.figure, chosen
 
 
+def axes_for(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
+    """Return the given axes, or those of a new figure of this size."""
+    return axes(ax, size)[1]
+
+
 def characters(ax: "Axes", size: float, side: int = 0) -> int:
     """Guess how many characters fit along the width of the axes, or with ``side`` 1 the height."""
     inches = ax.get_position().size[side] * ax.figure.bbox.size[side] / ax.figure.dpi
@@ -43,6 +51,25 @@ def characters(ax: "Axes", size: float, side: int = 0) -> int:
 def settle(ax: "Axes") -> None:
     """Lay the figure out now, so that sizes on the page are known."""
     ax.figure.figure.draw_without_rendering()  # type: ignore[union-attr]
+
+
+def group_colour(number: int) -> str:
+    """Return the colour of a group."""
+    return _GROUP_COLOURS[number % len(_GROUP_COLOURS)]
+
+
+def group_marker(number: int) -> str:
+    """Return the shape of a group. With its colour, it tells 56 groups apart."""
+    return GROUP_MARKERS[number % len(GROUP_MARKERS)]
+
+
+def colour_bar(ax: "Axes", mapped: Any, text: str) -> Any:
+    """Add a slim key to a scale of colours, at the right."""
+    bar = ax.figure.colorbar(mapped, cax=ax.inset_axes((1.03, 0.15, 0.025, 0.7)))
+    bar.ax.tick_params(labelsize=SMALL, length=2)
+    bar.outline.set_linewidth(0.4)
+    bar.set_label(textwrap.fill(text, characters(ax, SMALL, 1)), fontsize=SMALL, parse_math=False)
+    return bar
 
 
 def marker(flag: str) -> str:
@@ -66,6 +93,11 @@ def label(ax: "Axes", which: str, text: str) -> None:
     width = characters(ax, TEXT, int(which == "y"))
     wrapped = "\n".join(textwrap.fill(line, width) for line in text.split("\n"))
     getattr(ax, f"{which}axis").set_label_text(wrapped, fontsize=TEXT, parse_math=False)
+
+
+def legend_label(text: str) -> str:
+    """Fit a user's text to a legend, which would leave out one that starts with an underscore."""
+    return " " * text.startswith("_") + textwrap.fill(" ".join(text.split()), 30, max_lines=3)
 
 
 def legend(ax: "Axes", **placement: Any) -> None:
@@ -102,13 +134,17 @@ def qq_labels(ax: "Axes") -> None:
     label(ax, "y", f"Observed {EVIDENCE}")
 
 
-def fold_axis(ax: "Axes", which: str, text: str) -> None:
+def fold_ticks(axis: Any) -> None:
     """Mark an axis of log fold changes with the fold changes, which could overflow as data."""
     from .fold_ticks import FoldLocator, fold_label
 
-    axis = getattr(ax, f"{which}axis")
     axis.set_major_locator(FoldLocator())
     axis.set_major_formatter(fold_label)
+
+
+def fold_axis(ax: "Axes", which: str, text: str) -> None:
+    """Label an axis of log fold changes, and mark no change on it."""
+    fold_ticks(getattr(ax, f"{which}axis"))
     (ax.axvline if which == "x" else ax.axhline)(
         0, color=GUIDE, lw=0.6, ls="--", zorder=1, gid="no change"
     )

@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from html import escape
 from typing import Any
@@ -10,42 +11,65 @@ from typing import Any
 import pandas as pd
 
 from ...exceptions import optional_import
-from ...inference.diagnostics.discovery_data import MOST_DRAWN
-from ...inference.methods.running import strongest_first
-from ..plots import forest, scatter, style, taxon
+from ...inference.diagnostics.discovery_data import NotKeptError
+from ..plots import common, community, forest, heatmap, scatter, style, taxon, tree
 from ..wording import footnotes, text
 from ..wording.table_facts import TableFacts
 
 # Drawn at twice the size shown, for dense screens.
 DOTS_PER_INCH, PIXELS_PER_INCH = 220, 115
-MOST_COMPARISONS, FOREST_ROWS = 10, 25
+MOST_COMPARISONS, FOREST_ROWS, MOST_DRAWN, LEADS_DRAWN = 10, 25, 12, 6
 # In inches.
 PAGE, HEIGHT = 9.2, 4.3
 
 
 def overview(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
-    """Draw each comparison's forest and volcano, and the QQ plot of all, in rows that are full."""
-    rows, spare = [], []
+    """Draw each comparison's forest and volcano, and then the figures of the whole table."""
+    rows, several = [], len(about.questions) > 1
     single = [piece for piece in footnotes.parts(table, about) if piece[1].questions[0].df == 1]
     if len(single) > MOST_COMPARISONS:
         single.sort(key=lambda piece: -int((piece[0]["qvalue"] <= fdr).sum()))
     for part, own in single[:MOST_COMPARISONS]:
-        volcano = partial(scatter.volcano, part, own, fdr=fdr, labels=scatter.LABELS)
-        if (part["qvalue"] <= fdr).any():
-            height = max(HEIGHT, forest.size(part, own, fdr, FOREST_ROWS)[1])
+        trees: Callable[..., Any] = partial(forest.draw_leads, part, own, fdr=fdr)
+        if found := (part["qvalue"] <= fdr).any():
             trees = partial(forest.draw, part, own, fdr=fdr, top=FOREST_ROWS)
-            both = {f"Forest plot: {own.title}": trees, f"Volcano plot: {own.title}": volcano}
-            rows.append(_row(both, height))
-        else:
-            spare.append((f"Volcano plot: {own.title}", volcano))
-    if len(single) == 1 and not spare:
-        spare.append(
-            ("Intervals against prevalence", partial(scatter.prevalence, *single[0], fdr=fdr))
-        )
-    spare.append(("QQ plot", partial(scatter.qq, table, about, fdr=fdr)))
-    rows += [_row(dict(spare[k : k + 2]), HEIGHT) for k in range(0, len(spare), 2)]
-    cut = f"<p>Only the {MOST_COMPARISONS} comparisons with the most discoveries are drawn.</p>"
-    return "\n".join(rows) + cut * (len(single) > MOST_COMPARISONS)
+        volcano = partial(scatter.volcano, part, own, fdr=fdr, labels=scatter.LABELS)
+        both: dict[str, Any] = {
+            f"Forest plot: {own.title}": trees,
+            f"Volcano plot: {own.title}": volcano,
+        }
+        rows.append(_row(both, max(HEIGHT, forest.size(part, own, fdr, FOREST_ROWS)[1])))
+        if found and len(about.provenance.ranks) > 1:
+            drawn = tree.draw(part, own, _blank, fdr, FOREST_ROWS)
+            rows.append(_alone(drawn, f"The discoveries on the taxonomy: {own.title}"))
+    if len(single) > MOST_COMPARISONS:
+        rows.append(f"<p>Only the {MOST_COMPARISONS} with the most discoveries are drawn.</p>")
+    if table["pvalue"].notna().any() and (several or about.discoveries[-1].layout):
+        with suppress(NotKeptError):
+            rows.append(_alone(heatmap.draw(table, about, _blank, fdr, FOREST_ROWS), "Heatmap"))
+    last = {"QQ plot": partial(scatter.qq, table, about, fdr=fdr)}
+    if len(single) == 1:
+        against = partial(scatter.prevalence, *single[0], fdr=fdr)
+        last = {"Intervals against prevalence": against, **last}
+    return "\n".join([*rows, _row(last, HEIGHT)])
+
+
+def ordinations(about: TableFacts) -> str:
+    """Draw the samples once for each variable that was tested."""
+    images: dict[Any, str] = {}
+    for question in about.questions:
+        data = (own := about.only(question)).discoveries[-1]
+        if not data.relabelled or data.layout is None or len(images) == MOST_COMPARISONS:
+            continue
+        key = data.layout.along.name, tuple(data.layout.along.levels or ())
+        if key not in images and data.ordination is not None:
+            drawn = community.draw(own, _blank(community.SIZE), len(about.questions) == 1)
+            images[key] = _alone(drawn, f"Ordination of the samples: {own.title}")
+    return "\n".join(images.values())
+
+
+def _alone(figure: Any, description: str) -> str:
+    return f'<div class="alone">{_image(figure, description)}</div>'
 
 
 def _row(drawings: Mapping[str, Callable[..., Any]], height: float) -> str:
@@ -59,32 +83,32 @@ def _row(drawings: Mapping[str, Callable[..., Any]], height: float) -> str:
 
 
 def discoveries(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
-    """Draw the samples of the strongest discoveries."""
-    found = strongest_first(table[table["qvalue"] <= fdr])
-    if found.empty:
-        return ""
+    """Draw the samples of the strongest discoveries, or failing any, of the leads."""
+    found, several = common.leading(table, fdr, None)[0], table.index.nlevels > 1
     kept = {
         (each.label, data.taxon): data for each in about.discoveries for data in each.abundances
     }
     shown = {each.label: each.shown for each in about.discoveries}
     subjects = {question.label: question.words.subject for question in about.questions}
-    several = table.index.nlevels > 1
     images: dict[Any, str] = {}
+    most = MOST_DRAWN if (found["qvalue"] <= fdr).any() else LEADS_DRAWN
     for key, qvalue in found["qvalue"].items():
         label, name = key if several else (about.questions[0].label, key)
-        if (label, name) in kept and name not in images and len(images) < MOST_DRAWN:
+        if (label, name) in kept and name not in images and len(images) < most:
             remark = f"{subjects[label]}, " * several + f"q = {text.pvalue(qvalue)}"
             remark += f"; {shown[label]}" * bool(shown[label])
-            drawn = taxon.draw(kept[label, name], about.names[name], remark, _blank(taxon.SIZE))
+            font = common.font_style(about.names[name], name, about)
+            drawn = taxon.draw(
+                kept[label, name], about.names[name], remark, _blank(taxon.SIZE), font
+            )
             images[name] = _image(drawn, f"Abundance of {about.names[name]} in each sample")
     if not images:
-        return "<p>The test is not of a single covariate, so there is none to draw against.</p>"
-    how = (
-        "scaled to a common effective depth. Black marks the medians"
-        if about.method.typical
-        else "corrected for its sample effect. Black marks the fitted means, which a few large "
-        "values can pull above most points"
-    )
+        return ""
+    how = "scaled to a common effective depth"
+    if not about.method.typical:
+        how = (
+            "corrected for its sample effect. A few large values can pull a mean above most points"
+        )
     how += "".join(f". The panels have {escape(each)}" for each in {*shown.values()} - {""})
     gallery = "\n".join(images.values())
     return f'<p>Each point is a sample, {how}.</p><div class="gallery">\n{gallery}\n</div>'

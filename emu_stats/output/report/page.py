@@ -33,15 +33,20 @@ def write_report(
         cautions += [str(note)] * (not about.method.inverted)
     key += footnotes.bound_notes(table, about) + footnotes.flag_notes(table["flag"])
     pieces = footnotes.parts(table, about)
-    findings = [paragraphs.finding(*piece, fdr) for piece in pieces] * (len(pieces) > 1)
+    findings = [paragraphs.finding(*piece, fdr, whole=False) for piece in pieces] * (
+        len(pieces) > 1
+    )
     facts = "".join(
         f"<dt>{escape(name)}</dt><dd>{escape(fact)}</dd>" for name, fact in about.test_facts.items()
     )
+    subject = "top discoveries" if (table["qvalue"] <= fdr).any() else "leads"
     sections = {
         "Cautions": _items(cautions),
+        "The whole community": _items(paragraphs.community_findings(about))
+        + figures.ordinations(about),
         "Figures": figures.overview(table, about, fdr),
         "Results": results_table(table, about, fdr) + _items([note.finding for note in key]),
-        "The data behind the top discoveries": figures.discoveries(table, about, fdr),
+        f"The data behind the {subject}": figures.discoveries(table, about, fdr),
         "What was dropped": _dropped(about),
         "Methods": f"<p>{escape(paragraphs.methods(table, about))}</p>"
         f"{_items([note.finding for note in about.method.notes])}<dl>{facts}</dl>",

@@ -23,6 +23,9 @@ def results_table(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
     columns |= {} if method.alpha is None else {"lower": method.ends[0], "upper": method.ends[1]}
     columns = columns if table["estimate"].notna().any() else {}
     written = {name: list(map(text.fold, table[name])) for name in columns}
+    if columns:
+        absences = zip(footnotes.only_in(table, about), written["estimate"], strict=True)
+        written["estimate"] = [where or number for where, number in absences]
     columns |= {"pvalue": "p", "qvalue": "q", "prevalence": "Prevalence"}
     written["pvalue"] = footnotes.written_pvalues(table, about)
     written["qvalue"] = list(map(text.pvalue, table["qvalue"]))

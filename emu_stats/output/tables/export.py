@@ -36,7 +36,8 @@ def _explained(table: pd.DataFrame, about: TableFacts) -> pd.DataFrame:
         lineages = dict(zip(about.names, about.lineages, strict=True))
         added["lineage"] = [lineages[taxon] for taxon in table.index]
     added["comparison"] = question.words.title
-    lower, higher = question.words.sides or ("negative", "positive")
+    plain = (found := question.words.difference) is not None and not found.change
+    lower, higher = (plain and question.words.sides) or ("negative", "positive")
     clear = table["pvalue"].notna() & (table["flag"] != "opposite_sign")
     sign = np.sign(table["estimate"]).where(clear)
     added["direction"] = sign.map({-1: lower, 1: higher}).fillna("")

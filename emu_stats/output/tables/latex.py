@@ -6,16 +6,17 @@ import unicodedata
 from itertools import accumulate
 
 from ..wording.text import one_line
-from .section import Row, Section
+from .section import Name, Row, Section
 
 # A tabular cannot break across pages, so longer tables are set in pieces of this many lines.
 MOST_LINES = 44
 # Widths in points at \footnotesize, to share out a line of the article class.
 _CHARACTER_WIDTHS = {" ": 2.9, ".": 2.4, "-": 6.7, "+": 6.7, "<": 6.7, "%": 7.1, "m": 7.1}
-_DIGIT_WIDTH, _COLUMN_GAP, _LINE_WIDTH, _LEAST_NAME_WIDTH = 4.3, 6, 345, 90
+_DIGIT_WIDTH, _COLUMN_GAP, _LINE_WIDTH, _LEAST_NAME_WIDTH = 4.3, 6, 345, 72
 _INDENT = 9
 # These add nothing to an interval and a p-value, so they give way to long names.
 _SPARE_COLUMNS = ("se", "z", "chi2")
+_NUMBER, _EXPONENT = re.compile(r"[<-]?([\d.,]+|inf)"), re.compile(r"(<?)(-?[\d.]+)e([-+]\d+)")
 
 _LATEX = {
     **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"},
@@ -62,7 +63,7 @@ def latex_report(
             lines.append(rf"\noindent {latex_text(section.footer.finding)}\par")
     listed = (rf"\textit{{{latex_text(k)}:}} {latex_text(fact)}." for k, fact in facts.items())
     lines += [r"\smallskip\noindent", *listed, r"\par\smallskip"]
-    lines += [rf"\noindent {latex_text(note)}\par" for note in notes]
+    lines += [rf"\noindent {_prose(note)}\par" for note in notes]
     return "\n".join([*lines, r"\endgroup"])
 
 
@@ -92,8 +93,8 @@ def _tabulars(section: Section) -> list[list[str]]:
             lines = [rf"\begin{{tabular}}{{@{{}}l{'r' * len(panel)}@{{}}}}", r"\toprule"]
             lines += [header + r" \\", r"\midrule"]
             for row in rows:
-                name = latex_text(row.name.medium, _LINE_WIDTH - numbers)
-                name += rf" \textit{{{latex_text(row.flag)}}}" * bool(row.flag)
+                name = _name(row.name, _LINE_WIDTH - numbers)
+                name += rf" {{\scriptsize({latex_text(row.flag)})}}" * bool(row.flag)
                 cell = rf"{box}{{\raggedright\hyphenpenalty=10000\hangindent=1em {name}\strut}}"
                 lines.append(" & ".join([cell, *(_number(row.cells[k]) for k in panel)]) + r" \\")
             tabulars.append([*lines, r"\bottomrule", r"\end{tabular}"])
@@ -110,10 +111,27 @@ def _pieces(rows: list[Row], room: float) -> list[list[Row]]:
 
 
 def _width(cell: str) -> float:
-    return sum(_CHARACTER_WIDTHS.get(character, _DIGIT_WIDTH) for character in cell)
+    # A power of ten is a little wider than the e that stood for it.
+    extra = 6 * bool(_EXPONENT.fullmatch(cell))
+    return extra + sum(_CHARACTER_WIDTHS.get(character, _DIGIT_WIDTH) for character in cell)
+
+
+def _name(name: Name, room: float) -> str:
+    """Set a taxon's name, with its genus and species in italics."""
+    if not name.latin:
+        return latex_text(name.medium, room)
+    pieces = re.split(rf"(?<![A-Za-z])({'|'.join(sorted(name.latin))})(?![A-Za-z])", name.medium)
+    escaped = (latex_text(piece, room) for piece in pieces)
+    return "".join(rf"\textit{{{piece}}}" if k % 2 else piece for k, piece in enumerate(escaped))
 
 
 def _number(cell: str) -> str:
+    if power := _EXPONENT.fullmatch(cell):
+        if int(power[3]) in (3, 4):
+            return f"${float(cell):,.0f}$".replace(",", "{,}")
+        return rf"${'{<}' * bool(power[1])}{power[2]}{{\times}}10^{{{int(power[3])}}}$"
+    if not _NUMBER.fullmatch(cell):
+        return latex_text(cell)
     cell = cell.replace("inf", r"$\infty$")
     return "$-$" + cell[1:] if cell.startswith("-") else cell.replace("<", r"\textless{}")
 
@@ -123,6 +141,12 @@ def latex_text(text: str, room: float = _LINE_WIDTH / 2) -> str:
     words = unicodedata.normalize("NFC", one_line(text)).replace("<=", "\u2264")
     words = re.sub(r"(?<![^\s(])'", "\u2018", words)
     return " ".join(_word(word, room - _INDENT) for word in words.split(" "))
+
+
+def _prose(text: str) -> str:
+    """Escape a note or a fact, and set the numbers in it with powers of ten."""
+    pieces = re.split(r"(?<= )(\d(?:\.\d+)?e-\d\d)(?=[ ,.;]|$)", text)
+    return "".join((_number if k % 2 else latex_text)(piece) for k, piece in enumerate(pieces))
 
 
 def _word(word: str, room: float) -> str:

@@ -6,15 +6,19 @@ import io
 import re
 import textwrap
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from ...exceptions import InputError, Note
+from ...exceptions import InputError, Note, count_of
 from ..wording.text import one_line, spreadsheet_text
 from .latex import latex_report, latex_text
 from .section import Section
+
+# A brief report has at most this many lines beside its table, and is at least this wide.
+MOST_OTHER_LINES, _BRIEF_WIDTH = 16, 88
 
 
 class EscapingTable(SimpleTable):
@@ -87,26 +91,25 @@ class Report(Summary):
         tables = [_text_table(section) for section in self._sections]
         width = max([78, *(len(line) for table in tables for line in table)])
 
-        def wrap(text: object, lead: str = "") -> list[str]:
-            indent = " " * len(lead)
-            return textwrap.wrap(
-                one_line(str(text)), width, initial_indent=lead, subsequent_indent=indent,
-                break_on_hyphens=False,
-            )  # fmt: skip
-
-        lines = [self._title.center(width).rstrip(), "=" * width]
-        label_width = max(map(len, self._facts)) + 2
-        for label, fact in self._facts.items():
-            lines += wrap(fact, f"{one_line(label)}:".ljust(label_width))
+        wrap = partial(_wrapped, width)
+        lines = [self._title.center(width).rstrip(), "=" * width, *self._fact_lines(width)]
         for note in self._caution:
             lines += ["=" * width, *wrap(note.finding), *wrap(say(note.advice))]
         for section, (header, *rows) in zip(self._sections, tables, strict=True):
             lines += ["=" * width, *wrap(section.labelled_heading), header, "-" * width, *rows]
             lines += wrap(say(section.footer.text))
-        lines.append("=" * width)
-        for index, note in enumerate(self._all_notes, 1):
-            lines += wrap(say(note.text), f"[{index}] ")
-        return "\n".join(lines)
+        return "\n".join([*lines, "=" * width, *self._note_lines(say, width)])
+
+    def _fact_lines(self, width: int) -> list[str]:
+        indent = max(map(len, self._facts)) + 2
+        return [
+            line
+            for label, fact in self._facts.items()
+            for line in _wrapped(width, fact, f"{one_line(label)}:".ljust(indent))
+        ]
+
+    def _note_lines(self, say: Callable[[object], str], width: int) -> list[str]:
+        return _numbered([say(note.text) for note in self._all_notes], width)
 
     def as_html(self, caption: str | None = None, label: str | None = None) -> str:
         """Return an HTML fragment, with ``label`` as the table's id. Labels show on hover."""
@@ -185,6 +188,40 @@ class Report(Summary):
                 heading = f"{caption} {section.heading}." if several else caption
             found.append((section, heading, key + f"-{number}" * several))
         return found
+
+
+class BriefReport(Report):
+    """A report whose text has few lines beside its tables. Its last note says what numbers mean."""
+
+    def text(self, say: Callable[[object], str]) -> str:
+        """Return plain text. Cautions that do not fit lose their advice, and then are counted."""
+        tables = [_text_table(section) for section in self._sections]
+        width = max([_BRIEF_WIDTH, *(len(line) for table in tables for line in table)])
+        head, body = [self._title, *self._fact_lines(width)], []
+        for section, (header, *rows) in zip(self._sections, tables, strict=True):
+            body += ["", *_wrapped(width, section.heading), header, "-" * len(header), *rows]
+            body += [f"({section.footer.finding})"] * bool(section.footer.finding)
+        *cautions, closing = self._notes
+        tail = _wrapped(width, say(closing.text))
+        # The first table's blank line, heading, rule and footer count, and so does the last blank.
+        room = MOST_OTHER_LINES - len(head) - len(tail) - 5
+        choices = [[say(note.text) for note in cautions]]
+        for shown in range(len(cautions), -1, -1):
+            rest = [f"The full account has {count_of(len(cautions) - shown, 'more caution')}."]
+            choices.append(
+                [note.finding for note in cautions[:shown]] + rest * (shown < len(cautions))
+            )
+        fitting = (each for each in choices if len(_numbered(each, width)) <= room)
+        return "\n".join([*head, *body, "", *_numbered(next(fitting, choices[-1]), width), *tail])
+
+
+def _wrapped(width: int, text: object, lead: str = "") -> list[str]:
+    wrapper = textwrap.TextWrapper(width, lead, " " * len(lead), break_on_hyphens=False)
+    return wrapper.wrap(one_line(str(text)))
+
+
+def _numbered(notes: list[str], width: int) -> list[str]:
+    return [line for k, note in enumerate(notes, 1) for line in _wrapped(width, note, f"[{k}] ")]
 
 
 def _text_table(section: Section) -> list[str]:

@@ -1,25 +1,32 @@
 """One table of a summary, before any format is chosen."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable
 from typing import Literal, NamedTuple
 
 from ...exceptions import Note
 from ..wording.names import MEDIUM_NAME, SHORT_NAME, shorten
+from ..wording.table_facts import TableFacts
 
 
 class Name(NamedTuple):
-    """A taxon's label, and its name: whole, cut for a page, and cut for a terminal."""
+    """A taxon's label, and its name: whole, cut for a page, and cut for a terminal.
+
+    ``latin`` holds its words that a journal sets in italics.
+    """
 
     label: str
     full: str
     medium: str
     short: str
+    latin: frozenset[str]
 
 
-def names_of(names: Mapping[Hashable, str]) -> dict[Hashable, Name]:
+def names_of(*abouts: TableFacts) -> Callable[[Hashable], Name]:
     """Cut each taxon's name so that no two look alike at any length."""
+    source = {label: about for about in reversed(abouts) for label in about.names}
+    names = {label: about.names[label] for label, about in source.items()}
     medium, short = shorten(names, MEDIUM_NAME), shorten(names, SHORT_NAME)
-    return {k: Name(str(k), name, medium[k], short[k]) for k, name in names.items()}
+    return lambda k: Name(str(k), names[k], medium[k], short[k], source[k].latin_words(k))
 
 
 class Row(NamedTuple):

@@ -21,13 +21,17 @@ def side_by_side(
     evidence = pd.concat([table for _, table, _ in analyses])
     order = strongest_first(evidence).index.unique()
     shown = order[: row_limit(top, [len(order)])]
-    names = names_of({k: v for _, _, each in analyses[::-1] for k, v in each.names.items()})
+    names = names_of(*(about for _, _, about in analyses))
     notes: list[Note] = []
     header, facts, columns, flags = [], {}, [], []
     for number, (name, table, about) in enumerate(analyses, 1):
         rows, mark, method = table.reindex(shown), f"({number})", about.method
         estimates = f"{method.fold_change}, {about.questions[0].basis}"
-        described = {**about.test_facts, "Null": about.null, "Estimates": estimates}
+        described = {
+            **about.test_facts,
+            "Null": about.null_for_readers(exp),
+            "Estimates": estimates,
+        }
         facts[f"{mark} {name}".strip()] = "; ".join(f"{k}: {v}" for k, v in described.items())
         own = footnotes.cautions(table, about, USUAL_FDR) + footnotes.drop_notes(about)
         notes += [Note(f"{mark} {finding}", advice) for finding, advice in own]
@@ -35,10 +39,11 @@ def side_by_side(
         wanted = estimate_columns(exp, replace(method, inverted=True, alpha=method.alpha or 0.05))
         for key, title, write in [*wanted, ("qvalue", "q", text.pvalue)]:
             header.append(f"{mark} {title}" if key == "estimate" else title)
-            columns.append([write(value) for value in rows[key]])
+            words = footnotes.only_in(rows, about) if key == "estimate" else [""] * len(rows)
+            columns.append([k or write(value) for k, value in zip(words, rows[key], strict=True)])
         flags.append([f"{mark} {flag}" if flag else "" for flag in rows["flag"].fillna("")])
     lines = [
-        Row(names[t], [c[i] for c in columns], ", ".join(f[i] for f in flags if f[i]))
+        Row(names(t), [c[i] for c in columns], ", ".join(f[i] for f in flags if f[i]))
         for i, t in enumerate(shown)
     ]
     notes += dict.fromkeys(note for _, _, each in analyses for note in each.method.notes)

@@ -15,9 +15,9 @@ from ...inference.methods.corrections import qvalues
 from ...inference.methods.running import Method, Tested, strongest_first
 from ...inference.methods.wald import WaldTest, wald_cautions
 from ...inference.questions.centred_fit import CentredFit
-from ..wording import footnotes, text
+from ..wording import footnotes, paragraphs, text
 from ..wording.table_facts import TableFacts, describe_fit
-from .render import Report
+from .render import BriefReport, Report
 from .section import Row, Section, names_of
 
 # By default, tables of up to this many rows in all are shown whole.
@@ -81,36 +81,46 @@ def summarise_fit(
     return Report(title, about.test_facts, sections, notes, caution)
 
 
-def summarise_discoveries(table: pd.DataFrame, about: TableFacts) -> Report:
-    """Show the discoveries as fold changes, with only what a reader needs first."""
-    method, found = about.method, table[table["qvalue"] <= USUAL_FDR]
-    columns = [
-        estimate_columns(True, method) * (q.df == 1) + [_PVALUE, _QVALUE] for q in about.questions
-    ]
-    # With nothing found, the strongest rows show how near anything came.
-    shown = found if len(found) else strongest_first(table).iloc[:_LEADS]
-    sections = _sections(shown, about, columns, None, None)
-    sections = [each._replace(label="") for each in sections if each.rows]
+def summarise_briefly(table: pd.DataFrame, about: TableFacts) -> Report:
+    """Show the table with only what a reader needs first. A brief one has only the discoveries."""
+    method, found, exp = about.method, table[table["qvalue"] <= USUAL_FDR], about.brief
+    columns = _test_columns(about, exp)
+    if about.brief:
+        # With nothing found, the strongest rows show how near anything came.
+        shown = found if len(found) else strongest_first(table).iloc[:_LEADS]
+        sections = [each for each in _sections(shown, about, columns, None, None) if each.rows]
+    else:
+        sections = _sections(table, about, columns, "auto", None)
     tested = count_of(int(table["pvalue"].notna().sum()), "test")
     facts: dict[str, str] = {
-        name: about.facts[name] for name in ("Formula", "Samples", "Levels") if name in about.facts
+        k: about.facts[k] for k in ("Formula", "Samples", "Groups") if k in about.facts
     }
-    facts |= {"Clusters": about.facts["Clusters"]} if about.provenance.clusters else {}
-    facts["Found"] = f"{len(found):,} of {tested} with q <= {USUAL_FDR:g}{about.across}"
-    facts["Found"] += "; the strongest are only leads" * found.empty
-    basis = method.basis or "relative to the " + _centre_in_brief(about)
+    if about.provenance.clusters:
+        facts["Samples"] += f"; clusters: {about.facts['Clusters']}"
+    if any(any(question.value) for question in about.questions):
+        facts["Null"] = about.null_for_readers(exp)
+    if about.brief and len(about.questions) == 1:
+        facts["Community"] = paragraphs.community_finding(about.discoveries[-1].community)
+    level = "q" if about.correction else "uncorrected p"
+    facts["Found"] = f"{len(found):,} of {tested} with {level} <= {USUAL_FDR:g}{about.across}"
+    if found.empty:
+        facts["Found"] += f", so these are only leads. {paragraphs.reach(table, about, USUAL_FDR)}"
+    bases = " or ".join(dict.fromkeys(question.brief_basis for question in about.questions))
+    scale = "Fold changes" if exp else "Estimates are natural logs of fold changes. They"
     closing = Note(
-        f"Fold changes are {basis}.",
-        Advice("summary() has the full account, and table every taxon.", "--output writes all."),
+        f"{scale} are {bases}.",
+        Advice("summary() has the full account.", "--report writes the full account."),
     )
     doubts = footnotes.doubts(table, about) + footnotes.condition_notes(about.questions)
-    return Report(method.title + about.by_rank, facts, sections, [*doubts, closing])
+    sections = [each._replace(label="") for each in sections]
+    return BriefReport(method.title + about.by_rank, facts, sections, [*doubts, closing])
 
 
-def _centre_in_brief(about: TableFacts) -> str:
-    centre = about.questions[0].basis.removeprefix("relative to the ")
-    usual = centre.startswith("smoothed median (gamma = 0.1) over the taxa seen in")
-    return "typical common taxon" if usual else centre
+def _test_columns(about: TableFacts, exp: bool) -> list[list[_Column]]:
+    method, evidence = about.method, [_PVALUE, _QVALUE]
+    if method.statistic is not None:
+        evidence.insert(0, ("statistic", method.statistic, _statistic))
+    return [estimate_columns(exp, method) * (q.df == 1) + evidence for q in about.questions]
 
 
 def summarise_tests(
@@ -125,14 +135,10 @@ def summarise_tests(
     questions, cut = about.questions, USUAL_FDR if fdr is None else fdr
     degrees = sorted({question.df for question in questions})
     passed = f"{int((table['qvalue'] <= cut).sum()):,} with q <= {cut:g}"
-    facts = {**about.test_facts, "Null": about.null}
+    facts = {**about.test_facts, "Null": about.null_for_readers(exp)}
     facts["Test"] += f" on {', '.join(map(str, degrees))} df"
     facts["Correction"] += f"; {count_of(int(table['pvalue'].notna().sum()), 'test')}, {passed}"
-    method, evidence = about.method, [_PVALUE, _QVALUE]
-    if method.statistic is not None:
-        evidence.insert(0, ("statistic", method.statistic, _statistic))
-    columns = [estimate_columns(exp, method) * (q.df == 1) + evidence for q in questions]
-    sections = _sections(table, about, columns, top, fdr)
+    method, sections = about.method, _sections(table, about, _test_columns(about, exp), top, fdr)
     meaning = footnotes.meaning_notes(about, exp)
     meaning += [footnotes.interval_note(method)] * (degrees[0] == 1)
     meaning += footnotes.bound_notes(table, about)
@@ -201,7 +207,7 @@ def _sections(
         require_probability("fdr", fdr)
     pieces = footnotes.parts(table, about)
     limit = row_limit(top, [len(part) for part, _ in pieces], fdr)
-    names, cut = names_of(about.names), fdr or USUAL_FDR
+    names, cut = names_of(about), fdr or USUAL_FDR
     several = len({question.basis for question in about.questions}) > 1
     sections = []
     for (part, own), wanted in zip(pieces, columns, strict=True):
@@ -210,11 +216,13 @@ def _sections(
         shown = [*wanted, _PREVALENCE, *(column for column in _EXTRAS if column[0] in kept)]
         rows = [
             Row(
-                names[taxon],
-                [write(row[key]) for key, _, write in shown],
+                names(taxon),
+                [(key == "estimate" and where) or write(row[key]) for key, _, write in shown],
                 footnotes.marks(row, cut),
             )
-            for taxon, row in zip(kept.index, kept.to_dict("records"), strict=True)
+            for taxon, row, where in zip(
+                kept.index, kept.to_dict("records"), footnotes.only_in(kept, own), strict=True
+            )
         ]
         question = own.questions[0]
         heading = question.words.title + f", {question.basis}" * several

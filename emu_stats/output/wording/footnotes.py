@@ -12,8 +12,8 @@ from . import text
 from .table_facts import Question, TableFacts
 
 FLAG_NOTES = {
-    "separated": "the taxon is absent from one side of the comparison, so a penalty sets the "
-    "size of the estimate, and the data bound it on one side only",
+    "separated": "the taxon is absent from one side of the comparison, so the data bound the "
+    "fold change on one side only, and a penalty sets its estimate",
     "undetermined": "the taxon is absent from so much of the design that the data fit any size of "
     "this effect, in either direction; it has no estimate, and its p-value is 1",
     "zero_comparison": "the taxon is absent from both sides of the comparison, so there is "
@@ -28,6 +28,8 @@ FLAG_NOTES = {
     "no_variance": "the residuals behind the comparison are all zero, so there is no robust "
     "standard error and no Wald p-value",
 }
+# A log fold change beyond a millionfold.
+ABSURD = 13.8
 SELDOM = "67 to 85% of the time"
 WALD_COVERAGE = (
     f"On real tables, Wald intervals cover only {SELDOM} where they claim 95%; those "
@@ -52,6 +54,22 @@ def written_pvalues(table: pd.DataFrame, about: TableFacts) -> list[str]:
     """Write the p-values, as bounds where no sampled labelling was as extreme as the data."""
     bounds = at_least_pvalue(table) & about.method.sampled
     return [text.pvalue(p, bound) for p, bound in zip(table["pvalue"], bounds, strict=True)]
+
+
+def only_in(table: pd.DataFrame, about: TableFacts) -> list[str]:
+    """Say where each separated taxon was seen, if that should replace its estimate, or give ""."""
+    labels = [about.questions[0].label] * len(table)
+    labels = list(table.index.get_level_values(0)) if table.index.nlevels > 1 else labels
+    unbounded = (table["flag"] == "separated") & table["estimate"].notna()
+    # The paper's penalized estimate is finite by design, and is shown unless it is absurd.
+    unbounded &= about.method.typical | (table["estimate"].abs() > ABSURD)
+    words = {
+        (each.label, taxon): where
+        for each in (about.discoveries if unbounded.any() else ())
+        for taxon, where in each.absences.items()
+    }
+    keys = zip(labels, table.index.get_level_values(-1), unbounded, strict=True)
+    return [words.get((label, taxon), "") if used else "" for label, taxon, used in keys]
 
 
 def marks(row: Mapping[Any, Any], fdr: float) -> str:
@@ -89,13 +107,14 @@ def influence_notes(table: pd.DataFrame, about: TableFacts, fdr: float) -> list[
     harm = "leaving it out at least halves the log fold change"
     harm = "it gives at least half of the statistic" if about.method.typical else harm
     taxa = units.index.get_level_values(-1)
-    named = [f"{about.names[t]} ({unit} {u})" for t, u in zip(taxa[:3], units, strict=False)]
+    named = "; ".join(about.names[taxon] for taxon in taxa[:3])
     more = f"; and {len(units) - 3} more" * (len(units) > 3)
     return [
         Note(
             f"One {unit} drives the estimate in {len(units):,} of {len(found):,} rows with q <= "
-            f"{fdr:g} (one_sample): {harm}. They are {'; '.join(named)}{more}.",
-            Advice("See plot_taxon and get_influence.", "--report draws the data."),
+            f"{fdr:g} (one_sample): {harm}. They are {named}{more}.",
+            f"The column driven_by names each {unit}: {examples(units, 3)}. "
+            + Advice("See plot_taxon and get_influence.", "--report draws the data."),
         )
     ]
 
@@ -122,8 +141,11 @@ def drop_notes(about: TableFacts) -> list[Note]:
     for noun, reason, labels in about.provenance.dropped:
         # Lineages and hashes would fill the page, and tell a reader nothing.
         opaque = noun == "taxon" and (about.renamed or is_lineage(labels[0]))
-        shown = "" if opaque else f": {examples(labels, 3)}"
-        notes.append(Note(f"Dropped {count_of(len(labels), noun)} ({reason}){shown}."))
+        counted, shown = f"Dropped {count_of(len(labels), noun)} ({reason})", examples(labels, 3)
+        if noun == "sample":
+            notes.append(Note(f"{counted}.", f"See {shown}."))
+        else:
+            notes.append(Note(f"{counted}{f': {shown}' * (not opaque)}."))
     return notes
 
 

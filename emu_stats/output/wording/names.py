@@ -4,7 +4,9 @@ import re
 import zlib
 from collections import Counter
 from collections.abc import Hashable, Mapping
+from itertools import takewhile
 
+from ...inputs.taxonomy.lineages import name_in, parts_of, rank_of
 from .text import one_line
 
 SHORT_NAME, MEDIUM_NAME = 44, 64
@@ -12,6 +14,11 @@ SHORT_NAME, MEDIUM_NAME = 44, 64
 _WITH_ID = re.compile(r"(.{6,}?) (\[[^\[\]]+\]|\([^()\s]*\d[^()\s]*\))")
 _RANKS_APART = re.compile(r"(?<=[;|])")
 _LEAST_WORDS = 12
+_GENUS = re.compile(r"(?!Candidatus|Un(cl|cu|kn|id|as))[A-Z][a-z]{2,}(?<!aceae)(?<!ales)(?<!idae)")
+_BINOMIAL = re.compile(r"\[?([A-Z][a-z]{3,})\]?[ _](sp\.|[a-z]{4,}(?:/[a-z]{4,})*)(?![a-z])")
+_NO_EPITHET = re.compile(
+    r"sp\.|bacterium|archaeon|species|group|clade|cluster|complex|un.*|incertae|sensu"
+)
 
 
 def shorten(names: Mapping[Hashable, str], width: int, brief: bool = False) -> dict[Hashable, str]:
@@ -34,6 +41,31 @@ def shorten(names: Mapping[Hashable, str], width: int, brief: bool = False) -> d
         if repeats[short[label]] > 1:
             short[label] = f"{_cut(name, width - 10)} #{zlib.crc32(ascii(label).encode()):08x}"
     return short
+
+
+def latin_words(name: str, lineage: str, by_genus: bool) -> frozenset[str]:
+    """Find a genus and a species in a name, by its lineage or by the form of a binomial.
+
+    A single word is taken for a genus only on evidence: a prefix, a family above it, or its rank.
+    """
+    parts = parts_of(lineage) if lineage else []
+    names = [name_in(part) or "" for part in parts]
+    genera = [
+        k
+        for k, part in enumerate(parts)
+        if rank_of(part) == "genus" or (k and names[k - 1].rstrip("]").endswith("aceae"))
+    ]
+    candidates = [" ".join(names[genera[0] : genera[0] + 2])] if genera else []
+    candidates += [name] if by_genus or _BINOMIAL.match(name) else []
+    words: set[str] = set()
+    for each in candidates:
+        genus, *rest = re.findall(r"[A-Za-z]+\.?", each) or [""]
+        if _GENUS.fullmatch(genus):
+            epithets = takewhile(
+                lambda k: not _NO_EPITHET.fullmatch(k), (k for k in rest if k != genus)
+            )
+            words |= {genus, *[k for k in takewhile(str.islower, epithets) if len(k) > 3][:2]}
+    return frozenset(words)
 
 
 def _cut(name: str, width: int) -> str:

@@ -1,9 +1,13 @@
 """An analysis in sentences: its finding, and a paragraph for the methods section."""
 
+from bisect import bisect_left
+
+import numpy as np
 import pandas as pd
 
 from ...exceptions import count_of
-from ...inference.methods.corrections import correction_name
+from ...inference.methods.community import CommunityRow
+from ...inference.methods.corrections import correction_name, qvalues
 from ...inference.questions.hypothesis_words import listing
 from ...version import __version__
 from . import text
@@ -16,8 +20,8 @@ CITATION = (
 )
 
 
-def finding(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
-    """Count the discoveries, and say which way they point."""
+def finding(table: pd.DataFrame, about: TableFacts, fdr: float, whole: bool = True) -> str:
+    """Count the discoveries of the ``whole`` table or of a part, and say which way they point."""
     tested, found = int(table["pvalue"].notna().sum()), table[table["qvalue"] <= fdr]
     noun, question = "taxon" if len(about.questions) == 1 else "test", about.questions[0]
     level = f"{'p' if about.correction is None else 'q'} \u2264 {fdr:g}"
@@ -32,7 +36,51 @@ def finding(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
         counts = int((clear > 0).sum()), int((clear < 0).sum()), len(found) - len(clear)
         sides = *question.words.sides[::-1], "with no clear direction"
         sentence += ": " + listing([f"{k:,} {s}" for k, s in zip(counts, sides, strict=True) if k])
-    return f"{sentence}." + " The fit did not converge." * (not about.converged)
+    sentence += "." if len(found) or not whole else f". {reach(table, about, fdr)}"
+    return sentence + " The fit did not converge." * (not about.converged)
+
+
+def reach(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
+    """Say whether the design could have had a discovery, by the least p-value that it allows."""
+    least, tests = about.method.least_pvalue, max(1, int(table["pvalue"].notna().sum()))
+    if least > fdr:
+        return (
+            f"This design could not have had a discovery: it allows no p-value below {least:.2g}."
+        )
+    # With every other p-value at 1, this many at the least one pass the correction together.
+    together = bisect_left(
+        range(tests + 1),
+        True,
+        lo=1,
+        key=lambda k: qvalues(np.where(np.arange(tests) < k, least, 1), about.correction)[0] <= fdr,
+    )
+    if together > tests:
+        return "This design could not have had a discovery among so many tests."
+    if together > 1:
+        return f"This design could have had a discovery only if {together:,} taxa changed at once."
+    return "This design could have had a discovery, but smaller changes may have been missed."
+
+
+def community_findings(about: TableFacts) -> list[str]:
+    """Word the test of the community for each comparison that has one."""
+    rows = {each.label: each for each in about.discoveries if each.relabelled}
+    return [
+        f"{question.words.title}, in the community as a whole: "
+        f"{community_finding(rows[question.label].community)}."
+        for question in about.questions
+        if question.label in rows
+    ]
+
+
+def community_finding(row: CommunityRow) -> str:
+    """Word the test of the community, to follow its name."""
+    if np.isnan(row.pvalue):
+        return "not tested, for want of replicates"
+    least = ", the least that this design allows" * (row.pvalue <= row.least_pvalue * (1 + 1e-9))
+    return (
+        f"p = {text.pvalue(row.pvalue)}{least}; explains {row.r_squared:.1%} of the variation "
+        f"({row.r_squared_by_chance:.1%} by chance)"
+    )
 
 
 def methods(table: pd.DataFrame, about: TableFacts) -> str:
@@ -50,7 +98,8 @@ def methods(table: pd.DataFrame, about: TableFacts) -> str:
         f"Fold changes are {bases}.",
         "The fit did not converge." * (not about.converged),
         _hypothesis(about),
-        f"The levels were {about.facts.get('Levels')}." * ("Levels" in about.facts),
+        f"The samples were grouped by {about.facts.get('Groups')}."
+        * (": " in about.facts.get("Groups", "")),
         about.method.account,
         _errors(about),
         _correction(table, about),
@@ -63,7 +112,7 @@ def _data(made: Provenance, taxa: int) -> list[str]:
     lost = [f"{count_of(len(labels), noun)} ({why})" for noun, why, labels in made.dropped]
     kept = f"{count_of(made.samples, 'sample')} and {count_of(taxa, 'taxon')}"
     return [
-        f"The counts were summed to the rank of {made.rank}." * bool(made.rank),
+        f"The counts were summed by {listing(made.ranks)}." * bool(made.ranks),
         f"Filters that ignored the covariates excluded {listing(made.filters)}."
         * bool(made.filters),
         f"Leaving out {listing(lost)} gave {kept}." if lost else f"The analysis used {kept}.",
@@ -93,7 +142,9 @@ def _subject(question: Question) -> str:
         return f"{subject}, jointly on {question.df} degrees of freedom"
     if words.difference is None:
         return f"the contrast {words.subject}"
-    return words.subject.replace("Change for each", "the change for each", 1)
+    return words.subject.replace("Change for each", "the change for each", 1).replace(
+        "The change", "the change", 1
+    )
 
 
 def _against(question: Question) -> str:
@@ -107,9 +158,11 @@ def _errors(about: TableFacts) -> str:
     if method.alpha is not None and any(question.df == 1 for question in about.questions):
         kind = "robust (sandwich)" if made.robust else "model-based (Poisson)"
         source = (
-            "found by inverting the test" if method.inverted else f"from {kind} standard errors"
+            "found by inverting the test"
+            if method.inverted
+            else f"Wald intervals, from {kind} standard errors"
         )
-        sentences.append(f"Intervals are {method.interval}s, {source}.")
+        sentences.append(f"The {method.level} confidence intervals were {source}.")
     if made.clusters is not None:
         name = f" ({made.cluster_name})" if made.cluster_name else ""
         ignored = "" if made.robust or method.inverted else ", which model-based errors ignore"

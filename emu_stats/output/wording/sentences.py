@@ -53,6 +53,12 @@ def _change(size: str, question: Question) -> str:
         change = f"to differ by a factor of {size} for each unit of {question.label}"
     elif found.levels is None:
         change = f"to be multiplied by {size} for each increase of 1 in {found.variable}"
+    elif found.change:
+        high, low = found.levels
+        change = (
+            f"to differ in {found.change} by a factor of {size}, when {found.variable} is {high} "
+            f"against {low}"
+        )
     else:
         high, low = found.levels
         change = f"to be {size} times as high when {found.variable} is {high} as when it is {low}"

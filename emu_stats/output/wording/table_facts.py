@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import pandas as pd
@@ -10,11 +11,21 @@ from ...exceptions import Note, examples
 from ...inference.diagnostics.discovery_data import DiscoveryData, with_drivers
 from ...inference.methods.corrections import correction_name
 from ...inference.methods.running import Method, Outcome, cautions_of
+from ...inference.questions.constraints import common_taxa
 from ...inference.questions.estimand import Estimand
 from ...inference.questions.fit import Fit
-from ...inference.questions.hypothesis_words import HypothesisWords, in_words, term_in_words
+from ...inference.questions.hypothesis_words import (
+    HypothesisWords,
+    in_words,
+    listing,
+    term_in_words,
+)
+from ...inference.questions.sample_layout import group_sizes
 from ...inputs.doubts import as_note
 from ...inputs.study import by_reason
+from ...inputs.taxonomy.lineages import is_lineage
+from . import text
+from .names import latin_words
 
 
 class Question(NamedTuple):
@@ -26,6 +37,8 @@ class Question(NamedTuple):
     basis: str
     words: HypothesisWords
     confounded: bool
+    # The same as the basis, in a few words.
+    brief_basis: str
 
     @property
     def df(self) -> int:
@@ -46,7 +59,7 @@ class Provenance:
     penalized: bool
     robust: bool
     data_notes: list[Note]
-    rank: str | None
+    ranks: list[str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,13 +82,24 @@ class TableFacts:
     by_term: bool = False
     # What several questions are, if they are not all the pairs of a factor's levels.
     family: str = ""
-    # Whether printing shows only the discoveries.
+    # Whether printing shows only the discoveries, as fold changes.
     brief: bool = False
 
     @property
     def taxa(self) -> list[Hashable]:
         """The labels of all the model's taxa."""
         return list(self.names)
+
+    @cached_property
+    def lineage_of(self) -> dict[Hashable, str]:
+        """Each taxon's lineage, where that is known."""
+        own = dict(zip(self.names, self.lineages, strict=True)) if self.lineages else {}
+        return own or {label: str(label) for label in self.names if is_lineage(label)}
+
+    def latin_words(self, taxon: Hashable) -> frozenset[str]:
+        """Return the words of a taxon's name that stand for a genus or a species."""
+        by_genus = self.provenance.ranks == ["genus"]
+        return latin_words(self.names[taxon], self.lineage_of.get(taxon, ""), by_genus)
 
     @property
     def renamed(self) -> bool:
@@ -96,10 +120,22 @@ class TableFacts:
         values = ", ".join(f"{value:g}" for value in first.value)
         return f"{label} = {values} (log scale){first.words.suffix}"
 
+    def null_for_readers(self, exp: bool) -> str:
+        """Word the null hypothesis on the scale of the table that it goes with."""
+        first = self.questions[0]
+        if not exp or first.df > 1 or self.by_term:
+            return self.null
+        if len(self.questions) > 1 or not first.value[0]:
+            return "no change (a fold change of 1)"
+        return f"a fold change of {text.fold(first.value[0])}"
+
     @property
     def by_rank(self) -> str:
         """The rank that the taxa were summed to, to end a title with."""
-        return f", by {self.provenance.rank}" if self.provenance.rank else ""
+        ranks = self.provenance.ranks
+        if len(ranks) > 3:
+            return f", at {len(ranks)} ranks from {ranks[0]} to {ranks[-1]}"
+        return f", by {listing(ranks)}" * bool(ranks)
 
     @property
     def title(self) -> str:
@@ -113,7 +149,7 @@ class TableFacts:
     def across(self) -> str:
         """What one correction covers beside the taxa, to end a phrase with."""
         covered = ["comparisons"] * (len(self.questions) > 1) + ["ranks"] * (
-            " and " in self.by_rank
+            len(self.provenance.ranks) > 1
         )
         return f", over all {' and '.join(covered)} together" * bool(covered)
 
@@ -129,6 +165,10 @@ class TableFacts:
         """Return the facts of one of the questions."""
         discoveries = [each for each in self.discoveries if each.label == question.label]
         return replace(self, questions=[question], discoveries=discoveries)
+
+    def data_of(self, taxon: Hashable) -> DiscoveryData:
+        """Return the part of a single question's data, a rank or a slice, that holds a taxon."""
+        return next(each for each in self.discoveries if taxon in each.tested)
 
     def difference(self, other: "TableFacts") -> str | None:
         """Name something that keeps two sets of tests from being one analysis."""
@@ -150,17 +190,26 @@ def describe_outcome(outcome: Outcome) -> tuple[pd.DataFrame, TableFacts]:
     table = pd.concat([with_drivers(*each) for each in both]).set_axis(table.index)
     about = describe_fit(estimands[0].fit, estimands, method, cautions, correction)
     discoveries = [DiscoveryData(centred, *each) for each in both]
-    return table, replace(about, discoveries=discoveries, by_term=table.index.names[0] == "term")
+    layouts = filter(None, (each.layout for each in discoveries))
+    sizes = ". ".join(dict.fromkeys(map(group_sizes, layouts)))
+    facts, by_term = (
+        about.facts | ({"Groups": sizes} if sizes else {}),
+        table.index.names[0] == "term",
+    )
+    return table, replace(about, facts=facts, discoveries=discoveries, by_term=by_term)
 
 
 def _question(estimand: Estimand, method: Method) -> Question:
     hypothesis, study = estimand.hypothesis, estimand.fit.study
+    basis = method.basis or f"relative to {estimand.reference}"
+    usual = method.basis is None and estimand.constraints[0] == common_taxa(study)
     return Question(
-        hypothesis.label,
-        tuple(hypothesis.value.tolist()),
-        method.basis or f"relative to {estimand.reference}",
-        in_words(study, hypothesis),
-        bool(study.design.confounded(hypothesis.A).any()),
+        label=hypothesis.label,
+        value=tuple(hypothesis.value.tolist()),
+        basis=basis,
+        words=in_words(study, hypothesis),
+        confounded=bool(study.design.confounded(hypothesis.A).any()),
+        brief_basis="relative to the typical common taxon" if usual else basis,
     )
 
 
@@ -229,7 +278,7 @@ def _provenance(fit: Fit) -> Provenance:
         penalized=fit.penalize,
         robust=fit.robust,
         data_notes=[as_note(note) for note in study.notes],
-        rank=study.rank,
+        ranks=[study.rank] if study.rank else [],
     )
 
 

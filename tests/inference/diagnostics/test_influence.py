@@ -67,7 +67,8 @@ def test_summaries_name_the_sample_that_drives_a_discovery():
     ):
         marked = [row for row in summary.as_csv().splitlines() if row.endswith('"one_sample"')]
         assert [row[:4] for row in marked] == ['"t3"']
-        assert "t3 (sample s-05)" in summary.as_csv()
+        assert "They are t3. The column driven_by names each sample: 's-05'" in summary.as_csv()
+        assert "s{-}05" not in summary.as_latex()
     assert (tests.qvalues <= 0.1).sum() > 2
 
 

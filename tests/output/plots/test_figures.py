@@ -107,11 +107,12 @@ def many():
 
 
 def test_volcano_labels_cross_no_point_no_line_and_no_other(many):
-    figure = many.plot_volcano(labels=10)
+    figure = many.plot_volcano()
     figure.draw_without_rendering()
     ax = figure.axes[0]
     boxes = [t.get_window_extent() for t in ax.texts if t.get_text().startswith("Genus")]
-    assert len(boxes) == 10
+    assert len(boxes) == 6
+    assert ax.get_ylim()[1] < 1.15 * -np.log10(many.pvalues.min())
     assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
     assert all(ax.bbox.contains(*corner) for box in boxes for corner in box.corners())
     points = ax.transData.transform(np.vstack([each.get_offsets() for each in ax.collections]))
@@ -142,6 +143,7 @@ def test_chosen_taxa_keep_their_order_and_an_open_end_gets_an_arrow(many):
     assert [label.get_text() for label in ax.get_yticklabels()] == chosen[::-1]
     ((x, row),) = np.vstack([c.get_offsets() for c in ax.collections if c.get_gid() == "open end"])
     assert row == 1
-    assert many.table.loc[chosen, "estimate"].max() < x < ax.get_xlim()[1]
+    assert many.table.loc[chosen[1], "lower"] < x < ax.get_xlim()[1]
+    assert "only in group b" in [each.get_text() for each in ax.texts]
     with pytest.raises(InputError, match="Unknown tested taxon"):
         many.plot_forest(taxa="t1000")

@@ -64,7 +64,8 @@ def test_printed_numbers_are_the_tables_numbers(clean):
     assert np.allclose(printed[:, :3], np.exp(expected[["estimate", "lower", "upper"]]), rtol=5e-3)
     assert np.allclose(printed[:, 4:6], expected[["pvalue", "qvalue"]], rtol=0.05)
     assert "Benjamini-Hochberg" in words(tests.summary())
-    assert tests._repr_html_() == tests.summary()._repr_html_()
+    table = re.compile('<table class="simpletable" id.*</table>', re.DOTALL)
+    assert table.findall(tests._repr_html_()) == table.findall(tests.summary()._repr_html_())
 
 
 def test_long_tables_are_cut_and_say_so():

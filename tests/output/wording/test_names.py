@@ -52,6 +52,6 @@ def test_titles_and_methods_give_the_rank(counts, samples, tmp_path):
     )
     fit(genera.T, samples).save(tmp_path / "fit")
     tests = load(tmp_path / "fit").wald_test("group")
-    assert "summed to the rank of genus" in tests.methods()
+    assert "summed by genus" in tests.methods()
     assert "Wald tests, by genus" in tests.summary().as_text()
     assert "genus" not in fit(counts.rename_axis(columns="genus"), samples).wald_test("x").methods()

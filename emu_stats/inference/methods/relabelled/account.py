@@ -26,14 +26,14 @@ POOLING_HELPS = (
 def described(method: Method, exchanges: list[Exchange], most: int, seed: int | None) -> Method:
     """Add the labellings to a method. ``seed`` is None if all of them were listed."""
     scheme, notes = "; ".join(dict.fromkeys(each.scheme for each in exchanges)), [*method.notes]
-    count = used = f"all {most + 1:,} distinct labellings"
+    count = used = f"all {most + 1:,} distinct permutations"
     if seed is not None:
         count = f"up to {most:,} for each taxon, seed {seed}"
         used = f"up to {most:,} random permutations (seed {seed}), stopping early for taxa that "
         used += "were plainly not significant"
     account = f"{method.account} It used {used}, with {scheme}."
     if exchanges[0].comparison.Q.shape[1] > 1:
-        account += " What was permuted was the tested variable's residual on the other terms."
+        account += " The tested variable was first adjusted for the other terms."
     if advice := exchanges[0].advice:
         notes.append(Note("Samples of one cluster may depend on one another in any way.", advice))
     facts = {"Exchange": scheme, "Permutations": count}

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ....core.algebra.arrays import Array, Indices, Mask
-from ....core.algebra.centring import SeparableCentring
-from ....core.centred.members import Members
 from ....core.relabelling.comparison import Family
+from ....core.relabelling.sampler import Sampler
 from ....core.relabelling.sequential import (
     ALWAYS_ENUMERATE,
     Budget,
@@ -29,14 +28,14 @@ from ....runtime.memory import require_memory
 from ....runtime.workers import one_blas_thread, seed_from
 from ...questions.centred_fit import CentredFit
 from ...questions.constraints import SmoothedMedian, centring_of, common_taxa
-from ...questions.directions import Directions, taxon_order
 from ...questions.estimand import Estimand
 from ...questions.hypotheses import Hypothesis
 from .. import cautions
 from ..cluster_cautions import renumbered
-from ..running import Method, Plan, Test, Tested
+from ..running import Method, Test, Tested
 from .account import POOLING_HELPS, described, limited
-from .exchange import Exchange, Strata, choose_exchange, strata_of
+from .exchange import Exchange, choose_exchange, strata_of
+from .plans import RelabelledPlan
 from .pooling import has_own_pvalues
 from .table import Settings, relabelled_table
 
@@ -45,16 +44,6 @@ _RECENTRED = Note(
     "estimates of rare ones.",
     Advice("So they differ by a constant from results.params.", ""),
 )
-
-
-@dataclass(frozen=True)
-class RelabelledPlan(Plan):
-    """A `Plan` with its exchange. If ``exact``, every labelling is listed."""
-
-    exchange: Exchange
-    strata: Strata | None
-    exact: bool
-    recentred: bool
 
 
 @dataclass(frozen=True)
@@ -127,7 +116,7 @@ class RelabelledTest(Test):
     def run(self, plans: list[RelabelledPlan], taxa: Indices) -> tuple[list[Tested], Method]:
         """Test the listed taxa, with enough labellings for a correction over all the plans."""
         alpha, pooled = self.alpha if self.intervals else None, self.pools
-        tested, most = [], 0
+        tested, most, floors = [], 0, []
         notes = [_RECENTRED] * (plans[0].recentred and not self.method.typical)
         for plan in plans:
             self._require_memory(plan)
@@ -147,15 +136,23 @@ class RelabelledTest(Test):
                     progress=self.progress,
                     title=self.method.title,
                 )
-                table, total = relabelled_table(
+                table, sampler, least = relabelled_table(
                     plan.estimand, plan.exchange, family, taxa, settings
                 )
-                finished, own = self.finished(plan, family, table)
+                finished, own = self.finished(plan, sampler, table)
             tested.append(finished)
-            notes, most = list(dict.fromkeys(notes + own)), max(most, total)
+            notes, most = list(dict.fromkeys(notes + own)), max(most, sampler.total)
+            floors.append(least)
         strata = plans[0].strata and zlib.crc32(plans[0].strata.codes.astype("<i8").data)
         options = self.rng, self.permutations, strata, alpha, *["pooled"] * pooled
-        method = replace(self.method, notes=notes, settings=options, inverted=True, alpha=alpha)
+        method = replace(
+            self.method,
+            notes=notes,
+            settings=options,
+            inverted=True,
+            alpha=alpha,
+            least_pvalue=min(floors),
+        )
         seed = None if all(plan.exact for plan in plans) else self.rng
         exchanges = [plan.exchange for plan in plans]
         return tested, self.with_limits(described(method, exchanges, most, seed), plans)
@@ -173,11 +170,11 @@ class RelabelledTest(Test):
         """Say which taxa are known to have no lower or no upper bound, (2, J)."""
         return np.zeros((2, len(plan.estimand.fit.study.taxa)), dtype=bool)
 
+    @abstractmethod
     def finished(
-        self, plan: RelabelledPlan, family: Any, table: pd.DataFrame
+        self, plan: RelabelledPlan, sampler: Sampler, table: pd.DataFrame
     ) -> tuple[Tested, list[Note]]:
         """Add what only the family knows, and say what it did to the counts."""
-        return Tested(table), []
 
     def _require_memory(self, plan: RelabelledPlan) -> None:
         exchange, taxa = plan.exchange, len(plan.estimand.fit.study.taxa)
@@ -189,20 +186,3 @@ class RelabelledTest(Test):
             f"A {self.method.name} of {len(exchange.comparison.Q):,} samples and {taxa:,} taxa",
             "Sum the taxa to a higher rank, drop the rarest ones, or use fewer design columns.",
         )
-
-
-def members_of(estimand: Estimand, directions: Directions) -> Members:
-    """Return the centre's members."""
-    study, g = estimand.fit.study, estimand.centrings[0]
-    if isinstance(g, SeparableCentring):
-        weights, gamma = np.zeros(len(study.taxa)), g.gamma
-        weights[g.members] = 1
-    else:
-        # A user's function is too slow to call for each labelling, so its tangent stands in.
-        weights, gamma = estimand.gradients.mean(axis=0), np.inf
-    order = taxon_order(study)
-    taxa = order[np.abs(weights[order]) > 1e-9 * np.abs(weights).max()]
-    weights = weights[taxa] / weights[taxa].sum()
-    E = directions.E
-    moved = E @ directions.mixture @ estimand.estimates[:, taxa] @ weights
-    return Members(taxa, gamma, weights, moved @ E / (E**2).sum(axis=0))

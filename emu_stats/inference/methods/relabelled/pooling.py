@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from ....core.relabelling.pool import differing
@@ -29,11 +28,13 @@ ASSUMPTION = (
 )
 ACCOUNT = (
     "Each taxon's variance was moderated towards that of taxa of similar abundance (Smyth, 2004), "
-    "and each sample's noise was measured across the common taxa. The false discovery rate was "
-    "estimated from the relabelled statistics of all taxa together (Tusher, Tibshirani and Chu, "
-    "2001), allowing for the share of taxa that changed. No q-value is below its p-value."
+    "allowing for unequal noise among the samples. The false discovery rate was estimated from the "
+    "permuted statistics of all taxa together (Tusher, Tibshirani and Chu, 2001). The community as "
+    "a whole was tested on the same permutations, by a pseudo-F ratio of the same depth-adjusted "
+    "abundances, as in PERMANOVA (Anderson, 2001)."
 )
 REFERENCES = (
+    "Anderson, M. J. (2001). Austral Ecology 26, 32-46",
     "Smyth, G. K. (2004). Statistical Applications in Genetics and Molecular Biology 3, Article 3",
     "Tusher, V. G., Tibshirani, R. and Chu, G. (2001). PNAS 98, 5116-5121",
 )
@@ -88,7 +89,7 @@ def _kind_of_pvalues(exchange: Exchange) -> Note:
 def limits_of_pool(exchange: Exchange, label: str, taxa: int) -> list[Note]:
     """Refuse a design that pooling cannot rescue, and warn of one at its edge."""
     comparison = exchange.comparison
-    freedom = Units.of(comparison).freedom.sum() - np.linalg.matrix_rank(comparison.x, 1e-7)
+    freedom = Units.of(comparison).freedom.sum() - comparison.rank
     splits = exchange.distinct
     if splits <= _LISTED:
         others = differing(comparison, comparison.labellings.others())

@@ -66,8 +66,8 @@ class Settings:
 
 def relabelled_table(
     estimand: Estimand, exchange: Exchange, family: Family, taxa: Indices, settings: Settings
-) -> tuple[pd.DataFrame, int]:
-    """Return the table of the listed taxa, and the most labellings that any could have had."""
+) -> tuple[pd.DataFrame, Sampler, float]:
+    """Return the listed taxa's table, the labellings, and the least p-value that they allow."""
     flags, values = estimand.flags, exchange.directions.mixture @ estimand.hypothesis.value
     open_ends = settings.open_ends & ~np.isin(flags, NO_PVALUE)
     flags[open_ends.any(axis=0)], flags[open_ends.all(axis=0)] = "separated", UNDETERMINED
@@ -81,10 +81,11 @@ def relabelled_table(
     table = estimand.table(taxa, settings.given is not None, flag=flags[taxa])
     table = table.assign(lower=np.nan, upper=np.nan, permutations=0, margin=np.nan)
     columns: dict[str, np.ndarray] = {"statistic": observed[tested]}
-    pool = None
+    pool, least = None, max(exchange.smallest_pvalue, 1 / (1 + sampler.total))
     if settings.pooled:
         pool = _pool(statistic, sampler, np.flatnonzero(testable), values)
         table["pooled_pvalue"] = np.where(flags[taxa] == UNDETERMINED, 1, np.nan)
+        least = float(pool.shares(np.array([np.inf]))[0])
         columns["pooled_pvalue"] = pool.shares(np.abs(observed[tested]))
     if pool is None or settings.own_pvalues:
         found, pool = _pvalues(statistic, sampler, budget, tested, settings), None
@@ -106,7 +107,7 @@ def relabelled_table(
     table.loc[flags[taxa] == UNDETERMINED, ["statistic", "pvalue"]] = 0.0, 1.0
     for name, each in columns.items() if rows.any() else ():
         table.loc[rows, name] = each
-    return table, sampler.total
+    return table, sampler, least
 
 
 def _pool(statistic: Any, sampler: Sampler, taxa: Indices, values: Array) -> Pool:

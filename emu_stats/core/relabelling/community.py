@@ -1,0 +1,40 @@
+"""One test of all the taxa together, on the labellings that each is tested with.
+
+See "The whole community" in ``docs/own_tests.rst``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .comparison import Relabellable
+from .pool import differing
+from .sampler import BLOCK, Sampler
+from .sequential import ENOUGH_BEYOND
+
+# Four blocks can show a p-value of 0.001.
+COMMUNITY_BLOCKS = 4
+# With more labellings than this, a random one never repeats the observed split.
+NEVER_REPEATED = 10**8
+
+
+class Verdict(NamedTuple):
+    """A p-value, and the number of labellings behind it."""
+
+    pvalue: float
+    labellings: int
+
+
+def community_test(statistic: Relabellable, sampler: Sampler) -> Verdict:
+    """Judge a statistic with a single row, which is large when the community differs."""
+    beyond = used = 0
+    for block in range(min(COMMUNITY_BLOCKS, sampler.blocks)):
+        (found,) = sampler.under(statistic, range(block, block + 1), np.zeros(1, dtype=np.intp))
+        extreme = ~(found < statistic.observed[0, 0])
+        if sampler.comparison.labellings.count < NEVER_REPEATED:
+            # The observed split with its labels swapped ties with it, whatever the rounding.
+            extreme |= ~differing(sampler.comparison, sampler.draws(block))
+        beyond, used = beyond + int(extreme.sum()), min(sampler.total, used + BLOCK)
+        if beyond >= ENOUGH_BEYOND and not sampler.exact:
+            break
+    return Verdict((1 + beyond) / (1 + used), used)

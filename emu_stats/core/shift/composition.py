@@ -1,0 +1,101 @@
+"""All the taxa's residuals as one composition: its pseudo-F ratio, and its principal components.
+
+See "The whole community" in ``docs/own_tests.rst``. ``pseudo_f`` in ``tests/oracle.py`` is the
+same in a plain loop.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from ..algebra.arrays import Array, Indices
+from ..algebra.groups import Groups, span
+from .ladder import Ladder
+from .moderated import SPARE_SQUARES, Block
+from .preparation import Prepared
+
+# Speed: taxa beyond this many of the weightiest add time, and no power.
+WEIGHTIEST = 2000
+# Speed: with more samples than this, two components are found sooner by iteration.
+DENSE_SAMPLES = 400
+
+
+def composition(R: Array, W: Array, emphasis: Array, relative: bool) -> Array:
+    """Scale residuals ``R`` (J, m) so that each taxon's squares sum to about their root.
+
+    That lies between counting all taxa alike, which lets rare ones add noise, and letting a few
+    erratic ones decide. If ``relative``, the shift that all taxa share in each unit is taken out,
+    by their information ``W`` (J,), so that neither depth nor the centre can matter.
+    """
+    squares = np.einsum("ji,ji->j", R, R)
+    # Single precision hides the order of the taxa.
+    weights = (emphasis * np.sqrt(squares) / (squares + SPARE_SQUARES)).astype(np.float32)
+    sizes = (weights * squares).astype(np.float32)
+    taxa = np.flatnonzero((sizes >= np.sort(sizes)[-WEIGHTIEST:][0]) & (sizes > 0))
+    roots = np.sqrt(weights[taxa], dtype=float)
+    Z, shared = R[taxa] * roots[:, None], W[taxa] * roots
+    if relative and shared.any():
+        Z -= np.outer(shared, shared @ Z / (shared @ shared))
+    return Z
+
+
+def emphasis_of(prepared: Prepared) -> Array:
+    """Say how much each taxon (J,) counts, beyond its size.
+
+    Guard, for "2 x 2 of 20": fitted main effects leave a rare taxon a small bias, and over hundreds
+    of taxa those would reject 12% of null studies.
+    """
+    Y = prepared.rarefaction.Y
+    if prepared.rarefaction.allowed is None:
+        return np.ones(Y.shape[1])
+    emphasis = np.zeros(Y.shape[1])
+    emphasis[prepared.common] = (Y[:, prepared.common] > 0).mean(axis=0) ** 2
+    return emphasis
+
+
+class PseudoF:
+    """A `Relabellable`: PERMANOVA's ratio for ``Z`` (J, m), with Welch's correction."""
+
+    def __init__(self, Z: Array, freedom: float, observed: Block) -> None:
+        # With more taxa than units, the triangle of a QR has the same products and is smaller.
+        self._Z = np.linalg.qr(Z, mode="r") if len(Z) > 2 * Z.shape[1] else Z
+        self._total, self._freedom = float((Z * Z).sum()) + 1e-100, freedom
+        self.observed = self._ratios(observed)[None]
+        self.r_squared = float(((self._Z @ observed.axes) ** 2).sum() / self._total)
+
+    def relabelled(self, prepared: list[Block], taxa: Indices) -> Iterator[tuple[slice, Array]]:
+        """Yield the one row of ratios (1, B)."""
+        yield slice(None), np.hstack([self._ratios(block) for block in prepared])[None]
+
+    def _ratios(self, block: Block) -> Array:
+        scores = self._Z @ block.axes
+        products = np.einsum("ajb,cjb->acb", scores, scores)
+        left = np.maximum(self._total - np.trace(products), 1e-12 * self._total)
+        whitened = np.einsum("acb,cdb,adb->b", block.whitening, products, block.whitening)
+        return whitened / len(scores) / left * (self._freedom - len(scores))
+
+
+class Ordination(NamedTuple):
+    """The samples' ``coordinates`` (n, 2), and each axis's share of the variation."""
+
+    coordinates: Array
+    shares: Array
+
+
+def ordination(prepared: Prepared, blocks: Groups, covariates: Array) -> Ordination:
+    """Place the samples, with the levels of ``blocks`` and the ``covariates`` (n, r) taken out."""
+    table, n = prepared.rarefaction, len(covariates)
+    ladder = Ladder(table.slope.reach, blocks, span(blocks.within(covariates)), table.least)
+    W, R = ladder.residuals(table.Y, table.depths[:, None])
+    Z = composition(R, W.mean(axis=1), emphasis_of(prepared), prepared.members is not None)
+    if n <= DENSE_SAMPLES or len(Z) < 3:
+        sizes, vectors = (each[..., :-3:-1] for each in np.linalg.eigh(Z.T @ Z))
+    else:
+        product = LinearOperator((n, n), lambda v: Z.T @ (Z @ v), dtype=float)
+        sizes, vectors = (each[..., ::-1] for each in eigsh(product, 2, v0=np.sin(np.arange(n))))
+    sizes = np.maximum(sizes, 0) / ((Z * Z).sum() or 1)
+    # The side that is higher in the tested variable lies to the right, and to the top.
+    signs = np.where(table.comparison.x[:, 0] @ vectors < 0, -1, 1)
+    return Ordination(vectors * signs * np.sqrt(n * sizes), sizes)
