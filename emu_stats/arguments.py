@@ -53,7 +53,7 @@ pool : bool
     come from the pool, and so do p-values and intervals if there are under 400 labellings.
 permutations : int, optional
     The most for any taxon; those that are plainly not significant stop early. The default is
-    4,096 beside a pool, and otherwise 10,000 to 200,000, as the correction needs. If the design
+    2,048 beside a pool, and otherwise 10,000 to 200,000, as the correction needs. If the design
     allows no more than this, or than 20,000, all are used.
 strata : str, list of str or array_like, optional
     Groups within which samples are exchangeable, such as centres or matched sets: a column of

@@ -54,15 +54,30 @@ def make_parser(run: bool = False) -> argparse.ArgumentParser:
     add("samples", metavar="SAMPLES", nargs="?", help="covariates, one row for each sample")
     add("--formula", help="such as '~ group + age'")
     (_add_own_flags if run else _add_older_flags)(add)
-    add("--at", action="append", metavar="VARIABLE=VALUE",
-        help="compare at this value of a variable that interacts; may be repeated")  # fmt: skip
-    add("--baseline", action="append", metavar="VARIABLE=LEVEL",
-        help="the level that others are compared with; may be repeated")  # fmt: skip
+    add(
+        "--at",
+        action="append",
+        metavar="VARIABLE=VALUE",
+        help="compare at this value of a variable that interacts; may be repeated",
+    )
+    add(
+        "--baseline",
+        action="append",
+        metavar="VARIABLE=LEVEL",
+        help="the level that others are compared with; may be repeated",
+    )
     add("--pairwise", action="store_true", help="compare all pairs of the tested factor's levels")
-    add("--load", metavar="COLUMN",
-        help="measured totals, for absolute changes; or 'equal', for shares of reads")  # fmt: skip
-    add("--fdr", type=float, metavar="LEVEL",
-        help="the largest q-value that counts (default: 0.1); prints just those taxa")  # fmt: skip
+    add(
+        "--load",
+        metavar="COLUMN",
+        help="measured totals, for absolute changes; or 'equal', for shares of reads",
+    )
+    add(
+        "--fdr",
+        type=float,
+        metavar="LEVEL",
+        help="the largest q-value that counts (default: 0.1); prints just those taxa",
+    )
     add("--fold-changes", action="store_true", help="print fold changes, not their logs")
     add("--seed", type=int, metavar="N", help="seed of the permutations (default: 0)")
     add("--permutations", type=int, metavar="N", help="the most permutations for any taxon")
@@ -82,8 +97,12 @@ def make_parser(run: bool = False) -> argparse.ArgumentParser:
     centre = parser.add_mutually_exclusive_group().add_argument
     centre("--constraint", default="smoothed_median", help="smoothed_median (default) or mean")
     centre("--reference", metavar="TAXON", help="measure fold changes against this taxon")
-    add("--centre-prevalence", type=float, metavar="SHARE",
-        help="centre on the taxa seen in at least this share of samples")  # fmt: skip
+    add(
+        "--centre-prevalence",
+        type=float,
+        metavar="SHARE",
+        help="centre on the taxa seen in at least this share of samples",
+    )
     add("--depth", help="read total for proportions: a column of SAMPLES, or a number")
     add("--jobs", type=int, metavar="N", help="worker processes (default: all cores on long work)")
     add("--ranks", metavar="A,B,...", help="ranks of lineages without prefixes, from the top")

@@ -96,7 +96,17 @@ class HypothesisTests:
         >>> discoveries = absolute.table.query("qvalue <= 0.1")
         """
         parsed = self._centred.hypothesis(hypothesis, value, at)
-        test = ShiftTest(n_jobs, progress, permutations, strata, rng, alpha, intervals, load, pool)
+        test = ShiftTest(
+            n_jobs=n_jobs,
+            progress=progress,
+            permutations=permutations,
+            strata=strata,
+            rng=rng,
+            alpha=alpha,
+            intervals=intervals,
+            load=load,
+            pool=pool,
+        )
         return self._test(test, parsed, taxa, correction)
 
     @shared
@@ -165,7 +175,15 @@ class HypothesisTests:
         'group[T.treated] = 0 (log scale)'
         """
         parsed = self._centred.hypothesis(hypothesis, value, at)
-        test = PermutationTest(n_jobs, progress, permutations, strata, rng, alpha, intervals)
+        test = PermutationTest(
+            n_jobs=n_jobs,
+            progress=progress,
+            permutations=permutations,
+            strata=strata,
+            rng=rng,
+            alpha=alpha,
+            intervals=intervals,
+        )
         return self._test(test, parsed, taxa, correction)
 
     @shared
@@ -211,7 +229,9 @@ class HypothesisTests:
         'group[T.treated] = 0 (log scale), where day is 7'
         """
         parsed = self._centred.hypothesis(hypothesis, value, at)
-        return self._test(ScoreTest(n_jobs, progress, solver), parsed, taxa, correction)
+        return self._test(
+            ScoreTest(n_jobs=n_jobs, progress=progress, solver=solver), parsed, taxa, correction
+        )
 
     @shared
     def wald_test(
@@ -270,7 +290,17 @@ class HypothesisTests:
         TaxonTests
             Its table is indexed by comparison, such as ``"skin - mouth"``, and taxon.
         """
-        test = ShiftTest(n_jobs, progress, permutations, strata, rng, alpha, intervals, load, pool)
+        test = ShiftTest(
+            n_jobs=n_jobs,
+            progress=progress,
+            permutations=permutations,
+            strata=strata,
+            rng=rng,
+            alpha=alpha,
+            intervals=intervals,
+            load=load,
+            pool=pool,
+        )
         return self._test(test, self._centred.pairs(factor, at), taxa, correction)
 
     @shared
@@ -302,7 +332,15 @@ class HypothesisTests:
             Its table is indexed by comparison, such as ``"skin - mouth"``, and taxon.
         """
         pairs = self._centred.pairs(factor, at)
-        test = PermutationTest(n_jobs, progress, permutations, strata, rng, alpha, intervals)
+        test = PermutationTest(
+            n_jobs=n_jobs,
+            progress=progress,
+            permutations=permutations,
+            strata=strata,
+            rng=rng,
+            alpha=alpha,
+            intervals=intervals,
+        )
         return self._test(test, pairs, taxa, correction)
 
     @shared
@@ -329,7 +367,9 @@ class HypothesisTests:
             Its table is indexed by comparison, such as ``"skin - mouth"``, and taxon.
         """
         pairs = self._centred.pairs(factor, at)
-        return self._test(ScoreTest(n_jobs, progress, solver), pairs, taxa, correction)
+        return self._test(
+            ScoreTest(n_jobs=n_jobs, progress=progress, solver=solver), pairs, taxa, correction
+        )
 
     @shared
     def wald_test_pairwise(
@@ -406,7 +446,7 @@ class HypothesisTests:
         """
         require_probability("alpha", alpha)
         estimand = self._centred.single(hypothesis, "An interval", at)
-        return ScoreTest(n_jobs, progress).intervals(
+        return ScoreTest(n_jobs=n_jobs, progress=progress).intervals(
             estimand, self._centred.study.find_taxa(taxa), alpha
         )
 
@@ -470,7 +510,14 @@ class HypothesisTests:
         named = replace(test.method, name="pooled " * bool(pool) + test.method.name)
         about = describe_fit(self._centred.fit, [plan.estimand], named, plan.cautions, None)
         found = run_replicates(
-            self._centred, parsed, test, replicates, seed, strata, n_jobs, progress
+            self._centred,
+            parsed,
+            test,
+            replicates=replicates,
+            seed=seed,
+            strata=strata,
+            n_jobs=n_jobs,
+            progress=progress,
         )
         return Calibration(found[:, 0], about, method, found[:, 1])
 
@@ -507,8 +554,14 @@ class HypothesisTests:
         return tests.describe(tests.table.index[0])
 
     def _test(
-        self, test: Test, asked: Hypothesis | list[Hypothesis], taxa: Any, correction: str | None,
+        self,
+        test: Test,
+        asked: Hypothesis | list[Hypothesis],
+        taxa: Any,
+        correction: str | None,
         level: str = "comparison",
-    ) -> TaxonTests:  # fmt: skip
-        outcome = run_tests(self._centred, test, asked, taxa, correction, level)
+    ) -> TaxonTests:
+        outcome = run_tests(
+            self._centred, test, asked, taxa=taxa, correction=correction, level=level
+        )
         return TaxonTests(*describe_outcome(outcome))

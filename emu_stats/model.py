@@ -261,7 +261,9 @@ class EmuModel:
         """
         constraints = assign_constraints(constraint, self._study)
         study = with_cov_kwds(self._study, cov_type, cov_kwds)
-        fit = fit_study(study, penalize, cov_type, method, start_params, maxiter, tol)
+        fit = fit_study(
+            study, penalize, cov_type, method=method, start=start_params, maxiter=maxiter, tol=tol
+        )
         return EmuResults(self, CentredFit(fit, constraints, self._coder))
 
     def __repr__(self) -> str:

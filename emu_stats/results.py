@@ -415,9 +415,14 @@ def centred_fit_of(results: EmuResults[Any]) -> CentredFit:
 
 
 def run_named_test(
-    results: EmuResults[Any], method: str, hypothesis: Any, taxa: Any = None, at: Any = None,
-    pairwise: bool = False, **options: Any,
-) -> TaxonTests:  # fmt: skip
+    results: EmuResults[Any],
+    method: str,
+    hypothesis: Any,
+    taxa: Any = None,
+    at: Any = None,
+    pairwise: bool = False,
+    **options: Any,
+) -> TaxonTests:
     """Run the test that a user named."""
     centred = results._centred
     parsed = centred.pairs(hypothesis, at) if pairwise else centred.hypothesis(hypothesis, at=at)

@@ -212,7 +212,7 @@ class TaxonTests:
             With ``as_text``, ``as_csv``, ``as_latex(caption, label)`` and
             ``as_html(caption, label)``.
         """
-        return summarise_tests(self.table, self._about, top, exp, fdr, title)
+        return summarise_tests(self.table, self._about, top, exp=exp, fdr=fdr, title=title)
 
     @shared
     def describe(self, taxon: Hashable, comparison: str | None = None) -> str:

@@ -319,9 +319,9 @@ def moderating_priors(W, squares, df):
     return W * np.interp(np.log(W), points, trend)
 
 
-def sample_noise(R, priors, A, Q):
+def sample_noise(Z, A, Q):
     df, leverages = len(Q) - Q.shape[1], np.diag(A @ np.linalg.pinv(A) + Q @ np.linalg.pinv(Q))
-    left = residual(R.T / np.sqrt((R**2).sum(axis=1) / df + priors), A) ** 2
+    left = residual(Z.T, A) ** 2
     return left.sum(axis=1) / (1 - leverages) / (left.sum() / (df - A.shape[1]))
 
 
@@ -335,7 +335,7 @@ def moderated_statistics(W, R, A, Q, weights=None):
         R = R - np.outer(W, weights @ (R / W[:, None]))
     squares = (R**2).sum(axis=1)
     priors, hat = moderating_priors(W, squares, df), A @ np.linalg.pinv(A)
-    noise = sample_noise(R, priors, A, Q)
+    noise = sample_noise(R / np.sqrt(squares / df + priors)[:, None], A, Q)
     found = []
     for r, prior in zip(R, priors, strict=True):
         variance = (4 * prior + (residual(r, A) ** 2).sum()) / (4 + df - q) + 0.3 / df
@@ -353,7 +353,7 @@ def pseudo_f(W, R, A, Q, relative):
     squares = (R**2).sum(axis=1)
     roots = np.sqrt(np.sqrt(squares) / (squares + 0.3))
     Z = residual(R * roots[:, None], (W * roots)[:, None]) if relative else R * roots[:, None]
-    noise = sample_noise(R, moderating_priors(W, squares, df), A, Q)
+    noise = sample_noise(Z, A, Q)
     between = sum(z @ A @ np.linalg.solve(A.T @ (noise[:, None] * A), A.T @ z) for z in Z)
     within = (residual(Z.T, A) ** 2).sum()
     return between / q / (within / (df - q)), 1 - within / (Z**2).sum()

@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -58,6 +59,10 @@ def test_layers_import_only_from_below():
     ] == []
 
 
+def test_neither_statistic_borrows_from_the_other():
+    assert not [name for m in FILES if "means" in m for name in GRAPH[m] if "shift" in name]
+
+
 def test_no_import_is_circular():
     assert set(TopologicalSorter(GRAPH).static_order()) == set(FILES)
 
@@ -86,3 +91,27 @@ def test_workers_need_no_heavy_imports():
 @pytest.mark.parametrize("name", emu_stats.__all__)
 def test_public_names_load_and_are_documented(name):
     assert getattr(emu_stats, name).__doc__
+
+
+def test_no_call_passes_six_arguments_by_position():
+    calls = [
+        (module, node.lineno)
+        for module, path in FILES.items()
+        for node in ast.walk(ast.parse(path.read_bytes()))
+        if isinstance(node, ast.Call) and len(node.args) >= 6
+    ]
+    assert calls == []
+
+
+def test_each_constant_of_the_core_has_one_meaning_and_says_what_it_changes():
+    names, unmarked = Counter(), []
+    for module in (m for m in FILES if m.startswith("core.")):
+        found = re.findall(
+            r"(?m)^((?:#.*\n)*)([A-Z_]{2,}(?:, [A-Z_]+)*) =", FILES[module].read_text()
+        )
+        for comment, listed in (each for each in found if "SOLVERS" not in each[1]):
+            names.update(listed.split(", "))
+            if not re.match("# (Statistic:|Guard, for |Accuracy:|Rounding:|Speed:)", comment):
+                unmarked.append(listed)
+    assert len(names) > 100
+    assert [unmarked, [name for name, times in names.items() if times > 1]] == [[], []]

@@ -17,8 +17,8 @@ from emu_stats import (
 )
 
 from . import oracle
-from .benchmarks.run import WIRBEL_FORMULA
-from .benchmarks.run import wirbel as read_wirbel
+from .benchmarks.workloads import WIRBEL_FORMULA
+from .benchmarks.workloads import wirbel as read_wirbel
 from .studies import CASES, arrays, fit, reference_case
 
 

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -90,7 +91,7 @@ def test_the_fit_returns_from_where_rounding_hides_the_penalty(seed):
     assert np.abs(score).max() < 1e-4
 
 
-def relabelled_outcome(seed, method):
+def relabelled_outcome(seed):
     """Test a hard table as it is, in clusters, or for an interaction with time."""
     Y, samples, formula, constraint, hypothesis, _ = hard_table(seed)
     rng, groups = np.random.default_rng([8, seed]), None
@@ -104,21 +105,28 @@ def relabelled_outcome(seed, method):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         results = fit(Y, samples, formula, constraint, groups=groups)
+        options = {"hypothesis": str(hypothesis), "permutations": 300, "n_jobs": 1}
         try:
-            tests = getattr(results, method)(str(hypothesis), permutations=300, n_jobs=1)
+            found = [results.permutation_test(**options), results.shift_test(**options)]
         except InputError:
             return Counter(refused=1)
-        assert "nan" not in str(tests.summary(exp=True)).split(), seed
+        # The pooled test refuses some designs that the others take.
+        with suppress(InputError):
+            found += [results.shift_test(**options, pool=True)] if seed % 4 < 2 else []
+        for tests in found:
+            assert "nan" not in str(tests.summary(exp=True)).split(), seed
     categories = {warning.category for warning in caught}
     assert categories <= {DataWarning, ConvergenceWarning}, (seed, [str(w.message) for w in caught])
-    table = tests.table
-    assert (table["pvalue"].between(1 / 301, 1) | (table["flag"] != "")).all(), seed
+    table = pd.concat([tests.table for tests in found])
+    assert (
+        table["pvalue"].between(1 / (1 + table["permutations"]), 1) | (table["flag"] != "")
+    ).all(), seed
     return Counter(tests=len(table), failed=int((table["flag"] == "not_converged").sum()))
 
 
-@pytest.mark.parametrize("method", ["permutation_test", "shift_test"])
-def test_hard_tables_are_relabelled_cleanly(method):
-    total = sum((relabelled_outcome(seed, method) for seed in range(TABLES)), Counter())
+@pytest.mark.parametrize("half", [0, 1])
+def test_hard_tables_are_relabelled_cleanly(half):
+    total = sum(map(relabelled_outcome, range(half, TABLES, 2)), Counter())
     print(dict(total))
     assert total["failed"] == 0
-    assert total["refused"] < 0.05 * TABLES
+    assert total["refused"] < 0.05 * TABLES / 2

@@ -153,16 +153,20 @@ def _keys(labels: pd.Index, others: pd.Index) -> pd.Index:
     # A reader that took IDs for numbers has already lost their leading zeros.
     numeric = has_labels(others) and others.dtype.kind in "iuf"
 
+    listed = plain_labels(labels).tolist()
+    if not numeric and labels.inferred_type == "string" and "".join(listed).isascii():
+        return pd.Index(list(map(str.strip, listed)), dtype=object)
+
     def key(label: Hashable) -> str:
         whole = isinstance(label, float) and label.is_integer()
         text = f"{label:.0f}" if whole else plain_text(str(label))
         return str(int(text)) if numeric and text.isdecimal() else text
 
-    return pd.Index([key(label) for label in plain_labels(labels)], dtype=object)
+    return pd.Index(list(map(key, listed)), dtype=object)
 
 
 def _overlap(labels: pd.Index, others: pd.Index) -> float:
-    ours, theirs = set(_keys(labels, others)), set(_keys(others, labels))
+    ours, theirs = set(_keys(labels, others).tolist()), set(_keys(others, labels).tolist())
     return len(ours & theirs) / max(1, len(ours | theirs))
 
 
@@ -213,15 +217,20 @@ def _check_rivals(samples: pd.DataFrame, axes: list[pd.Index], matched: float) -
             if from_file:
                 raise InputError(
                     f"{doubt}, in different orders. Say which names the samples, with "
-                    + option("id_column", str(name)) + " or "
-                    + option("id_column", "row.names") + "."
-                )  # fmt: skip
+                    + option("id_column", str(name))
+                    + " or "
+                    + option("id_column", "row.names")
+                    + "."
+                )
             warn(f"{doubt}. The numbers were used; for the column, use set_index({name!r}).")
 
 
 def _refuse_unused_ids(columns: list[pd.Index], axes: list[pd.Index]) -> None:
     """Refuse a match by position where a column looks like the other table's labels."""
     for column, axis in product(columns, axes):
+        # A column can pass for the labels only where there are about as many of each.
+        if len(axis) > 2 * len(column):
+            continue
         ours, theirs = _keys(column, axis), _keys(axis, column)
         alike = _overlap(column, axis) > 0.8 or (
             column.dtype.kind == "O" and len(ours) == len(theirs) and _respelling(ours, theirs, 0)

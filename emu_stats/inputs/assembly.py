@@ -254,9 +254,12 @@ def _drop_incomplete(
 
 
 def _settle(
-    selection: _Selection, present: Mask, variables: dict[str, Any], build: DesignBuilder,
+    selection: _Selection,
+    present: Mask,
+    variables: dict[str, Any],
+    build: DesignBuilder,
     options: Options,
-) -> tuple[Design, Array, Mask]:  # fmt: skip
+) -> tuple[Design, Array, Mask]:
     """Filter taxa and build the design, again whenever that costs a sample.
 
     ``present`` has a row for each sample whose counts were read. Returns the design, each

@@ -27,7 +27,7 @@ def study_from_matrix(counts: Any, exog: Any, options: Options) -> tuple[Study, 
         return Design.from_matrix(matrix, names), np.ones(len(matrix), dtype=bool)
 
     variables = {name: named_column(frame, name) for name in names}
-    study = assemble(counts, frame, variables, build, None, options)
+    study = assemble(counts, frame, variables, build=build, formula=None, options=options)
     return study, Coder(study)
 
 
@@ -66,7 +66,9 @@ def study_from_formula(
         learnt.update(variables)
         return parsed.build(variables, samples)
 
-    study = assemble(table, data, _formula_variables(parsed, data), build, formula, options)
+    study = assemble(
+        table, data, _formula_variables(parsed, data), build=build, formula=formula, options=options
+    )
     return study, Coder(study, parsed, learnt)
 
 

@@ -16,7 +16,7 @@ from .formulas.design import Design
 from .frames import has_labels, plain_labels
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
     """Counts (n, J) and a design, ready to fit. Dropped labels come with their reasons."""
 

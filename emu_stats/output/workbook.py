@@ -153,9 +153,13 @@ def _key(columns: list[str], about: TableFacts) -> list[tuple[str, str]]:
 
 
 def _sheet(
-    book: Any, title: str, formats: Mapping[str, str], rows: Iterable[Any], wrap: bool = False,
+    book: Any,
+    title: str,
+    formats: Mapping[str, str],
+    rows: Iterable[Any],
+    wrap: bool = False,
     hidden: Iterable[str] = (),
-) -> None:  # fmt: skip
+) -> None:
     """Add a sheet. ``formats`` has the number format of each column, by its heading."""
     openpyxl = optional_import("openpyxl", "excel", "Writing .xlsx")
     sheet, listed, letter = book.create_sheet(title), list(rows), openpyxl.utils.get_column_letter

@@ -55,9 +55,14 @@ def example_study() -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     B = np.array([level, disease, 0.08 * (genus == "Akkermansia")])
     effort = rng.lognormal(np.log(40), 0.7, 80)
     counts = simulate_study(
-        design=X, coefficients=B, dispersion=0.7, mean_count=effort, depth_sd=0, rng=rng,
+        design=X,
+        coefficients=B,
+        dispersion=0.7,
+        mean_count=effort,
+        depth_sd=0,
+        rng=rng,
         zero_probability=1 / (1 + np.exp(0.7 * level - 0.5)),
-    ).counts  # fmt: skip
+    ).counts
     # Undoing each sample's sequencing effort gives its true total, which is measured with error.
     cells = counts.sum(axis=1) / effort * np.exp(X @ B).sum(axis=1) * rng.lognormal(13, 0.15, 80)
     samples = pd.DataFrame(

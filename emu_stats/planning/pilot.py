@@ -56,11 +56,25 @@ class PilotScenario:
         inflation = 1 / (1 - self._zeros)
         level = self._totals[rows] * (special.softmax(X @ B, axis=1) @ inflation) / J
         counts = simulate_study(
-            design=X, coefficients=pd.DataFrame(B, columns=self._taxa), dispersion=self._size,
-            zero_probability=self._zeros, detection=np.log(inflation), mean_count=level,
-            depth_sd=0, clusters=clusters, cluster_sd=self._cluster_sd, rng=rng,
-        ).counts  # fmt: skip
-        return Trial(counts, X, clusters, self._a, self._taxa[self._j], self._constraint)
+            design=X,
+            coefficients=pd.DataFrame(B, columns=self._taxa),
+            dispersion=self._size,
+            zero_probability=self._zeros,
+            detection=np.log(inflation),
+            mean_count=level,
+            depth_sd=0,
+            clusters=clusters,
+            cluster_sd=self._cluster_sd,
+            rng=rng,
+        ).counts
+        return Trial(
+            counts=counts,
+            design=X,
+            clusters=clusters,
+            contrast=self._a,
+            taxon=self._taxa[self._j],
+            constraint=self._constraint,
+        )
 
     def _rows(self, n: int, rng: np.random.Generator) -> tuple[Indices, Indices | None]:
         """Repeat the pilot whole as often as it fits, then add units at random."""

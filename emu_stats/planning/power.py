@@ -139,7 +139,14 @@ class _TwoGroups:
         counts, samples, _ = simulate_study(n, effect=effect, rng=rng, **self.settings)
         design = np.column_stack([np.ones(n), samples["group"] == "treated"])
         taxon = counts.columns[counts.shape[1] // 2 - 1]
-        return Trial(counts, design, samples.get("cluster"), np.eye(2)[1], taxon, "smoothed_median")
+        return Trial(
+            counts=counts,
+            design=design,
+            clusters=samples.get("cluster"),
+            contrast=np.eye(2)[1],
+            taxon=taxon,
+            constraint="smoothed_median",
+        )
 
 
 def _replicate(

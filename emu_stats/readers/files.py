@@ -84,7 +84,18 @@ def read_counts(
     """
     request = Request(rank, label, INFER if ranks is None else ranks)
     with _naming(path):
-        source = _open(path, "counts", _Choices(sheet, name, layer, encoding, decimal, max_bytes))
+        source = _open(
+            path,
+            "counts",
+            _Choices(
+                sheet=sheet,
+                name=name,
+                layer=layer,
+                encoding=encoding,
+                decimal=decimal,
+                max_bytes=max_bytes,
+            ),
+        )
         if isinstance(source, Grid):
             source = grid_counts(source, request, decimal, blank_as_zero)
         return counts_of(source, request, blank_as_zero)
@@ -125,7 +136,16 @@ def read_samples(
     """
     with _naming(path):
         source = _open(
-            path, "covariates", _Choices(sheet, name, None, encoding, decimal, max_bytes)
+            path,
+            "covariates",
+            _Choices(
+                sheet=sheet,
+                name=name,
+                layer=None,
+                encoding=encoding,
+                decimal=decimal,
+                max_bytes=max_bytes,
+            ),
         )
         if isinstance(source, Grid):
             source = grid_samples(source, decimal, id_column)
@@ -178,18 +198,41 @@ def read_taxonomy(
     """
     require_share("min_confidence", min_confidence)
     levels = INFER if ranks is None else ranks
-    return taxonomy_in(path, levels, sheet, encoding, max_bytes, name, min_confidence)
+    return taxonomy_in(
+        path,
+        levels,
+        sheet,
+        encoding=encoding,
+        max_bytes=max_bytes,
+        name=name,
+        min_confidence=min_confidence,
+    )
 
 
 def taxonomy_in(
-    path: str | os.PathLike[str], ranks: Any, sheet: str | None = None, encoding: str | None = None,
-    max_bytes: int = MAX_BYTES, name: str | None = None, min_confidence: float = 0.8,
-) -> pd.DataFrame:  # fmt: skip
+    path: str | os.PathLike[str],
+    ranks: Any,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    max_bytes: int = MAX_BYTES,
+    name: str | None = None,
+    min_confidence: float = 0.8,
+) -> pd.DataFrame:
     """Read a taxonomy, with ``ranks`` as in `from_lineages`."""
     with _naming(path):
         cut = partial(taxonomy_grid, least=min_confidence)
         source = _open(
-            path, "taxonomy", _Choices(sheet, name, None, encoding, None, max_bytes), cut
+            path,
+            "taxonomy",
+            _Choices(
+                sheet=sheet,
+                name=name,
+                layer=None,
+                encoding=encoding,
+                decimal=None,
+                max_bytes=max_bytes,
+            ),
+            cut,
         )
         table = taxonomy_of(grid_taxonomy(source) if isinstance(source, Grid) else source, ranks)
     return table.where(table.notna(), np.nan).rename_axis("taxon")

@@ -164,8 +164,11 @@ def _labelled(record: Record, id_column: str | None, of_taxa: bool) -> Record:
     if rival and not ids.equals(frame.index) and ids.isin(frame.index).any():
         raise InputError(
             f"Both its row names, {examples(frame.index, 3)}, and its column {column!r} could name "
-            "the rows. Choose with " + option("id_column", ROW_NAMES) + " or "
-            + option("id_column", column) + "."
-        )  # fmt: skip
+            "the rows. Choose with "
+            + option("id_column", ROW_NAMES)
+            + " or "
+            + option("id_column", column)
+            + "."
+        )
     cells = frame.drop(columns=column).set_axis(ids)
     return replace(record, cells=cells, labelled=True, numbered=False)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
+import numpy as np
 import psutil
 
 from ..exceptions import InputError
@@ -76,3 +77,12 @@ def require_memory_for_fit(samples: int, taxa: int, columns: int = 1) -> None:
         "Sum the taxa to a higher rank, drop the rarest ones, use fewer design columns, "
         "or move to a machine with more memory.",
     )
+
+
+def reuse_freed_memory() -> None:
+    """Stop glibc from handing each freed temporary back to the system, to fault it in again.
+
+    That takes a sixth of a test's time. glibc keeps freed blocks up to the size of the largest that
+    it has seen freed, within 32 MiB, so one untouched array is enough. Other systems ignore it.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)

@@ -10,7 +10,8 @@ import numpy as np
 from .arrays import Array, Indices
 from .groups import Groups
 
-# A covariate this many median deviations out is an outlier; skewed ones stay well within it.
+# Rounding: a covariate this many median deviations out is an outlier; skewed ones stay well within
+# it.
 OUTLIER_SPREADS = 30
 
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from .arrays import Array, Indices
 
-# A pivot below this share of its diagonal entry is rounding error.
+# Rounding: a pivot below this share of its diagonal entry is rounding error.
 PIVOT_FLOOR = 1e-15
-# The least ridge that keeps a few digits of a singular block.
+# Rounding: the least ridge that keeps a few digits of a singular block.
 RIDGE = 1e-13
 
-# Beyond this many columns, a BLAS call for each taxon beats vectors across the taxa.
-WIDE = 16
+# Speed: beyond this many columns, a BLAS call for each taxon beats vectors across the taxa.
+WIDE_DESIGN = 16
 
 
 @cache
@@ -81,7 +81,7 @@ def _factor(A: Array) -> Array:
 
 def whiten(W: Array, R: Array) -> Array:
     """Return ``W_j r_j`` for ``R`` (..., p, J)."""
-    if len(W) > WIDE and R.ndim == 3 and len(R) > WIDE:
+    if len(W) > WIDE_DESIGN and R.ndim == 3 and len(R) > WIDE_DESIGN:
         product = _stacked(R) @ _stacked(W).mT
         return np.ascontiguousarray(product.transpose(1, 2, 0))
     return np.einsum("abj,...bj->...aj", W, R)

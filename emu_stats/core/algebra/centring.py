@@ -12,9 +12,9 @@ import numpy as np
 
 from .arrays import Array, Indices
 
-# Over this many gammas psi is linear to rounding error, so one Newton step is exact.
+# Rounding: over this many gammas psi is linear to rounding error, so one Newton step is exact.
 LINEAR_REACH = 1e-7
-# Bisection alone would finish in about 50.
+# Accuracy: bisection alone would finish in about 50.
 MAX_ROOT_STEPS = 100
 
 

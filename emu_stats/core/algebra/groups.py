@@ -7,9 +7,9 @@ from scipy import sparse
 
 from .arrays import Array, Indices
 
-# What is left of a vector below this share of its size is rounding error.
+# Rounding: what is left of a vector below this share of its size is rounding error.
 NEGLIGIBLE = 1e-7
-# Up to this size, the products of a group's pairs of samples make one matrix product.
+# Speed: up to this size, the products of a group's pairs of samples make one matrix product.
 SMALL_GROUP = 4
 
 
@@ -18,11 +18,15 @@ class Groups:
 
     def __init__(self, codes: Indices) -> None:
         self.codes, self.sizes = codes, np.bincount(codes)
-        self._indicators = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
 
     def __len__(self) -> int:
         """Count the groups."""
         return len(self.sizes)
+
+    @cached_property
+    def _indicators(self) -> sparse.csr_array:
+        count = len(self.codes)
+        return sparse.csr_array((np.ones(count), (self.codes, np.arange(count))))
 
     @cached_property
     def first(self) -> Indices:
@@ -84,7 +88,12 @@ def span(values: Array) -> Array:
     return vectors[:, sizes > NEGLIGIBLE]
 
 
+def unit_columns(values: Array) -> Array:
+    """Scale each column of ``values`` (n, k) to a length of 1, unless it is 0."""
+    return values / np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+
+
 def residuals(values: Array, on: Array) -> Array:
     """Return what least squares leaves of ``values`` (n, k). Columns of ``on`` may be redundant."""
-    basis = span(on / np.maximum(np.linalg.norm(on, axis=0), 1e-300))
+    basis = span(unit_columns(on))
     return values - basis @ (basis.T @ values)

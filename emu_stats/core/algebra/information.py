@@ -16,7 +16,8 @@ import numpy as np
 from .arrays import Array, chunks
 from .blocks import Pairs, gram, inverse_cholesky, log_determinants, unwhiten, whiten, whitened_rows
 
-# The sum of what the correction adds to the eigenvalues bounds how far it magnifies rounding error.
+# Rounding: the sum of what the correction adds to the eigenvalues bounds how far it magnifies
+# rounding error.
 LARGEST_CORRECTION = 100
 
 
@@ -81,7 +82,9 @@ class Information:
         self.N = mu.sum(axis=1)
         self.W = inverse_cholesky(pairs.blocks(mu))
         self._shifts = shift_directions(pairs.X, self.N)
-        Z = coupling(pairs.X, mu, self.N, self.W, self._shifts, np.float32 if single else float)
+        Z = coupling(
+            pairs.X, mu, self.N, W=self.W, shifts=self._shifts, kind=np.float32 if single else float
+        )
         Z = self._Z = Z.reshape(len(mu), -1)
         self._by_sample = Z.shape[0] <= Z.shape[1]
         self._inverse, self._logdet = invert_complement(

@@ -10,7 +10,7 @@ import numpy as np
 
 from .arrays import Array, thin_product
 
-# The largest argument for which each degree of the series for exp is exact to rounding.
+# Speed: the largest argument for which each degree of the series for exp is exact to rounding.
 _SERIES_REACH = {1: 1e-8, 2: 8e-6, 3: 2e-4, 4: 1.6e-3, 5: 6e-3, 6: 1.7e-2, 7: 3.7e-2}
 
 

@@ -1,1 +1,1 @@
-"""What the relabelled statistics share: a score for each taxon, less that of the centre."""
+"""What the relabelled statistics share: reads, depths, and each taxon's centred score."""

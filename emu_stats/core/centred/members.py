@@ -10,7 +10,8 @@ from ..algebra.centring import smoothed_medians
 from ..algebra.groups import Groups
 from .scores import Centre, Scores
 
-# Relabelled centres use at most this many members, whose own noise is then a tenth of a taxon's.
+# Statistic: relabelled centres use at most this many members, whose own noise is then a tenth of a
+# taxon's.
 MOST_RELABELLED = 128
 
 
@@ -42,9 +43,13 @@ class Members(NamedTuple):
         return self._replace(taxa=self.taxa[chosen], weights=signs / signs.sum())
 
     def observed_centre(
-        self, scores: Callable[[Indices], Scores], parts: list[slice], x: Array, direction: int,
+        self,
+        scores: Callable[[Indices], Scores],
+        parts: list[slice],
+        x: Array,
+        direction: int,
         clusters: Groups | None,
-    ) -> tuple[Centre, Array]:  # fmt: skip
+    ) -> tuple[Centre, Array]:
         """Centre one labelling (n, 1) on every member, part by part. Return their ``b`` too."""
         b = np.concatenate([scores(self.taxa[part]).estimates(x)[:, 0] for part in parts])
         value, gradient = self.locate(b, direction)

@@ -15,10 +15,10 @@ from ..algebra.centring import smoothed_medians
 from ..algebra.groups import Groups
 from ..relabelling.comparison import Comparison
 
-# Information below this share of what the nuisance left unadjusted is rounding error.
+# Rounding: information below this share of what the nuisance left unadjusted is rounding error.
 NEGLIGIBLE_INFORMATION = 1e-10
-# A taxon that is nearly the whole centre has almost no variance against it.
-NEGLIGIBLE_VARIANCE = 1e-9
+# Rounding: a taxon that is nearly the whole centre has almost no variance against it.
+NEGLIGIBLE_AGAINST_CENTRE = 1e-9
 
 
 class Centre(NamedTuple):
@@ -56,20 +56,31 @@ class Scores:
     nuisance : (J, r, n), optional
         Columns for which each taxon must be adjusted under its own weights. They are rotated into
         ``P``, so that ``P' W P`` is the identity and ``meat``, which is ``(P R)' (P R)``, diagonal.
+    rotation : (J, r, r), optional
+        That rotation, if other `Scores` of these taxa have found it.
     alike : optional
         Samples that are likely to have equal ``W``, which then saves one of the products.
     """
 
     def __init__(
-        self, W: Array, R: Array, floor: Array, clusters: Groups | None,
-        nuisance: Array | None = None, alike: Groups | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        W: Array,
+        R: Array,
+        floor: Array,
+        clusters: Groups | None,
+        *,
+        nuisance: Array | None = None,
+        rotation: Array | None = None,
+        alike: Groups | None = None,
+    ) -> None:
         self._W, self._R, self._floor, self._clusters = W, R, floor[:, None] + 1e-100, clusters
         self._adjusts, self._pooled = nuisance is not None, None
         if alike is not None and np.array_equal(W, W[:, alike.first][:, alike.codes]):
             self._pooled = W[:, alike.first], alike
         if nuisance is not None:
-            P = self._rotated(nuisance).transpose(1, 0, 2)
+            self.rotation = self._rotation(nuisance) if rotation is None else rotation
+            P = np.empty((nuisance.shape[1], *W.shape))
+            np.matmul(self.rotation, nuisance, out=P.transpose(1, 0, 2))
             PR, self._P = P * R, P
             by_unit = self._unit_totals(PR.T).T
             self._leftover, self._meat = PR.sum(axis=2), np.einsum("aji,aji->aj", PR, by_unit)
@@ -129,7 +140,7 @@ class Scores:
             variance += np.einsum("ajb,ajb->jb", h, own)
         np.maximum(variance, information * self._floor, out=variance)
         if centre is not None:
-            least, shared = NEGLIGIBLE_VARIANCE * variance, self._R @ weighted
+            least, shared = NEGLIGIBLE_AGAINST_CENTRE * variance, self._R @ weighted
             if self._adjusts:
                 shared -= np.einsum(
                     "ajb,ajb->jb", h, (self._PR @ centre.influence).reshape(h.shape)
@@ -155,13 +166,13 @@ class Scores:
         score -= np.einsum("aj,ajb->jb", self._leftover, h)
         return h, np.maximum(information, least, out=information), score
 
-    def _rotated(self, nuisance: Array) -> Array:
+    def _rotation(self, nuisance: Array) -> Array:
         sizes, vectors = np.linalg.eigh((nuisance * self._W[:, None]) @ nuisance.mT)
         # A direction that separation leaves with no weight needs no adjustment.
         usable = sizes > 1e-12 * sizes[:, -1:]
-        P = (vectors * (usable / np.sqrt(np.where(usable, sizes, 1)))[:, None]).mT @ nuisance
-        PR = P * self._R[:, None]
-        return np.linalg.eigh(PR @ self._unit_totals(PR.T).T.mT).eigenvectors.mT @ P
+        whitening = (vectors * (usable / np.sqrt(np.where(usable, sizes, 1)))[:, None]).mT
+        PR = whitening @ nuisance * self._R[:, None]
+        return np.linalg.eigh(PR @ self._unit_totals(PR.T).T.mT).eigenvectors.mT @ whitening
 
     def _unit_totals(self, values: Array) -> Array:
         return values if self._clusters is None else self._clusters.totals(values)
@@ -180,8 +191,17 @@ class Labelled(NamedTuple):
         """Form the products."""
         return cls(x, x * x, centre, x if centre is None else x * centre.influence)
 
+    @classmethod
+    def joined(cls, blocks: "list[Labelled]") -> "Labelled":
+        """Set blocks side by side. Few long operations let threads work at once."""
+        if len(blocks) == 1:
+            return blocks[0]
+        x, squares, centres, weighted = zip(*blocks, strict=True)
+        centre = centres[0] and Centre(*map(np.hstack, zip(*centres, strict=True)))
+        return cls(np.hstack(x), np.hstack(squares), centre, np.hstack(weighted))
 
-@dataclass
+
+@dataclass(kw_only=True)
 class CentredStatistic:
     """A `Statistic`, whose ``scores`` give some of its taxa's `Scores`, ``size`` at a time."""
 
@@ -193,10 +213,10 @@ class CentredStatistic:
     size: int
 
     def relabelled(self, prepared: list[Labelled], taxa: Indices) -> Iterator[tuple[slice, Array]]:
-        """Yield parts of ``taxa`` with their statistics (part, B), for each block in turn."""
+        """Yield parts of ``taxa`` with their statistics (part, B)."""
+        labelled = Labelled.joined(prepared)
         for part in parts_of(len(taxa), self.size):
-            scores = self.scores(taxa[part])
-            yield part, np.hstack([scores.statistics(block) for block in prepared])
+            yield part, self.scores(taxa[part]).statistics(labelled)
 
 
 def parts_of(count: int, size: int) -> list[slice]:
@@ -207,8 +227,9 @@ def parts_of(count: int, size: int) -> list[slice]:
 def missing_variance(comparison: Comparison, direction: int, R: Array) -> Array:
     """Return how far the flipped scores' variance (J,) is below that of shuffled ones.
 
-    Flips take each cluster's score to be symmetric about 0. But with one case and three controls in
-    each set, a rare taxon is often seen in controls alone, and every score is small and negative.
+    Guard, for "matched sets" given as groups: flips take each cluster's score to be symmetric
+    about 0. But with one case and three controls in each set, a rare taxon is often seen in
+    controls alone, and every score is small and negative.
 
     ``R`` is (J, n). Shuffling within a block of ``k`` gives ``sum x^2 sum R^2 / (k - 1)``. For
     pairs, the two variances are the same.

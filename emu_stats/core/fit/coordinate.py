@@ -8,9 +8,9 @@ from ..algebra.information import Information
 from ..algebra.likelihood import profile
 from .stopping import ARMIJO, INNER_SHARE, Solution
 
-# The paper caps each step, so that one bad step cannot overflow a mean.
+# Speed: the paper caps each step, so that one bad step cannot overflow a mean.
 MAX_STEP = 1.0
-# The augmented counts soon go stale, so more sweeps on them are wasted.
+# Speed: the augmented counts soon go stale, so more sweeps on them are wasted.
 SWEEPS_PER_AUGMENTATION = 50
 
 

@@ -15,9 +15,9 @@ from ..algebra.likelihood import profile
 from .full_model import Estimate
 from .taxon_fits import fit_firth, fit_poisson
 
-# In standard errors; far finer than a diagnostic needs.
-TOL, MAXITER = 1e-3, 50
-# A direction of the design with a singular value below this went with the deleted unit.
+# Accuracy: in standard errors; far finer than a diagnostic needs.
+REFIT_TOL, REFIT_ITERATIONS = 1e-3, 50
+# Rounding: a direction of the design with a singular value below this went with the deleted unit.
 LOST = 1e-8
 
 
@@ -78,7 +78,9 @@ class Deletions:
         T = X[row_of].T @ self._Y[np.ix_(kept, taxa)]
         B = sizes[:, None] * (right @ self._B[:, taxa])
         if self._penalize:
-            B = fit_firth(Pairs(X), z, np.ones(len(z)), T, B, TOL, MAXITER)
+            B = fit_firth(
+                Pairs(X), z, np.ones(len(z)), T=T, B=B, tol=REFIT_TOL, maxiter=REFIT_ITERATIONS
+            )
         else:
-            B = fit_poisson(Pairs(X), z[:, None], T, B, TOL, MAXITER)
+            B = fit_poisson(Pairs(X), z[:, None], T, B=B, tol=REFIT_TOL, maxiter=REFIT_ITERATIONS)
         return (right @ self._a / sizes) @ B

@@ -12,11 +12,12 @@ import numpy as np
 from ..algebra.arrays import Array, Mask
 from .stopping import Solution, has_converged
 
-# The hat matrix has a row for each cell, and costs their cube.
+# Speed: the hat matrix has a row for each cell, and costs their cube.
 MAX_CELLS = 900
-# A pivot below this share of the largest is rounding error, which flatters the penalty.
+# Rounding: a pivot below this share of the largest is rounding error, which flatters the penalty.
 SMALLEST_PIVOT = 1e-12
-# A restart goes straight to the counts, or by way of padded ones, which have no separation.
+# Accuracy: a restart goes straight to the counts, or by way of padded ones, which have no
+# separation.
 RESTART_PADDINGS = ((), (1.0, 0.1, 1e-2, 1e-3, 1e-4))
 
 
@@ -50,14 +51,14 @@ def solve_dense(X: Array, Y: Array, B: Array, tol: float, first: int, maxiter: i
     Large counts can push a separated direction so far that the penalty's pull is
     lost in rounding. That cannot be so at 0, and no step is allowed to get there.
     """
-    solution = _newton(X, Y, B, tol, first, maxiter)
+    solution = _newton(X, Y, B, tol=tol, first=first, maxiter=maxiter)
     if solution.converged:
         return solution
     for paddings in RESTART_PADDINGS:
         start = np.zeros_like(B)
         for padding in paddings:
-            start = _newton(X, Y + padding, start, 1e-2, first, maxiter).B
-        again = _newton(X, Y, start, tol, first, maxiter)
+            start = _newton(X, Y + padding, start, tol=1e-2, first=first, maxiter=maxiter).B
+        again = _newton(X, Y, start, tol=tol, first=first, maxiter=maxiter)
         if again.converged:
             return again
     return solution

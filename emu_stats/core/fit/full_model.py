@@ -18,8 +18,8 @@ from .separation import separated_alone, separated_together
 from .stopping import Solution
 
 SOLVERS = {"newton": (solve_irls, 200), "coordinate": (solve_coordinate, 2000)}
-# Added to the counts of a separated taxon in an unpenalized fit. Its estimate is still reported
-# as infinite, but its block stays invertible, so that the other taxa can be tested.
+# Rounding: added to the counts of a separated taxon in an unpenalized fit. Its estimate is still
+# reported as infinite, but its block stays invertible, so that the other taxa can be tested.
 TRACE = 1e-6
 
 

@@ -18,17 +18,18 @@ from .dense_newton import MAX_CELLS, solve_dense
 from .stopping import BACKTRACK, INNER_SHARE, Solution, has_converged
 from .taxon_fits import fit_firth, fit_poisson
 
-# Rounds kept for extrapolation; older ones add only ill-conditioning.
+# Speed: rounds kept for extrapolation; older ones add only ill-conditioning.
 ANDERSON_MEMORY = 6
-# In standard errors. A start need only be near enough for the leverages to make sense.
+# Speed: in standard errors. A start need only be near enough for the leverages to make sense.
 START_TOL, LOOSEST_INNER_TOL = 0.3, 0.03
-# A healthy round cuts the error tenfold. Slower ones are extrapolated, and stalled ones also
+# Speed: a healthy round cuts the error tenfold. Slower ones are extrapolated, and stalled ones also
 # try a plain scoring step.
 SLOW, STALLED = 0.1, 0.5
-# Beyond this change in a log sample effect, its Newton step is not to be trusted.
+# Speed: beyond this change in a log sample effect, its Newton step is not to be trusted.
 MAX_EFFECT_STEP = 2
-# Where a round takes this many products, and the tolerance is no finer than this, they are taken in
-# single precision for as long as the rounds are healthy. The objective is then good to the third.
+# Speed: where a round takes this many products, and the tolerance is no finer than this, they are
+# taken in single precision for as long as the rounds are healthy. The objective is then good to the
+# third.
 SINGLE_ABOVE, SINGLE_TOL, SINGLE_NOISE = 2e9, 1e-7, 1e-3
 
 
@@ -50,7 +51,9 @@ def starting_values(pairs: Pairs, Y: Array) -> Array:
     padded = Y + p / (2 * u)
     constant = np.linalg.lstsq(X, np.ones(u), rcond=None)[0]
     B = np.outer(constant, np.log(padded.sum(axis=0) / padded.sum()))
-    return fit_poisson(pairs, np.log(padded.sum(axis=1))[:, None], X.T @ padded, B, START_TOL, 30)
+    return fit_poisson(
+        pairs, np.log(padded.sum(axis=1))[:, None], X.T @ padded, B=B, tol=START_TOL, maxiter=30
+    )
 
 
 def solve_irls(
@@ -120,9 +123,11 @@ def solve_irls(
         z = point.z + dz / max(1.0, np.abs(dz).max() / MAX_EFFECT_STEP)
         inner_tol = min(LOOSEST_INNER_TOL, size * INNER_SHARE)
         if penalize:
-            step = fit_firth(pairs, z, inflation, T, point.B, inner_tol, 100) - point.B
+            step = (
+                fit_firth(pairs, z, inflation, T=T, B=point.B, tol=inner_tol, maxiter=100) - point.B
+            )
         else:
-            step = fit_poisson(pairs, z[:, None], T, point.B, inner_tol, 5) - point.B
+            step = fit_poisson(pairs, z[:, None], T, B=point.B, tol=inner_tol, maxiter=5) - point.B
 
         history = [*history[-ANDERSON_MEMORY:], (point.B + step, step)]
         floor = objective - likelihood.noise(point) - 1e-9 * (1 + 1e-3 * B.size) - noise
@@ -140,7 +145,7 @@ def solve_irls(
         previous_size = size
         del candidates, found
     if small and not converged and iteration < maxiter:
-        return solve_dense(X, Y, point.B, tol, iteration, maxiter)
+        return solve_dense(X, Y, point.B, tol=tol, first=iteration, maxiter=maxiter)
     return Solution(point.B, leverages, converged, iteration)
 
 

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 from ..algebra.arrays import Array
 
-# A step must gain this share of what its slope promises: the usual Armijo condition.
+# Speed: a step must gain this share of what its slope promises: the usual Armijo condition.
 ARMIJO = 1e-4
-# Overshoots are exponential, so a rejected step is cut by more than half.
+# Speed: overshoots are exponential, so a rejected step is cut by more than half.
 BACKTRACK = 0.35
-# By then a step is below rounding error.
+# Rounding: by then a step is below rounding error.
 MAX_BACKTRACKS = 30
-# An inner solve stops at this share of the outer error, which the next round changes anyway.
+# Speed: an inner solve stops at this share of the outer error, which the next round changes anyway.
 INNER_SHARE = 1 / 30
-# Below this many model-based standard errors, a step that stops shrinking is rounding error.
+# Rounding: below this many model-based standard errors, a step that stops shrinking is rounding
+# error.
 ROUNDING_FLOOR = 1e-5
 
 

@@ -21,9 +21,9 @@ from ..algebra.blocks import (
 )
 from .stopping import ARMIJO, MAX_BACKTRACKS
 
-# Overshoots are exponential, so a rejected step is cut by more than half.
+# Speed: overshoots are exponential, so a rejected step is cut by more than half.
 SHRINK = 0.3
-# The least curvature assumed in any direction, as a share of the Poisson curvature.
+# Speed: the least curvature assumed in any direction, as a share of the Poisson curvature.
 CURVATURE_FLOOR = 0.01
 
 # Maps coefficients (p, k) of the listed taxa to objectives (k,) and arrays (..., k) to keep.
@@ -53,7 +53,7 @@ def fit_poisson(pairs: Pairs, offset: Array, T: Array, B: Array, tol: float, max
         length = (2 + np.log(rise / 2)) / rise
         return step * length, (gradient**2).sum(axis=0) * length
 
-    return _ascend(objective, direction, B, T, len(X), tol, maxiter)
+    return _ascend(objective, direction, B, T=T, elements_each=len(X), tol=tol, maxiter=maxiter)
 
 
 def fit_firth(
@@ -84,7 +84,7 @@ def fit_firth(
         return unwhiten(W, step), (gradient * step).sum(axis=0)
 
     size = max(u * p, u * u if _few_rows(u, p) else p**3)
-    return _ascend(objective, direction, B, T, size, tol, maxiter)
+    return _ascend(objective, direction, B, T=T, elements_each=size, tol=tol, maxiter=maxiter)
 
 
 def _ascend(

@@ -10,10 +10,12 @@ from ..algebra.arrays import Array
 from ..relabelling.comparison import Comparison
 from .null_means import NullMeans
 
-# Labellings that show what skewness is usual. Their seed is fixed, so the bound needs none.
+# Statistic: labellings that show what skewness is usual. Their seed is fixed, so the bound needs
+# none.
 USUAL_LABELLINGS = 64
-# The bound sets in over these ranges, so that no p-value jumps: of the skewness that is lost,
-# and of its distance from the usual in standard deviations. Groups of 1 to 2 have a skew of 0.7.
+# Guard, for "30 deep v 60": the bound sets in over these ranges, so that no p-value jumps: of the
+# skewness that is lost, and of its distance from the usual in standard deviations. Groups of 1 to 2
+# have a skew of 0.7.
 LOST_SKEWNESS, UNUSUAL_SPREADS = (0.2, 0.5), (1.0, 2.0)
 
 
@@ -42,9 +44,11 @@ def _skewness(shares: Array, x: Array) -> Array:
 def shortfall(comparison: Comparison, means: NullMeans, adjusted: Array) -> Array:
     """Return the factor (J,), at most 1, by which a score varies less than Poisson counts would.
 
-    ``adjusted`` (J, n) has each taxon's labels ``a``. Where one sample of each pair is much the
-    deeper, a rare taxon is seen in that one alone. Its residuals are then tiny and all of one
-    sign, which no relabelling can match.
+    ``adjusted`` (J, n) has each taxon's labels ``a``.
+
+    Guard, for "paired, shallow": where one sample of each pair is much the deeper, a rare taxon is
+    seen in that one alone. Its residuals are then tiny and all of one sign, which no relabelling
+    can match.
     """
     blocks, clusters, W, a = comparison.blocks, comparison.clusters, means.W.T, adjusted.T
     a = a - blocks.spread(blocks.sums(W * a) / blocks.sums(W))

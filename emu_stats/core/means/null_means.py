@@ -12,19 +12,19 @@ from ..algebra.blocks import Pairs
 from ..algebra.groups import Groups, span
 from ..relabelling.comparison import Comparison
 
-# Spread over the samples, this fraction of a read keeps every null mean above 0.
+# Statistic: spread over the samples, this fraction of a read keeps every null mean above 0.
 TRACE_READS = 1e-3
-# The Poisson fit follows the deep samples, and misjudges the dispersion where depths are
-# uneven. A second estimate, at the weighted fit, is needed for the error rates to hold there.
+# Guard, for "20 deep v 120": the Poisson fit follows the deep samples, and misjudges the dispersion
+# where depths are uneven. A second estimate, at the weighted fit, is needed for the error rates to
+# hold there.
 REWEIGHTINGS = 2
-# In model-based standard errors. The statistic is insensitive to what error remains.
-TOLERANCE = 1e-6
-MAX_ITERATIONS = 60
-# A mean far below its count overshoots exponentially, so no log mean rises more at once.
+# Accuracy: in model-based standard errors. The statistic is insensitive to what error remains.
+NULL_TOL, NULL_ITERATIONS = 1e-6, 60
+# Speed: a mean far below its count overshoots exponentially, so no log mean rises more at once.
 MAX_RISE = 3.0
-# As a share of a block's trace: the least that keeps it invertible under separation.
-RIDGE = 1e-12
-# No mean or exposure is smaller, so that no ratio of them overflows.
+# Rounding: as a share of a block's trace: the least that keeps it invertible under separation.
+NULL_RIDGE = 1e-12
+# Rounding: no mean or exposure is smaller, so that no ratio of them overflows.
 LEAST_MEAN = 1e-100
 
 
@@ -55,30 +55,32 @@ class Regression:
     def fit(self, y: Array, mu: Array, weights: Array) -> Array:
         """Return the means (n, J) by Newton's method from ``mu``. The levels have a closed form."""
         blocks, X, weighted = self._blocks, self._X, weights * y
-        totals = blocks.sums(weighted)
+        totals, target = blocks.sums(weighted), weighted.T @ X
 
-        def levelled(mu: Array, taxa: Indices | slice) -> Array:
-            levels = totals[:, taxa] / blocks.sums(weights[:, taxa] * mu)
-            return np.maximum(mu * blocks.spread(levels), LEAST_MEAN)
+        def levelled(mu: Array) -> Array:
+            mu *= blocks.spread(totals / blocks.sums(weights * mu))
+            return np.maximum(mu, LEAST_MEAN, out=mu)
 
-        mu, live = levelled(mu, slice(None)), np.arange(y.shape[1] if X.size else 0)
-        target = weighted.T @ X
-        for _ in range(MAX_ITERATIONS):
-            if not len(live):
-                break
-            taxa = slice(None) if len(live) == y.shape[1] else live
-            W = weights[:, taxa] * mu[:, taxa]
-            score, sums = target[taxa] - W.T @ X, blocks.weighted_sums(W, X)
-            means = sums / blocks.sums(W).T[:, :, None]
+        mu = levelled(mu.copy())
+        found, live = mu, np.arange(y.shape[1] if X.size else 0)
+        for _ in range(NULL_ITERATIONS if len(live) else 0):
+            W = weights * mu
+            sums = blocks.weighted_sums(W, X)
+            score, means = target - sums.sum(axis=1), sums / blocks.sums(W).T[:, :, None]
             information = self._pairs.blocks(W).transpose(2, 0, 1)
-            ridge = RIDGE * np.einsum("jaa->j", information)[:, None, None] + 1e-300
+            ridge = NULL_RIDGE * np.einsum("jaa->j", information)[:, None, None] + 1e-300
             information = information - means.mT @ sums + ridge * np.eye(X.shape[1])
             step = np.linalg.solve(information, score[:, :, None])
             change = X @ step[:, :, 0].T - blocks.spread((means @ step)[:, :, 0].T)
             change /= np.maximum(1, change.max(axis=0) / MAX_RISE)
-            mu[:, taxa] = levelled(np.maximum(mu[:, taxa] * np.exp(change), LEAST_MEAN), taxa)
-            live = live[(score * step[:, :, 0]).sum(axis=1) > TOLERANCE]
-        return mu
+            mu = levelled(np.maximum(mu * np.exp(change, out=change), LEAST_MEAN))
+            if not (going := (score * step[:, :, 0]).sum(axis=1) > NULL_TOL).all():
+                found[:, live[~going]], live, target = mu[:, ~going], live[going], target[going]
+                mu, weights, totals = (each.compress(going, 1) for each in (mu, weights, totals))
+            if not len(live):
+                break
+        found[:, live] = mu[:, : len(live)]
+        return found
 
     def reweighted(self, y: Array, exposure: Array) -> tuple[Array, Array]:
         """Return the means and the weights ``1 / (1 + phi mu)``, with ``phi`` by moments."""
@@ -113,7 +115,7 @@ class NullModel:
     def means(self, Y: Array, offsets: Array) -> NullMeans:
         """Fit counts (n, J) with ``offsets`` (n, J or 1)."""
         found = NullMeans(*(np.empty(Y.shape[::-1]) for _ in range(3)))
-        for part in chunks(Y.shape[1], 32 * self._width):
+        for part in chunks(Y.shape[1], 8 * self._width):
             y, exposure = traced(Y[:, part], offsets[:, part] if offsets.shape[1] > 1 else offsets)
             mu, weights = self._first.reweighted(y, exposure)
             if self._last is not self._first:

@@ -11,24 +11,24 @@ import numpy as np
 from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices
 from ..algebra.groups import span
 from ..centred.members import MOST_RELABELLED, Members
+from ..centred.reach import Slopes
+from ..centred.reads import least_kept, sighting
 from ..centred.scores import Centre, CentredStatistic, Labelled, Scores, missing_variance, parts_of
 from ..relabelling.comparison import Comparison
-from ..shift.ladder import sighting
-from ..shift.reach import Slope
-from ..shift.reads import least_kept
 from .guards import USUAL_LABELLINGS, least_spreads, shortfall
 from .null_means import NullMeans, NullModel
 
-# The offsets depend on the observed labels, and without a ramp that alone would rank the
-# near-ties of a rare taxon.
-RAMP = 0.3
-# With many nuisance columns the relabelled members would cost as much as the tests, so half as
-# many serve. Their tables are held at once, within this many numbers unless that leaves too few.
+# Guard, for a taxon seen in one or two samples: the offsets depend on the observed labels, and
+# without a ramp that alone would rank the near-ties of a rare taxon.
+MEANS_RAMP = 0.3
+# Statistic: with many nuisance columns the relabelled members would cost as much as the tests, so
+# half as many serve. Their tables are held at once, within this many numbers unless that leaves too
+# few.
 WIDE_NUISANCE, MEMBER_ELEMENTS, FEWEST_MEMBERS = 8, 10_000_000, 12
-# One Newton step falls short of a large effect. Beyond this statistic, which chance seldom
-# reaches, a member enters the observed centre with its full estimate.
+# Guard, for "bloom": one Newton step falls short of a large effect. Beyond this statistic, which
+# chance seldom reaches, a member enters the observed centre with its full estimate.
 PLAIN_EFFECT = 3.0
-# Taxa times nuisance columns in one pass, so that the products of a block stay in the cache.
+# Speed: taxa times nuisance columns in one pass, so that the products of a block stay in the cache.
 CACHED_ROWS = 200
 
 
@@ -59,11 +59,12 @@ class MeanRatios:
         totals = Y @ np.isin(np.arange(Y.shape[1]), blooms.taxa, invert=True) + steady.sum(axis=1)
         self._blooms, self._shares = blooms, steady / totals[:, None]
         self._least, depths = least_kept(Y), np.log(totals)
-        self._slope = Slope(comparison, depths)
+        slopes = Slopes(comparison)
+        self._slope = slopes.of(depths)
         effects = _full_estimates(comparison, self._counts(members.taxa, none), depths)
         centres = np.array([members.locate(b, k)[0] for k, b in enumerate(effects)])
         self._offsets = (depths + comparison.shift_for(centres))[:, None]
-        self._slope = Slope(comparison, self._offsets[:, 0])
+        self._slope = slopes.of(self._offsets[:, 0])
         means = self._model.means(self._counts(members.taxa, none), self._offsets)
         members = members._replace(taxa=np.arange(len(members.taxa)))
         self._observed = [
@@ -81,13 +82,15 @@ class MeanRatios:
         comparison = self._comparison
         means = self._model.means(self._counts(taxa, values), self._offsets_under(taxa, values))
         observed, errors, spreads = np.zeros((3, len(self._observed), len(taxa)))
+        rotations = np.empty((len(taxa), *[1 + comparison.covariates.shape[1]] * 2))
         # The skewness of an interaction's column says little about that of its clusters' labels.
         skewed = comparison.labellings.loadings is None and comparison.labellings.flipped is None
         for k, labelled in enumerate(self._observed):
             usual = comparison.relabelled(self._usual, k)
             for part in parts_of(len(taxa), self._size):
                 own = means.subset(part)
-                scores = self._scores(own)
+                scores = self._scores(own, rotations[part] if k else None)
+                rotations[part] = scores.rotation
                 score, variance, information = (each[:, 0] for each in scores.parts(labelled))
                 variance += missing_variance(comparison, k, own.R)
                 a = scores.adjusted_labels(labelled.x[:, 0])
@@ -97,9 +100,13 @@ class MeanRatios:
                 spreads[k, part] = least_spreads(own.W, labelled.x, usual) if skewed else 0
         strongest = np.abs(observed).argmax(axis=0), np.arange(len(taxa))
         return CentredStatistic(
-            observed, errors, np.full(len(taxa), RAMP), spreads[strongest],
-            lambda chosen: self._scores(means.subset(chosen)), self._size,
-        )  # fmt: skip
+            observed=observed,
+            errors=errors,
+            ramps=np.full(len(taxa), MEANS_RAMP),
+            least_spreads=spreads[strongest],
+            scores=lambda chosen: self._scores(means.subset(chosen), rotations[chosen]),
+            size=self._size,
+        )
 
     def prepare(self, x: Array) -> Labelled:
         """Centre labellings (n, B) on the representative members."""
@@ -138,22 +145,32 @@ class MeanRatios:
             )
         return offsets
 
-    def _scores(self, means: NullMeans) -> Scores:
+    def _scores(self, means: NullMeans, rotation: Array | None = None) -> Scores:
         """Prepare some taxa, adjusting each for the intercept and the covariates within blocks."""
         blocks, X, W = self._comparison.blocks, self._comparison.covariates, means.W
         nuisance = np.ones((len(W), 1 + X.shape[1], len(X)))
         centres = blocks.weighted_sums(W.T, X) / blocks.sums(W.T).T[:, :, None]
         nuisance[:, 1:] = X.T - blocks.spread(centres.transpose(1, 0, 2)).transpose(1, 2, 0)
-        return Scores(W, means.R, np.ones(len(W)), self._comparison.clusters, nuisance)
+        return Scores(
+            W,
+            means.R,
+            np.ones(len(W)),
+            self._comparison.clusters,
+            nuisance=nuisance,
+            rotation=rotation,
+        )
 
     def _observed_labelling(
         self, members: Members, means: NullMeans, direction: int, effects: Array
     ) -> Labelled:
         x, parts = self._comparison.x[:, [direction]], parts_of(len(members.taxa), self._size)
         centre, b = members.observed_centre(
-            lambda taxa: self._scores(means.subset(taxa)), parts, x, direction,
+            lambda taxa: self._scores(means.subset(taxa)),
+            parts,
+            x,
+            direction,
             self._comparison.clusters,
-        )  # fmt: skip
+        )
         if len(b) > 1:
             first = Labelled.of(x, centre)
             T = np.concatenate([self._scores(means.subset(p)).statistics(first) for p in parts])

@@ -12,9 +12,9 @@ from .pool import differing
 from .sampler import BLOCK, Sampler
 from .sequential import ENOUGH_BEYOND
 
-# Four blocks can show a p-value of 0.001.
+# Accuracy: four blocks can show a p-value of 0.001.
 COMMUNITY_BLOCKS = 4
-# With more labellings than this, a random one never repeats the observed split.
+# Speed: with more labellings than this, a random one never repeats the observed split.
 NEVER_REPEATED = 10**8
 
 

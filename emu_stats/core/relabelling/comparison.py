@@ -12,7 +12,7 @@ from ..algebra.groups import NEGLIGIBLE, Groups, span
 from .labellings import Labellings
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Comparison:
     """What is compared, what is adjusted for, and what may be exchanged.
 

@@ -5,37 +5,66 @@ Each taxon has its own search, so no split of the taxa changes a result. See "In
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..algebra.arrays import Array, Indices, Mask
-from .comparison import Family, Statistic, is_numeric
+from ..algebra.arrays import Array, Indices, Mask, chunks
+from .comparison import Family, is_numeric
 from .sampler import BLOCK, Sampler
 
-# An end is infinite if the test still accepts this far from the estimate, as a log fold change
-# between the two sides of the comparison.
+# Statistic: an end is infinite if the test still accepts this far from the estimate, as a log fold
+# change between the two sides of the comparison.
 FAR = 15.0
-# In reads on each side. Half a read would remove the mean bias of a log ratio of counts, and this
-# removes the median bias.
+# Statistic: in reads on each side. Half a read would remove the mean bias of a log ratio of counts,
+# and this removes the median bias.
 PENALTY = 1 / 6
-# A search has ended when its next step is this share of the distance covered: with few labellings,
-# with many, and for an estimate, in standard errors.
-ROUGH, CLOSE, EXACT = 0.25, 0.08, 0.01
+# Accuracy: a search for an end stops when its next step is this share of the distance covered, with
+# few labellings, and with a fixed critical value.
+ROUGH_STEP, FIXED_STEP = 0.25, 0.02
+# Accuracy: a search tries no more points than this.
 MOST_POINTS = 24
-# The labellings expected in each tail: while an end is sought, and where it is settled. The second
-# is about what a p-value near alpha gets, so the two agree on which labellings they use.
-ROUGH_TAIL, FINE_TAIL = 6, 50
-# With this many times alpha's share of the few labellings beyond, acceptance is plain.
+# Accuracy: the labellings expected in each tail while an end is sought.
+ROUGH_TAIL = 6
+# Accuracy: with this many times alpha's share of the few labellings beyond, acceptance is plain.
 PLAINLY = 4
-# On the scale of FAR: an error that is small, and a distance to an end that is wide.
-SMALL_ERROR, WIDE_END = 0.5, 2.5
-# A critical value below this share of the normal one shows that few units decide the statistic.
+# Accuracy: on the scale of FAR, an end this far from its estimate may have accepted values beyond
+# it.
+WIDE_END = 2.5
+# Accuracy: a critical value below this share of the normal one shows that few units decide the
+# statistic.
 SHORT_TAIL = 0.85
-# Within this of the critical value that few labellings give, a rejection needs more of them.
+# Accuracy: within this of the critical value that few labellings give, a rejection needs more of
+# them.
 DOUBTFUL = 0.3
-# An end is settled again if the many labellings move it by more than this share.
+# Accuracy: an end is settled again if the many labellings move it by more than this share.
 MOVED, MOST_SETTLINGS = 0.3, 3
+
+
+class Effort(NamedTuple):
+    """How closely estimates and ends are sought.
+
+    Attributes
+    ----------
+    last_step
+        An estimate is found when its next step is this many standard errors.
+    end_step, tail
+        An end is settled when its next step is this share of the distance covered, by this many
+        labellings in each tail.
+    small_error
+        Up to this error, on the scale of `FAR`, the first guess at an end needs no rough search.
+    """
+
+    last_step: float
+    end_step: float
+    tail: int
+    small_error: float
+
+
+# Accuracy: the first uses the labellings that a p-value near alpha gets. The second takes half the
+# time.
+THOROUGH, BRISK = Effort(0.01, 0.08, 50, 0.5), Effort(0.05, 0.14, 25, 0.9)
 
 
 class Search:
@@ -68,18 +97,18 @@ class Search:
         points, slot = self.next(rows), np.minimum(self._tried[rows], MOST_POINTS - 1)
         self._points[rows, slot], self._values[rows, slot] = points, np.nan_to_num(values, nan=-1)
         self._tried[rows] += 1
-        roots = self._propose(rows)
+        used = slice(self._tried[rows].max(initial=1))
+        tried, found = self._points[rows, used], self._values[rows, used] + self.offsets[rows, None]
+        roots = self._propose(rows, tried, found)
         size = np.maximum(np.abs(points), self._scales[rows])
-        above = self._values[rows] + self.offsets[rows, None] >= 0
-        unseen = self.uneven[rows] & ~(above & (self._points[rows] >= roots[:, None])).any(axis=1)
+        unseen = self.uneven[rows] & ~((found >= 0) & (tried >= roots[:, None])).any(axis=1)
         self.roots[rows] = np.where(unseen, np.maximum(roots, points + 2 * precision * size), roots)
         going = np.isfinite(roots) & ((np.abs(roots - points) > precision * size) | unseen)
         return rows[going & (self._tried[rows] < MOST_POINTS)]
 
     @np.errstate(all="ignore")
-    def _propose(self, rows: Indices) -> Array:
+    def _propose(self, rows: Indices, points: Array, values: Array) -> Array:
         """Take a secant step, within the bracket if there is one, and else of growing length."""
-        points, values = self._points[rows], self._values[rows] + self.offsets[rows, None]
         tried, scales = self._tried[rows], self._scales[rows]
         inner = np.where(values < 0, points, -np.inf).max(axis=1)
         outer = np.where((values >= 0) & (points > inner[:, None]), points, np.inf).min(axis=1)
@@ -106,7 +135,7 @@ class Search:
         return np.select([inner >= self._limit, outer <= -self._limit], [np.inf, -np.inf], roots)
 
 
-def estimates(family: Family, span: float, taxa: Indices) -> Array:
+def estimates(family: Family, span: float, taxa: Indices, effort: Effort) -> Array:
     """Return the values at which the statistic is 0 but for a penalty, and their errors, (2, J).
 
     They solve ``T = PENALTY se tanh(value / 2)``, with both on the scale of the ``span``. That
@@ -125,47 +154,64 @@ def estimates(family: Family, span: float, taxa: Indices) -> Array:
     search = Search(
         start, np.minimum(errors * np.maximum(1, np.abs(first) / 2), 1 / span), 2 * FAR / span
     )
-    search.run(search.record(rows, first, EXACT), excess, EXACT)
+    search.run(search.record(rows, first, effort.last_step), excess, effort.last_step)
     return np.array([search.next(rows), errors])
 
 
-def interval_ends(
-    sampler: Sampler, alpha: float, taxa: Indices, starts: Array, errors: Array, rejected: Array
-) -> Array:
-    """Return the ends (2, J) of the values that the test accepts, searching out from ``starts``.
+def settling_blocks(sampler: Sampler, alpha: float, tail: int) -> int:
+    """Count the blocks that put so many labellings in each ``tail``."""
+    return min(sampler.blocks, int(np.ceil(2 * tail / alpha / BLOCK)))
 
-    Few labellings find each end. Many then correct the critical value there. ``rejected`` (J,)
-    has the null value where the test rejects it, and else NaN: no gap is bridged across it.
+
+def interval_ends(
+    sampler: Sampler,
+    alpha: float,
+    taxa: Indices,
+    estimated: Array,
+    *,
+    rejected: Array,
+    effort: Effort,
+) -> Array:
+    """Return the ends (2, J) of the values that the test accepts, searching out from the estimates.
+
+    ``estimated`` (2, J) has those and their errors. Few labellings find each end. Many then correct
+    the critical value there. ``rejected`` (J,) has the null value where the test rejects it, and
+    else NaN: no gap is bridged across it.
     """
     if alpha / 2 * (sampler.total + 1) < 1:
         return np.outer([-1, 1], np.full(len(taxa), np.inf))
     family, span = sampler.family, sampler.comparison.spans[0]
     sides, taxa = np.repeat([-1.0, 1.0], len(taxa)), np.tile(taxa, 2)
-    starts, scales = _origins(starts, errors, span)
-    few, many = (
-        min(sampler.blocks, int(np.ceil(2 * k / alpha / BLOCK))) for k in (ROUGH_TAIL, FINE_TAIL)
-    )
+    starts, scales = _origins(estimated[0], estimated[1], span)
+    few, many = (settling_blocks(sampler, alpha, tail) for tail in (ROUGH_TAIL, effort.tail))
     plain, normal = np.zeros(len(taxa), dtype=bool), -special.ndtri(alpha / 2)
     search = Search(normal * scales, scales, FAR / span)
 
     def margins(rows: Indices, distances: Array, counts: list[int]) -> list[Array]:
         """Return how far each statistic lies beyond its critical value, by so many blocks."""
         statistic = family.at(taxa[rows], (starts[rows] + sides[rows] * distances)[None])
-        observed, ramps = -sides[rows] * statistic.observed[0], statistic.ramps
-        T = sampler.first(statistic, max(counts), np.arange(len(rows)))
-        T *= -sides[rows, None]
-        beyond = np.clip(0.5 + (T[:, : few * BLOCK].T - observed) / ramps, 0, 1)
-        plain[rows] = beyond.mean(axis=0) > PLAINLY * alpha / 2
-        criticals = [_critical(T[:, : k * BLOCK], statistic, alpha) for k in counts]
+        observed, criticals = (
+            -sides[rows] * statistic.observed[0],
+            np.empty((len(counts), len(rows))),
+        )
+        for part in chunks(len(rows), max(counts) * BLOCK if sampler.keeps(max(counts)) else 1):
+            own, ramps = rows[part], statistic.ramps[part]
+            T = sampler.first(statistic, max(counts), np.arange(part.start, part.stop))
+            T *= -sides[own, None].astype(T.dtype)
+            if len(far := np.flatnonzero(distances[part] >= FAR / span)):
+                beyond = 0.5 + (T[far, : few * BLOCK].T - observed[part][far]) / ramps[far]
+                plain[own[far]] = np.clip(beyond, 0, 1).mean(axis=0) > PLAINLY * alpha / 2
+            criticals[:, part] = [_critical(T[:, : k * BLOCK], ramps, alpha) for k in counts]
+        criticals = np.maximum(criticals, normal * statistic.least_spreads)
         search.uneven[rows] |= _rounded(criticals[-1]) < SHORT_TAIL * normal
-        return [_rounded(observed - each) for each in criticals]
+        return list(_rounded(observed - criticals))
 
     def rough(rows: Indices, distances: Array) -> Array:
         return margins(rows, distances, [few])[0]
 
-    rows, precision = np.arange(len(taxa)), ROUGH if many > few else CLOSE
+    rows, precision = np.arange(len(taxa)), ROUGH_STEP if many > few else effort.end_step
     # Where the error is small, the first guess is as good as a rough search.
-    search.run(rows[(scales * span > SMALL_ERROR) | (many == few)], rough, precision)
+    search.run(rows[(scales * span > effort.small_error) | (many == few)], rough, precision)
     rows = rows[~(plain & np.isposinf(search.roots))]
     for _ in range(MOST_SETTLINGS if many > few else 0):
         if not len(rows):
@@ -173,7 +219,7 @@ def interval_ends(
         before = search.next(rows)
         coarse, fine = margins(rows, before, [few, many])
         search.offsets[rows] = np.nan_to_num(fine - coarse)
-        search.run(search.record(rows, coarse, CLOSE), rough, CLOSE)
+        search.run(search.record(rows, coarse, effort.end_step), rough, effort.end_step)
         rows = rows[np.abs(search.next(rows) - before) > MOVED * np.maximum(before, scales[rows])]
     # A statistic that rises slowly may fall again, and leave a gap. Along a number it falls for
     # another reason: far null values leave a few extreme samples to decide everything.
@@ -189,8 +235,12 @@ def interval_ends(
     if len(rows := np.flatnonzero((null > 0) & (search.roots > null + scales))):
         # The search stepped over the rejected values.
         back = Search(np.nan_to_num(null), scales, FAR / span)
-        going = back.record(rows, np.maximum(margins(rows, null[rows], [many])[0], DOUBTFUL), CLOSE)
-        back.run(going, lambda some, distances: margins(some, distances, [many])[0], CLOSE)
+        going = back.record(
+            rows, np.maximum(margins(rows, null[rows], [many])[0], DOUBTFUL), effort.end_step
+        )
+        back.run(
+            going, lambda some, distances: margins(some, distances, [many])[0], effort.end_step
+        )
         search.roots[rows] = back.roots[rows]
     return (starts + sides * search.roots).reshape(2, -1)
 
@@ -214,7 +264,7 @@ def ends_at(
         return _rounded(-sides[rows] * statistic.observed[0] - criticals[rows])
 
     search = Search(criticals * scales, scales, FAR / span)
-    search.run(np.flatnonzero(np.isfinite(criticals)), margins, CLOSE / 4)
+    search.run(np.flatnonzero(np.isfinite(criticals)), margins, FIXED_STEP)
     return (starts + sides * np.where(np.isfinite(criticals), search.roots, np.inf)).reshape(2, -1)
 
 
@@ -244,20 +294,22 @@ def agreeing(ends: Array, value: float, rejected: Mask, side: Array, errors: Arr
     return np.select([wrong & (side >= 0), wrong], [raised, lowered], np.array([lower, upper]))
 
 
-def _critical(T: Array, statistic: Statistic, alpha: float) -> Array:
+def _critical(T: Array, ramps: Array, alpha: float) -> Array:
     """Return the statistic (J,) whose p-value among ``T`` (J, B) is ``alpha``, ramp and all."""
     allowed = max(alpha / 2 * (T.shape[1] + 1) - 1, 1e-3)
     rank = T.shape[1] - 1 - int(allowed)
-    middle, ramps = np.partition(T, rank, axis=1)[:, rank], statistic.ramps
+    middle = np.partition(T, rank, axis=1)[:, rank]
     # Only labellings within a ramp of that order statistic count in part.
-    T = (T - middle[:, None]) / ramps[:, None]
-    rows, columns = np.nonzero(np.abs(T) < 1)
-    near, short = T[rows, columns], allowed - (T >= 1).sum(axis=1)
+    places = np.flatnonzero(np.greater(T, (middle - 1.001 * ramps).astype(T.dtype)[:, None]))
+    rows = places // T.shape[1]
+    near = (T[rows, places - rows * T.shape[1]] - middle[rows]) / ramps[rows]
+    short = allowed - np.bincount(rows, near >= 1, len(T))
+    rows, near = rows[kept := np.abs(near) < 1], near[kept]
     move = np.zeros(len(T))
     for halving in range(2, 9):
         tally = np.bincount(rows, np.clip(0.5 + near - move[rows], 0, 1), len(T))
         move += np.where(tally > short, 1, -1) / 2**halving
-    return np.maximum(middle + move * ramps, -special.ndtri(alpha / 2) * statistic.least_spreads)
+    return middle + move * ramps
 
 
 def _rounded(values: Array) -> Array:

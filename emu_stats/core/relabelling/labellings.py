@@ -14,7 +14,8 @@ import numpy as np
 
 from ..algebra.arrays import Array, Indices
 
-# With random keys this long, two slots tie, and so keep their order, once in two million draws.
+# Statistic: with random keys this long, two slots tie, and so keep their order, once in two million
+# draws.
 KEY_BITS = 21
 
 

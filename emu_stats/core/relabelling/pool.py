@@ -4,7 +4,9 @@ Three samples against three allow ten labellings, so no taxon's own can show muc
 under nine other labellings can. See "Pooling" in ``docs/relabelling.rst``.
 """
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,22 +14,28 @@ from ..algebra.arrays import Array, Indices, Mask, chunks
 from .comparison import Comparison, Statistic, orthonormal_mixture
 from .sampler import BLOCK, Sampler
 
-# Sizes are tallied in bins of this width on the scale of arcsinh, so memory is fixed, and the
-# order of the taxa cannot matter. The odd offset keeps round values off the bins' edges.
+# Accuracy: sizes are tallied in bins of this width on the scale of arcsinh, so memory is fixed, and
+# the order of the taxa cannot matter. The odd offset keeps round values off the bins' edges.
 BIN_WIDTH, BINS, BIN_OFFSET = 5e-4, 16_000, 0.382
-# The expected number of false discoveries is raised by this many of its Poisson deviations, and by
-# this factor. Without the first, null studies of correlated taxa have a discovery too often.
-# Without the second, the rate is exceeded where one group is the more variable.
+# Guard, for "3 v 3" and "3 noisy v 7": the expected number of false discoveries is raised by this
+# many of its Poisson deviations, and by this factor. Without the first, null studies of correlated
+# taxa have a discovery too often. Without the second, the rate is exceeded where one group is the
+# more variable.
 SPARE_DEVIATIONS, SPARE_FACTOR = 0.08, 1.15
-# Taxa found at this rate enter the pool without their effects, which similar labellings would
-# partly show. With three samples a group, that decides a sixth of the discoveries.
+# Statistic: taxa found at this rate enter the pool without their effects, which similar labellings
+# would partly show. With three samples a group, that decides a sixth of the discoveries.
 PLAINLY_CHANGED = 0.1
-# The share of unchanged taxa is judged by how many sizes are as small as this share of the observed
-# ones. Correlated taxa swing together, so the count is set against that of a labelling with few,
-# at this quantile. With fewer labellings than the third, a noisy group passes for changes.
+# Statistic: the share of unchanged taxa is judged by how many sizes are as small as this share of
+# the observed ones. Correlated taxa swing together, so the count is set against that of a labelling
+# with few, at this quantile. With fewer labellings than the third, a noisy group passes for
+# changes.
 SMALL_SHARE, SWINGING_SHARE, ENOUGH_LABELLINGS = 0.4, 0.1, 200
-# A p-value comes from the taxa of like information, in up to this many classes of this many values.
+# Statistic: a p-value comes from the taxa of like information, in up to this many classes of this
+# many values.
 MOST_CLASSES, CLASS_VALUES = 6, 600
+
+# Applies a function to each item of a list, as `map` does.
+Mapper = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
 
 class Poolable(Statistic, Protocol):
@@ -81,8 +89,8 @@ class Pool(NamedTuple):
         return np.where(rejects.any(axis=1), edges, np.inf)[self.classes[taxa]]
 
 
-def pool_of(statistic: Poolable, sampler: Sampler, taxa: Indices) -> Pool:
-    """Pool the listed taxa under the first block of labellings."""
+def pool_of(statistic: Poolable, sampler: Sampler, taxa: Indices, run: Mapper) -> Pool:
+    """Pool the listed taxa under the first block of labellings. ``run`` may share out the work."""
     useful = differing(sampler.comparison, sampler.draws(0))
     count = int(np.clip(len(taxa) * useful.sum() // CLASS_VALUES, 1, MOST_CLASSES))
     # Single precision hides the order of the taxa, and those that tie share a class.
@@ -94,17 +102,17 @@ def pool_of(statistic: Poolable, sampler: Sampler, taxa: Indices) -> Pool:
     sizes = np.abs(statistic.observed[0, taxa])
     middle = np.quantile(_bins(sizes), SMALL_SHARE) if len(taxa) else 0
 
+    def part_of_tally(source: Statistic, listed: Indices) -> tuple[Indices, Indices]:
+        bins = _bins(np.abs(sampler.first(source, 1, listed).compress(useful, axis=1)))
+        return np.bincount((bins + BINS * classes[listed, None]).ravel()), (bins <= middle).sum(0)
+
     def tally(source: Statistic, listed: Indices) -> tuple[Indices, Indices]:
         """Return the tallies, and each labelling's count of small sizes."""
-        found, small = (
-            np.zeros(count * BINS, dtype=np.int64),
-            np.zeros(useful.sum(), dtype=np.int64),
-        )
-        for part in chunks(len(listed), 4 * BLOCK):
-            bins = _bins(np.abs(sampler.first(source, 1, listed[part])[:, useful]))
-            small += (bins <= middle).sum(axis=0)
-            bins += BINS * classes[listed[part], None]
-            found += np.bincount(bins.ravel(), minlength=len(found))
+        found, small = np.zeros(count * BINS, np.int64), np.zeros(useful.sum(), np.int64)
+        parts = [listed[part] for part in chunks(len(listed), 4 * BLOCK)]
+        for more, smaller in run(partial(part_of_tally, source), parts):
+            found[: len(more)] += more
+            small += smaller
         return found.reshape(count, BINS)[:, ::-1].cumsum(axis=1)[:, ::-1], small
 
     beyond, small = tally(statistic, taxa)
@@ -137,5 +145,7 @@ def differing(comparison: Comparison, draws: Indices) -> Mask:
 
 def _bins(sizes: Array) -> Indices:
     # A statistic that could not be computed counts as large in the pool.
-    places = np.fmin(np.arcsinh(sizes) / BIN_WIDTH + BIN_OFFSET, BINS - 1)
+    sizes = np.fmin(sizes, 1e6)
+    arcsinh = np.log(sizes + np.sqrt(sizes * sizes + 1))
+    places = np.minimum(arcsinh / BIN_WIDTH + BIN_OFFSET, BINS - 1)
     return places.astype(np.intp)

@@ -8,10 +8,11 @@ import numpy as np
 from ..algebra.arrays import Array, Indices
 from .comparison import Comparison, Family, Relabellable
 
-# Labellings come in numbered blocks, each with its own seed, so no split of the work changes them.
+# Statistic: labellings come in numbered blocks, each with its own seed, so no split of the work
+# changes them.
 BLOCK = 256
-# The labellings in use at once have at most this many numbers, however many samples there are.
-# The first are needed again and again, and up to the second number they are kept.
+# Speed: the labellings in use at once have at most this many numbers, however many samples there
+# are. The first are needed again and again, and up to the second number they are kept.
 WORKING_ELEMENTS, KEPT_ELEMENTS = 1_000_000, 2_500_000
 
 
@@ -33,6 +34,10 @@ class Sampler:
     def blocks(self) -> int:
         """The number of blocks."""
         return -(-self.total // BLOCK)
+
+    def keeps(self, blocks: int) -> bool:
+        """Say whether so many blocks are prepared only once."""
+        return blocks * BLOCK * self.comparison.columns.size <= KEPT_ELEMENTS
 
     def statistics(
         self, statistic: Relabellable, blocks: range, taxa: Indices
@@ -65,9 +70,10 @@ class Sampler:
 
     def under(self, statistic: Relabellable, blocks: range, taxa: Indices) -> Array:
         """Return the statistics (taxa, B) under some consecutive blocks."""
-        T = np.empty((len(taxa), min(self.total, blocks.stop * BLOCK) - blocks.start * BLOCK))
-        filled = np.zeros(len(taxa), dtype=np.intp)
+        width = min(self.total, blocks.stop * BLOCK) - blocks.start * BLOCK
+        T, filled = np.empty((0, width)), np.zeros(len(taxa), dtype=np.intp)
         for part, found in self.statistics(statistic, blocks, taxa):
+            T = T if len(T) else np.empty((len(taxa), width), found.dtype)
             start = filled[part][0]
             T[part, start : start + found.shape[1]] = found
             filled[part] += found.shape[1]
@@ -85,7 +91,7 @@ class Sampler:
             else:
                 x = comparison.relabelled(own, direction)
             prepared = self.family.prepare(x)
-            if (block + 1) * BLOCK * self.comparison.columns.size <= KEPT_ELEMENTS:
+            if self.keeps(block + 1):
                 self._kept[key] = prepared
         return prepared
 

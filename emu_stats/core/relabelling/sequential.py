@@ -13,21 +13,25 @@ from ..algebra.arrays import Array, Indices, chunks
 from .comparison import Statistic
 from .sampler import BLOCK, Sampler
 
-# A taxon stops with this many in its smaller tail, which leaves a relative error of 1/6.
+# Accuracy: a taxon stops with this many in its smaller tail, which leaves a relative error of 1/6.
 ENOUGH_BEYOND = 40
-EXACT_TIE = 1e-8
-# Tallies are whole multiples of 1 / GRAIN, so that the order of their addition cannot matter.
+# Rounding: statistics this close tie, by the bytes of their precision.
+EXACT_TIES = {8: 1e-8, 4: 1e-5}
+# Rounding: tallies are whole multiples of 1 / GRAIN, so that the order of their addition cannot
+# matter.
 GRAIN = 64
-# By default, a lone signal among J tests can reach a q-value of 2 / 50.
-FOR_EACH_TEST, FEWEST, MOST = 50, 10_000, 200_000
-# Several plain signals share the correction, so each needs fewer. This share is relied on.
+# Accuracy: by default, a lone signal among J tests can reach a q-value of 2 / 50.
+FOR_EACH_TEST, FEWEST_LABELLINGS, MOST_LABELLINGS = 50, 10_000, 200_000
+# Accuracy: several plain signals share the correction, so each needs fewer. This share is relied
+# on.
 TRUSTED_SHARE = 0.25
-# Up to this many distinct labellings are listed in full.
+# Accuracy: up to this many distinct labellings are listed in full.
 ALWAYS_ENUMERATE = 20_000
-# A task's share of the work must outweigh that of its centres.
+# Speed: a task's share of the work must outweigh that of its centres.
 TAXA_IN_A_TASK, BLOCKS_IN_A_TASK = 1000, 4
-# Near the threshold of a correction at these rates, give or take this factor, chance could decide
-# a discovery. A test may go on there until this many are beyond, or this many have been used.
+# Accuracy: near the threshold of a correction at these rates, give or take this factor, chance
+# could decide a discovery. A test may go on there until this many are beyond, or this many have
+# been used.
 USUAL_RATES, THRESHOLD_MARGIN, ENOUGH_NEAR, MOST_NEAR = (0.05, 0.1), 1.3, 600, 60_000
 
 
@@ -61,7 +65,13 @@ def joined(statistics: Array) -> Array:
 def default_permutations(observed: Array, tests: int) -> int:
     """Choose enough for the strongest signal to pass the correction over ``tests``."""
     plain = _rough_discoveries(observed, 0.05 / max(1, tests))
-    return int(np.clip(FOR_EACH_TEST * tests / max(1, TRUSTED_SHARE * plain), FEWEST, MOST))
+    return int(
+        np.clip(
+            FOR_EACH_TEST * tests / max(1, TRUSTED_SHARE * plain),
+            FEWEST_LABELLINGS,
+            MOST_LABELLINGS,
+        )
+    )
 
 
 def threshold_window(observed: Array) -> tuple[float, float]:
@@ -84,10 +94,10 @@ def tally(statistic: Statistic, sampler: Sampler, task: Task) -> Indices:
     observed, ramps = joined(statistic.observed[:, task.taxa]), statistic.ramps[task.taxa]
     found = np.zeros((2, len(task.taxa)))
     for part, excess in sampler.statistics(statistic, task.blocks, task.taxa):
-        excess -= observed[part, None]
-        ties = np.count_nonzero(np.abs(excess) < EXACT_TIE, axis=1)
-        excess /= ramps[part, None]
-        lean = np.clip(excess, -0.5, 0.5, out=excess).sum(axis=1)
+        excess -= observed[part, None].astype(excess.dtype)
+        ties = np.count_nonzero(np.abs(excess) < EXACT_TIES[excess.itemsize], axis=1)
+        excess /= ramps[part, None].astype(excess.dtype)
+        lean = np.clip(excess, -0.5, 0.5, out=excess).sum(axis=1).astype(float)
         # A statistic that could not be computed counts against significance.
         even = (excess.shape[1] + np.where(np.isnan(lean), excess.shape[1], ties)) / 2
         found[:, part] += even + np.outer([1, -1], np.nan_to_num(lean))

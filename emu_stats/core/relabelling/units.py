@@ -9,7 +9,7 @@ from ..algebra.arrays import Array
 from ..algebra.groups import NEGLIGIBLE
 from .comparison import Comparison
 
-# So many labellings show every pattern that a unit's labels can take.
+# Accuracy: so many labellings show every pattern that a unit's labels can take.
 PROBES = 40
 
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from .statistic import ScoreTester, largest_statistic
 
-# The search stops at this log fold change across the covariate's range, about 10^17.
+# Statistic: the search stops at this log fold change across the covariate's range, about 10^17.
 FARTHEST = 40.0
-# Steps grow slowly, so that a narrow region of rejection is not stepped over.
-GROWTH = 1.35
-# Enough for the root finder to restart within its bracket.
+# Accuracy: steps grow slowly, so that a narrow region of rejection is not stepped over.
+STEP_GROWTH = 1.35
+# Speed: enough for the root finder to restart within its bracket.
 KEPT_FITS = 12
 
 
@@ -91,5 +91,5 @@ def _first_crossing(
             ).x
             if cached(peak) > 0:
                 return float(brentq(cached, before, peak, xtol=1e-7 * first))
-        before, last, distance = last, distance, max(distance * GROWTH, distance + first / 2)
+        before, last, distance = last, distance, max(distance * STEP_GROWTH, distance + first / 2)
     return np.inf

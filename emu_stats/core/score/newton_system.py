@@ -12,11 +12,11 @@ from ..algebra.arrays import Array, row_products, thin_product
 from ..algebra.blocks import unwhiten, whiten
 from ..algebra.information import SchurInverse, coupling, invert_complement, shift_directions
 
-# Up to this many operations, forming the Schur complement beats conjugate gradients.
+# Speed: up to this many operations, forming the Schur complement beats conjugate gradients.
 DIRECT_WORK = 3e6
-# Preconditioned from the full fit, a sound system takes a handful.
+# Accuracy: preconditioned from the full fit, a sound system takes a handful.
 MAX_CG_STEPS = 200
-# A block made convex keeps this share of its curvature, so a step can cross a ridge quickly.
+# Speed: a block made convex keeps this share of its curvature, so a step can cross a ridge quickly.
 LEAST_CURVATURE = 0.1
 
 

@@ -10,14 +10,14 @@ from ..algebra.likelihood import Point
 from ..fit.stopping import ARMIJO
 from .null_problem import FEASIBILITY_TOL, STATIONARITY_TOL, NullFit, NullProblem
 
-# The paper's rule: multiply rho by TAU unless the gap shrank by KAPPA. Its KAPPA of 0.8
+# Speed: the paper's rule: multiply rho by TAU unless the gap shrank by KAPPA. Its KAPPA of 0.8
 # takes over twice as long to reach our tolerance.
 KAPPA, TAU = 0.4, 2.0
-# Relative to the curvature along the constraint, so that rho cannot overflow.
+# Rounding: relative to the curvature along the constraint, so that rho cannot overflow.
 FIRST_RHO, MAX_RHO = 10.0, 1e10
-# Bounds on the loops, far above what a converging fit needs.
+# Accuracy: bounds on the loops, far above what a converging fit needs.
 MAX_ROUNDS, MAX_STEPS_PER_ROUND, MAX_STEPS = 120, 100, 3000
-# Secant pairs kept: about as many as there are stiff directions that the blocks miss.
+# Speed: secant pairs kept: about as many as there are stiff directions that the blocks miss.
 MEMORY = 20
 
 
@@ -32,7 +32,9 @@ def solve_lagrangian(problem: NullProblem, taxon: int, value: Array) -> NullFit:
     for _ in range(MAX_ROUNDS):
         distance = float(np.abs(gap * np.sqrt(scale)).max())
         tol = max(STATIONARITY_TOL / 2, min(1e-2, 1e-2 * distance))
-        point, size, used = _minimise(problem, taxon, value, point, multiplier, rho, tol)
+        point, size, used = _minimise(
+            problem, taxon, value, point=point, multiplier=multiplier, rho=rho, tol=tol
+        )
         gap, previous = problem.gaps(point.B, taxon, value), gap
         multiplier = multiplier + rho * gap
         steps += used

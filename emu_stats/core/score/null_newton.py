@@ -14,18 +14,17 @@ from ..fit.taxon_fits import fit_poisson
 from .newton_system import ConstrainedBlocks, Curvature, NotPositiveDefinite
 from .null_problem import STATIONARITY_TOL, NullFit, NullProblem
 
-# Beyond this change in a log mean, a taxon's nuisance no longer follows it linearly.
+# Speed: beyond this change in a log mean, a taxon's nuisance no longer follows it linearly.
 SETTLE_DISTANCE = 0.1
-# Settling only has to bring a start within reach of Newton's method.
+# Speed: settling only has to bring a start within reach of Newton's method.
 SETTLE_TOL, SETTLE_ITERATIONS = 0.1, 30
-# An inexact step this good gains over two digits, about what reused blocks allow anyway.
+# Speed: an inexact step this good gains over two digits, about what reused blocks allow anyway.
 STEP_RTOL = 3e-3
-# The multiplier moves at least this share of its step. If it waited for a short step in B, the
-# stale curvature that made the step short would stay.
+# Speed: the multiplier moves at least this share of its step. If it waited for a short step in B,
+# the stale curvature that made the step short would stay.
 LEAST_MULTIPLIER_STEP = 0.3
-# With many rows the blocks are dear, and are kept until a log mean may have moved this much.
-MANY_ROWS = 50
-REFRESH_DISTANCE = 0.03
+# Speed: with many rows the blocks are dear, and are kept until a log mean may have moved this much.
+MANY_ROWS, REFRESH_DISTANCE = 50, 0.03
 
 
 class NullNewton:
@@ -142,5 +141,7 @@ class NullNewton:
             top = eta.max(axis=0)
             excess = top + np.log(np.exp(eta - top).sum(axis=0) / (problem.constant @ T))
             start = B[:-q, taxa] - np.outer(problem.constant, excess)
-            B[:-q, taxa] = fit_poisson(pairs, offset, T, start, SETTLE_TOL, SETTLE_ITERATIONS)
+            B[:-q, taxa] = fit_poisson(
+                pairs, offset, T, B=start, tol=SETTLE_TOL, maxiter=SETTLE_ITERATIONS
+            )
         return B

@@ -15,22 +15,21 @@ from ..algebra.arrays import Array, Mask
 from .null_newton import NullNewton
 from .null_problem import STATIONARITY_TOL, NullFit, NullProblem
 
-# Stops on the way need only find their basin. In model-based standard errors.
+# Accuracy: stops on the way need only find their basin. In model-based standard errors.
 WAYPOINT_TOL = 0.02
-# The bend of psi is greatest at gamma / 2 from the centre, where it is MAX_BEND / gamma.
+# Accuracy: the bend of psi is greatest at gamma / 2 from the centre, where it is MAX_BEND / gamma.
 MAX_BEND = 0.86
-# A taxon softens as it moves.
+# Accuracy: a taxon softens as it moves.
 SOFTNESS_MARGIN = 4
-# Within a stride the force peaks where the centre crosses a gap between members, by far more
-# than its ends show. So each member's distance from the centre may change only by this share.
+# Accuracy: within a stride the force peaks where the centre crosses a gap between members, by far
+# more than its ends show. So each member's distance from the centre may change only by this share.
 PEAK_MARGIN, SWEEP = 100, 0.4
-# A member that has lost this share of its stiffness to the force is about to jump.
+# Accuracy: a member that has lost this share of its stiffness to the force is about to jump.
 BRINK, BRINK_SWEEP = 0.2, 0.05
-# A stride this short that still fails will not be mended by a shorter one.
+# Accuracy: a stride this short that still fails will not be mended by a shorter one.
 HOPELESS_STRIDE = 1e-7
-# Bounds on the loops, above what the finest pace needs.
-MAX_STRIDES = 1000
-ITERATIONS_FOR_EACH_STRIDE = 60
+# Accuracy: bounds on the loops, above what the finest pace needs.
+MAX_STRIDES, ITERATIONS_FOR_EACH_STRIDE = 1000, 60
 
 
 class Pace(NamedTuple):
@@ -43,7 +42,7 @@ class Pace(NamedTuple):
     finest: float
 
 
-# Among few members, each one that crosses the centre moves the statistic.
+# Accuracy: among few members, each one that crosses the centre moves the statistic.
 EXACT = Pace(0, 1 / 512)
 
 
@@ -51,7 +50,9 @@ def slide(
     problem: NullProblem, taxon: int, value: Array, pace: Pace, fit: NullFit | None = None
 ) -> NullFit:
     """Follow the path to the null that ``value`` (q,) sets, from the estimate or from ``fit``."""
-    fits = strides(problem, taxon, value, pace, fit or problem.unconstrained, STATIONARITY_TOL)
+    fits = strides(
+        problem, taxon, value, pace=pace, fit=fit or problem.unconstrained, tol=STATIONARITY_TOL
+    )
     return deque(fits, maxlen=1)[0]
 
 
@@ -79,9 +80,11 @@ def strides(
             stride /= 2
             continue
         reached = newton.solve(
-            newton.settled(B, fit.point), fit.multiplier, tol if last else WAYPOINT_TOL,
+            newton.settled(B, fit.point),
+            fit.multiplier,
+            tol if last else WAYPOINT_TOL,
             ITERATIONS_FOR_EACH_STRIDE,
-        )  # fmt: skip
+        )
         if not reached.converged:
             if (stride := stride / 4) < HOPELESS_STRIDE:
                 break

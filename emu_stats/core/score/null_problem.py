@@ -18,13 +18,13 @@ from ..algebra.information import Information
 from ..algebra.likelihood import Likelihood, Point
 from .newton_system import Curvature, prefers_iteration
 
-# In log fold changes: far below any standard error, and above rounding error.
+# Accuracy: in log fold changes: far below any standard error, and above rounding error.
 FEASIBILITY_TOL = 1e-9
-# In model-based standard errors, which are far smaller than robust ones.
+# Accuracy: in model-based standard errors, which are far smaller than robust ones.
 STATIONARITY_TOL = 1e-6
-# Far above rounding error, and far below any real difference in softness.
+# Rounding: far above rounding error, and far below any real difference in softness.
 TIE_BREAK = 1e-2
-# An anchor has at least this many times the reads of all other taxa, in every sample.
+# Rounding: an anchor has at least this many times the reads of all other taxa, in every sample.
 ANCHOR_WEIGHT = 100
 
 
@@ -128,7 +128,15 @@ class NullProblem:
         """Factor the blocks at a point."""
         W = inverse_cholesky(self.pairs.blocks(point.mu))
         N = self.likelihood.N
-        return Curvature(self.X, point.mu, N, W, self.q, self._preconditioner, self._coupled)
+        return Curvature(
+            X=self.X,
+            mu=point.mu,
+            N=N,
+            W=W,
+            q=self.q,
+            preconditioner=self._preconditioner,
+            coupled=self._coupled,
+        )
 
     def gaps(self, B: Array, taxon: int, value: Array) -> Array:
         """Return the distance (q,) of ``B`` from the null."""

@@ -16,18 +16,18 @@ from .null_path import WAYPOINT_TOL, Pace, disturbed, strides
 from .null_problem import STATIONARITY_TOL, NullFit, NullProblem
 from .profiles import Profiles
 
-# The first stop, in gammas, is short enough for the response to be linear.
+# Accuracy: the first stop, in gammas, is short enough for the response to be linear.
 FIRST_SHIFT = 0.004
-# Each stop is this much farther out than the last, with more between where taxa jump.
-GROWTH = 1.3
-# Enough to pass any finite fold change.
+# Accuracy: each stop is this much farther out than the last, with more between where taxa jump.
+STOP_GROWTH = 1.3
+# Accuracy: enough to pass any finite fold change.
 MAX_LEGS = 60
-# One jump in this many members hardly moves the statistic.
+# Accuracy: one jump in this many members hardly moves the statistic.
 MEMBERS_FOR_EACH_JUMP = 200
-# Legs are short already, so each needs few strides.
+# Accuracy: legs are short already, so each needs few strides.
 FINEST_STRIDE = 1 / 8
-# Bounds the last solve, which usually takes five.
-MAX_ITERATIONS = 100
+# Accuracy: bounds the last solve, which usually takes five.
+LAST_ITERATIONS = 100
 
 
 class _Stop(NamedTuple):
@@ -58,21 +58,37 @@ class _Ray(NamedTuple):
     def starting(cls, anchored: NullProblem, sign: float) -> "_Ray":
         """Return the ray of no length."""
         fit = anchored.unconstrained
-        return cls(anchored, sign, 0, fit, (_stop(anchored, fit, fit),), np.zeros(1), np.zeros(1))
+        return cls(
+            problem=anchored,
+            sign=sign,
+            legs=0,
+            fit=fit,
+            stops=(_stop(anchored, fit, fit),),
+            shifts=np.zeros(1),
+            forces=np.zeros(1),
+        )
 
     def extended(self) -> "_Ray":
         """Go one leg farther. If that fails, the path has ended."""
         problem = self.problem
-        shift = FIRST_SHIFT * problem.separable[0].gamma * GROWTH**self.legs
+        shift = FIRST_SHIFT * problem.separable[0].gamma * STOP_GROWTH**self.legs
         value = _offsets(problem, problem.unconstrained)[:, -1] - self.sign * shift
         pace = Pace(max(1, int(problem.members.sum()) // MEMBERS_FOR_EACH_JUMP), FINEST_STRIDE)
         anchor = problem.origin.B.shape[1] - 1
-        fits = list(strides(problem, anchor, value, pace, self.fit, WAYPOINT_TOL))
+        fits = list(strides(problem, anchor, value, pace=pace, fit=self.fit, tol=WAYPOINT_TOL))
         if not fits[-1].converged:
             return self._replace(legs=MAX_LEGS)
         stops = (*self.stops, *(_stop(problem, *each) for each in pairwise([self.fit, *fits])))
         shifts, forces = np.array([stop[:2] for stop in stops]).T
-        return _Ray(problem, self.sign, self.legs + 1, fits[-1], stops, shifts, forces)
+        return _Ray(
+            problem=problem,
+            sign=self.sign,
+            legs=self.legs + 1,
+            fit=fits[-1],
+            stops=stops,
+            shifts=shifts,
+            forces=forces,
+        )
 
 
 def _offsets(problem: NullProblem, fit: NullFit) -> Array:
@@ -115,7 +131,7 @@ class SharedPath:
             newton = NullNewton(problem, taxon, value)
             B = newton.restore(B, problem.origin_curvature, multiplier)
             start = newton.settled(B, origin, np.array([taxon]))
-            return newton.solve(start, multiplier, STATIONARITY_TOL, MAX_ITERATIONS)
+            return newton.solve(start, multiplier, STATIONARITY_TOL, LAST_ITERATIONS)
         return problem.unconstrained
 
     def _join(self, taxon: int, sign: float, distance: float) -> tuple[Array, float, Array] | None:

@@ -17,14 +17,14 @@ from .null_path import EXACT, Pace, slide
 from .null_problem import FEASIBILITY_TOL, NullFit, NullProblem
 from .shared_path import SharedPath
 
-SOLVERS = ("newton", "augmented_lagrangian")
-# Beyond this many members, no single one moves the centre enough to be followed exactly.
+NULL_SOLVERS = ("newton", "augmented_lagrangian")
+# Accuracy: beyond this many members, no single one moves the centre enough to be followed exactly.
 MANY_MEMBERS = 64
-# With many members some always jump, so the path is followed in at most a few strides.
+# Accuracy: with many members some always jump, so the path is followed in at most a few strides.
 COARSE_STRIDE = 1 / 4
-# Keeps the error of the statistic below that of the null fit.
+# Accuracy: keeps the error of the statistic below that of the null fit.
 SOLVE_RTOL = 1e-7
-# A robust variance below this share of the model-based one is rounding error.
+# Rounding: a robust variance below this share of the model-based one is rounding error.
 NEGLIGIBLE_VARIANCE = 1e-11
 
 

@@ -14,9 +14,10 @@ from ..algebra.arrays import Array, Indices
 from ..algebra.groups import Groups, span
 from .ladder import Ladder
 from .moderated import SPARE_SQUARES, Block
+from .noise import UnitNoise
 from .preparation import Prepared
 
-# Speed: taxa beyond this many of the weightiest add time, and no power.
+# Statistic: taxa beyond this many of the weightiest add time, and no power.
 WEIGHTIEST = 2000
 # Speed: with more samples than this, two components are found sooner by iteration.
 DENSE_SAMPLES = 400
@@ -56,25 +57,27 @@ def emphasis_of(prepared: Prepared) -> Array:
 
 
 class PseudoF:
-    """A `Relabellable`: PERMANOVA's ratio for ``Z`` (J, m), with Welch's correction."""
+    """A `Relabellable`: PERMANOVA's ratio for ``Z`` (J, m), with Welch's correction.
 
-    def __init__(self, Z: Array, freedom: float, observed: Block) -> None:
-        # With more taxa than units, the triangle of a QR has the same products and is smaller.
-        self._Z = np.linalg.qr(Z, mode="r") if len(Z) > 2 * Z.shape[1] else Z
+    The design leaves each unit so much ``freedom`` (m,), and ``axes`` (q, m) span what is tested.
+    """
+
+    def __init__(self, Z: Array, freedom: Array, axes: Array) -> None:
+        self._noise = UnitNoise(Z, freedom)
         self._total, self._freedom = float((Z * Z).sum()) + 1e-100, freedom
-        self.observed = self._ratios(observed)[None]
-        self.r_squared = float(((self._Z @ observed.axes) ** 2).sum() / self._total)
+        self.observed = self._ratios(axes[:, :, None])[None]
+        self.r_squared = float(((Z @ axes.T) ** 2).sum() / self._total)
 
     def relabelled(self, prepared: list[Block], taxa: Indices) -> Iterator[tuple[slice, Array]]:
         """Yield the one row of ratios (1, B)."""
-        yield slice(None), np.hstack([self._ratios(block) for block in prepared])[None]
+        yield slice(None), np.hstack([self._ratios(block.axes) for block in prepared])[None]
 
-    def _ratios(self, block: Block) -> Array:
-        scores = self._Z @ block.axes
-        products = np.einsum("ajb,cjb->acb", scores, scores)
-        left = np.maximum(self._total - np.trace(products), 1e-12 * self._total)
-        whitened = np.einsum("acb,cdb,adb->b", block.whitening, products, block.whitening)
-        return whitened / len(scores) / left * (self._freedom - len(scores))
+    def _ratios(self, axes: Array) -> Array:
+        noise, products = self._noise.about(axes)
+        variances = np.einsum("aib,cib->bac", axes * noise, axes) + 1e-9 * np.eye(len(axes))
+        between = np.einsum("baa->b", np.linalg.solve(variances, products.transpose(2, 0, 1)))
+        left = np.maximum(self._total - np.trace(products), 1e-6 * self._total)
+        return between / len(axes) / left * (self._freedom.sum() - len(axes))
 
 
 class Ordination(NamedTuple):
@@ -87,7 +90,7 @@ class Ordination(NamedTuple):
 def ordination(prepared: Prepared, blocks: Groups, covariates: Array) -> Ordination:
     """Place the samples, with the levels of ``blocks`` and the ``covariates`` (n, r) taken out."""
     table, n = prepared.rarefaction, len(covariates)
-    ladder = Ladder(table.slope.reach, blocks, span(blocks.within(covariates)), table.least)
+    ladder = Ladder(table.slope.reach, blocks, span(blocks.within(covariates)), table.counting)
     W, R = ladder.residuals(table.Y, table.depths[:, None])
     Z = composition(R, W.mean(axis=1), emphasis_of(prepared), prepared.members is not None)
     if n <= DENSE_SAMPLES or len(Z) < 3:

@@ -8,16 +8,19 @@ import numpy as np
 from ..algebra.arrays import Array
 from ..algebra.groups import Groups, span
 from ..relabelling.comparison import Comparison
-from .ladder import Ladder
+from .ladder import Counting, Ladder
 
+# Statistic: each pass refits the depths once.
 PASSES = 3
-# One Newton step can overshoot where few taxa were seen.
+# Statistic: one Newton step can overshoot where few taxa were seen.
 LONGEST_STEP = 1.5
-# More common taxa than this add nothing to a sample's depth.
+# Statistic: more common taxa than this add nothing to a sample's depth.
 MOST_TAXA = 512
 
 
-def effective_depths(comparison: Comparison, common: Array, start: Array, least: int) -> Array:
+def effective_depths(
+    comparison: Comparison, common: Array, start: Array, counting: Counting
+) -> Array:
     """Improve log depths ``start`` (n,) from the counts (n, M) of common taxa.
 
     Each taxon is regressed on the whole design, so one that changes moves no depth. What is left
@@ -27,6 +30,6 @@ def effective_depths(comparison: Comparison, common: Array, start: Array, least:
     tested = comparison.columns / np.linalg.norm(comparison.x, axis=0)
     design, depths = span(whole.within(np.hstack([comparison.Q, tested]))), start
     for _ in range(PASSES):
-        W, R = Ladder(depths, whole, design, least).residuals(common, depths[:, None])
+        W, R = Ladder(depths, whole, design, counting).residuals(common, depths[:, None])
         depths = depths + np.clip(R.sum(axis=0) / (1 + W.sum(axis=0)), -LONGEST_STEP, LONGEST_STEP)
     return depths

@@ -7,36 +7,45 @@ hypothesis has q independent directions among its L.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import reduce
+from operator import add, mul
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices, chunks
+from ..algebra.arrays import STEADY_ROWS, Array, Indices, chunks, padded, product
 from ..algebra.centring import smoothed_medians
 from ..centred.members import MOST_RELABELLED, Members, evenly_picked
 from ..centred.scores import missing_variance, parts_of
 from ..relabelling.comparison import orthonormal_mixture
 from ..relabelling.units import Units
+from .noise import UnitNoise
 from .preparation import Prepared, untrimmed
-from .statistic import CACHED_ROWS, LEAST_RAMP, RAMP, TELLING_SHARE, concentration
+from .statistic import LEAST_RAMP, RARE_RAMP, TELLING_SHARE, concentration
 
-# The variance that a taxon's information predicts counts for this many degrees of freedom.
+# Statistic: the variance that a taxon's information predicts counts for this many degrees of
+# freedom.
 PRIOR_FREEDOM = 4
-# That prediction is a running mean over log information, of this width, at this many points.
+# Statistic: that prediction is a running mean over log information, of this width, at this many
+# points.
 TREND_WIDTH, TREND_POINTS = 0.35, 24
-# Added to each taxon's sum of squares, in reads. A lone read then cannot crowd the pool's tail.
+# Guard, for "3 v 3": added to each taxon's sum of squares, in reads. A lone read then cannot crowd
+# the pool's tail.
 SPARE_SQUARES = 0.3
-# A taxon's own pattern of spread over the samples counts for half with this many degrees of
-# freedom, and lowers its variance no further than the second. A skewed number needs it.
+# Guard, for "continuous": a taxon's own pattern of spread over the samples counts for half with
+# this many degrees of freedom, and lowers its variance no further than the second. A skewed number
+# needs it.
 SANDWICH_FREEDOM, LEAST_SANDWICH = 70, 0.5
-# From this many members, those beyond this many errors are trimmed, this many times. The pool sees
-# small biases of the centre, as when a third of the taxa move one way.
+# Guard, for "one way": from this many members, those beyond this many errors are trimmed, this many
+# times. The pool sees small biases of the centre, as when a third of the taxa move one way.
 ENOUGH_TO_TRIM, CLOSELY_TRIMMED, TRIMMINGS = 20, 2.0, 3
-# The noise of a centre of fewer members belongs in each taxon's variance. Without that, tables
-# that a few taxa dominate have a false discovery rate of 0.13.
+# Guard, for "acidity": the noise of a centre of fewer members belongs in each taxon's variance.
+# Without that, tables that a few taxa dominate have a false discovery rate of 0.13.
 STEADY_CENTRE = 40
-# A unit whose variance the design leaves less of than this has no measured noise.
-LEAST_FREEDOM = 0.01
+# Rounding: a labelling leaves at least this share of a taxon's sum of squares.
+LEAST_LEFT = 1e-6
+# Speed: the statistics in one pass.
+PASS_ELEMENTS = 300_000
 
 
 class Residuals(NamedTuple):
@@ -90,11 +99,16 @@ class Moderated:
     axes: Array
 
     def relabelled(self, prepared: list[Block], taxa: Indices) -> Iterator[tuple[slice, Array]]:
-        """Yield parts of ``taxa`` with their statistics (part, B), for each block in turn."""
-        for part in parts_of(len(taxa), CACHED_ROWS):
+        """Yield parts of ``taxa`` with their statistics (part, B)."""
+        # Few long operations let threads work side by side.
+        block = Block(*(np.concatenate(each, axis=-1) for each in zip(*prepared, strict=True)))
+        for part in parts_of(
+            len(taxa), STEADY_ROWS * (1 + PASS_ELEMENTS // STEADY_ROWS // block.axes.shape[2])
+        ):
             own = self.R[taxa[part]], self.information[taxa[part]], self.priors[taxa[part]]
-            found = [_scores(*own, self.freedom, block) for block in prepared]
-            yield part, np.hstack([_ratio(*each) for each in found])
+            scaled = _Scaled.of(*own, self.freedom, len(self.axes)).in_single_precision()
+            scores, errors = scaled.scores(block)
+            yield part, np.divide(_sizes(scores), errors, out=errors)
 
     def without_effects(self, taxa: Indices) -> "Moderated":
         """Return the statistic of these taxa's residuals on the observed labelling."""
@@ -110,6 +124,7 @@ class ModeratedShifts:
 
     def __init__(self, prepared: Prepared, units: Units) -> None:
         self.prepared, self._units, self._freedom = prepared, units, float(units.freedom.sum())
+        self._shares = (units.patterns**2).mean(axis=0)
         comparison, members = prepared.rarefaction.comparison, prepared.members
         self._x = x = units.reduce(comparison.x).T
         self._mixture = orthonormal_mixture(x.T)
@@ -130,12 +145,12 @@ class ModeratedShifts:
             self._rates = R[self._members.taxa] / (W[self._members.taxa, None] + 1e-100)
         common = prepared.common[evenly_picked(np.ones(len(prepared.common)), MOST_RELABELLED)]
         spreads = (R[common] ** 2).sum(axis=1) / self._freedom + self._priors(W[common])
-        self._scaled = R[common] / np.sqrt(spreads + 1e-100)[:, None]
+        self._noise = UnitNoise(R[common] / np.sqrt(spreads + 1e-100)[:, None], units.freedom)
         centres = np.zeros((len(x), 1))
         if members is not None:
             b = _estimates(R[members.taxa], W[members.taxa], x)
             centres[:, 0] = [members.locate(each, k)[0] for k, each in enumerate(b.T)]
-        self._observed = self._block(x[:, :, None], centres)
+        self._observed = self._block(x[:, :, None], centres, np.float64)
 
     def at(self, taxa: Indices, values: Array) -> Moderated:
         """Return the statistic of some taxa, under null ``values`` (L, taxa or 1)."""
@@ -143,15 +158,19 @@ class ModeratedShifts:
             R, W, counting, missing, ramps, spreads = self._climbed(taxa, values)
         else:
             R, W, counting, missing, ramps, spreads = (each[taxa] for each in self._unshifted)
-        # Thinning can leave a taxon no read, and then only the centre would be tested.
+        # Guard, for "three groups, one shallow": thinning can leave a taxon no read, and then
+        # only the centre would be tested.
         empty = ~R.any(axis=1)
         R, W = R - np.outer(W, self._common_noise), np.where(empty, 0, W)
         priors, block = self._priors(W), self._observed
-        scores, variances = _scores(R, W, priors, self._freedom, block)
+        scaled = _Scaled.of(R, W, priors, self._freedom, len(self._axes))
+        scores, errors = scaled.scores(block)
         along = np.linalg.solve(block.whitening[:, :, 0], block.axes[:, :, 0] @ self._x.T)
-        usual = (along * along).sum(axis=0)[:, None] * variances[:, 0]
+        usual = (along * along).sum(axis=0)[:, None] * (
+            errors[:, 0] * scaled.root / scaled.root_freedom
+        ) ** 2
         guarded = np.maximum(usual + missing.T, counting.T)
-        observed = _ratio(scores, variances)[:, 0] * np.sqrt(usual / guarded).min(axis=0) * ~empty
+        observed = (_sizes(scores) / errors)[:, 0] * np.sqrt(usual / guarded).min(axis=0) * ~empty
         return Moderated(
             observed=np.tile(observed, (len(self._x), 1)),
             errors=np.sqrt(guarded) / (np.outer((self._x**2).sum(axis=1), W) + 1e-100),
@@ -165,9 +184,9 @@ class ModeratedShifts:
         )
 
     @property
-    def unchanged(self) -> tuple[Array, Array, float, Block]:
-        """Every taxon's ``R`` and ``W`` under no change, their freedom, and the observed block."""
-        return self._unshifted.R, self._unshifted.W, self._freedom, self._observed
+    def unchanged(self) -> tuple[Array, Array, Array, Array]:
+        """All ``R`` and ``W`` under no change, the units' freedom, and the axes (q, m)."""
+        return self._unshifted.R, self._unshifted.W, self._units.freedom, self._axes
 
     def prepare(self, x: Array) -> Block:
         """Centre labellings (L, n, B) on the members, and measure each sample's noise."""
@@ -178,35 +197,24 @@ class ModeratedShifts:
             for k, each in enumerate(x):
                 b = self._rates @ each / ((each * each).sum(axis=0) + 1e-100)
                 centres[k] = smoothed_medians(b, gamma)[0]
-        return self._block(x, centres)
+        return Block(*(each.astype(np.float32) for each in self._block(x, centres, np.float32)))
 
-    def _block(self, x: Array, centres: Array) -> Block:
+    def _block(self, x: Array, centres: Array, precision: type[np.floating[Any]]) -> Block:
         mixed = np.tensordot(self._mixture.T, x, 1)
         root = _inverse_root(np.einsum("aib,cib->acb", mixed, mixed))
         axes = np.einsum("acb,cib->aib", root, mixed)
         shifts = self._mixture.T @ (centres * np.einsum("lib,lib->lb", x, x))
         leverages = np.einsum("aib,aib->ib", axes, axes)
-        noise = self._noise(axes, leverages)
+        noise = self._noise.about(axes.astype(precision))[0]
         variances = np.einsum("aib,cib->acb", axes * noise, axes)
         leverages *= len(noise) / (np.trace(variances) + 1e-100)
         return Block(
             axes, np.einsum("acb,cb->ab", root, shifts), _inverse_root(variances), leverages
         )
 
-    def _noise(self, axes: Array, leverages: Array) -> Array:
-        """Return each unit's variance (m, B) about each labelling's fit, as a ratio to the mean."""
-        Z, freedom = self._scaled, self._units.freedom[:, None]
-        fits = Z @ axes
-        products = np.einsum("ajb,cjb->acb", fits, fits)
-        squares = np.einsum("acb,cib->aib", products, axes) - 2 * (Z.T @ fits)
-        squares = np.maximum((Z * Z).sum(axis=0)[:, None] + (squares * axes).sum(axis=0), 0)
-        mean, left = squares.sum(axis=0) / (self._freedom - len(axes)), freedom - leverages
-        measured = (left > LEAST_FREEDOM) & (mean > 1e-12)
-        return np.where(measured, squares / np.where(measured, left * mean, 1) + 1e-6, 1)
-
     def _climbed(self, taxa: Indices, values: Array) -> Residuals:
         rarefaction, patterns, count = self.prepared.rarefaction, self._units.patterns, len(taxa)
-        comparison, shares = rarefaction.comparison, (patterns**2).mean(axis=0)
+        comparison, shares = rarefaction.comparison, self._shares
         R, (W, ramps, spreads) = np.empty((count, patterns.shape[0])), np.empty((3, count))
         counting, missing = np.empty((2, count, len(self._x)))
         for part in chunks(count, 16 * len(shares)):
@@ -218,9 +226,9 @@ class ModeratedShifts:
             missing.T[:, part] = [
                 missing_variance(comparison, k, climb.R) for k in range(len(self._x))
             ]
-            ramps[part] = LEAST_RAMP + RAMP * concentration(comparison, climb.R)
+            ramps[part] = LEAST_RAMP + RARE_RAMP * concentration(comparison, climb.R)
             spreads[part] = np.sqrt(np.minimum(1, smoothed / TELLING_SHARE))
-        return Residuals(R, W, counting, missing, ramps, spreads)
+        return Residuals(R=R, W=W, counting=counting, missing=missing, ramps=ramps, spreads=spreads)
 
     def _priors(self, W: Array) -> Array:
         return W * np.interp(np.log(W + 1e-100), *self._trend)
@@ -269,24 +277,65 @@ def _moderated(left: Array, priors: Array, freedom: float, rank: int) -> Array:
     ) + 1e-100
 
 
-def _scores(R: Array, W: Array, priors: Array, freedom: float, block: Block) -> tuple[Array, Array]:
-    """Return the centred and whitened scores (q, J, B), and their variance (J, B)."""
-    squares, scores = R * R, R @ block.axes
-    totals, priors = squares.sum(axis=1)[:, None], priors[:, None]
-    left = totals - np.einsum("ajb,ajb->jb", scores, scores)
-    variances = _moderated(left, priors, freedom, len(scores)) + SPARE_SQUARES / freedom
-    own = squares @ block.leverages
-    own += PRIOR_FREEDOM * priors * block.leverages.mean(axis=0)
-    own /= totals + PRIOR_FREEDOM * priors + 1e-100
-    weight = 1 / (1 + (SANDWICH_FREEDOM / freedom) ** 2)
-    variances *= np.maximum(own, LEAST_SANDWICH, out=own) ** weight
-    scores -= W[:, None] * block.centres[:, None]
-    return np.einsum("acb,cjb->ajb", block.whitening, scores), variances
+class _Scaled(NamedTuple):
+    """Some taxa, each divided by the ``root`` (J,) of its moderated sum of squares.
+
+    A labelling then leaves one less its squared scores. ``squares`` (J, m) average into the taxon's
+    own sandwich, which counts with the given ``weight``.
+    """
+
+    R: Array
+    squares: Array
+    information: Array
+    root: Array
+    weight: float
+    root_freedom: float
+
+    @classmethod
+    def of(cls, R: Array, W: Array, priors: Array, freedom: float, rank: int) -> "_Scaled":
+        squares, left = R * R, PRIOR_FREEDOM + freedom - rank
+        totals = squares.sum(axis=1) + PRIOR_FREEDOM * priors + 1e-100
+        squares += (PRIOR_FREEDOM / R.shape[1] * priors)[:, None]
+        squares /= totals[:, None]
+        root = np.sqrt(totals + SPARE_SQUARES * left / freedom)
+        weight = 1 / (1 + (SANDWICH_FREEDOM / freedom) ** 2)
+        return cls(
+            R=R / root[:, None],
+            squares=squares,
+            information=W / root,
+            root=root,
+            weight=weight,
+            root_freedom=float(np.sqrt(left)),
+        )
+
+    def in_single_precision(self) -> "_Scaled":
+        information = self.information.astype(np.float32)
+        return self._replace(
+            R=padded(self.R), squares=padded(self.squares), information=information
+        )
+
+    def scores(self, block: Block) -> tuple[list[Array], Array]:
+        """Return the centred and whitened scores (J, B) along each axis, and their errors."""
+        count = len(self.root)
+        scores = [product(self.R, axis, count) for axis in block.axes]
+        errors = product(self.squares, block.leverages, count)
+        np.log(np.maximum(errors, LEAST_SANDWICH, out=errors), out=errors)
+        errors *= self.weight
+        np.exp(errors, out=errors)
+        left = 1 - scores[0] * scores[0]
+        for each in scores[1:]:
+            left -= each * each
+        errors *= np.maximum(left, LEAST_LEFT, out=left)
+        for each, centre in zip(scores, block.centres, strict=True):
+            each -= self.information[:, None] * centre
+        whitened = [
+            reduce(add, map(mul, row, scores)) for row in self.root_freedom * block.whitening
+        ]
+        return whitened, np.sqrt(errors, out=errors)
 
 
-def _ratio(scores: Array, variances: Array) -> Array:
-    size = scores[0] if len(scores) == 1 else np.sqrt(np.einsum("ajb,ajb->jb", scores, scores))
-    return size / np.sqrt(variances)
+def _sizes(scores: list[Array]) -> Array:
+    return scores[0] if len(scores) == 1 else np.sqrt(sum(each * each for each in scores))
 
 
 def _inverse_root(matrices: Array) -> Array:

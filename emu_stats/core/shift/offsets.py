@@ -1,8 +1,8 @@
 """Each taxon's effects that the null allows, taken out on the log scale as a null value is.
 
-Chances level off at 0 and 1, so one fold change is a smaller step in them where a taxon is rare.
-Regressing a rung on a main effect would leave that difference, and it would pass for an
-interaction. See "Effects that the null allows" in ``docs/relabelling.rst``.
+Guard, for "2 x 2 of 5": chances level off at 0 and 1, so one fold change is a smaller step in them
+where a taxon is rare. Regressing a rung on a main effect would leave that difference, and it would
+pass for an interaction. See "Effects that the null allows" in ``docs/relabelling.rst``.
 """
 
 from typing import NamedTuple
@@ -11,13 +11,15 @@ import numpy as np
 
 from ..algebra.arrays import Array, Mask
 from ..algebra.groups import Groups, residuals, span
-from .ladder import Ladder
+from .ladder import Counting, Ladder
 
-# A search ends with a step of this size in log abundance, and no step is longer than the second.
+# Accuracy: a search ends with a step of this size in log abundance, and no step is longer than the
+# second.
 SETTLED_STEP, LONGEST_OFFSET_STEP, MOST_OFFSET_STEPS = 2e-3, 2.0, 40
-# In reads: a sixth on each side, as for the estimates. It keeps a separated taxon's effects finite.
+# Statistic: in reads: a sixth on each side, as for the estimates. It keeps a separated taxon's
+# effects finite.
 OFFSET_PENALTY = 1 / 3
-# The secant's correction of a step stays within these factors.
+# Speed: the secant's correction of a step stays within these factors.
 GAINS = (0.1, 4.0)
 
 
@@ -50,12 +52,14 @@ class AllowedEffects(NamedTuple):
 class Offsets:
     """Finds each taxon's own log depths, from the common log ``depths`` and ``reach`` (n,)."""
 
-    def __init__(self, allowed: AllowedEffects, depths: Array, reach: Array, least: int) -> None:
+    def __init__(
+        self, allowed: AllowedEffects, depths: Array, reach: Array, counting: Counting
+    ) -> None:
         self._allowed, self._depths, self._excess = allowed, depths, depths - reach
         whole, n = Groups(np.zeros(len(depths), dtype=np.intp)), len(depths)
         others = span(whole.within(allowed.others))
         self._x = whole.within(residuals(allowed.effects, allowed.others))
-        self._ladder = Ladder(reach, whole, others, least, self._x)
+        self._ladder = Ladder(reach, whole, others, counting, self._x)
         self._projection = np.linalg.pinv(self._x)
         self._coefficients = np.linalg.pinv(allowed.design * allowed.compared[:, None], 1e-9)
         self._pairs = (self._x[:, :, None] * self._x[:, None]).reshape(n, -1)

@@ -5,29 +5,32 @@ The steps are named as in "The shift test" in ``docs/relabelling.rst``.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..algebra.arrays import Array, Indices, chunks
 from ..algebra.groups import Groups
 from ..centred.members import Members, evenly_picked
+from ..centred.reach import TOLERATED_RATIO, Slope, Slopes
+from ..centred.reads import in_reads, least_kept, read_sizes, sighting, thinned
 from ..centred.scores import Scores
 from ..relabelling.comparison import Comparison
 from .depths import LONGEST_STEP, MOST_TAXA, effective_depths
-from .ladder import TOP_GAP, Ladder, sighting
+from .ladder import TOP_GAP, Counting, Ladder
 from .offsets import AllowedEffects, Offsets
-from .reach import TOLERATED_RATIO, Slope
-from .reads import in_reads, least_kept, read_sizes, thinned
 
-# The centre is found by at least this many Newton steps, and by more until they are this short.
+# Accuracy: the centre is found by at least this many Newton steps, and by more until they are this
+# short.
 FEWEST_STEPS, MOST_STEPS, SHORT_STEP = 3, 12, 0.02
-# Members beyond this many standard errors are left out of a median, up to half of them.
+# Guard, for "one way": members beyond this many standard errors are left out of a median, up to
+# half of them.
 TRIMMED_BEYOND = 2.5
-# Fewer members than this make a centre only if they agree, and are most of them. Otherwise one of
-# two categories would be its own reference.
+# Guard, for a table of two categories: fewer members than this make a centre only if they agree,
+# and are most of them. Otherwise one of two categories would be its own reference.
 FEWEST_UNTRIMMED = 6
-# Beyond this factor thinning would leave too little, and the guard on counting noise takes over.
+# Guard, for a hundredfold gap in depth: beyond this factor thinning would leave too little, and the
+# guard on counting noise takes over.
 MOST_THINNING = 10
 
 
@@ -57,27 +60,29 @@ class Climb(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Rarefaction:
-    """Reads ``Y`` (n, J) at log ``depths`` (n,), of which a denoiser left none below ``least``."""
+    """Reads ``Y`` (n, J) at log ``depths`` (n,), ready for the ladder."""
 
     comparison: Comparison
     allowed: AllowedEffects | None
+    slopes: Slopes
     Y: Array
-    least: int
+    counting: Counting
     depths: Array
 
     @cached_property
     def slope(self) -> Slope:
         """How the depths go with the tested variable."""
-        return Slope(self.comparison, self.depths)
+        return self.slopes.of(self.depths)
 
     @cached_property
     def ladder(self) -> Ladder:
         """The rungs of the test."""
-        return self.slope.ladder(self.least)
+        own = self.comparison
+        return Ladder(self.slope.reach, own.blocks, own.covariates, self.counting, own.x)
 
     @cached_property
     def _offsets(self) -> Offsets | None:
-        return self.allowed and Offsets(self.allowed, self.depths, self.slope.reach, self.least)
+        return self.allowed and Offsets(self.allowed, self.depths, self.slope.reach, self.counting)
 
     def climb(self, taxa: Indices, values: Array | None = None) -> Climb:
         """Take some taxa down the ladder, under null ``values`` (L, taxa or 1), by default 0."""
@@ -103,14 +108,18 @@ class Rarefaction:
         no evidence until a read is expected there, though the residuals hardly vary. The share is
         that of the residuals' variance which the smooth side lacks.
         """
-        _, R, Y, depths = climb
-        used = np.exp(np.clip(self.slope.reach[:, None] - depths, -200, 0) - TOP_GAP)
-        used, least, places = np.broadcast_to(used, Y.shape), self.least, np.flatnonzero(Y)
-        shares = used.ravel()[places]
-        slopes = sighting(Y.ravel()[places], shares, least)[1] / shares
-        noise = (
-            np.bincount(places % Y.shape[1], slopes, Y.shape[1]) / (1 / used).sum(axis=0) / least**3
+        (_, R, Y, depths), (least, precision) = climb, self.counting
+        lowest = -50 if precision is np.float32 else -200
+        used = np.exp(
+            (np.clip(self.slope.reach[:, None] - depths, lowest, 0) - TOP_GAP).astype(precision)
         )
+        places = np.flatnonzero(Y != 0)
+        rows = places // Y.shape[1]
+        shares = used.ravel()[places] if used.shape[1] > 1 else used[rows, 0]
+        slopes = sighting(Y.ravel()[places].astype(precision), shares, least)[1] / shares
+        used = used.astype(float)
+        noise = np.bincount(places - rows * Y.shape[1], slopes, Y.shape[1])
+        noise = noise / (1 / used).sum(axis=0) / least**3
         lacking = noise * np.maximum(1 - TOLERATED_RATIO * used, 0).sum(axis=0)
         share = lacking / (lacking + np.einsum("ji,ji->j", R, R) + 1e-300)
         return noise * (self.comparison.x.T**2 @ used), share
@@ -127,7 +136,11 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    comparison: Comparison, allowed: AllowedEffects | None, table: Table, basis: Members | Array
+    comparison: Comparison,
+    allowed: AllowedEffects | None,
+    table: Table,
+    basis: Members | Array,
+    precision: type[np.floating[Any]],
 ) -> Prepared:
     """Put a table in reads, find its depths and thin it. ``basis`` is the centre, or the loads."""
     sizes = read_sizes(table.Y)
@@ -136,11 +149,17 @@ def prepare(
     common = table.order[-table.common :][evenly_picked(np.ones(table.common), MOST_TAXA)]
     totals = np.log(Y.sum(axis=1)) - (0 if members else np.log(np.asarray(basis)))
     whole = Rarefaction(
-        comparison=comparison, allowed=allowed, Y=Y, least=least_kept(Y), depths=totals
+        comparison=comparison,
+        allowed=allowed,
+        slopes=Slopes(comparison),
+        Y=Y,
+        counting=Counting(least_kept(Y), precision),
+        depths=totals,
     )
-    ready = whole = _with_effective_depths(whole, common, members)
+    steering = members and members.representatives(MOST_TAXA)
+    ready = whole = _with_effective_depths(whole, common, steering)
     if (thinner := _thinned(whole, table.order)) is not None:
-        ready = _with_effective_depths(thinner, common, members)
+        ready = _with_effective_depths(thinner, common, steering)
     ratio = None if thinner is None else float(np.exp(whole.slope.rise))
     depths = whole.depths if sizes is None else whole.depths + np.log(sizes)
     return Prepared(ready, members, common, depths, Adjustments(sizes is not None, ratio))
@@ -152,9 +171,9 @@ def _with_effective_depths(
     """Correct the depths by the common taxa, and move them until the centre has no shift."""
     if members is None:
         return rarefaction
-    comparison, members = rarefaction.comparison, members.representatives(MOST_TAXA)
-    Y, least = rarefaction.Y[:, common], rarefaction.least
-    depths = effective_depths(comparison, Y, rarefaction.depths, least)
+    comparison = rarefaction.comparison
+    Y = rarefaction.Y[:, common]
+    depths = effective_depths(comparison, Y, rarefaction.depths, rarefaction.counting)
     longest = 2 * LONGEST_STEP / comparison.spans
     for step in range(MOST_STEPS):
         moved = replace(rarefaction, depths=depths)
@@ -174,7 +193,7 @@ def _thinned(rarefaction: Rarefaction, order: Indices) -> Rarefaction | None:
     share = min(slope.rise - slope.tolerated(), np.log(MOST_THINNING)) / max(slope.rise, 1e-9)
     if share <= 0:
         return None
-    Y = thinned(rarefaction.Y, np.exp(-share * slope.excess), rarefaction.least, order)
+    Y = thinned(rarefaction.Y, np.exp(-share * slope.excess), rarefaction.counting.least, order)
     return replace(rarefaction, Y=Y, depths=rarefaction.depths - share * slope.excess)
 
 

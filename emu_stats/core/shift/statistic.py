@@ -12,17 +12,18 @@ from ..centred.scores import CentredStatistic, Labelled, Scores, missing_varianc
 from ..relabelling.comparison import Comparison
 from .preparation import Prepared, untrimmed
 
-# A taxon seen in k units has large classes of near-ties, which depths alone would rank. Its
-# labellings count by degrees over RAMP / k.
-RAMP, LEAST_RAMP = 0.3, 0.002
-# Labellings that mix a smooth side with an empty one have too short a tail. So once smoothing
-# takes this share of the variance, the p-value is at least the normal one.
+# Guard, for a taxon seen in one or two samples: a taxon seen in k units has large classes of
+# near-ties, which depths alone would rank. Its labellings count by degrees over RARE_RAMP / k.
+RARE_RAMP, LEAST_RAMP = 0.3, 0.002
+# Guard, for the intervals of separated taxa in "10 v 10": labellings that mix a smooth side with an
+# empty one have too short a tail. So once smoothing takes this share of the variance, the p-value
+# is at least the normal one.
 TELLING_SHARE = 0.05
-# The centre of more members than this is linear but for 1% of one member's variance, and is
-# taken out of each taxon's residuals once, for all the other labellings.
-MANY_MEMBERS = 64
-# Taxa in one pass, so that the products of a block stay in the cache.
-CACHED_ROWS = 128
+# Statistic: the centre of more members than this is linear but for 1% of one member's variance, and
+# is taken out of each taxon's residuals once, for all the other labellings.
+LINEAR_MEMBERS = 64
+# Speed: taxa in one pass, so that the products of a block stay in the cache.
+CACHED_TAXA = 128
 
 
 class Shifts:
@@ -60,17 +61,25 @@ class Shifts:
                     np.maximum(variance + missing_variance(comparison, k, R[part]), least[k])
                 )
                 observed[k, part], errors[k, part] = score / spread, spread / information
-            # Thinning can leave a taxon no read, and then only the centre would be tested.
+            # Guard, for "three groups, one shallow": thinning can leave a taxon no read, and then
+            # only the centre would be tested.
             empty = ~R[part].any(axis=1)
             observed[:, part][:, empty], spreads[part][empty] = 0, 1
-            ramps[part] = LEAST_RAMP + RAMP * concentration(comparison, R[part])
+            ramps[part] = LEAST_RAMP + RARE_RAMP * concentration(comparison, R[part])
             if self._linear_centre is not None:
                 R[part] -= np.outer(W[part] @ self._squares, self._linear_centre)
 
         def scores_of(chosen: Indices) -> Scores:
             return rarefaction.scores(W[chosen], R[chosen], rarefaction.ladder.alike)
 
-        return CentredStatistic(observed, errors, ramps, spreads, scores_of, CACHED_ROWS)
+        return CentredStatistic(
+            observed=observed,
+            errors=errors,
+            ramps=ramps,
+            least_spreads=spreads,
+            scores=scores_of,
+            size=CACHED_TAXA,
+        )
 
     def prepare(self, x: Array) -> Labelled:
         """Centre labellings (n, B) on the members."""
@@ -95,7 +104,7 @@ class Shifts:
                 lambda taxa: scores(W[taxa], R[taxa]), parts, x, k, comparison.clusters
             )
             self._observed[k] = Labelled.of(x, centre)
-        if len(kept) <= MANY_MEMBERS:
+        if len(kept) <= LINEAR_MEMBERS:
             self._members = members, scores(W[kept], R[kept])
             return
         # A median moves with each member by that one's density at the centre.

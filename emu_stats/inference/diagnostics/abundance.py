@@ -91,7 +91,9 @@ def with_means(
     fitted = np.array([np.exp(np.median(z) + designs[k] @ B).mean(axis=0) for k in present])
     return [
         each._replace(means=np.array([points[present], own]))
-        for each, own in zip(adjusted(study, taxa, z, layout, rows, scale), fitted.T, strict=True)
+        for each, own in zip(
+            adjusted(study, taxa, z, layout=layout, rows=rows, scale=scale), fitted.T, strict=True
+        )
     ]
 
 

@@ -31,9 +31,15 @@ ENOUGH_REPLICATES = 10
 
 
 def run_replicates(
-    centred: CentredFit, hypothesis: Hypothesis, test: Test, replicates: int, seed: int,
-    strata: Any, n_jobs: int | None, progress: bool | None,
-) -> Array:  # fmt: skip
+    centred: CentredFit,
+    hypothesis: Hypothesis,
+    test: Test,
+    replicates: int,
+    seed: int,
+    strata: Any,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Array:
     """Return the p-values and q-values (replicates, 2, J) of null copies of the study."""
     require_count("replicates", replicates)
     designs = NullDesigns(centred.estimand(hypothesis), strata_of(centred.study, strata))

@@ -95,7 +95,9 @@ class DiscoveryData:
         layout, rows = self._laid_out(by)
         rows = rows if among is None else rows & among
         if depths is not None:
-            return adjusted(study, positions, depths, layout, rows, "Depth-adjusted reads")
+            return adjusted(
+                study, positions, depths, layout=layout, rows=rows, scale="Depth-adjusted reads"
+            )
         # A test with its own centre has a scale of its own, apart from that of the fit's figure.
         own = centred.constraints == self._centred.constraints
         scale = CORRECTED if own else "Count against the common taxa"
@@ -104,7 +106,9 @@ class DiscoveryData:
             return with_means(
                 centred, positions, layout.along.name, at=at, among=chosen, scale=scale
             )
-        return adjusted(study, positions, centred.sample_effects, layout, rows, scale)
+        return adjusted(
+            study, positions, centred.sample_effects, layout=layout, rows=rows, scale=scale
+        )
 
     def in_panels(self, taxon: Hashable, by: Any, within: Any) -> dict[str, Abundance]:
         """Lay one taxon out in each study or site."""

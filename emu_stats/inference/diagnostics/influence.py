@@ -59,7 +59,9 @@ def _first_order(estimand: Estimand) -> tuple[Deletions, Array, Array]:
     """Return the means to refit, and the moves (m, J): centred, and of each taxon alone."""
     fit, A = estimand.fit, estimand.hypothesis.A
     X, Y = fit.study.design.matrix, fit.study.counts
-    deletions = Deletions(X, Y, fit.estimate, fit.penalize, fit.study.unit_of, A[0])
+    deletions = Deletions(
+        design=X, Y=Y, found=fit.estimate, penalize=fit.penalize, units=fit.study.unit_of, a=A[0]
+    )
     return (
         deletions,
         fit.sandwich.contributions(A, estimand.gradients)[:, 0],

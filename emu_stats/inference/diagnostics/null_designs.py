@@ -70,9 +70,13 @@ class _Variable:
     """
 
     def __init__(
-        self, estimand: Estimand, factors: set[str], slots: Groups, among: Indices,
+        self,
+        estimand: Estimand,
+        factors: set[str],
+        slots: Groups,
+        among: Indices,
         mirrored: Groups | None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         design, tested = estimand.fit.study.design, estimand.hypothesis.columns
         self._factors, self._slots, self._mirrored = factors, slots, mirrored
         self._first = slots.first

@@ -73,13 +73,13 @@ class Community:
 
 def community_row(plan: RelabelledPlan, family: ModeratedShifts, sampler: Sampler) -> CommunityRow:
     """Test the community on a sampler's labellings, and measure the size of the difference."""
-    (R, W, freedom, observed), prepared = family.unchanged, family.prepared
+    (R, W, freedom, axes), prepared = family.unchanged, family.prepared
     Z = composition(R, W, emphasis_of(prepared), relative=prepared.members is not None)
-    statistic = PseudoF(Z, freedom, observed)
+    statistic = PseudoF(Z, freedom, axes)
     pvalue, used = community_test(statistic, sampler)
     return CommunityRow(
         r_squared=statistic.r_squared,
-        r_squared_by_chance=len(observed.axes) / freedom,
+        r_squared_by_chance=len(axes) / float(freedom.sum()),
         statistic=float(statistic.observed[0, 0]),
         pvalue=pvalue,
         permutations=used,

@@ -22,15 +22,17 @@ from .running import Method, Tested
 LARGE_SHARE, BLOOM_EVIDENCE = 0.02, (3.0, 5.0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PermutationTest(RelabelledTest):
     """The relabelled ratio of means."""
 
     method = Method(
-        "permutation test", "Permutation tests", None,
+        "permutation test",
+        "Permutation tests",
+        None,
         "Each taxon was tested with a permutation test of a score statistic for the same fold "
         "change. That test is emu_stats' own, and is not part of the published method.",
-    )  # fmt: skip
+    )
 
     def family(self, plan: RelabelledPlan) -> MeanRatios:
         """Return the statistics of the taxa."""

@@ -89,7 +89,7 @@ class Plan:
     cautions: list[Note]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Test(ABC):
     """A kind of test with its options. It keeps no state: plans and outcomes are values."""
 
@@ -131,9 +131,13 @@ class Outcome(NamedTuple):
 
 
 def run_tests(
-    centred: CentredFit, test: Test, hypotheses: Hypothesis | list[Hypothesis], taxa: Any,
-    correction: str | None, level: str = "comparison",
-) -> Outcome:  # fmt: skip
+    centred: CentredFit,
+    test: Test,
+    hypotheses: Hypothesis | list[Hypothesis],
+    taxa: Any,
+    correction: str | None,
+    level: str = "comparison",
+) -> Outcome:
     """Test one hypothesis, or a list of them in a table indexed by ``level`` too."""
     check_correction(correction)
     positions = centred.study.find_taxa(taxa)
@@ -146,7 +150,14 @@ def run_tests(
     if method.limits is not None:
         for note in method.limits(table.assign(qvalue=corrected(table, correction)), correction):
             warn(note.text)
-    return Outcome(centred, table, plans, tested, method, correction)
+    return Outcome(
+        centred=centred,
+        table=table,
+        plans=plans,
+        tested=tested,
+        method=method,
+        correction=correction,
+    )
 
 
 def cautions_of(plans: list[Plan]) -> list[Note]:

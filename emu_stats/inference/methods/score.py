@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ...core.algebra.arrays import Indices
 from ...core.score.interval import score_interval
 from ...core.score.null_problem import NullProblem
-from ...core.score.statistic import SOLVERS, ScoreTester, largest_statistic
+from ...core.score.statistic import NULL_SOLVERS, ScoreTester, largest_statistic
 from ...exceptions import Note, count_of, examples, require_choice, warn
 from ...runtime.workers import run_all
 from ..questions.centred_fit import CentredFit
@@ -25,7 +25,7 @@ from .running import Method, Plan, Test, Tested, give_cautions
 FEW_UNITS = 5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ScoreTest(Test):
     """A `Test` that refits the model under the null of each taxon."""
 
@@ -34,7 +34,7 @@ class ScoreTest(Test):
 
     def plan(self, centred: CentredFit, hypothesis: Hypothesis) -> Plan:
         """Decide what is tested."""
-        require_choice("solver", self.solver, SOLVERS)
+        require_choice("solver", self.solver, NULL_SOLVERS)
         estimand = centred.estimand(hypothesis)
         estimand.require_enough_units()
         return Plan(estimand, _cautions(estimand))
@@ -90,7 +90,14 @@ class ScoreTest(Test):
         study, found = estimand.fit.study, estimand.fit.estimate
         A, X = estimand.hypothesis.A, study.design.matrix
         with np.errstate(all="ignore"):
-            problem = NullProblem(X, found.Ya, found.B, A, estimand.centrings, study.clusters)
+            problem = NullProblem(
+                design=X,
+                Ya=found.Ya,
+                B=found.B,
+                A=A,
+                centrings=estimand.centrings,
+                clusters=study.clusters,
+            )
         return ScoreTester(problem, self.solver)
 
 

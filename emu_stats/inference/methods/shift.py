@@ -32,15 +32,17 @@ from .running import DRIVING_SHARE, PROMISING, Method, Tested
 from .shift_table import prepared_table
 
 # A p-value's labellings, where the correction does not rest on it.
-BESIDE_A_POOL = 4096
+BESIDE_A_POOL = 2048
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ShiftTest(RelabelledTest):
     """The relabelled ladder. With a ``load``, it has no centre."""
 
     method = Method(
-        "shift test", "Shift tests", None,
+        "shift test",
+        "Shift tests",
+        None,
         "Each taxon was tested for a shift in its abundance by a permutation test. To allow for "
         "sequencing depth without a pseudocount, each count was replaced by the taxon's chances of "
         "being detected after rarefaction to a series of depths. The reported fold change is the "
@@ -48,7 +50,7 @@ class ShiftTest(RelabelledTest):
         "keeps it finite. This test and estimate are emu_stats' own, and are not part of the "
         "published method.",
         typical=True,
-    )  # fmt: skip
+    )
     load: Any = None
     pool: bool = False
 

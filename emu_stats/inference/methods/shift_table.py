@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ...core.centred.members import Members
 from ...core.shift.preparation import Prepared, Table, prepare
 from ...inputs.loads import loads_of
@@ -28,4 +30,5 @@ def prepared_table(plan: RelabelledPlan, load: Any, pooled: bool) -> Prepared:
         # In a small unit, every coefficient would lie within gamma, and the median be a mean.
         basis = basis._replace(gamma=basis.gamma / max(1, comparison.spans.min() / WIDEST_SPAN))
     table = Table(study.counts[order], taxon_order(study), common)
-    return prepare(comparison, allowed_effects(estimand, directions), table, basis)
+    precision = np.float32 if pooled else np.float64
+    return prepare(comparison, allowed_effects(estimand, directions), table, basis, precision)

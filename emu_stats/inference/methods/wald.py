@@ -26,7 +26,7 @@ WALD_NOTE = Note(
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class WaldTest(Test):
     """A `Test` that needs no workers."""
 

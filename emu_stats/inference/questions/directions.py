@@ -53,8 +53,17 @@ def directions_of(estimand: Estimand) -> Directions:
         mixture = mixture[:, np.linalg.norm(E @ mixture, axis=0) > 1e-7]
         if np.linalg.matrix_rank(E @ mixture, 1e-7) == q:
             unmixed = np.linalg.pinv(mixture)
-            return Directions(order, Q, E @ mixture, columns @ mixture, unmixed, interacting)
-    return Directions(order, Q, E, columns, np.eye(q), interacting)
+            return Directions(
+                order=order,
+                Q=Q,
+                E=E @ mixture,
+                columns=columns @ mixture,
+                mixture=unmixed,
+                context=interacting,
+            )
+    return Directions(
+        order=order, Q=Q, E=E, columns=columns, mixture=np.eye(q), context=interacting
+    )
 
 
 def taxon_order(study: Study) -> Indices:

@@ -60,9 +60,14 @@ class Fit:
 
 
 def fit_study(
-    study: Study, penalize: bool, cov_type: str, method: str, start: Any = None,
-    maxiter: int | None = None, tol: float = 1e-7,
-) -> Fit:  # fmt: skip
+    study: Study,
+    penalize: bool,
+    cov_type: str,
+    method: str,
+    start: Any = None,
+    maxiter: int | None = None,
+    tol: float = 1e-7,
+) -> Fit:
     """Check the options of `EmuModel.fit`, run the solver, and warn if it did not converge."""
     require_choice("cov_type", cov_type, ("robust", "cluster", "naive", *_STATSMODELS))
     cov_type = _STATSMODELS.get(cov_type, cov_type)
@@ -70,9 +75,14 @@ def fit_study(
     if not tol > 0 or (maxiter is not None and maxiter < 0):
         raise InputError("tol must be positive, and maxiter cannot be negative.")
     found = estimate(
-        study.design.matrix, study.counts, penalize=bool(penalize), method=method,
-        start=None if start is None else _start_values(study, start), tol=tol, maxiter=maxiter,
-    )  # fmt: skip
+        study.design.matrix,
+        study.counts,
+        penalize=bool(penalize),
+        method=method,
+        start=None if start is None else _start_values(study, start),
+        tol=tol,
+        maxiter=maxiter,
+    )
     if found.diverging.any():
         warn(
             "The unpenalized fit did not converge. Under separation these taxa have infinite "

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from scipy import linalg
 
 from ...core.algebra.arrays import Array, Indices, Mask
 from ...core.algebra.groups import residuals
@@ -89,7 +90,10 @@ def _connected(present: Mask) -> Iterator[Indices]:
 
 def two_markers(Y: Array, design: Array, labels: list[str]) -> str | None:
     """Notice two sets of taxa with depths of their own, by their names or by moving as one."""
+    together = "\n".join(labels)
     for pattern in (_MARKER, _KINGDOM):
+        if not pattern.search(together):
+            continue
         kinds = np.array([found[1] if (found := pattern.search(k)) else "" for k in labels])
         large = [
             k for k, times in Counter(kinds.tolist()).most_common() if k and times >= FEWEST_TAXA
@@ -99,18 +103,19 @@ def two_markers(Y: Array, design: Array, labels: list[str]) -> str | None:
         if len(large) > 1:
             return f"The table holds taxa of both {large[0]} and {large[1]}."
     rows = np.linspace(0, len(Y) - 1, min(len(Y), MARKER_SAMPLES)).astype(int)
-    common = np.flatnonzero((Y[rows] > 0).mean(axis=0) >= MARKER_PREVALENCE)
+    picked = Y if len(rows) == len(Y) else Y[rows]
+    common = np.flatnonzero((picked > 0).mean(axis=0) >= MARKER_PREVALENCE)
     common = common[:: 1 + len(common) // MARKER_TAXA]
     if len(common) < 2 * FEWEST_TAXA or len(rows) < design.shape[1] + 3:
         return None
-    logs = np.log(Y[np.ix_(rows, common)] + Y[rows][Y[rows] > 0].min() / 2)
+    logs = np.log(picked[:, common] + np.where(picked > 0, picked, np.inf).min() / 2)
     logs = residuals(logs - logs.mean(axis=1, keepdims=True), design[rows])
-    _, sizes, loadings = np.linalg.svd(logs, full_matrices=False)
-    if sizes[0] ** 2 <= SPLIT_VARIANCE * (sizes**2).sum() + 1e-9:
+    (size,), loadings = linalg.eigh(logs.T @ logs, subset_by_index=[len(common) - 1] * 2)
+    if size <= SPLIT_VARIANCE * (logs**2).sum() + 1e-9:
         return None
     stems = [re.sub(r"[\W_]*\d+$", "", labels[j]) for j in common]
     for order in (np.arange(len(common)), np.argsort(stems, kind="stable")):
-        if (cut := _clean_cut(loadings[0, order])) is not None:
+        if (cut := _clean_cut(loadings[order, 0])) is not None:
             first, second = (examples([labels[common[order[k]]]]) for k in (0, cut))
             return (
                 f"The taxa form two sets, which begin with {first} and {second}, and whose depths "

@@ -21,7 +21,7 @@ def members_of(names: list[str]) -> dict[int, list[int]]:
     """Map the position of each name that begins others to those of its nearest members."""
     position = {name.rstrip("; |"): j for j, name in enumerate(names)}
     found: dict[int, list[int]] = {}
-    for name, j in position.items():
+    for name, j in position.items() if re.search(r"[^\w\])]", "".join(names)) else ():
         for cut in reversed(list(_ANY_SEPARATOR.finditer(name))):
             if (parent := position.get(name[: cut.start()])) is not None:
                 found.setdefault(parent, []).append(j)

@@ -18,7 +18,7 @@ MOST_LONG_COLUMNS = 200
 
 def tallies(labels: pd.Index, Y: Array) -> dict[int, str]:
     """Find the columns of ``Y`` that count reads again, or reads of no taxon, and say which."""
-    names = [str(label).strip() for label in labels]
+    names = [str(label).strip() for label in labels.tolist()]
     uncounted = (j for j, name in enumerate(names) if UNCOUNTED.fullmatch(name))
     found = dict.fromkeys(uncounted, "HTSeq's tally of reads that it did not count")
     for j in (j for j, name in enumerate(names) if TOTAL.fullmatch(name)):
@@ -34,7 +34,9 @@ def warn_of_strays(taxa: pd.Index, Y: Array) -> None:
     """Warn of the taxa of a table (n, J) that `read_counts` would have set aside."""
     found = tallies(taxa, Y)
     found |= {
-        j: "a description, by its title" for j, name in enumerate(taxa) if describes_rows(name)
+        j: "a description, by its title"
+        for j, name in enumerate(taxa.tolist())
+        if describes_rows(name)
     }
     for reason in dict.fromkeys(found.values()):
         names = examples(taxa[j] for j in found if found[j] == reason)

@@ -143,7 +143,9 @@ def by_rank(taxonomy: pd.DataFrame) -> dict[Any, Any]:
 
 def are_lineages(labels: Collection[Hashable]) -> bool:
     """Say whether most labels are lineages."""
-    return 2 * sum(map(is_lineage, labels)) > len(labels)
+    return 2 * sum(
+        map(is_lineage, labels.tolist() if isinstance(labels, pd.Index) else labels)
+    ) > len(labels)
 
 
 def labels_as_taxonomy(labels: Collection[Hashable], ranks: Any = None) -> pd.DataFrame | None:

@@ -270,9 +270,15 @@ def _evident(names: Names) -> dict[str, int]:
     ):
         classes = order - 1
     found = {
-        "domain": domain, "kingdom": matching(_KINGDOM), "phylum": phylum, "class": classes,
-        "order": order, "family": family, "genus": genus, "species": species,
-    }  # fmt: skip
+        "domain": domain,
+        "kingdom": matching(_KINGDOM),
+        "phylum": phylum,
+        "class": classes,
+        "order": order,
+        "family": family,
+        "genus": genus,
+        "species": species,
+    }
     # From the species up, since a genus can end as a phylum does.
     kept: dict[str, int] = {}
     for rank, k in reversed(found.items()):

@@ -161,7 +161,12 @@ def fold_axis(ax: "Axes", which: str, about: TableFacts) -> float:
         if which == "y":
             place = {"xy": (1, end), "xytext": (2, 0), "rotation": 90, "va": ("bottom", "top")[end]}
         ax.annotate(
-            words, xycoords="axes fraction", textcoords="offset points", color=colour,
-            fontsize=style.SMALL, parse_math=False, **place,
-        )  # fmt: skip
+            words,
+            xycoords="axes fraction",
+            textcoords="offset points",
+            color=colour,
+            fontsize=style.SMALL,
+            parse_math=False,
+            **place,
+        )
     return 5 + _LINE * (1 + max(low.count("\n"), high.count("\n"))) * (which == "x")

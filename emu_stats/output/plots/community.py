@@ -100,10 +100,15 @@ def _samples(ax: "Axes", points: Array, layout: Layout) -> None:
                 continue
             colour, label = style.group_colour(a if arms else k), f"{arm}, " * bool(arm) + level
             ax.scatter(
-                points[rows, 0], points[rows, 1], marker=style.group_marker(k), alpha=0.8,
-                facecolors="white" if arms and not k else colour, edgecolors=colour,
-                label=style.legend_label(f"{label} ({rows.sum():,})"), **dots,
-            )  # fmt: skip
+                points[rows, 0],
+                points[rows, 1],
+                marker=style.group_marker(k),
+                alpha=0.8,
+                facecolors="white" if arms and not k else colour,
+                edgecolors=colour,
+                label=style.legend_label(f"{label} ({rows.sum():,})"),
+                **dots,
+            )
             if arms is None and rows.sum() >= FEWEST_FOR_AN_ELLIPSE:
                 ax.plot(*_ellipse(points[rows]), color=colour, lw=0.8, zorder=4, gid="ellipse")
 

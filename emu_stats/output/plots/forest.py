@@ -96,17 +96,31 @@ def _estimates(ax: "Axes", shown: pd.DataFrame, colours: np.ndarray, absences: l
     for k in np.flatnonzero(~marked).tolist():
         rising = bool(shown["estimate"].iloc[k] > 0)
         ax.text(
-            0.01 if rising else 0.99, k, textwrap.shorten(absences[k], 40, placeholder="..."),
-            transform=ax.get_yaxis_transform(), ha="left" if rising else "right", va="center",
-            size=style.SMALL - 0.5, color=colours[k], parse_math=False, bbox=box, zorder=1.5,
-        )  # fmt: skip
+            0.01 if rising else 0.99,
+            k,
+            textwrap.shorten(absences[k], 40, placeholder="..."),
+            transform=ax.get_yaxis_transform(),
+            ha="left" if rising else "right",
+            va="center",
+            size=style.SMALL - 0.5,
+            color=colours[k],
+            parse_math=False,
+            bbox=box,
+            zorder=1.5,
+        )
     for flag in sorted(set(shown["flag"][marked])):
         rows = (shown["flag"] == flag).to_numpy() & marked
         ax.scatter(
-            shown["estimate"][rows], positions[rows], 16, "white" if flag else colours[rows],
-            marker=style.marker(flag), edgecolors=colours[rows], linewidths=0.8, zorder=3,
+            shown["estimate"][rows],
+            positions[rows],
+            16,
+            "white" if flag else colours[rows],
+            marker=style.marker(flag),
+            edgecolors=colours[rows],
+            linewidths=0.8,
+            zorder=3,
             label=flag.replace("_", " ") or None,
-        )  # fmt: skip
+        )
 
 
 def _columns(ax: "Axes", shown: pd.DataFrame) -> None:

@@ -36,7 +36,7 @@ def draw(
     if shown.empty:
         raise InputError("No taxon has a p-value, so there is none to draw.")
     if len(about.questions) > 1:
-        return _by_comparison(table, shown, about, axes, fdr, detail)
+        return _by_comparison(table, shown, about, axes=axes, fdr=fdr, detail=detail)
     shown = shown.droplevel(0) if shown.index.nlevels > 1 else shown
     return _by_sample(shown.sort_values("estimate", kind="stable"), about, axes, detail)
 
@@ -58,9 +58,14 @@ def _by_sample(shown: pd.DataFrame, about: TableFacts, axes: AxesMaker, detail: 
     )
     colours = optional_import("matplotlib", "plot", "Plotting").colormaps["YlGnBu"]
     image = ax.imshow(
-        shades, colours.with_extremes(bad="white"), vmin=-0.15, vmax=1, aspect="auto",
-        origin="lower", interpolation="nearest",
-    )  # fmt: skip
+        shades,
+        colours.with_extremes(bad="white"),
+        vmin=-0.15,
+        vmax=1,
+        aspect="auto",
+        origin="lower",
+        interpolation="nearest",
+    )
     common.name_rows(ax, list(shown.index), about)
     ax.spines[:].set(visible=True, linewidth=0.4)
     bar = style.colour_bar(ax, image, "Log abundance in the row; white: not seen")
@@ -113,9 +118,13 @@ def _named(variable: Variable, rows: np.ndarray) -> str:
 
 
 def _by_comparison(
-    table: pd.DataFrame, shown: pd.DataFrame, about: TableFacts, axes: AxesMaker, fdr: float,
+    table: pd.DataFrame,
+    shown: pd.DataFrame,
+    about: TableFacts,
+    axes: AxesMaker,
+    fdr: float,
     detail: str,
-) -> "Figure":  # fmt: skip
+) -> "Figure":
     taxa, found = shown.index.get_level_values(-1).unique(), shown.index.get_level_values(0)
     kept = sorted(about.questions, key=lambda each: -int((found == each.label).sum()))
     questions = [each for each in about.questions if each in kept[:MOST_COMPARISONS]]
@@ -133,9 +142,14 @@ def _by_comparison(
     known = np.abs(estimates[np.isfinite(estimates)])
     limit = float(np.clip(np.quantile(np.r_[known, 0], 0.9), 0.01, np.log(100)))
     image = ax.imshow(
-        estimates[order], _diverging(), vmin=-limit, vmax=limit, aspect="auto", origin="lower",
+        estimates[order],
+        _diverging(),
+        vmin=-limit,
+        vmax=limit,
+        aspect="auto",
+        origin="lower",
         interpolation="nearest",
-    )  # fmt: skip
+    )
     rows, columns = np.nonzero(qvalues[order] <= fdr)
     ax.scatter(columns, rows, 7, "black", edgecolors="white", linewidths=0.4)
     common.name_rows(ax, list(taxa[order]), about)

@@ -35,7 +35,7 @@ def volcano(
     tested = common.clipped(strongest_first(table[table["pvalue"].notna()]), about)
     figure, ax = style.axes(ax, VOLCANO)
     points = np.column_stack([tested["estimate"], style.evidence(tested["pvalue"])])
-    _points(ax, tested, about, points[:, 0], points[:, 1], fdr)
+    _points(ax, tested, about, x=points[:, 0], y=points[:, 1], fdr=fdr)
     _ceiling(ax, tested)
     named, top = (
         np.flatnonzero(common.significant(tested, fdr))[:labels],
@@ -62,7 +62,7 @@ def prevalence(table: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: f
     for rows, alpha in ((~found, 0.3), (found, 0.8)):
         part, line = table[rows], {"alpha": alpha, "lw": 0.6, "zorder": 2 + alpha}
         common.intervals(ax, "y", part["prevalence"], part, colours[rows], **line)
-    _points(ax, table, about, table["prevalence"], table["estimate"], fdr)
+    _points(ax, table, about, x=table["prevalence"], y=table["estimate"], fdr=fdr)
     ax.set_xlim(-0.02, 1.02)
     style.label(ax, "x", "Prevalence (share of samples)")
     style.legend_below(ax)
@@ -79,7 +79,7 @@ def qq(table: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: float) ->
     low, high = (style.evidence(special.betaincinv(rank, total - rank, q)) for q in (0.025, 0.975))
     ax.fill_between(expected, low, high, color="#e8e8e8", lw=0, label="95% band, independent nulls")
     ax.axline((0, 0), slope=1, color=style.GUIDE, lw=0.6)
-    _points(ax, tested, None, expected, style.evidence(tested["pvalue"]), fdr)
+    _points(ax, tested, None, x=expected, y=style.evidence(tested["pvalue"]), fdr=fdr)
     _ceiling(ax, tested)
     style.qq_labels(ax)
     style.legend_below(ax)
@@ -110,10 +110,16 @@ def _points(
         for colour in (style.OTHER, style.LOWER, style.HIGHER, "black"):
             if (rows := (flags == flag) & (colours == colour)).any():
                 ax.scatter(
-                    x[rows], y[rows], 12 if flag else 8, "none" if flag else colour,
-                    marker=style.marker(flag), edgecolors=colour, linewidths=0.6 * bool(flag),
-                    zorder=3 + (colour != style.OTHER), rasterized=rows.sum() > RASTER_POINTS,
-                )  # fmt: skip
+                    x[rows],
+                    y[rows],
+                    12 if flag else 8,
+                    "none" if flag else colour,
+                    marker=style.marker(flag),
+                    edgecolors=colour,
+                    linewidths=0.6 * bool(flag),
+                    zorder=3 + (colour != style.OTHER),
+                    rasterized=rows.sum() > RASTER_POINTS,
+                )
     lower, higher = ("", "") if about is None else _directions(about)
     for colour, side in ((style.HIGHER, higher), (style.LOWER, lower), ("black", "")):
         if count := int((colours == colour).sum()):
@@ -138,9 +144,13 @@ def calibration(pvalues: Array, about: TableFacts, ax: "Axes | None") -> "Figure
     for k, row in enumerate(pvalues):
         row = np.sort(row[~np.isnan(row)])
         ax.plot(
-            style.expected_evidence(len(row)), style.evidence(row), color=style.LOWER, lw=0.6,
-            alpha=0.4, label=None if k else "one replicate",
-        )  # fmt: skip
+            style.expected_evidence(len(row)),
+            style.evidence(row),
+            color=style.LOWER,
+            lw=0.6,
+            alpha=0.4,
+            label=None if k else "one replicate",
+        )
     expected = style.expected_evidence(len(pooled))
     ax.plot(expected, style.evidence(pooled), color="black", lw=1.3, label="all replicates")
     ax.axline((0, 0), slope=1, color=style.HIGHER, lw=0.9, ls="--", label="limit of a valid test")

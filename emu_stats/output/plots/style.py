@@ -81,9 +81,17 @@ def title(ax: "Axes", heading: str, detail: str = "", pad: float = 5) -> None:
     """Set a heading with smaller lines of detail under it, ``pad`` points above the axes."""
     lines = textwrap.wrap(detail, characters(ax, SMALL))
     ax.annotate(
-        "\n".join(lines), (0.5, 1), (0, pad), "axes fraction", "offset points", ha="center",
-        va="bottom", fontsize=SMALL, color=GUIDE, parse_math=False,
-    )  # fmt: skip
+        "\n".join(lines),
+        (0.5, 1),
+        (0, pad),
+        "axes fraction",
+        "offset points",
+        ha="center",
+        va="bottom",
+        fontsize=SMALL,
+        color=GUIDE,
+        parse_math=False,
+    )
     wrapped = textwrap.fill(heading, characters(ax, 1.1 * TITLE))
     ax.set_title(wrapped, fontsize=TITLE, pad=pad + 1.25 * SMALL * len(lines) + 4, parse_math=False)
 

@@ -53,9 +53,13 @@ def draw_panels(
     rows = -(-len(panels) // PANELS_IN_A_ROW)
     columns, everything = -(-len(panels) // rows), list(panels.values())
     figure, grid = style.pyplot().subplots(
-        rows, columns, figsize=(max(SIZE[0], 0.6 + 1.6 * columns), 0.5 + 2.3 * rows), dpi=150,
-        layout="constrained", squeeze=False,
-    )  # fmt: skip
+        rows,
+        columns,
+        figsize=(max(SIZE[0], 0.6 + 1.6 * columns), 0.5 + 2.3 * rows),
+        dpi=150,
+        layout="constrained",
+        squeeze=False,
+    )
     for spare in grid.flat[len(panels) :]:
         spare.remove()
     for k, (own, (title, data)) in enumerate(zip(grid.flat, panels.items(), strict=False)):

@@ -17,9 +17,12 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-
 
 
 def write_report(
-    path: str | os.PathLike[str], table: pd.DataFrame, about: TableFacts, fdr: float,
+    path: str | os.PathLike[str],
+    table: pd.DataFrame,
+    about: TableFacts,
+    fdr: float,
     title: str | None,
-) -> None:  # fmt: skip
+) -> None:
     """Write the page."""
     require_probability("fdr", fdr)
     heading = escape(title or about.title)

@@ -31,7 +31,14 @@ def bracken(grid: Grid, request: Request) -> Layout | None:
     if "taxonomy_lvl" in titles:
         rows = _at_rank(grid.column(header.index("taxonomy_lvl")), request.rank)
     labels = _apart(labels, next(iter(notes.values()), None), rows)
-    return Layout(labels, {k: grid.header[k][:-4] for k in counts}, True, notes, rows, True)
+    return Layout(
+        labels=labels,
+        columns={k: grid.header[k][:-4] for k in counts},
+        taxa_in_rows=True,
+        notes=notes,
+        rows=rows,
+        rank_chosen=True,
+    )
 
 
 def combined_reports(grid: Grid, request: Request) -> Layout | None:
@@ -49,7 +56,14 @@ def combined_reports(grid: Grid, request: Request) -> Layout | None:
         totals[code] += int(number) * (code != "U")
     if rows is not None:
         report_loss(sum(reads[i] for i in rows), max(totals.values()), str(request.rank))
-    return Layout(_apart(names, ids, rows), columns, True, {"taxid": ids}, rows, True)
+    return Layout(
+        labels=_apart(names, ids, rows),
+        columns=columns,
+        taxa_in_rows=True,
+        notes={"taxid": ids},
+        rows=rows,
+        rank_chosen=True,
+    )
 
 
 def _apart(names: list[str], ids: list[str] | None, rows: list[int] | None) -> list[str]:

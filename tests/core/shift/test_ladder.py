@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from emu_stats.core.algebra.groups import Groups, span
-from emu_stats.core.shift.ladder import Ladder, descent, sighting
-from emu_stats.core.shift.reads import in_reads, least_kept, read_sizes, thinned
+from emu_stats.core.centred.reads import in_reads, least_kept, read_sizes, sighting, thinned
+from emu_stats.core.shift.ladder import Ladder, descent
 
 from ... import oracle
 from ...studies import sparse_study

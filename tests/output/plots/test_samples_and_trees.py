@@ -58,7 +58,7 @@ def test_a_course_keeps_a_step_and_each_arm_has_one(change):
 
 def test_boxes_hold_the_quartiles_of_each_cell(change):
     figure = change.plot_taxon("Gena")
-    x, y = figure.axes[0].collections[0].get_offsets().T
+    x, y = figure.axes[0].collections[0].get_offsets().data.T
     boxes = drawn(figure, "box")
     assert len(boxes) == 4
     for across, heights in boxes:

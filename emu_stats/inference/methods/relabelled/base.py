@@ -11,6 +11,7 @@ import pandas as pd
 
 from ....core.algebra.arrays import Array, Indices, Mask
 from ....core.relabelling.comparison import Family
+from ....core.relabelling.inversion import BRISK, THOROUGH
 from ....core.relabelling.sampler import Sampler
 from ....core.relabelling.sequential import (
     ALWAYS_ENUMERATE,
@@ -24,7 +25,7 @@ from ....exceptions import (
     require_count,
     require_probability,
 )
-from ....runtime.memory import require_memory
+from ....runtime.memory import require_memory, reuse_freed_memory
 from ....runtime.workers import one_blas_thread, seed_from
 from ...questions.centred_fit import CentredFit
 from ...questions.constraints import SmoothedMedian, centring_of, common_taxa
@@ -46,7 +47,7 @@ _RECENTRED = Note(
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RelabelledTest(Test):
     """A `Test` that needs only a family of statistics, its memory and its account."""
 
@@ -91,7 +92,14 @@ class RelabelledTest(Test):
             doubts += filter(None, [renumbered(estimand, strata.codes, strata.name)])
         doubts += self.limits_of(estimand, exchange)
         exact = exchange.distinct <= 1 + (self.permutations or ALWAYS_ENUMERATE)
-        return RelabelledPlan(estimand, doubts, exchange, strata, exact, recentred)
+        return RelabelledPlan(
+            estimand=estimand,
+            cautions=doubts,
+            exchange=exchange,
+            strata=strata,
+            exact=exact,
+            recentred=recentred,
+        )
 
     def limits_of(self, estimand: Estimand, exchange: Exchange) -> list[Note]:
         """Say if the design has too few labellings."""
@@ -118,6 +126,7 @@ class RelabelledTest(Test):
         alpha, pooled = self.alpha if self.intervals else None, self.pools
         tested, most, floors = [], 0, []
         notes = [_RECENTRED] * (plans[0].recentred and not self.method.typical)
+        reuse_freed_memory()
         for plan in plans:
             self._require_memory(plan)
             with one_blas_thread():
@@ -127,6 +136,7 @@ class RelabelledTest(Test):
                     exact=plan.exact,
                     budget=partial(self.budget, len(plans)),
                     alpha=alpha,
+                    effort=BRISK if pooled else THOROUGH,
                     given=self.estimates(plan.estimand),
                     open_ends=self.open_ends(plan, family),
                     pooled=pooled,

@@ -202,7 +202,12 @@ class _Chooser:
             # Only a number's variation within blocks counts, and the rest would blur the ladder.
             columns = blocks.within(columns)
         comparison = Comparison(
-            self._Q, columns, labellings, clusters, blocks, self._directions.context
+            Q=self._Q,
+            columns=columns,
+            labellings=labellings,
+            clusters=clusters,
+            blocks=blocks,
+            context=self._directions.context,
         )
         return Exchange(self._directions, comparison, scheme)
 

@@ -12,7 +12,7 @@ from ..running import Plan
 from .exchange import Exchange, Strata
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RelabelledPlan(Plan):
     """A `Plan` with its exchange. If ``exact``, every labelling is listed."""
 

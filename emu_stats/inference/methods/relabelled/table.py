@@ -3,16 +3,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ....core.algebra.arrays import Array, Indices, Mask
 from ....core.relabelling.comparison import Family, Statistic
-from ....core.relabelling.inversion import agreeing, ends_at, estimates, interval_ends
+from ....core.relabelling.inversion import (
+    Effort,
+    agreeing,
+    ends_at,
+    estimates,
+    interval_ends,
+    settling_blocks,
+)
 from ....core.relabelling.pool import Pool, pool_of
-from ....core.relabelling.sampler import Sampler
+from ....core.relabelling.sampler import BLOCK, Sampler
 from ....core.relabelling.sequential import (
     Budget,
     PValues,
@@ -26,8 +33,8 @@ from ...questions.estimand import NO_PVALUE, UNDETERMINED, Estimand
 from ..running import PROMISING
 from .exchange import Exchange
 
-# A search for estimates and intervals holds this many taxa, and at most this many statistics.
-TAXA_IN_A_SEARCH, SEARCH_ELEMENTS = 1000, 4_000_000
+# A search for estimates and intervals holds this many taxa, and at most this many numbers.
+TAXA_IN_A_SEARCH, SEARCH_ELEMENTS = 5000, 4_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,8 +47,8 @@ class Settings:
         The labellings.
     budget
         From the observed statistics, gives the most labellings for any taxon and how to spend them.
-    alpha
-        That of the intervals, or None for none.
+    alpha, effort
+        That of the intervals, or None for none, and how closely they are sought.
     given
         The estimates and errors (2, J) to report, unless they come from the statistic.
     open_ends : (2, J)
@@ -54,6 +61,7 @@ class Settings:
     exact: bool
     budget: Callable[[Array], tuple[int, Budget]]
     alpha: float | None
+    effort: Effort
     given: Array | None
     open_ends: Mask
     pooled: bool
@@ -83,7 +91,7 @@ def relabelled_table(
     columns: dict[str, np.ndarray] = {"statistic": observed[tested]}
     pool, least = None, max(exchange.smallest_pvalue, 1 / (1 + sampler.total))
     if settings.pooled:
-        pool = _pool(statistic, sampler, np.flatnonzero(testable), values)
+        pool = _pool(statistic, sampler, np.flatnonzero(testable), values, settings)
         table["pooled_pvalue"] = np.where(flags[taxa] == UNDETERMINED, 1, np.nan)
         least = float(pool.shares(np.array([np.inf]))[0])
         columns["pooled_pvalue"] = pool.shares(np.abs(observed[tested]))
@@ -98,7 +106,7 @@ def relabelled_table(
         statistic, sampler, tested[strong], settings.given is not None
     )
     if estimand.df == 1:
-        columns |= _estimates(estimand, sampler, pool, tested, found, settings)
+        columns |= _estimates(estimand, sampler, pool, tested, found=found, settings=settings)
         columns["flag"] = _flags(flags[tested], columns, estimand.hypothesis.value[0], found.side)
         known = ["estimate", "se", *["lower", "upper"] * (settings.alpha is not None)]
         table.loc[flags[taxa] == "reference", known] = 0.0
@@ -110,11 +118,18 @@ def relabelled_table(
     return table, sampler, least
 
 
-def _pool(statistic: Any, sampler: Sampler, taxa: Indices, values: Array) -> Pool:
+def _pool(
+    statistic: Any, sampler: Sampler, taxa: Indices, values: Array, settings: Settings
+) -> Pool:
     """Pool under no change, whatever the null value, so that an interval inverts the one test."""
     if values.any():
         statistic = sampler.family.at(np.arange(statistic.observed.shape[1]), 0 * values[:, None])
-    return pool_of(statistic, sampler, taxa[statistic.information[taxa] > 0])
+
+    def run(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+        with Workers(function, settings.n_jobs, settings.thread_bytes) as workers:
+            return workers.map(items, lambda _: None)
+
+    return pool_of(statistic, sampler, taxa[statistic.information[taxa] > 0], run)
 
 
 def _pvalues(
@@ -126,7 +141,9 @@ def _pvalues(
         Workers(count, settings.n_jobs, settings.thread_bytes) as workers,
     ):
         run = partial(workers.map, advance=lambda _: bar.update(0))
-        return sequential_pvalues(statistic, sampler, budget, taxa, run, bar.update)
+        return sequential_pvalues(
+            statistic, sampler, budget, taxa=taxa, run=run, settled=bar.update
+        )
 
 
 def _estimates(
@@ -134,18 +151,22 @@ def _estimates(
     sampler: Sampler,
     pool: Pool | None,
     taxa: Indices,
+    *,
     found: PValues,
     settings: Settings,
 ) -> dict[str, np.ndarray]:
     """Return the estimates with their errors, and the intervals that invert the test."""
     alpha, (n, _), (span,) = settings.alpha, sampler.comparison.Q.shape, sampler.comparison.spans
-    widest = sampler.total if sampler.exact else min(sampler.total, 100 / (alpha or 1))
-    size = int(np.clip(SEARCH_ELEMENTS / (2 * max(widest, n)), 1, TAXA_IN_A_SEARCH))
+    blocks = settling_blocks(sampler, alpha, settings.effort.tail) if alpha else 0
+    held = n if sampler.keeps(blocks) else max(n, blocks * BLOCK)
+    size = int(np.clip(SEARCH_ELEMENTS / (2 * held), 1, TAXA_IN_A_SEARCH))
     # An even number of pieces keeps two cores busy to the end.
     pieces = np.array_split(taxa, 2 * -(-len(taxa) // (2 * size))) if len(taxa) > 1 else [taxa]
     value, rejected = estimand.hypothesis.value[0], np.full(len(estimand.flags), np.nan)
     rejected[taxa[found.pvalue <= (alpha or 0)]] = value
-    search = partial(_search, sampler, pool, alpha, settings.given, rejected)
+    search = partial(
+        _search, sampler, pool, _Sought(alpha, settings.given, settings.effort), rejected
+    )
     with (
         progress_bar(len(pieces), settings.progress, "Estimates and intervals") as bar,
         Workers(search, settings.n_jobs, settings.thread_bytes) as workers,
@@ -160,22 +181,28 @@ def _estimates(
     return {"estimate": estimate, "se": se, "lower": ends[0], "upper": ends[1]}
 
 
+class _Sought(NamedTuple):
+    """The `Settings` that a worker needs for a search."""
+
+    alpha: float | None
+    given: Array | None
+    effort: Effort
+
+
 def _search(
-    sampler: Sampler,
-    pool: Pool | None,
-    alpha: float | None,
-    given: Array | None,
-    rejected: Array,
-    taxa: Indices,
+    sampler: Sampler, pool: Pool | None, sought: _Sought, rejected: Array, taxa: Indices
 ) -> Array:
-    """Return estimates, errors and ends (4, taxa). The first two may be ``given`` for all taxa."""
+    """Return estimates, errors and ends (4, taxa). The first two may be given for all taxa."""
+    (alpha, given, effort), family = sought, sampler.family
     found, span = np.full((4, len(taxa)), np.nan), sampler.comparison.spans[0]
     if len(taxa):
-        found[:2] = estimates(sampler.family, span, taxa) if given is None else given[:, taxa]
+        found[:2] = estimates(family, span, taxa, effort) if given is None else given[:, taxa]
         if alpha is not None and pool is not None:
-            found[2:] = ends_at(sampler.family, span, taxa, found[:2], pool.critical(alpha, taxa))
+            found[2:] = ends_at(family, span, taxa, found[:2], pool.critical(alpha, taxa))
         elif alpha is not None:
-            found[2:] = interval_ends(sampler, alpha, taxa, found[0], found[1], rejected[taxa])
+            found[2:] = interval_ends(
+                sampler, alpha, taxa, found[:2], rejected=rejected[taxa], effort=effort
+            )
     return found
 
 

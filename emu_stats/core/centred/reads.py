@@ -4,13 +4,14 @@ import numpy as np
 
 from ..algebra.arrays import Array, Indices, chunks
 
-# A table of whole numbers whose samples have counts this small is in reads already.
+# Statistic: a table of whole numbers whose samples have counts this small is in reads already.
 SMALL_COUNT = 10
-# Values are whole multiples of one read to this precision. Only small multiples can show that.
+# Statistic: values are whole multiples of one read to this precision. Only small multiples can show
+# that.
 PRECISION, LARGEST_MULTIPLE, FEWEST_MULTIPLES = 0.01, 50, 3
-# A sample that sums to less holds proportions or percentages.
+# Statistic: a sample that sums to less holds proportions or percentages.
 LARGEST_WHOLE = 101
-# A denoiser has removed a count if that is this much rarer than the next.
+# Guard, for "denoised": a denoiser has removed a count if that is this much rarer than the next.
 DENOISED_SHARE = 0.1
 
 
@@ -56,6 +57,24 @@ def least_kept(Y: Array) -> int:
     times = np.bincount(np.ceil(Y[(Y > 0) & (Y <= SMALL_COUNT + 1)]).astype(int), minlength=13)
     usual = np.flatnonzero(times[:-1] > DENOISED_SHARE * times[1:])
     return int(usual[0]) if len(usual) else 1
+
+
+def sighting(y: Array, share: Array, least: int = 1) -> tuple[Array, Array]:
+    """Return ``g`` at a ``share`` of the depth below 1, and its slope in log depth.
+
+    ``g`` is the binomial chance that at least ``least`` of the ``y`` reads are kept.
+    """
+    left = 1 - share
+    # In single precision only the plain logarithm is quick. Adding what `left` lost mends it.
+    term = np.log(left) + ((1 - left) - share) if y.dtype == np.float32 else np.log1p(-share)
+    term, odds = np.exp(y * term), share / left
+    g = 1 - term
+    for kept in range(1, least):
+        term *= np.maximum(y - kept + 1, 0) * odds / kept
+        g -= term
+    term *= odds
+    term *= y if least == 1 else np.maximum(y - least + 1, 0)
+    return g, term
 
 
 def thinned(Y: Array, kept: Array, least: int, order: Indices) -> Array:

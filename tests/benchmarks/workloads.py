@@ -1,0 +1,159 @@
+"""The benchmark's tables, and the work that is timed. Older releases can run this file too."""
+
+import os
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import patsy
+
+import emu_stats
+from emu_stats import EmuModel, read_counts, read_samples, simulate_study
+
+WIRBEL_FORMULA = (
+    "~ C(Group, Treatment('CTR')) + bs(Age, degree=1, knots=[64])"
+    " + bs(BMI, degree=1, knots=[24.7]) + Gender + Study + Sampling"
+)
+FEW_TAXA = slice(0, 845, 170)
+
+
+def wirbel():
+    folder = Path(os.environ["EMU_STATS_DATA"]) / "wirbel"
+    return read_counts(folder / "counts.csv"), read_samples(folder / "samples.csv"), WIRBEL_FORMULA
+
+
+def simulated(n, J, p, changed=None):
+    """The paper's design, or with a share of taxa ``changed`` tenfold and the rest not at all."""
+    rng = np.random.default_rng(0)
+    samples = pd.DataFrame(rng.normal(size=(n, p - 2))).add_prefix("x")
+    samples.insert(0, "Group", np.repeat(["a", "b"], n // 2))
+    formula = "~ " + " + ".join(samples)
+    design = patsy.dmatrix(formula, samples, return_type="dataframe")
+    truth = simulate_study(design=design[:2], n_taxa=J, rng=0).coefficients
+    if changed is not None:
+        truth.iloc[1] = np.log(10) * rng.choice(
+            [-1, 0, 1], J, p=[changed / 2, 1 - changed, changed / 2]
+        )
+    truth.iloc[2:] = rng.normal(0, 0.2, (p - 2, J))
+    return simulate_study(design=design, coefficients=truth, rng=rng).counts, samples, formula
+
+
+def with_signal(n, J, p):
+    return partial(simulated, n, J, p, changed=0.2)
+
+
+def paired(pairs, J):
+    counts, samples, formula = simulated(2 * pairs, J, 2, changed=0.2)
+    return counts, samples.assign(subject=np.arange(2 * pairs) % pairs), formula
+
+
+def fit(counts, samples, formula, **options):
+    groups = "subject" if "subject" in samples else None
+    results = EmuModel.from_formula(formula, samples, counts=counts, groups=groups).fit(**options)
+    return results, "" if results.converged else "not converged"
+
+
+def wald(*data, **options):
+    def work():
+        results, note = fit(*data, **options)
+        results.conf_int()
+        return note
+
+    return work
+
+
+def score(*data, with_fit=True, taxa=slice(None), solver="newton"):
+    fitted = None if with_fit else fit(*data)
+
+    def work():
+        results, note = fitted or fit(*data)
+        table = results.score_test("Group", results.model.endog_names[taxa], solver=solver).table
+        return f"{table['converged'].sum():,} of {len(table):,} converged {note}".strip()
+
+    return work
+
+
+def relabelled(method, *data, with_fit=True, intervals=True):
+    fitted = None if with_fit else fit(*data)
+
+    def work():
+        results, note = fitted or fit(*data)
+        table = getattr(results, method)("Group", intervals=intervals).table
+        return f"{(table['qvalue'] <= 0.1).sum():,} discoveries {note}".strip()
+
+    return work
+
+
+def one_call(counts, samples, formula, variables=0):
+    values = np.random.default_rng(0).normal(size=(len(samples), variables))
+    screen = pd.DataFrame(values, samples.index).add_prefix("v") if variables else None
+
+    def work():
+        tests = emu_stats.differential_abundance(
+            formula, samples, counts=counts, screen=screen, intervals=not variables
+        )
+        return f"{(tests.qvalues <= 0.1).sum():,} discoveries"
+
+    return work
+
+
+def numeric_design(samples, formula):
+    design = patsy.dmatrix(formula, samples, return_type="dataframe").iloc[:, 1:]
+    return design.set_axis([f"x{k}" for k in range(design.shape[1])], axis=1)
+
+
+def deseq2(counts, samples, formula):
+    from pydeseq2.dds import DeseqDataSet
+    from pydeseq2.ds import DeseqStats
+
+    design = numeric_design(samples, formula)
+
+    def work():
+        data = DeseqDataSet(
+            counts=counts, metadata=design, design="~" + "+".join(design), quiet=True,
+            size_factors_fit_type="poscounts",
+        )  # fmt: skip
+        data.deseq2()
+        DeseqStats(data, np.eye(design.shape[1] + 1)[1], quiet=True).summary()
+        return "Wald tests only"
+
+    return work
+
+
+def ancom(counts, samples, formula):
+    from skbio.stats.composition import ancombc2
+
+    design = numeric_design(samples, formula)
+
+    def work():
+        ancombc2(counts, design, "+".join(design))
+        return "Wald tests only"
+
+    return work
+
+
+TABLES = {
+    "Wirbel": wirbel,
+    "100 x 10,000": with_signal(100, 10_000, 3),
+    "100 x 20,000": with_signal(100, 20_000, 3),
+    "100 x 100,000": with_signal(100, 100_000, 3),
+    "5,000 x 1,000": with_signal(5000, 1000, 12),
+    "50 pairs x 1,000": partial(paired, 50, 1000),
+}
+five_tests = partial(score, with_fit=False, taxa=FEW_TAXA)
+shift, permutation = (partial(relabelled, f"{name}_test") for name in ("shift", "permutation"))
+WORK = {
+    "differential_abundance": one_call,
+    "a screen of 50 variables": partial(one_call, variables=50),
+    "fit and Wald intervals": wald,
+    "fit and score tests": score,
+    "fit and shift tests": shift,
+    "fit and permutation tests": permutation,
+    "permutation tests": partial(permutation, with_fit=False),
+    "permutation tests without intervals": partial(permutation, with_fit=False, intervals=False),
+    "5 score tests": five_tests,
+    "5 score tests by the paper's algorithm": partial(five_tests, solver="augmented_lagrangian"),
+    "ancombc2": ancom,
+    "PyDESeq2": deseq2,
+}
