@@ -136,7 +136,11 @@ class EmuResults(HypothesisTests, Generic[Model]):
 
     @property
     def pvalues(self) -> pd.DataFrame:
-        """Wald p-values, design columns by taxa. On real tables they are too small."""
+        """Wald p-values, design columns by taxa. On real tables they are too small.
+
+        The intercept's row compares a taxon's baseline reads with the centre's. Detection
+        efficiency is part of that, so it says nothing about true abundance.
+        """
         return coefficients.by_column(self._centred, "pvalue")
 
     @property

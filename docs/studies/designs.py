@@ -118,11 +118,13 @@ def draw(design, number, signal, rng):
     return Experiment(counts, samples.loc[counts.index], design, truth[counts.columns])
 
 
-def fit(experiment):
+def fit(experiment, estimated=True):
+    """Fit the model, or leave out the estimates, which the shift test does not need."""
     counts, samples, design, truth = experiment
     model = EmuModel.from_formula(design.formula, samples, counts=counts, groups=design.groups)
     steady = counts.loc[:, truth == 0].min().idxmax() if design.reference else None
-    return model.fit("smoothed_median" if steady is None else Reference(steady))
+    constraint = "smoothed_median" if steady is None else Reference(steady)
+    return model.fit(constraint, maxiter=None if estimated else 0)
 
 
 def tested(experiment, results, name, **options):

@@ -8,7 +8,7 @@ import peers
 from designs import CROSSED, LIMITS, SMALL, draw, fit, judge, tested
 from methods import peer
 from null_studies import Plan, Study
-from replicates import run, save
+from replicates import chosen, run, save
 from scipy.stats import false_discovery_control
 
 STUDIES, FOR_SLOW_PEERS = 80, 40
@@ -37,16 +37,16 @@ def by_peer(experiment, name):
 def replicate(rng, number, designs, name, methods, signal):
     design = {"small": SMALL, "limits": LIMITS, "crossed": CROSSED}[designs][name]
     experiment, judged = draw(design, number, signal, rng), {}
-    results, changed = fit(experiment), experiment.truth != 0
+    results, changed = fit(experiment, "permutation" in methods), experiment.truth != 0
     for method in methods:
         if method in PEERS:
             slow = method != "Wilcoxon" and number >= FOR_SLOW_PEERS
             found = {} if slow else judge(experiment, by_peer(experiment, method))
         else:
             test, options = OWN[method]
-            whole = signal and designs != "crossed" and method == methods[0]
+            whole = signal and designs != "crossed" and method == "pooled shift"
             found = judge(experiment, tested(experiment, results, test, intervals=whole, **options))
-            if signal and designs == "crossed" and method == methods[0]:
+            if signal and designs == "crossed" and method == "pooled shift":
                 common = changed[(experiment.counts > 0).mean() >= 0.2]
                 few = common.sample(frac=1, random_state=rng).groupby(changed).head(INVERTED).index
                 some = judge(experiment, tested(experiment, results, test, taxa=few, **options))
@@ -71,18 +71,20 @@ def rows(designs, names, methods):
         for method in methods:
             rates = (percent(null[method, "any"], True), percent(signal[method, "fdr"], True))
             row[method] = " / ".join([*rates, percent(signal[method, "power"])])
-        covers = [signal.get((methods[0], key)) for key in ("covers", "covers changed")]
-        row["coverage"] = "joint test" if None in covers else " / ".join(map(percent, covers))
+        if "pooled shift" in methods:
+            covers = [signal.get(("pooled shift", key)) for key in ("covers", "covers changed")]
+            row["coverage"] = "joint test" if None in covers else " / ".join(map(percent, covers))
         print(pd.Series(row).to_dict(), flush=True)
         yield row
 
 
 TABLES = {
-    "crossed": (CROSSED, ("shift", "pooled shift", "permutation")),
+    "crossed": (CROSSED, ("pooled shift", "shift", "permutation")),
     "limits": (LIMITS, ("pooled shift",)),
     "small": (SMALL, ("pooled shift", "shift", *PEERS)),
 }
 
 if __name__ == "__main__":
-    for designs in sys.argv[1:] or TABLES:
-        save(f"experiments_{designs}", rows(designs, *TABLES[designs]))
+    for designs in [each for each in sys.argv if each in TABLES] or TABLES:
+        names, methods = TABLES[designs]
+        save(f"experiments_{designs}", rows(designs, names, chosen(methods)), ["design"])

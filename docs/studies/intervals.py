@@ -2,25 +2,29 @@
 
 import numpy as np
 import pandas as pd
+from methods import need_estimates
 from null_studies import SCENARIOS, draw, fit
-from replicates import run, save
+from replicates import chosen, run, save
 
 CHOSEN = ("10 v 10", "30 v 30", "20 v 120", "shallow", "paired")
 STUDIES, COMMON = 80, 12
 # Score intervals are slow, so they get a few taxa of each kind from a study.
 SCORED = 5
+KINDS = chosen(["pooled shift", "shift", "permutation", "score", "Wald"])
 
 
 def replicate(rng, number, scenario):
     study = draw(SCENARIOS[scenario], number, True, rng)
-    results, changed = fit(study), study.changed
+    results, changed = fit(study, need_estimates(KINDS)), study.changed
     few = changed.sample(frac=1, random_state=rng).groupby(changed).head(SCORED).index
-    tables = {
-        "shift": results.shift_test("x", n_jobs=1).table,
-        "permutation": results.permutation_test("x", n_jobs=1).table,
-        "score": results.score_conf_int("x", list(few), n_jobs=1),
-        "Wald": results.wald_test("x").table,
+    makers = {
+        "pooled shift": lambda: results.shift_test("x", pool=True, n_jobs=1).table,
+        "shift": lambda: results.shift_test("x", n_jobs=1).table,
+        "permutation": lambda: results.permutation_test("x", n_jobs=1).table,
+        "score": lambda: results.score_conf_int("x", list(few), n_jobs=1),
+        "Wald": lambda: results.wald_test("x").table,
     }
+    tables = {name: makers[name]() for name in KINDS}
     facts = {"truth": study.truth, "common": (study.counts > 0).sum() >= COMMON}
     ends = {name: table[["lower", "upper"]].assign(**facts) for name, table in tables.items()}
     return {"ends": pd.concat(ends, names=["interval", "taxon"])}
@@ -48,4 +52,4 @@ def table():
 
 
 if __name__ == "__main__":
-    save("intervals", table())
+    save("intervals", table(), ["scenario", "interval"])

@@ -32,8 +32,9 @@ def peer(method):
 
 
 METHODS = {
+    "pooled shift": relabelling("shift_test", pool=True),
+    "pooled shift, shares": relabelling("shift_test", pool=True, load="equal"),
     "shift": relabelling("shift_test"),
-    "shift, shares": relabelling("shift_test", load="equal"),
     "shift, one reference": one_reference,
     "shift, pairwise": relabelling("shift_test_pairwise"),
     "permutation": relabelling("permutation_test"),
@@ -46,3 +47,7 @@ METHODS = {
     "ancombc2": peer(peers.ancombc2),
 }
 SLOW = ("PyDESeq2", "ancombc2")
+
+
+def need_estimates(methods):
+    return not all("shift" in name for name in methods)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.stats import false_discovery_control
 
 from emu_stats import EmuModel
 
@@ -208,19 +209,25 @@ def draw(plan, number, signal, rng):
     return Study(counts, samples.loc[counts.index], plan, truth[counts.columns])
 
 
-def fit(study):
+def fit(study, estimated=True):
+    """Fit the model, or leave out the estimates, which the shift test does not need."""
     plan = study.plan
     return EmuModel.from_formula(
         plan.formula, study.samples, counts=study.counts, groups=plan.unit
-    ).fit()
+    ).fit(maxiter=None if estimated else 0)
 
 
-def score(study, pvalues):
-    """Judge p-values at a false discovery rate of 0.1."""
-    from scipy.stats import false_discovery_control
+def discoveries(table):
+    """List the rows found at a false discovery rate of 0.1: a pool has q-values of its own."""
+    if "pooled_pvalue" in table:
+        return table.index[table["qvalue"] <= 0.1]
+    pvalues = table["pvalue"].dropna()
+    return pvalues.index[false_discovery_control(pvalues) <= 0.1] if len(pvalues) else pvalues.index
 
-    pvalues = pvalues.dropna()
-    found = pvalues.index[false_discovery_control(pvalues) <= 0.1] if len(pvalues) else []
+
+def score(study, table):
+    """Judge a table of tests."""
+    pvalues, found = table["pvalue"].dropna(), discoveries(table)
     true = int(study.changed[found].sum())
     return {
         "any": len(found) > true,

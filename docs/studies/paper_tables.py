@@ -1,5 +1,6 @@
-"""The paper's tables of type 1 error and power."""
+"""The paper's tables of type 1 error and power. Numbers on the command line select J."""
 
+import sys
 from itertools import product
 
 from replicates import DISTRIBUTIONS, failed, null_taxon, pvalues, rate, run, save
@@ -30,6 +31,8 @@ def table(effect, replicates):
     settings = product(DISTRIBUTIONS, (10, 50, 250), (10, 50, 250))
     published = zip(PAPER_SCORE[effect].split(), PAPER_WALD[effect].split(), strict=True)
     for (distribution, J, n), (score, wald) in zip(settings, published, strict=True):
+        if sys.argv[1:] and str(J) not in sys.argv:
+            continue
         found = run(replicate, replicates, distribution=distribution, J=J, n=n, effect=effect)
         yield {
             "counts": DISTRIBUTIONS[distribution],
@@ -46,6 +49,9 @@ def table(effect, replicates):
 
 
 if __name__ == "__main__":
-    save("type1", table(0, 500))
-    save("power_small", table(1, 200))
-    save("power_large", table(5, 200))
+    for name, effect, replicates in (
+        ("type1", 0, 500),
+        ("power_small", 1, 200),
+        ("power_large", 5, 200),
+    ):
+        save(name, table(effect, replicates), ["counts", "J", "n"])

@@ -5,7 +5,7 @@ import pandas as pd
 from replicates import failed, run, save
 
 from emu_stats import EmuModel
-from tests.benchmarks.run import wirbel
+from tests.benchmarks.workloads import wirbel
 
 PAPER = {"shift": None, "permutation": None, "score": [0] * 5, "Wald": [15, 22, 27, 31, 46]}
 
@@ -43,4 +43,4 @@ def table():
 
 
 if __name__ == "__main__":
-    save("permutations", pd.DataFrame(table(), dtype=object).fillna(""))
+    save("permutations", pd.DataFrame(table(), dtype=object).fillna("not given"))

@@ -5,13 +5,14 @@ these figures count only beside those of ``real_tables.py``.
 """
 
 import numpy as np
-from methods import METHODS
-from null_studies import Plan, Study, fit, real_table
-from replicates import run, save
-from scipy.stats import false_discovery_control
+from methods import METHODS, need_estimates
+from null_studies import Plan, Study, discoveries, fit, real_table
+from replicates import chosen, run, save
 
 DRAWS, MOST_TAXA, COMMON = 10, 900, 40
-COMPARED = ["shift", "shift, shares", "permutation", "score", "Wilcoxon", "PyDESeq2", "ancombc2"]
+COMPARED = chosen(
+    [name for name in METHODS if "," not in name.replace(", shares", "") and name != "Wald"]
+)
 # The table, the samples that take part, the cases among them, and the size of each group.
 TASKS = {
     "colorectal cancer, shotgun": ("wirbel", "Group == Group", "Group == 'CRC'", 100),
@@ -43,10 +44,10 @@ def replicate(rng, task):
     others = x.drop(drawn.index)
     truth = directions(counts.loc[others.index], others)
     study = Study(counts.loc[drawn.index], drawn.to_frame(), Plan((size, size)), truth)
-    results, judged = fit(study), {}
+    results, judged = fit(study, need_estimates(COMPARED)), {}
     for method in COMPARED:
-        table = METHODS[method](study, results).dropna(subset="pvalue")
-        found = table[false_discovery_control(table["pvalue"]) <= 0.1] if len(table) else table
+        table = METHODS[method](study, results)
+        found = table.loc[discoveries(table)]
         agreement = np.sign(found["estimate"]) * truth[found.index]
         judged[method] = (agreement > 0).sum()
         judged[method, "opposed"] = (agreement < 0).sum()
@@ -61,4 +62,4 @@ def table():
 
 
 if __name__ == "__main__":
-    save("real_labels", table())
+    save("real_labels", table(), ["study"])

@@ -7,7 +7,7 @@ import argparse
 
 import numpy as np
 import pandas as pd
-from methods import METHODS, SLOW
+from methods import METHODS, SLOW, need_estimates
 from null_studies import HARDER, REPEATED, SCENARIOS, draw, fit, score
 from replicates import RESULTS, run
 
@@ -23,20 +23,22 @@ def applies(method, scenario):
     if method in SLOW:
         # Neither has a joint test of a factor.
         return scenario in SCENARIOS and scenario != "three groups"
-    return method in ("shift", "permutation") or (scenario in SCENARIOS and "shares" not in method)
+    return method in ("pooled shift", "shift", "permutation") or (
+        scenario in SCENARIOS and "shares" not in method
+    )
 
 
 def rows(scenario, methods):
     def replicate(rng, number, scenario, signal):
         study = draw(PLANS[scenario], number, signal, rng)
-        results, judged = fit(study), {}
+        results, judged = fit(study, need_estimates(methods)), {}
         for name in methods:
             if name in SLOW and number >= FOR_SLOW_PEERS:
                 continue
-            pvalues = METHODS[name](study, results)["pvalue"]
-            pvalues = pvalues.droplevel(0) if pvalues.index.nlevels > 1 else pvalues
-            judged |= {(name, key): value for key, value in score(study, pvalues).items()}
-            judged[name, "failed"] = pvalues.isna().all()
+            table = METHODS[name](study, results)
+            table = table.droplevel(0) if table.index.nlevels > 1 else table
+            judged |= {(name, key): value for key, value in score(study, table).items()}
+            judged[name, "failed"] = table["pvalue"].isna().all()
         return judged
 
     null, signal = (

@@ -1,5 +1,6 @@
 """What the studies share: seeded replicates, rates with their errors, and result files."""
 
+import sys
 import warnings
 import zlib
 from pathlib import Path
@@ -62,8 +63,19 @@ def failed(table):
     return int(table.isna().any(axis=1).sum())
 
 
-def save(name, rows):
-    """Write and print a table for the validation page."""
-    table = pd.DataFrame(rows)
-    table.to_csv(RESULTS / f"{name}.csv", index=False)
+def chosen(methods):
+    """Keep the methods that the command line names after ``--methods``, or else all."""
+    named = sys.argv[sys.argv.index("--methods") + 1 :] if "--methods" in sys.argv else methods
+    return [method for method in methods if method in named]
+
+
+def save(name, rows, keys=None):
+    """Write and print a table. With ``keys``, its cells replace only their own in the file."""
+    table, path = pd.DataFrame(rows), RESULTS / f"{name}.csv"
+    if keys and path.exists():
+        new, old = table.astype(str).set_index(keys), pd.read_csv(path, dtype=str).set_index(keys)
+        order = {"index": old.index.append(new.index).unique()}
+        order["columns"] = [*(column for column in new if column not in old), *old]
+        table = new.combine_first(old).reindex(**order).reset_index()
+    table.to_csv(path, index=False)
     print(table.to_string(index=False))

@@ -38,7 +38,7 @@ def replicate(rng, number, setting):
         table = model.fit(constraint).score_test("x", n_jobs=1).table
     bias = table.loc[table["prevalence"] >= 0.3, "estimate"].median()
     warned = any(each.category is DataWarning for each in caught)
-    return {**score(study, table["pvalue"]), "bias": bias, "warned": warned}
+    return {**score(study, table), "bias": bias, "warned": warned}
 
 
 def table():

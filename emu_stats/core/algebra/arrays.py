@@ -12,8 +12,6 @@ Mask = NDArray[np.bool_]
 
 # Speed: the numbers in a temporary array.
 CHUNK_ELEMENTS = 2_000_000
-# Speed: the rows in each product of single precision.
-STEADY_ROWS = 48
 
 
 def chunks(count: int, elements_each: int) -> Iterator[slice]:
@@ -21,22 +19,6 @@ def chunks(count: int, elements_each: int) -> Iterator[slice]:
     size = max(1, CHUNK_ELEMENTS // max(1, elements_each))
     for start in range(0, count, size):
         yield slice(start, min(start + size, count))
-
-
-def padded(values: Array) -> Array:
-    """Return ``values`` (J, n) in single precision, as blocks (k, STEADY_ROWS, n) filled with 0.
-
-    BLAS rounds a row by the shape of the product that it is in. With one shape for all, a taxon's
-    result does not depend on which others are tested with it.
-    """
-    blocks = np.zeros((-(-len(values) // STEADY_ROWS), STEADY_ROWS, values.shape[1]), np.float32)
-    blocks.reshape(-1, values.shape[1])[: len(values)] = values
-    return blocks
-
-
-def product(left: Array, right: Array, rows: int) -> Array:
-    """Return the first ``rows`` of ``left @ right``, where ``left`` may be `padded`."""
-    return (left @ right).reshape(-1, right.shape[1])[:rows]
 
 
 def thin_product(thin: Array, wide: Array) -> Array:

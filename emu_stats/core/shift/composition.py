@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from ..algebra.arrays import Array, Indices
 from ..algebra.groups import Groups, span
 from .ladder import Ladder
-from .moderated import SPARE_SQUARES, Block
+from .moderation import SPARE_SQUARES, Block
 from .noise import UnitNoise
 from .preparation import Prepared
 
@@ -70,7 +70,10 @@ class PseudoF:
 
     def relabelled(self, prepared: list[Block], taxa: Indices) -> Iterator[tuple[slice, Array]]:
         """Yield the one row of ratios (1, B)."""
-        yield slice(None), np.hstack([self._ratios(block.axes) for block in prepared])[None]
+        yield (
+            slice(None),
+            self._ratios(np.dstack([block.axes for block in prepared]).astype(np.float32))[None],
+        )
 
     def _ratios(self, axes: Array) -> Array:
         noise, products = self._noise.about(axes)

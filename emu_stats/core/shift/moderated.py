@@ -7,43 +7,27 @@ hypothesis has q independent directions among its L.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add, mul
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import STEADY_ROWS, Array, Indices, chunks, padded, product
+from ..algebra.arrays import Array, Indices, chunks
 from ..algebra.centring import smoothed_medians
 from ..centred.members import MOST_RELABELLED, Members, evenly_picked
 from ..centred.scores import missing_variance, parts_of
 from ..relabelling.comparison import orthonormal_mixture
 from ..relabelling.units import Units
+from .moderation import PRIOR_FREEDOM, Block, Scaled, moderated_variances, sizes_of, trend
 from .noise import UnitNoise
 from .preparation import Prepared, untrimmed
 from .statistic import LEAST_RAMP, RARE_RAMP, TELLING_SHARE, concentration
 
-# Statistic: the variance that a taxon's information predicts counts for this many degrees of
-# freedom.
-PRIOR_FREEDOM = 4
-# Statistic: that prediction is a running mean over log information, of this width, at this many
-# points.
-TREND_WIDTH, TREND_POINTS = 0.35, 24
-# Guard, for "3 v 3": added to each taxon's sum of squares, in reads. A lone read then cannot crowd
-# the pool's tail.
-SPARE_SQUARES = 0.3
-# Guard, for "continuous": a taxon's own pattern of spread over the samples counts for half with
-# this many degrees of freedom, and lowers its variance no further than the second. A skewed number
-# needs it.
-SANDWICH_FREEDOM, LEAST_SANDWICH = 70, 0.5
 # Guard, for "one way": from this many members, those beyond this many errors are trimmed, this many
 # times. The pool sees small biases of the centre, as when a third of the taxa move one way.
 ENOUGH_TO_TRIM, CLOSELY_TRIMMED, TRIMMINGS = 20, 2.0, 3
 # Guard, for "acidity": the noise of a centre of fewer members belongs in each taxon's variance.
 # Without that, tables that a few taxa dominate have a false discovery rate of 0.13.
 STEADY_CENTRE = 40
-# Rounding: a labelling leaves at least this share of a taxon's sum of squares.
-LEAST_LEFT = 1e-6
 # Speed: the statistics in one pass.
 PASS_ELEMENTS = 300_000
 
@@ -61,27 +45,6 @@ class Residuals(NamedTuple):
     missing: Array
     ramps: Array
     spreads: Array
-
-
-class Block(NamedTuple):
-    """What all taxa need of B labellings.
-
-    Attributes
-    ----------
-    axes : (q, m, B)
-        An orthonormal basis of each labelling.
-    centres : (q, B)
-        The centre's score along the axes, for each unit of information.
-    whitening : (q, q, B)
-        Divides scores by the root of the variance that the samples' noise gives them.
-    leverages : (m, B)
-        Scaled so that they average a taxon's squared residuals into its variance on the axes.
-    """
-
-    axes: Array
-    centres: Array
-    whitening: Array
-    leverages: Array
 
 
 @dataclass(kw_only=True)
@@ -102,13 +65,10 @@ class Moderated:
         """Yield parts of ``taxa`` with their statistics (part, B)."""
         # Few long operations let threads work side by side.
         block = Block(*(np.concatenate(each, axis=-1) for each in zip(*prepared, strict=True)))
-        for part in parts_of(
-            len(taxa), STEADY_ROWS * (1 + PASS_ELEMENTS // STEADY_ROWS // block.axes.shape[2])
-        ):
+        for part in parts_of(len(taxa), 1 + PASS_ELEMENTS // block.axes.shape[2]):
             own = self.R[taxa[part]], self.information[taxa[part]], self.priors[taxa[part]]
-            scaled = _Scaled.of(*own, self.freedom, len(self.axes)).in_single_precision()
-            scores, errors = scaled.scores(block)
-            yield part, np.divide(_sizes(scores), errors, out=errors)
+            scores, errors = Scaled.of(*own, self.freedom, len(self.axes)).scores(block, np.float32)
+            yield part, np.divide(sizes_of(scores), errors, out=errors)
 
     def without_effects(self, taxa: Indices) -> "Moderated":
         """Return the statistic of these taxa's residuals on the observed labelling."""
@@ -131,7 +91,7 @@ class ModeratedShifts:
         self._axes, taxa = self._mixture.T @ x, np.arange(prepared.rarefaction.Y.shape[1])
         self._unshifted = self._climbed(taxa, np.zeros((len(x), 1)))
         R, W = self._unshifted[:2]
-        self._trend, self._members = _trend(R, W, self._freedom), None
+        self._trend, self._members = trend(R, W, self._freedom), None
         self._common_noise: Array = np.zeros(R.shape[1])
         if members is not None:
             noisy = np.isinf(members.gamma) or len(members.taxa) < STEADY_CENTRE
@@ -139,7 +99,7 @@ class ModeratedShifts:
             if noisy:
                 self._common_noise = _per_information(members, R, W)
                 R = R - np.outer(W, self._common_noise)
-                self._trend = _trend(R, W, self._freedom)
+                self._trend = trend(R, W, self._freedom)
             chosen = evenly_picked(np.ones(len(members.taxa)), MOST_RELABELLED)
             self._members = members._replace(taxa=members.taxa[chosen])
             self._rates = R[self._members.taxa] / (W[self._members.taxa, None] + 1e-100)
@@ -163,14 +123,15 @@ class ModeratedShifts:
         empty = ~R.any(axis=1)
         R, W = R - np.outer(W, self._common_noise), np.where(empty, 0, W)
         priors, block = self._priors(W), self._observed
-        scaled = _Scaled.of(R, W, priors, self._freedom, len(self._axes))
-        scores, errors = scaled.scores(block)
+        scaled = Scaled.of(R, W, priors, self._freedom, len(self._axes))
+        scores, errors = scaled.scores(block, np.float64)
         along = np.linalg.solve(block.whitening[:, :, 0], block.axes[:, :, 0] @ self._x.T)
         usual = (along * along).sum(axis=0)[:, None] * (
             errors[:, 0] * scaled.root / scaled.root_freedom
         ) ** 2
+        # Guards, for "matched sets" as groups, and for a fiftyfold gap in depth at 4 v 4.
         guarded = np.maximum(usual + missing.T, counting.T)
-        observed = (_sizes(scores) / errors)[:, 0] * np.sqrt(usual / guarded).min(axis=0) * ~empty
+        observed = (sizes_of(scores) / errors)[:, 0] * np.sqrt(usual / guarded).min(axis=0) * ~empty
         return Moderated(
             observed=np.tile(observed, (len(self._x), 1)),
             errors=np.sqrt(guarded) / (np.outer((self._x**2).sum(axis=1), W) + 1e-100),
@@ -197,7 +158,7 @@ class ModeratedShifts:
             for k, each in enumerate(x):
                 b = self._rates @ each / ((each * each).sum(axis=0) + 1e-100)
                 centres[k] = smoothed_medians(b, gamma)[0]
-        return Block(*(each.astype(np.float32) for each in self._block(x, centres, np.float32)))
+        return self._block(x, centres, np.float32)
 
     def _block(self, x: Array, centres: Array, precision: type[np.floating[Any]]) -> Block:
         mixed = np.tensordot(self._mixture.T, x, 1)
@@ -241,7 +202,7 @@ class ModeratedShifts:
         taxa = members.taxa[seen]
         R, W = R[taxa], W[taxa]
         left = (R * R).sum(axis=1) - ((R @ self._axes.T) ** 2).sum(axis=1)
-        variances = _moderated(left, self._priors(W), self._freedom, len(self._axes))
+        variances = moderated_variances(left, self._priors(W), self._freedom, len(self._axes))
         errors = np.sqrt(variances[:, None] / (self._x**2).sum(axis=1)) / W[:, None]
         rule = (CLOSELY_TRIMMED, TRIMMINGS) if len(taxa) >= ENOUGH_TO_TRIM else ()
         kept = untrimmed(members, _estimates(R, W, self._x), errors, *rule)
@@ -258,84 +219,6 @@ def _per_information(members: Members, R: Array, W: Array) -> Array:
     """Return the members' mean residuals (m,), for each unit of information."""
     weights = members.weights * (W[members.taxa] > 0)
     return weights / (weights.sum() or 1) / (W[members.taxa] + 1e-100) @ R[members.taxa]
-
-
-def _trend(R: Array, W: Array, freedom: float) -> tuple[Array, Array]:
-    """Return some log informations, and the mean ratio of variance to information at each."""
-    seen = W > 1e-9
-    if not seen.any():
-        return np.zeros(1), np.ones(1)
-    logs, ratios = np.log(W[seen]), np.einsum("ji,ji->j", R, R)[seen] / freedom / W[seen]
-    points = np.linspace(logs.min(), logs.max() + 1e-9, TREND_POINTS)
-    weights = np.exp(-(((points[:, None] - logs) / TREND_WIDTH) ** 2) / 2) + 1e-6
-    return points, weights @ ratios / weights.sum(axis=1)
-
-
-def _moderated(left: Array, priors: Array, freedom: float, rank: int) -> Array:
-    return (PRIOR_FREEDOM * priors + np.maximum(left, 0)) / (
-        PRIOR_FREEDOM + freedom - rank
-    ) + 1e-100
-
-
-class _Scaled(NamedTuple):
-    """Some taxa, each divided by the ``root`` (J,) of its moderated sum of squares.
-
-    A labelling then leaves one less its squared scores. ``squares`` (J, m) average into the taxon's
-    own sandwich, which counts with the given ``weight``.
-    """
-
-    R: Array
-    squares: Array
-    information: Array
-    root: Array
-    weight: float
-    root_freedom: float
-
-    @classmethod
-    def of(cls, R: Array, W: Array, priors: Array, freedom: float, rank: int) -> "_Scaled":
-        squares, left = R * R, PRIOR_FREEDOM + freedom - rank
-        totals = squares.sum(axis=1) + PRIOR_FREEDOM * priors + 1e-100
-        squares += (PRIOR_FREEDOM / R.shape[1] * priors)[:, None]
-        squares /= totals[:, None]
-        root = np.sqrt(totals + SPARE_SQUARES * left / freedom)
-        weight = 1 / (1 + (SANDWICH_FREEDOM / freedom) ** 2)
-        return cls(
-            R=R / root[:, None],
-            squares=squares,
-            information=W / root,
-            root=root,
-            weight=weight,
-            root_freedom=float(np.sqrt(left)),
-        )
-
-    def in_single_precision(self) -> "_Scaled":
-        information = self.information.astype(np.float32)
-        return self._replace(
-            R=padded(self.R), squares=padded(self.squares), information=information
-        )
-
-    def scores(self, block: Block) -> tuple[list[Array], Array]:
-        """Return the centred and whitened scores (J, B) along each axis, and their errors."""
-        count = len(self.root)
-        scores = [product(self.R, axis, count) for axis in block.axes]
-        errors = product(self.squares, block.leverages, count)
-        np.log(np.maximum(errors, LEAST_SANDWICH, out=errors), out=errors)
-        errors *= self.weight
-        np.exp(errors, out=errors)
-        left = 1 - scores[0] * scores[0]
-        for each in scores[1:]:
-            left -= each * each
-        errors *= np.maximum(left, LEAST_LEFT, out=left)
-        for each, centre in zip(scores, block.centres, strict=True):
-            each -= self.information[:, None] * centre
-        whitened = [
-            reduce(add, map(mul, row, scores)) for row in self.root_freedom * block.whitening
-        ]
-        return whitened, np.sqrt(errors, out=errors)
-
-
-def _sizes(scores: list[Array]) -> Array:
-    return scores[0] if len(scores) == 1 else np.sqrt(sum(each * each for each in scores))
 
 
 def _inverse_root(matrices: Array) -> Array:

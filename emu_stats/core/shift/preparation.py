@@ -104,9 +104,9 @@ class Rarefaction:
     def counting_noise(self, climb: Climb) -> tuple[Array, Array]:
         """Return the variance (L, J) that counting alone gives each score, and a share (J,).
 
-        Under a large null value, one side's rungs are smooth and the other's are all 0. That is
-        no evidence until a read is expected there, though the residuals hardly vary. The share is
-        that of the residuals' variance which the smooth side lacks.
+        Guard, for the intervals of separated taxa: under a large null value, one side's rungs are
+        smooth and the other's are all 0. That is no evidence until a read is expected there, though
+        the residuals hardly vary. The share is that of their variance which the smooth side lacks.
         """
         (_, R, Y, depths), (least, precision) = climb, self.counting
         lowest = -50 if precision is np.float32 else -200

@@ -107,8 +107,9 @@ def summarise_briefly(table: pd.DataFrame, about: TableFacts) -> Report:
         facts["Found"] += f", so these are only leads. {paragraphs.reach(table, about, USUAL_FDR)}"
     bases = " or ".join(dict.fromkeys(question.brief_basis for question in about.questions))
     scale = "Fold changes" if exp else "Estimates are natural logs of fold changes. They"
+    wald = not method.inverted and any(question.df == 1 for question in about.questions)
     closing = Note(
-        f"{scale} are {bases}.",
+        f"{scale} are {bases}." + " These Wald intervals are often too narrow." * wald,
         Advice("summary() has the full account.", "--report writes the full account."),
     )
     doubts = footnotes.doubts(table, about) + footnotes.condition_notes(about.questions)

@@ -5,7 +5,7 @@ from scipy import stats
 
 from emu_stats.core.algebra.groups import Groups, span
 from emu_stats.core.centred.reads import in_reads, least_kept, read_sizes, sighting, thinned
-from emu_stats.core.shift.ladder import Ladder, descent
+from emu_stats.core.shift.ladder import Counting, Ladder, descent
 
 from ... import oracle
 from ...studies import sparse_study
@@ -43,7 +43,7 @@ def test_the_ladder_against_a_plain_loop(blocks):
     depths, groups = np.log(Y.sum(axis=1)), Groups(codes)
     design = np.column_stack([oracle.indicators(codes, 40), samples["x"]])
     x = oracle.residual(np.arange(40.0), design)
-    ladder = Ladder(depths, groups, span(groups.within(design)), 1, x[:, None])
+    ladder = Ladder(depths, groups, span(groups.within(design)), Counting(), x[:, None])
     expected = oracle.ladder(Y, depths, depths, design, x)
     assert_allclose(ladder.residuals(Y, depths[:, None]), expected, atol=1e-4)
 

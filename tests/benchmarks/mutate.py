@@ -1,0 +1,99 @@
+"""Switch off each guard and fast path of the core in turn, and check that a test then fails.
+
+    python tests/benchmarks/mutate.py [WORDS]
+
+Each fault is made in a copy of the project. Words select faults by their names.
+"""
+
+# ruff: noqa: E501
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from os import cpu_count
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+GUARDS, METHODS = "tests/core/test_guards.py -k ", "tests/inference/methods/test_"
+LADDER, POOLING = "tests/core/shift/test_ladder.py", f"{METHODS}pooling.py -k "
+# The file, the text, what replaces it, and the tests that must notice.
+FAULTS = {
+    "thinning": ("shift/preparation", "ready = _with_effective_depths(thinner, common, steering)", "pass", GUARDS + "thinned"),
+    "most thinning": ("shift/preparation", "MOST_THINNING = 10", "MOST_THINNING = 1e9", GUARDS + "thinned"),
+    "skewed labels": ("centred/reach", "/ max(1, skewness)", "", GUARDS + "thinned"),
+    "reach": ("centred/reach", "depths - excess - in_context", "depths - in_context", GUARDS + "reaches"),
+    "reach in context": ("centred/reach", "excess - in_context", "excess", GUARDS + "reaches"),
+    "uneven slopes": ("centred/reach", "PLAINLY_UNEVEN = 0.01", "PLAINLY_UNEVEN = 0", GUARDS + "reaches"),
+    "linear centre's sign": ("shift/statistic", "R[part] -= np.outer", "R[part] += np.outer", GUARDS + "linear"),
+    "linear centre": ("shift/statistic", "R[part] -= np.outer", "R[part] -= 0 * np.outer", GUARDS + "linear"),
+    "counting noise": ("shift/preparation", "return noise * (", "return 0 * (", GUARDS + "far_null"),
+    "pooled counting noise": ("shift/moderated", "missing.T, counting.T)", "missing.T, 0)", GUARDS + "far_null"),
+    "smoothing": ("shift/statistic", "smoothed / TELLING_SHARE", "0 * smoothed", GUARDS + "far_null"),
+    "pooled smoothing": ("shift/moderated", "smoothed / TELLING_SHARE", "0 * smoothed", GUARDS + "far_null"),
+    "least p-value": ("relabelling/sequential", "np.where(spreads > 0, normal, 0)", "(0 * normal)", GUARDS + "small_deep"),
+    "emptied taxon": ("shift/statistic", "empty = ~R[part].any(axis=1)", "empty = R[part, 0] > np.inf", GUARDS + "no_read_left"),
+    "pooled emptied taxon": ("shift/moderated", "empty = ~R.any(axis=1)", "empty = W < 0", GUARDS + "no_read_left"),
+    "matched sets": ("shift/statistic", "variance + missing_variance(comparison, k, R[part])", "variance", GUARDS + "matched"),
+    "pooled matched sets": ("shift/moderated", "usual + missing.T", "usual", GUARDS + "matched"),
+    "matched sets of means": ("means/statistic", "variance += missing_variance", "missing_variance", GUARDS + "matched"),
+    "ramp": ("shift/statistic", "= 0.3, 0.002", "= 0, 0.002", f"{METHODS}shift.py -k enumeration"),
+    "ramp of means": ("means/statistic", "MEANS_RAMP = 0.3", "MEANS_RAMP = 1e-3", f"{METHODS}permutation.py -k enumeration"),
+    "trimming": ("shift/preparation", "TRIMMED_BEYOND = 2.5", "TRIMMED_BEYOND = 1e9", GUARDS + "one_way"),
+    "pooled trimming": ("shift/moderated", "= 20, 2.0, 3", "= 20, 1e9, 3", GUARDS + "one_way"),
+    "few members": ("shift/preparation", "FEWEST_UNTRIMMED = 6", "FEWEST_UNTRIMMED = 0", GUARDS + "two_categories"),
+    "noisy centre": ("shift/moderated", "STEADY_CENTRE = 40", "STEADY_CENTRE = 0", GUARDS + "small_centres"),
+    "denoiser": ("shift/preparation", "Counting(least_kept(Y),", "Counting(1,", GUARDS + "denoiser"),
+    "denoiser of means": ("means/statistic", "if self._least > 1:", "if False:", GUARDS + "denoiser"),
+    "shortfall": ("means/statistic", "factor * score", "score", GUARDS + "underdispersed"),
+    "lost skewness": ("means/statistic", "usual) if skewed else 0", "usual) * 0", GUARDS + "small_deep"),
+    "blooms": ("means/statistic", "(blooms.plain * blooms.changes)", "(0 * blooms.changes)", GUARDS + "blooms"),
+    "plain effects": ("means/statistic", "PLAIN_EFFECT = 3.0", "PLAIN_EFFECT = 1e9", f"{METHODS}permutation.py -k one_sided"),
+    "reweighting": ("means/null_means", "REWEIGHTINGS = 2", "REWEIGHTINGS = 1", f"{METHODS}permutation.py -k plain_loop"),
+    "allowed effects": ("shift/preparation", "if self._offsets is None:", "if True:", f"{METHODS}allowed_effects.py -k everywhere"),
+    "reads": ("shift/preparation", "sizes = read_sizes(table.Y)", "sizes = None", f"{METHODS}shift.py -k rescaled"),
+    "effective depths": ("shift/depths", "PASSES = 3", "PASSES = 0", f"{METHODS}shift.py -k plain_loop"),
+    "series": ("shift/ladder", "g += times * term", "pass", LADDER),
+    "fits in one product": ("shift/ladder", "R -= self._bases @ fits", "pass", LADDER),
+    "tiny shares": ("centred/reads", "+ ((1 - left) - share)", "", GUARDS + "tiny_shares"),
+    "shares near one": ("shift/ladder", "np.minimum(share, 1 - 1e-6, out=share)", "pass", GUARDS + "tiny_shares"),
+    "spare squares": ("shift/moderation", "SPARE_SQUARES = 0.3", "SPARE_SQUARES = 0", POOLING + "plain_loop"),
+    "own sandwich": ("shift/moderation", "= 70, 0.5", "= 1e9, 0.5", POOLING + "plain_loop"),
+    "Welch": ("shift/noise", "LEAST_FREEDOM = 0.01", "LEAST_FREEDOM = 9", POOLING + "noisy_group"),
+    "margins of the pool": ("relabelling/pool", "= 0.08, 1.15", "= 0.08, 1", POOLING + "enumeration"),
+    "deviations of the pool": ("relabelling/pool", "= 0.08, 1.15", "= 0, 1.15", POOLING + "enumeration"),
+    "observed split in the pool": ("relabelling/pool", "& (apart > 1e-8)", "", POOLING + "enumeration"),
+    "ends and p-values": ("relabelling/inversion", "wrong = rejected &", "wrong = False &", GUARDS + "an_end_agrees"),
+    "rejected null in a gap": ("relabelling/inversion", "np.tile(rejected, 2)", "np.nan", GUARDS + "gap"),
+    "rare taxa in the community": ("shift/composition", "allowed is None:", "allowed is not 0:", f"{METHODS}community.py -k common_taxa"),
+    "observed split in the community": ("relabelling/community", "NEVER_REPEATED = 10**8", "NEVER_REPEATED = 0", f"{METHODS}community.py -k tenth"),
+    "covariance of a joint test": ("algebra/sandwich", "def floored(", "floored = by_taxon\n\n    def _floored(", GUARDS + "joint"),
+    "dense restarts": ("fit/dense_newton", "((), (1.0, 0.1, 1e-2, 1e-3, 1e-4))", "()", "tests/test_stress.py -k rounding_hides"),
+    "trace of a separated taxon": ("fit/full_model", "TRACE = 1e-6", "TRACE = 0", GUARDS + "trace"),
+    "nearest null fit": ("score/null_path", "EXACT = Pace(0, 1 / 512)", "EXACT = Pace(1, 1)", "tests/core/score/test_null_fits.py -k dense_path"),
+}  # fmt: skip
+
+
+def survives(name):
+    module, old, new, tests = FAULTS[name]
+    with tempfile.TemporaryDirectory() as folder:
+        for part in ("emu_stats", "tests"):
+            shutil.copytree(ROOT / part, Path(folder, part))
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        path = Path(folder, "emu_stats/core", f"{module}.py")
+        if old not in (source := path.read_text()):
+            sys.exit(f"The code of the fault {name!r} has changed.")
+        path.write_text(source.replace(old, new, 1))
+        command = [sys.executable, "-m", "pytest", "-x", "-n0", *tests.split()]
+        # Any status but 1, a failed test, means that nothing noticed.
+        alive = (
+            subprocess.run(command, cwd=folder, capture_output=True, check=False).returncode != 1
+        )
+    print(f"{'SURVIVED' if alive else 'caught'}: {name}", flush=True)
+    return alive
+
+
+if __name__ == "__main__":
+    chosen = [name for name in FAULTS if not sys.argv[1:] or any(k in name for k in sys.argv[1:])]
+    with ThreadPoolExecutor(cpu_count()) as pool:
+        sys.exit(sum(pool.map(survives, chosen)))
