@@ -48,15 +48,15 @@ load : str, array_like or "equal", optional
     or the values. Fold changes are then absolute, and no constraint is used. With ``"equal"``
     they are changes in the share of reads.
 pool : bool
-    Judge each taxon against the relabelled statistics of all taxa, with a moderated variance.
+    Judge each taxon against the permuted statistics of all taxa, with a moderated variance.
     That finds changes with three samples a group, and more of them at any size. The q-values
-    come from the pool, and so do p-values and intervals if there are under 400 labellings.
+    come from the pool, and so do p-values and intervals if there are under 400 permutations.
 permutations : int, optional
     The most for any taxon; those that are plainly not significant stop early. The default is
     2,048 beside a pool, and otherwise 10,000 to 200,000, as the correction needs. If the design
     allows no more than this, or than 20,000, all are used.
 strata : str, list of str or array_like, optional
-    Groups within which samples are exchangeable, such as centres or matched sets: a column of
+    Groups within which labels may be shuffled, such as centres or matched sets: a column of
     the covariates, or a value for each sample. Never a subject followed in time.
 rng : int or numpy.random.Generator
     The same seed gives the same results, whatever the workers, the taxa chosen, and the order of

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _NUMBER = re.compile(r"-?\d+\.?\d*([eE]\+?\d+)?")
 _RECOMMENDED = (
     "This was the paper's score test, the default. We recommend --method shift, which finds more "
-    "on real tables and has intervals that hold, and with our best defaults: emu-stats run COUNTS "
+    "on real tables and has reliable intervals, and with our best defaults: emu-stats run COUNTS "
     "SAMPLES --formula FORMULA. --method score hides this note."
 )
 _DEMO = """To analyse your own files with the defaults that we recommend:

@@ -101,7 +101,7 @@ def make_parser(run: bool = False) -> argparse.ArgumentParser:
         "--centre-prevalence",
         type=float,
         metavar="SHARE",
-        help="centre on the taxa seen in at least this share of samples",
+        help="take as the reference the taxa seen in at least this share of samples",
     )
     add("--depth", help="read total for proportions: a column of SAMPLES, or a number")
     add("--jobs", type=int, metavar="N", help="worker processes (default: all cores on long work)")
@@ -133,7 +133,7 @@ def _add_older_flags(add: Callable[..., object]) -> None:
     add("--test", metavar="HYPOTHESIS", help="a term, a design column or a contrast")
     add("--method", choices=METHODS, default="score", help="the test; default: the score test")
     add("--pool", action="store_true", default=None, help="the shift test, pooled over the taxa")
-    add("--check-calibration", action="store_true", help="also test 20 relabelled copies")
+    add("--check-calibration", action="store_true", help="also test 20 copies with shuffled labels")
     add("--rank", help="rank to keep of a table that lists several, such as species")
 
 

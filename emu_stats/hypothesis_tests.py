@@ -78,13 +78,13 @@ class HypothesisTests:
         Raises
         ------
         InputError
-            If the design allows no valid exchange, or a load is missing or not positive.
+            If the design allows no valid shuffling, or a load is missing or not positive.
 
         Notes
         -----
-        The exchange and the centre are as in `permutation_test`, but that a smoothed median leaves
-        out the members that plainly change. Where depth goes with the tested variable, the deeper
-        samples are thinned, and the summary says so. See :doc:`relabelling`.
+        The shuffling and the reference are as in `permutation_test`, except that a smoothed median
+        leaves out the taxa that plainly change. Where depth goes with the tested variable, the
+        deeper samples are thinned, and the summary says so. See :doc:`own_tests`.
 
         Examples
         --------
@@ -126,7 +126,7 @@ class HypothesisTests:
         progress: bool | None = None,
         correction: str | None = "fdr_bh",
     ) -> TaxonTests:
-        """Test whether each taxon's mean is higher or lower, by relabelling the samples.
+        """Test whether each taxon's mean is higher or lower, by shuffling the samples' labels.
 
         It keeps its error rates on sparse tables, with unequal groups and unequal depths, and
         there finds more than `score_test`. It is this package's own, and not part of the paper.
@@ -147,20 +147,20 @@ class HypothesisTests:
         Raises
         ------
         InputError
-            If the design allows no valid exchange.
+            If the design allows no valid shuffling.
 
         Warns
         -----
         DataWarning
-            If there are too few labellings or permutations, or the centre rests on rare taxa.
+            If there are too few permutations, or the reference rests on rare taxa.
 
         Notes
         -----
-        Samples of one cluster are never shuffled. Whole clusters exchange their labels or, if the
-        tested variable varies within them, flip its sign; see :ref:`exchange`.
+        Samples of one cluster are never shuffled. Whole clusters trade their labels or, if the
+        tested variable varies within them, keep or reverse them; see :ref:`exchange`.
 
-        Under the default constraint, the test and its table's estimates are centred on the taxa
-        seen in at least 30% of samples, and on at least 20. That holds too if you passed
+        Under the default constraint, the test and its table's estimates are relative to the taxa
+        seen in at least 30% of samples, or the 20 most prevalent. That is so too if you passed
         ``SmoothedMedian()`` yourself. Any other constraint is obeyed, and the smoothed median of
         all taxa is ``SmoothedMedian(min_prevalence=0)``.
 
@@ -467,7 +467,7 @@ class HypothesisTests:
     ) -> Calibration:
         """Ask whether a test holds on this table, by running it where no taxon truly differs.
 
-        Each replicate relabels the tested variable as `permutation_test` would, then refits and
+        Each replicate shuffles the tested variable as `permutation_test` would, then refits and
         tests every taxon. It keeps the variable's relation to the covariates, and leaves
         neighbouring visits of a cluster alike.
 
@@ -478,8 +478,8 @@ class HypothesisTests:
         replicates : int
             Each costs a fit and its tests.
         strata : str, list of str or array_like, optional
-            Groups within which samples are exchangeable: for the replicates, and for the test if
-            it relabels.
+            Groups within which labels may be shuffled: for the replicates, and for the test if it
+            shuffles them.
         load : str, array_like or "equal", optional
             For the shift test alone: a measured total for each sample.
         pool : bool
@@ -502,7 +502,7 @@ class HypothesisTests:
         """
         parsed, seed = self._centred.hypothesis(hypothesis, at=at), seed_from(rng)
         if parsed.value.any():
-            raise InputError("Relabelling makes every log fold change 0, so check that null.")
+            raise InputError("Shuffling makes every log fold change 0, so check that null.")
         method = "shift" if pool and method == "score" else method
         within = strata if "strata" in options_of(method) else None
         test = make_test(method, load=load, pool=pool or None, strata=within)

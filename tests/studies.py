@@ -82,7 +82,7 @@ def time_series(seed, subjects=16, J=60):
 
 def scheme(tests):
     """What a test's summary says was exchanged."""
-    (line,) = [row for row in tests.summary().as_csv().splitlines() if row.startswith('"Exchange')]
+    (line,) = [row for row in tests.summary().as_csv().splitlines() if row.startswith('"Shuffling')]
     return line.split('","')[1].rstrip('"')
 
 

@@ -1,19 +1,19 @@
+import doctest
 import re
-import subprocess
-import sys
-import textwrap
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 README = (ROOT / "README.rst").read_text(encoding="utf-8")
 
 
-def test_the_example_runs_without_warnings_and_finds_the_planted_taxon():
-    (block,) = re.findall(r"code-block:: python\n((?:\n|   .*\n)+)", README)
-    command = [sys.executable, "-c", textwrap.dedent(block)]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True)
-    assert re.search(r"^Fusobacterium +1\d\.\d", done.stdout, re.MULTILINE)
-    assert not done.stderr
+def test_the_examples_print_what_the_readme_shows(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"code-block:: pycon\n((?:\n|   .*\n)+)", README)
+    # The page shows an empty line of output as it is, where doctest wants a marker.
+    text = "\n\n".join(block.strip("\n").replace("\n\n", "\n   <BLANKLINE>\n") for block in blocks)
+    examples = doctest.DocTestParser().get_doctest(text, {}, "README", "README.rst", 0)
+    failed, tried = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(examples)
+    assert (failed, tried) == (0, README.count(">>> "))
 
 
 def test_every_page_of_the_manual_is_linked():

@@ -44,10 +44,10 @@ def test_breaks_are_noticed():
     assert breaks(lambda new, a, b=2: None, released) == expected
 
 
-def test_released_flags_still_work():
-    now = {
-        flag: repr(each.default) for each in make_parser()._actions for flag in each.option_strings
-    }
-    assert RELEASES
-    for release in RELEASES:
-        assert release["flags"].items() <= now.items()
+@pytest.mark.parametrize(("key", "run"), [("flags", False), ("run flags", True)])
+def test_released_flags_still_work(key, run):
+    actions = make_parser(run)._actions
+    now = {flag: repr(each.default) for each in actions for flag in each.option_strings}
+    released = [item for release in RELEASES for item in release.get(key, {}).items()]
+    assert released
+    assert set(released) <= now.items()

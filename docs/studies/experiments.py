@@ -22,6 +22,7 @@ OWN = {
     "permutation": ("permutation_test", {"permutations": 4000}),
 }
 PEERS = {"Wilcoxon": peers.wilcoxon, "PyDESeq2": peers.deseq2, "ancombc2": peers.ancombc2}
+WANTED = chosen([*OWN, *PEERS])
 
 
 def by_peer(experiment, name):
@@ -35,6 +36,8 @@ def by_peer(experiment, name):
 
 
 def replicate(rng, number, designs, name, methods, signal):
+    # The seed depends on all the ``methods``, so that a run of some has the same studies.
+    methods = [method for method in methods if method in WANTED]
     design = {"small": SMALL, "limits": LIMITS, "crossed": CROSSED}[designs][name]
     experiment, judged = draw(design, number, signal, rng), {}
     results, changed = fit(experiment, "permutation" in methods), experiment.truth != 0
@@ -68,10 +71,10 @@ def rows(designs, names, methods):
             for k in (0, 1)
         )
         row = {"design": name}
-        for method in methods:
+        for method in chosen(methods):
             rates = (percent(null[method, "any"], True), percent(signal[method, "fdr"], True))
             row[method] = " / ".join([*rates, percent(signal[method, "power"])])
-        if "pooled shift" in methods:
+        if "pooled shift" in WANTED:
             covers = [signal.get(("pooled shift", key)) for key in ("covers", "covers changed")]
             row["coverage"] = "joint test" if None in covers else " / ".join(map(percent, covers))
         print(pd.Series(row).to_dict(), flush=True)
@@ -79,12 +82,11 @@ def rows(designs, names, methods):
 
 
 TABLES = {
-    "crossed": (CROSSED, ("pooled shift", "shift", "permutation")),
-    "limits": (LIMITS, ("pooled shift",)),
+    "crossed": (CROSSED, ("shift", "pooled shift", "permutation")),
+    "limits": (LIMITS, ["pooled shift"]),
     "small": (SMALL, ("pooled shift", "shift", *PEERS)),
 }
 
 if __name__ == "__main__":
     for designs in [each for each in sys.argv if each in TABLES] or TABLES:
-        names, methods = TABLES[designs]
-        save(f"experiments_{designs}", rows(designs, names, chosen(methods)), ["design"])
+        save(f"experiments_{designs}", rows(designs, *TABLES[designs]), ["design"])

@@ -1,47 +1,49 @@
-"""The validation page's figure and tables, from the results of ``real_tables.py``."""
+"""The validation page's figure and tables, from ``real_tables.py`` and ``experiments.py``."""
 
 import matplotlib.pyplot as plt
 import pandas as pd
 from null_studies import HARDER, REPEATED, SCENARIOS
 from replicates import RESULTS, save
 
-OWN, OTHERS = ["shift", "permutation", "score", "Wald"], ["Wilcoxon", "PyDESeq2", "ancombc2"]
+RELABELLED = ["pooled shift", "shift", "permutation"]
+OTHERS = ["Wilcoxon", "PyDESeq2", "ancombc2"]
+METHODS = [*RELABELLED, "score", "Wald", *OTHERS]
 # The promised rate, and that plus two Monte Carlo errors of a share of 80 studies.
 RATE, FAULT = 0.1, 0.167
 BLUE, VERMILION = "#0072B2", "#D55E00"
 
 
-def percent(values, marked=False):
-    def cell(value):
-        return f"**{value:.0%}**" if marked and value > FAULT else f"{value:.0%}"
-
-    return values.map(cell, na_action="ignore").fillna("")
+def percent(value, marked):
+    return f"**{value:.0%}**" if marked and value > FAULT else f"{value:.0%}"
 
 
-def by_method(table, measure):
-    wide = table[measure].unstack().loc[list(SCENARIOS), OWN + OTHERS]
-    if measure == "power":
-        wide.loc["mean of the full rows"] = wide.dropna().mean()
-    return percent(wide, measure != "power").reset_index()
+def triples(table):
+    """Give a row for each design and a column for each method, which is NaN if it was not run."""
+    cells = table.apply(
+        lambda row: " / ".join(
+            percent(row[k], k != "power") for k in ("any false", "FDR", "power")
+        ),
+        axis=1,
+    )
+    return cells.unstack().rename_axis(index="design", columns=None)
 
 
-def own_tests(table, scenarios):
-    titles = {"any false": "null studies", "FDR": "FDR", "power": "power"}
-    columns = {
-        f"{title}, {method}": percent(table[measure].xs(method, level=1), measure != "power")
-        for measure, title in titles.items()
-        for method in OWN[:2]
-    }
-    return pd.DataFrame(columns).loc[list(scenarios)].reset_index()
+def verdict(cell):
+    return "**fails**" if "*" in cell else "finds " + cell.rpartition(" ")[2]
 
 
-def figure(table):
-    methods = [*OWN, *OTHERS]
+def overview(large):
+    methods = [*RELABELLED[:2], *OTHERS]
+    small = pd.read_csv(RESULTS / "experiments_small.csv", index_col="design")
+    return pd.concat([small[methods], large[methods]]).map(verdict).reset_index()
+
+
+def figure(table, designs):
     drawn, axes = plt.subplots(
         2, 4, figsize=(9, 4.8), sharex=True, sharey=True, layout="constrained"
     )
-    for ax, method in zip(axes.flat, methods, strict=False):
-        rows = table.xs(method, level=1).reindex(list(SCENARIOS)).dropna()
+    for ax, method in zip(axes.flat, METHODS, strict=True):
+        rows = table.xs(method, level=1).loc[designs]
         colours = [VERMILION if rate > FAULT else BLUE for rate in rows["FDR"]]
         ax.axvline(RATE, color="0.5", linestyle="--", linewidth=0.8)
         ax.scatter(rows["FDR"], rows["power"], c=colours, s=22, alpha=0.85, linewidths=0)
@@ -49,11 +51,6 @@ def figure(table):
         ax.spines[["top", "right"]].set_visible(False)
         for axis in (ax.xaxis, ax.yaxis):
             axis.set_major_formatter("{x:.0%}")
-    axes[0, -1].tick_params(labelbottom=True)
-    axes[1, -1].axis("off")
-    key = "One point for each design.\nThe dashed line is the\npromised rate of 10%.\n"
-    key += "Orange points plainly\nexceed it."
-    axes[1, -1].text(0, 0.5, key, transform=axes[1, -1].transAxes, va="center")
     drawn.supxlabel("false discovery rate")
     drawn.supylabel("power")
     return drawn
@@ -61,8 +58,13 @@ def figure(table):
 
 if __name__ == "__main__":
     table = pd.read_csv(RESULTS / "real_tables.csv", index_col=["scenario", "method"])
-    for name, measure in (("null", "any false"), ("fdr", "FDR"), ("power", "power")):
-        save(f"summary_{name}", by_method(table, measure))
-    save("summary_depths", own_tests(table, HARDER))
-    save("summary_repeated", own_tests(table, REPEATED))
-    figure(table).savefig(RESULTS.parents[1] / "figures" / "validation.png", dpi=110)
+    cells = triples(table)
+    by_all = cells.loc[list(SCENARIOS), METHODS].dropna()
+    rest = [name for name in (*SCENARIOS, *HARDER) if name not in by_all.index]
+    save("summary_overview", overview(by_all))
+    save("summary_own", by_all.drop(columns=OTHERS).reset_index())
+    save("summary_others", by_all[OTHERS].reset_index())
+    save("summary_harder", cells.loc[rest, RELABELLED].reset_index())
+    save("summary_repeated", cells.loc[list(REPEATED), RELABELLED].reset_index())
+    drawn = figure(table, by_all.index)
+    drawn.savefig(RESULTS.parents[1] / "figures" / "validation.png", dpi=110)

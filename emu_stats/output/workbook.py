@@ -59,7 +59,7 @@ KEY = {
     "converged": ("", "Whether the fit under the null hypothesis succeeded."),
     "loglike_drop": ("0.00", "The fall in the working log-likelihood under the null hypothesis."),
     "permutations": ("#,##0", "The number of permutations used for this taxon."),
-    "pooled_pvalue": (_SMALL, "The share of all taxa's relabelled statistics that lie beyond this "
+    "pooled_pvalue": (_SMALL, "The share of all taxa's permuted statistics that lie beyond this "
                       "taxon's. The q-values come from it."),
     "pvalue_is_bound": ("", "Whether the p-value is the least that the permutations could show."),
     "measure": ("", "What kind of fold change this is, and what it is measured against."),

@@ -3,7 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from ..core.algebra.arrays import Array
+from ..exceptions import require_choice
 from ..inputs.taxonomy.rank_tables import rank_table
+from .example_designs import ExampleDesign, example_designs
 from .simulation import simulate_study
 
 _FAMILIES = {
@@ -21,19 +24,27 @@ _FAMILIES = {
 }
 
 
-def example_study() -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+def example_study(design: str = "patients") -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """Return a simulated study to practise on, the same in every call.
 
-    It has 40 patients and 40 controls, and 240 sequence variants in 30 genera. Only two genera
-    change with disease: *Fusobacterium* is 12 times as abundant, and *Roseburia* a sixth. The
-    patients are older, which matters because *Akkermansia* rises with age.
+    There are 240 sequence variants in 30 genera. In every design, only two genera change with the
+    disease or the treatment: *Fusobacterium* is 12 times as abundant, and *Roseburia* a sixth.
+
+    Parameters
+    ----------
+    design : str
+        ``"patients"`` has 40 patients and 40 controls. The patients are older, which matters
+        because *Akkermansia* rises with age. The manual's other experiments are ``"small"``,
+        ``"factorial"``, ``"pairs"``, ``"cages"``, ``"time"``, ``"diets"``, ``"doses"`` and
+        ``"cohorts"``.
 
     Returns
     -------
     counts : DataFrame
         Samples by taxa.
     samples : DataFrame
-        ``status`` (control or patient), ``age``, and ``cells``, a measured load in cells per gram.
+        The sample sheet. For the patients it has ``status``, ``age``, and ``cells``, a measured
+        load in cells per gram.
     taxonomy : DataFrame
         Taxa by ranks, as from `read_taxonomy`.
 
@@ -44,13 +55,39 @@ def example_study() -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     >>> counts.shape, list(samples), list(taxonomy)
     ((80, 240), ['status', 'age', 'cells'], ['domain', 'family', 'genus'])
     """
+    designs = example_designs()
+    require_choice("design", design, ["patients", *designs])
     genera = [
         f"d__Bacteria; f__{f}; g__{g}" for f, names in _FAMILIES.items() for g in names.split()
     ]
     taxonomy = rank_table(pd.Series(genera * 8, [f"ASV{j}" for j in range(1, 241)]))
-    genus, rng, sick = taxonomy["genus"].to_numpy(), np.random.default_rng(0), np.repeat([0, 1], 40)
-    age, level = (50 + 10 * sick + rng.normal(0, 10, 80)).round(), rng.normal(0, 2, 240)
+    genus = taxonomy["genus"].to_numpy()
     disease = np.log(12) * (genus == "Fusobacterium") - np.log(6) * (genus == "Roseburia")
+    if design == "patients":
+        counts, samples = _patients(genus, disease)
+    else:
+        counts, samples = _experiment(designs[design], disease)
+    counts = counts.set_axis(taxonomy.index, axis=1).rename_axis(index="sample", columns="taxon")
+    return counts, samples.rename_axis("sample"), taxonomy.rename_axis("taxon")
+
+
+def _experiment(design: ExampleDesign, disease: Array) -> tuple[pd.DataFrame, pd.DataFrame]:
+    rng, (n, J) = np.random.default_rng(0), (len(design.sheet), len(disease))
+    samples = design.sheet.set_axis([f"s{k}" for k in range(1, n + 1)])
+    exposure = samples.eval(design.exposure, engine="python").to_numpy(float)
+    logs = rng.normal(0, 1.2, J) + np.outer(exposure, disease) + rng.normal(0, design.noise, (n, J))
+    for source in design.sources:
+        codes, levels = pd.factorize(samples[source])
+        logs += rng.normal(0, 0.5, (len(levels), J))[codes]
+    shares = np.exp(logs) / np.exp(logs).sum(axis=1, keepdims=True)
+    return pd.DataFrame(
+        rng.poisson(rng.lognormal(10, 0.3, (n, 1)) * shares), samples.index
+    ), samples
+
+
+def _patients(genus: np.ndarray, disease: Array) -> tuple[pd.DataFrame, pd.DataFrame]:
+    rng, sick = np.random.default_rng(0), np.repeat([0, 1], 40)
+    age, level = (50 + 10 * sick + rng.normal(0, 10, 80)).round(), rng.normal(0, 2, 240)
     X = np.column_stack([np.ones(80), sick, age - 55])
     B = np.array([level, disease, 0.08 * (genus == "Akkermansia")])
     effort = rng.lognormal(np.log(40), 0.7, 80)
@@ -68,5 +105,4 @@ def example_study() -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     samples = pd.DataFrame(
         {"status": np.where(sick, "patient", "control"), "age": age, "cells": cells.round(-5)}
     )
-    counts = counts.set_axis(taxonomy.index, axis=1).rename_axis(index="sample", columns="taxon")
-    return counts, samples.rename_axis("sample"), taxonomy.rename_axis("taxon")
+    return counts, samples

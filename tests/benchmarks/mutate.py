@@ -67,7 +67,7 @@ FAULTS = {
     "rejected null in a gap": ("relabelling/inversion", "np.tile(rejected, 2)", "np.nan", GUARDS + "gap"),
     "rare taxa in the community": ("shift/composition", "allowed is None:", "allowed is not 0:", f"{METHODS}community.py -k common_taxa"),
     "observed split in the community": ("relabelling/community", "NEVER_REPEATED = 10**8", "NEVER_REPEATED = 0", f"{METHODS}community.py -k tenth"),
-    "covariance of a joint test": ("algebra/sandwich", "def floored(", "floored = by_taxon\n\n    def _floored(", GUARDS + "joint"),
+    "covariance of a joint test": ("algebra/sandwich", "covariance + raised @ raised.mT * outer", "covariance", GUARDS + "joint"),
     "dense restarts": ("fit/dense_newton", "((), (1.0, 0.1, 1e-2, 1e-3, 1e-4))", "()", "tests/test_stress.py -k rounding_hides"),
     "trace of a separated taxon": ("fit/full_model", "TRACE = 1e-6", "TRACE = 0", GUARDS + "trace"),
     "nearest null fit": ("score/null_path", "EXACT = Pace(0, 1 / 512)", "EXACT = Pace(1, 1)", "tests/core/score/test_null_fits.py -k dense_path"),

@@ -97,7 +97,7 @@ def test_an_underdispersed_taxon_is_discounted():
     factors = oracle.shortfalls(Q, x, nulls)
     expected = factors * oracle.permutation_statistics(Q, x, nulls, lambda b: b[0])
     assert factors[5] < 0.8
-    assert 0.1 < abs(expected[5] / factors[5])
+    assert abs(expected[5]) > 0.1
     assert_allclose(
         results.permutation_test("group").table["statistic"][1:], expected[1:], atol=1e-4
     )

@@ -12,6 +12,7 @@ from emu_stats import (
     simulate_power,
     simulate_study,
 )
+from emu_stats.planning.example_designs import example_designs
 from emu_stats.planning.pilot import PilotScenario
 
 from ..studies import fit
@@ -136,3 +137,13 @@ def test_the_example_study_has_the_changes_that_it_claims():
             assert table["lower"][genus] < np.log(truth) < table["upper"][genus]
         assert set(table.index[table["qvalue"] <= 0.05]) == {"Fusobacterium", "Roseburia"}
     assert counts.equals(example_study()[0])
+
+
+@pytest.mark.parametrize("design", example_designs())
+def test_each_example_design_has_the_same_two_changes(design):
+    counts, samples, taxonomy = example_study(design)
+    exposure = samples.eval(example_designs()[design].exposure, engine="python").astype(float)
+    logs = np.log(aggregate_taxa(counts, "genus", taxonomy))
+    slopes = np.polyfit(exposure, logs.sub(logs.median(axis=1), axis=0), 1)[0]
+    assert_allclose(np.sort(slopes)[[0, -1]] - np.median(slopes), np.log([1 / 6, 12]), atol=0.6)
+    assert list(logs.columns[[slopes.argmin(), slopes.argmax()]]) == ["Roseburia", "Fusobacterium"]

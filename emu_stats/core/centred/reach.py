@@ -2,7 +2,7 @@
 
 Relabelling needs samples that look alike under the null. On a rung that one side of the comparison
 barely reaches, a single read would be spread over the other side, and pass for evidence. See
-"Depths" in ``docs/relabelling.rst``.
+"Reach" in ``docs/own_tests.rst``.
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,6 @@
 """The studentised score of each taxon against the centre, for many labellings at once.
 
-"The statistic" in ``docs/relabelling.rst``. ``centred_statistics`` in ``tests/oracle.py`` is the
+"The statistic" in ``docs/own_tests.rst``. ``centred_statistics`` in ``tests/oracle.py`` is the
 same in a plain loop.
 """
 

@@ -1,6 +1,6 @@
 """Each taxon's means under the null, and the weighted residuals that the statistic sums.
 
-"The permutation test" in ``docs/relabelling.rst``.
+"The permutation test" in ``docs/own_tests.rst``.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,6 @@
 """The ratio of means: a studentised score of a weighted Poisson regression, against the centre.
 
-"The permutation test" in ``docs/relabelling.rst``.
+"The permutation test" in ``docs/own_tests.rst``.
 """
 
 from dataclasses import replace

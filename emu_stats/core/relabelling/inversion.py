@@ -1,7 +1,7 @@
 """Estimates and intervals, from the null values at which a statistic crosses its critical ones.
 
 Each taxon has its own search, so no split of the taxa changes a result. See "Intervals" in
-``docs/relabelling.rst``.
+``docs/own_tests.rst``.
 """
 
 from collections.abc import Callable

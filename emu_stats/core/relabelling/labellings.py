@@ -1,6 +1,6 @@
 """Relabellings of the tested variable, drawn at random or listed in full.
 
-See "What is exchanged" in ``docs/hypotheses.rst``.
+See "What is shuffled" in ``docs/own_tests.rst``.
 """
 
 from collections import Counter

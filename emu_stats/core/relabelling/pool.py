@@ -1,7 +1,7 @@
 """A null distribution pooled over every taxon's relabelled statistics.
 
 Three samples against three allow ten labellings, so no taxon's own can show much. Hundreds of taxa
-under nine other labellings can. See "Pooling" in ``docs/relabelling.rst``.
+under nine other labellings can. See "Pooling" in ``docs/own_tests.rst``.
 """
 
 from collections.abc import Callable, Iterable

@@ -1,6 +1,6 @@
 """P-values from rounds of labellings, each taxon stopping once it is plainly not significant.
 
-See "The p-value" in ``docs/relabelling.rst``, after Besag and Clifford (1991).
+See "The p-value" in ``docs/own_tests.rst``, after Besag and Clifford (1991).
 """
 
 from collections.abc import Callable, Sequence

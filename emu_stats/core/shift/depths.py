@@ -1,6 +1,6 @@
 """Each sample's effective depth: its total, corrected by what its common taxa say.
 
-See "Depths" in ``docs/relabelling.rst``.
+See "Effective depths" in ``docs/own_tests.rst``.
 """
 
 import numpy as np

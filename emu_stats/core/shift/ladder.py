@@ -2,7 +2,7 @@
 
 A count ``y`` at depth ``s`` would still be seen at a depth ``t <= s`` with the chance
 ``g = 1 - (1 - t/s)^y``, whose expectation does not depend on ``s``. Each rung of the ladder is one
-``t``, and compares the samples that reach it. See "The ladder" in ``docs/relabelling.rst``, and
+``t``, and compares the samples that reach it. See "The ladder" in ``docs/own_tests.rst``, and
 ``ladder`` in ``tests/oracle.py``.
 """
 

@@ -1,6 +1,6 @@
 """The ladder's score over a moderated variance: a statistic that taxa can share a null for.
 
-"The moderated statistic" in ``docs/relabelling.rst``. ``moderated_statistics`` in
+"The moderated statistic" in ``docs/own_tests.rst``. ``moderated_statistics`` in
 ``tests/oracle.py`` is the same in a plain loop. There are m of the comparison's `Units`, and a
 hypothesis has q independent directions among its L.
 """

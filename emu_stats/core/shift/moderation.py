@@ -1,6 +1,6 @@
 """The formula of the moderated statistic, for many taxa and labellings at once.
 
-"The moderated statistic" in ``docs/relabelling.rst``.
+"The moderated statistic" in ``docs/own_tests.rst``.
 """
 
 from functools import reduce

@@ -2,7 +2,7 @@
 
 Guard, for "2 x 2 of 5": chances level off at 0 and 1, so one fold change is a smaller step in them
 where a taxon is rare. Regressing a rung on a main effect would leave that difference, and it would
-pass for an interaction. See "Effects that the null allows" in ``docs/relabelling.rst``.
+pass for an interaction. See "Effects that the null allows" in ``docs/own_tests.rst``.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,6 @@
 """What is done to a table once, before any taxon's statistic.
 
-The steps are named as in "The shift test" in ``docs/relabelling.rst``.
+The steps are "Reads", "Effective depths", "Reach" and "Thinning" in ``docs/own_tests.rst``.
 """
 
 from dataclasses import dataclass, replace

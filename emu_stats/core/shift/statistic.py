@@ -1,6 +1,6 @@
 """The shift in a taxon's whole distribution: a studentised score of the ladder, against the centre.
 
-"The shift test" in ``docs/relabelling.rst``. ``shift_statistics`` in ``tests/oracle.py`` is the
+"The shift test" in ``docs/own_tests.rst``. ``shift_statistics`` in ``tests/oracle.py`` is the
 same in a plain loop.
 """
 

@@ -58,7 +58,7 @@ class NullDesigns:
                 design = part.relabelled(design, rng)
             if np.linalg.matrix_rank(design.matrix / self._design.scales) == len(design.columns):
                 return design
-        raise InputError("Every relabelling aliases the tested variable with other covariates.")
+        raise InputError("Every shuffle makes the tested variable a copy of other covariates.")
 
 
 class _Variable:
@@ -88,7 +88,7 @@ class _Variable:
             self._columns, own = self._substitution.columns, self._substitution.own
         else:
             raise InputError(
-                f"{estimand.hypothesis.label!r} cannot be relabelled, because the formula lacks a "
+                f"{estimand.hypothesis.label!r} cannot be shuffled, because the formula lacks a "
                 "main effect of its interaction. Add that, or give the product as a column."
             )
         self._own, self._spread = own, np.maximum(own.std(axis=0), 1e-300)

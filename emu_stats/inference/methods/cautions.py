@@ -77,16 +77,17 @@ def unequal_depths(estimand: Estimand) -> Note | None:
     centre = _common("SmoothedMedian(min_prevalence=0.3)")
     if _rests_on_rare_taxa(estimand) or SmoothedMedian() in estimand.constraints:
         return Note(
-            f"{depths} The penalty on rare taxa can then bias the centre, and so every estimate.",
-            "Centre on the common taxa, with "
+            f"{depths} The penalty on rare taxa can then bias the reference, and so every "
+            "estimate.",
+            "Take the common taxa as the reference, with "
             + centre
             + ", and take p-values from "
             + _SAFER
             + ".",
         )
     return Note(
-        f"{depths} The centre is safe from that, but the penalty biases the rare taxa themselves, "
-        "and their p-values are too small.",
+        f"{depths} The reference is safe from that, but the penalty biases the rare taxa "
+        "themselves, and their p-values are too small.",
         "Use " + _SAFER + ".",
     )
 
@@ -113,7 +114,7 @@ def rare_centre(estimand: Estimand) -> Note | None:
     if not _rests_on_rare_taxa(estimand) or absent_reference(estimand):
         return None
     return Note(
-        f"The chosen centre, {estimand.reference}, rests on rare taxa. That adds noise to every "
+        f"The chosen reference, {estimand.reference}, rests on rare taxa. That adds noise to every "
         "test, and bias if the groups differ in depth.",
         "Choose a common reference, or give the constraint " + _common("min_prevalence=0.3") + ".",
     )
@@ -176,7 +177,7 @@ def small_cells(estimand: Estimand) -> Note | None:
     return Note(
         f"With {samples} samples for {columns} coefficients, the other effects on each taxon are "
         "poorly known, and this test makes more false discoveries than its q-values say.",
-        "Pool the labellings, with " + POOLED_TEST + ", which holds its error rate better.",
+        "Use the pooled test, " + POOLED_TEST + ", which makes fewer of them.",
     )
 
 
@@ -227,7 +228,7 @@ def single_unit(estimand: Estimand) -> Note | None:
     if estimand.compared.fewest_units(study.unit_of) > 1:
         return None
     return Note(
-        f"One side of the comparison {estimand.hypothesis.label!r} has a single "
+        f"One group in the comparison {estimand.hypothesis.label!r} has a single "
         f"{study.unit_name}, so its variability cannot be estimated, and standard errors are too "
         "small."
     )
@@ -244,8 +245,8 @@ def absent_reference(estimand: Estimand) -> Note | None:
         ):
             return Note(
                 f"The reference includes {examples(estimand.fit.study.taxa[absent])}, absent from "
-                f"a side of the comparison {estimand.hypothesis.label!r}, so the penalty shifts "
-                "every estimate.",
+                f"one group in the comparison {estimand.hypothesis.label!r}, so the penalty "
+                "shifts every estimate.",
                 "Choose a reference that is seen in all groups.",
             )
     return None

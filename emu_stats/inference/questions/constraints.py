@@ -61,7 +61,7 @@ def _separable(
         members = members[prevalence >= min_prevalence - 1e-12]
         if not len(members):
             raise InputError(
-                f"No taxon of the centre is seen in {100 * min_prevalence:g}% of samples; the "
+                f"No taxon of the reference is seen in {100 * min_prevalence:g}% of samples; the "
                 f"commonest is in {prevalence.max():.1%}. Lower "
                 + Advice("min_prevalence.", "--centre-prevalence.")
             )
@@ -233,7 +233,7 @@ class Custom(Constraint):
                 )
 
     def _reference(self) -> str:
-        return f"the custom centre {getattr(self.function, '__name__', 'function')!r}"
+        return f"the custom reference {getattr(self.function, '__name__', 'function')!r}"
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle by value, so that lambdas and notebook functions survive."""

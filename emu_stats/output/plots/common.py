@@ -102,7 +102,7 @@ def interval_words(about: TableFacts) -> str:
     """Name the intervals, and warn of Wald's."""
     if about.method.alpha is None:
         return ""
-    doubt = f", which on real tables cover only {footnotes.SELDOM}; the shift test's hold"
+    doubt = f", which on real tables cover only {footnotes.SELDOM}; use the shift test's"
     return f"{about.method.interval}s" + doubt * (not about.method.inverted)
 
 

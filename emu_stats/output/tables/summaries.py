@@ -255,8 +255,8 @@ def summarise_calibration(table: pd.DataFrame, verdict: str, about: TableFacts) 
             f"valid test has any in at most {FDR:.0%}"
         )
     scope = Note(
-        "Each replicate relabels the tested variable, keeping its relation to the covariates and "
-        "the clusters, so every discovery is false. Relabelling also undoes any real difference in "
+        "Each replicate shuffles the tested variable, keeping its relation to the covariates and "
+        "the clusters, so every discovery is false. Shuffling also undoes any real difference in "
         "depth or dispersion between the groups, so this check cannot show harm from those."
     )
     return Report(

@@ -12,11 +12,11 @@ from . import text
 from .table_facts import Question, TableFacts
 
 FLAG_NOTES = {
-    "separated": "the taxon is absent from one side of the comparison, so the data bound the "
-    "fold change on one side only, and a penalty sets its estimate",
+    "separated": "the taxon is absent from one of the compared groups, so the data limit the "
+    "fold change in one direction only, and a penalty sets its estimate",
     "undetermined": "the taxon is absent from so much of the design that the data fit any size of "
     "this effect, in either direction; it has no estimate, and its p-value is 1",
-    "zero_comparison": "the taxon is absent from both sides of the comparison, so there is "
+    "zero_comparison": "the taxon is absent from all the compared groups, so there is "
     "nothing to test; it has no p-value and is left out of the correction",
     "reference": "the reference taxon is 0 by definition; it has no p-value and is left out of "
     "the correction",
@@ -33,7 +33,7 @@ ABSURD = 13.8
 SELDOM = "67 to 85% of the time"
 WALD_COVERAGE = (
     f"On real tables, Wald intervals cover only {SELDOM} where they claim 95%; those "
-    "of the shift and permutation tests hold."
+    "of the shift and permutation tests are wide enough."
 )
 BETTER_INTERVALS = Advice(
     "Use shift_test or permutation_test.", "Use --method shift or --method permutation."
@@ -125,7 +125,7 @@ def condition_notes(questions: list[Question]) -> list[Note]:
         dict.fromkeys(
             Note(
                 f"The model has an interaction, so the effect of {m.variable or m.subject} shown "
-                f"here holds only where {m.where}.",
+                f"here applies only where {m.where}.",
                 "For other values, test it with "
                 + Advice(f"at={{{m.defaults[0]!r}: ...}}.", f"--at {m.defaults[0]}=VALUE."),
             )

@@ -48,18 +48,18 @@ def test_rare_taxa_in_matched_sets_keep_the_level(method):
             "group", intervals=False
         )
         pvalues += list(tests.pvalues)
-    assert "signs flipped" in scheme(tests)
+    assert "reversed" in scheme(tests)
     assert np.less(pvalues, 0.005).sum() <= 6
 
 
 def test_strata_say_that_a_clusters_samples_are_exchangeable(counts, samples):
     counts["t1"] *= np.where(samples["group"] == "b", 20, 1)
     results = fit(counts, samples, "~ group", groups="site")
-    with pytest.warns(DataWarning, match="only 8 labellings.*strata='site' shuffles them"):
+    with pytest.warns(DataWarning, match="only 8 permutations.*strata='site' shuffles them"):
         flipped = results.permutation_test("group")
-    assert scheme(flipped) == "signs flipped for whole clusters: 3 clusters (site)"
+    assert scheme(flipped) == "each cluster's labels kept or reversed together: 3 clusters (site)"
     shuffled = results.permutation_test("group", strata="site")
-    assert scheme(shuffled) == "samples exchanged, within strata of site"
+    assert scheme(shuffled) == "labels shuffled, within strata of site"
     assert "strata=" not in str(shuffled)
     unclustered = fit(counts, samples, "~ group").permutation_test("group", strata="site")
     assert shuffled.pvalues.tolist() == unclustered.pvalues.tolist()
@@ -71,7 +71,7 @@ def test_exchanged_arms_give_the_column_of_a_design_built_anew():
     analysis = centred_fit_of(fit(counts, samples, "~ arm * t", groups="subject"))
     exchange = choose_exchange(analysis.estimand(analysis.hypothesis("arm:t")), None)
     comparison, samples = exchange.comparison, samples.iloc[exchange.directions.order]
-    assert exchange.scheme == "whole clusters exchanged: 16 clusters (subject)"
+    assert exchange.scheme == "labels shuffled among whole clusters: 16 clusters (subject)"
     draws = comparison.labellings.random(np.random.default_rng(0), 5)
     subject, null = comparison.clusters.codes, patsy.dmatrix("~ C(subject) + t", samples)
     arms = samples["arm"].groupby(subject).first().to_numpy()

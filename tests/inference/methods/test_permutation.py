@@ -50,9 +50,9 @@ def test_the_statistic_against_a_plain_loop(constraint, g, groups):
     samples["z"] = np.random.default_rng(0).normal(size=24)
     results = fit(counts, samples, "~ group + x + z", constraint, groups=groups)
     tests, z = results.permutation_test("z", correction=None), samples["z"].to_numpy()
-    blocks = None if "whole clusters exchanged" in scheme(tests) else groups
+    blocks = None if "labels shuffled among whole clusters" in scheme(tests) else groups
     (Q, nulls), added = nulls_of(results, 3, g, blocks, groups), 0
-    if "flipped" in scheme(tests):
+    if "reversed" in scheme(tests):
         x = oracle.residual(z, np.hstack([Q, oracle.indicators(blocks, 24)]))
         x = oracle.residual(x, oracle.indicators(groups, 24))
         added = oracle.missing_variances(x, np.array([R for _, R, _ in nulls]), groups)
@@ -82,7 +82,7 @@ def test_pvalues_against_full_enumeration():
 
 
 def test_three_against_three_says_that_nothing_can_be_found():
-    with pytest.warns(DataWarning, match="only 20 labellings.*smallest possible is 0.1"):
+    with pytest.warns(DataWarning, match="only 20 permutations.*smallest possible is 0.1"):
         fit(*small_study(n=6), "~ group").permutation_test("group")
 
 
@@ -189,7 +189,7 @@ def repeated_measures(seed, subjects=24, J=40):
         ("~ arm * day", "arm:day", "whole clusters"),
         ("~ arm * C(day)", "arm:day", "whole clusters"),
         ("~ arm * day", "arm", "whole clusters"),
-        ("~ mixed + day", "mixed", "whole clusters exchanged, and signs flipped"),
+        ("~ mixed + day", "mixed", "labels shuffled among whole clusters, and kept or reversed"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*varies both within clusters")
@@ -210,7 +210,7 @@ def test_pairs_are_exchanged_within(counts, samples):
         ("~ group + C(cage)", None),
     ):
         tests = fit(counts, samples, formula, groups=groups).permutation_test("group")
-        assert scheme(tests) == "samples exchanged within each of 12 clusters (cage)"
+        assert scheme(tests) == "labels swapped within each of 12 clusters (cage)"
         assert set(tests.table["permutations"]) == {2**12 - 1}
 
 

@@ -107,9 +107,9 @@ def test_three_against_three_finds_what_the_plain_test_cannot(three):
     assert found[truth != 0].sum() >= 18
     assert found[truth == 0].sum() <= 5
     assert (tests.qvalues >= tests.pvalues).all()
-    with pytest.warns(DataWarning, match="only 20 labellings.*pool=True"):
+    with pytest.warns(DataWarning, match="only 20 permutations.*pool=True"):
         assert results.shift_test("x", intervals=False).qvalues.min() > 0.1
-    assert "too few labellings for a taxon's own p-value" in tests.summary().as_csv()
+    assert "too few permutations to give each taxon its own p-value" in tests.summary().as_csv()
     assert "Pooling assumes" in tests.summary().as_csv()
     assert all(name in tests.methods() for name in ("Smyth", "Tusher"))
 
@@ -228,7 +228,7 @@ def test_many_changes_do_not_hide_one_another(monkeypatch, size, constant, off):
     assert (usual / without)[:50].median() < 0.9 or (usual - without).sum() < -1
 
 
-@pytest.mark.filterwarnings("ignore:One side of the comparison")
+@pytest.mark.filterwarnings("ignore:One group in the comparison")
 def test_the_limits_are_stated():
     with pytest.warns(DataWarning, match="only 3 ways.*one study in 3"):
         fit(*study(0, [0, 0, 1, 1])[:2], "~ x").shift_test("x", pool=True)

@@ -215,7 +215,7 @@ def test_wherever_a_test_is_named(sparse):
     )
     with pytest.raises(InputError, match="score test takes no load"):
         results.check_calibration("group", load="equal")
-    with pytest.warns(DataWarning, match="only 20 labellings"):
+    with pytest.warns(DataWarning, match="only 20 permutations"):
         fit(counts[27:33].loc[:, counts[27:33].any()], sparse[1][27:33], "~ group").shift_test(
             "group"
         )

@@ -74,7 +74,7 @@ def test_a_loaded_fit_needs_no_formula(study, tmp_path):
 def test_summaries_say_where_a_main_effect_holds(study, formula, where):
     results = fit(*study, formula)
     for summary in (results.summary(), results.wald_test("group").summary()):
-        assert f"holds only where {where}." in summary.as_html()
+        assert f"applies only where {where}." in summary.as_html()
     assert f"(where {where})" in results.describe("group", "t1")
 
 

@@ -20,7 +20,7 @@ def test_methods_tell_what_was_run(counts, samples):
         "group b against group a, where site is skin",
         "emu_stats' own, and is not part of the published method",
         "up to 5,000 random permutations (seed 7)",
-        "samples exchanged",
+        "labels shuffled",
         "over 5 tests by the Benjamini-Hochberg",
         "doi:10.1093/biomet/asag009",
     ):

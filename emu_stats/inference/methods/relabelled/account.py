@@ -19,7 +19,7 @@ NEAR_THE_FLOOR = 2
 PLENTY = 10**6
 POOLING_HELPS = (
     POOLED_TEST
-    + " shares the labellings among the taxa, and can find changes with three samples a group."
+    + " lets the taxa share their permutations, and can find changes with three samples a group."
 )
 
 
@@ -36,7 +36,7 @@ def described(method: Method, exchanges: list[Exchange], most: int, seed: int | 
         account += " The tested variable was first adjusted for the other terms."
     if advice := exchanges[0].advice:
         notes.append(Note("Samples of one cluster may depend on one another in any way.", advice))
-    facts = {"Exchange": scheme, "Permutations": count}
+    facts = {"Shuffling": scheme, "Permutations": count}
     return replace(method, account=account, notes=notes, facts=facts, sampled=seed is not None)
 
 
@@ -45,7 +45,7 @@ def limited(method: Method, exchanges: list[Exchange]) -> Method:
     floors, notes = [each.smallest_pvalue for each in exchanges], [*method.notes]
     if (fewest := min(each.distinct for each in exchanges)) < PLENTY:
         least = f"the smallest possible p-value is {max(floors):.2g}"
-        notes.append(Note(f"With {fewest:,} distinct labellings, {least}."))
+        notes.append(Note(f"With {fewest:,} distinct permutations, {least}."))
     limits: Callable[..., list[Note]] = partial(_out_of_reach, min(floors), exchanges[0].advice)
     return replace(method, notes=notes, limits=_held_back if method.sampled else limits)
 

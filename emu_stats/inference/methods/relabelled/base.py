@@ -41,7 +41,7 @@ from .pooling import has_own_pvalues
 from .table import Settings, relabelled_table
 
 _RECENTRED = Note(
-    "The test and its estimates are centred on the common taxa, since the penalty sets the "
+    "The test and its estimates are relative to the common taxa, since the penalty sets the "
     "estimates of rare ones.",
     Advice("So they differ by a constant from results.params.", ""),
 )
@@ -106,7 +106,7 @@ class RelabelledTest(Test):
         if exchange.smallest_pvalue <= 0.05:
             return []
         finding = (
-            f"The design allows only {exchange.distinct} labellings, so no p-value can reach "
+            f"The design allows only {exchange.distinct} permutations, so no p-value can reach "
             f"0.05: the smallest possible is {exchange.smallest_pvalue:.2g}. A test that does "
             "not reject says nothing here."
         )
@@ -190,7 +190,7 @@ class RelabelledTest(Test):
         exchange, taxa = plan.exchange, len(plan.estimand.fit.study.taxa)
         if plan.exact:
             size = 24 * exchange.distinct * len(exchange.comparison.labellings.labels)
-            require_memory(size, "Listing every labelling", "Ask for fewer permutations.")
+            require_memory(size, "Listing every permutation", "Ask for fewer permutations.")
         require_memory(
             sum(self.bytes_needed(plan)),
             f"A {self.method.name} of {len(exchange.comparison.Q):,} samples and {taxa:,} taxa",

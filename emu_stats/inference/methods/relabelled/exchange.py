@@ -1,7 +1,7 @@
 """What may be exchanged under the null: samples within strata, or whole clusters.
 
 Samples of a cluster may depend on one another in any way, so they are never shuffled. Clusters
-exchange their labels, or flip the sign of theirs. See "What is exchanged" in the manual.
+exchange their labels, or flip the sign of theirs. See "What is shuffled" in the manual.
 """
 
 from typing import Any, NamedTuple
@@ -83,7 +83,7 @@ def choose_exchange(estimand: Estimand, strata: Strata | None) -> Exchange:
     if exchange.comparison.labellings.count < 2:
         raise InputError(
             f"No samples that differ in {estimand.hypothesis.label!r} share a cluster and a "
-            "stratum, so nothing can be exchanged. Use wider strata, or "
+            "stratum, so no labels can be shuffled. Use wider strata, or "
             + method_named("score")
             + "."
         )
@@ -106,14 +106,14 @@ class _Chooser:
     def choose(self) -> Exchange:
         if self._fixed_dimensions(Groups(self._strata)):
             raise InputError(
-                f"{self._label!r} does not vary within the strata, so nothing can be exchanged. "
+                f"{self._label!r} does not vary within the strata, so no labels can be shuffled. "
                 "Choose strata that each hold several of its values. Subjects or cages that "
                 "were treated as a whole go in " + option("groups") + "."
             )
         clusters, name = self._clusters()
         if clusters is None:
             blocks = Groups(codes_of(self._strata, self._used))
-            scheme = f"samples exchanged{self._suffix or ' freely'}"
+            scheme = f"labels shuffled{self._suffix or ' freely'}"
             return self._exchange(self._shuffles(blocks), None, blocks, scheme)
         units = count_of(len(clusters), "cluster") + (f" ({name})" if name else "")
         fixed = self._fixed_dimensions(clusters)
@@ -123,13 +123,13 @@ class _Chooser:
         if products is not None or fixed == self._estimand.df:
             labels, loadings = products or (self._constant_part(clusters), None)
             labellings = Labellings(labels, self._peers(clusters), clusters.codes, loadings)
-            scheme = f"whole clusters exchanged: {units}{self._suffix}"
+            scheme = f"labels shuffled among whole clusters: {units}{self._suffix}"
             return self._exchange(labellings, clusters, None, scheme)
         if fixed:
             raise MixedHypothesisError(
                 f"Part of {self._label!r} is the same throughout each cluster, and part varies "
-                "within clusters, so no one exchange is valid for both. Test the parts separately, "
-                "or use " + method_named("score") + "."
+                "within clusters, so no one way of shuffling suits both. Test the parts "
+                "separately, or use " + method_named("score") + "."
             )
         return self._varying_within(clusters, units, name)
 
@@ -153,18 +153,20 @@ class _Chooser:
             labellings = Labellings(
                 clusters.means(E), self._peers(clusters), clusters.codes, None, clusters.within(E).T
             )
-            scheme = f"whole clusters exchanged, and signs flipped within each: {units}"
+            scheme = (
+                f"labels shuffled among whole clusters, and kept or reversed within each: {units}"
+            )
             outer = Groups(self._strata)
             return self._exchange(labellings, clusters, outer, scheme + self._suffix)
         if clusters.sizes.max() == 2:
-            scheme = f"samples exchanged within each of {units}{self._suffix}"
+            scheme = f"labels swapped within each of {units}{self._suffix}"
             return self._exchange(self._shuffles(blocks), clusters, blocks, scheme)
         flipped = self._adjusted_within(blocks, E).T
         none = np.zeros((len(clusters), len(flipped)))
         labellings = Labellings(none, np.zeros(len(none), int), clusters.codes, None, flipped)
-        scheme = f"signs flipped for whole clusters: {units}{self._suffix}"
+        scheme = f"each cluster's labels kept or reversed together: {units}{self._suffix}"
         advice = repeated_labels(self._estimand, self._estimand.fit.study.clusters, name) + (
-            "If a cluster's samples are exchangeable, as in matched sets or centres but not in a "
+            "If a cluster's samples have no order, as in matched sets or centres but not in a "
             "time series, " + option("strata", name or None) + " shuffles them, and finds more."
         )
         return self._exchange(labellings, clusters, blocks, scheme)._replace(advice=advice)
@@ -182,14 +184,14 @@ class _Chooser:
         moving *= not vanishes(moving, labels).all()
         moved = np.einsum("lik,ik->il", loadings, moving[clusters.codes])
         staying = self._adjusted_within(clusters, self._E - moved)
-        flipped, scheme = None, "whole clusters exchanged"
+        flipped, scheme = None, "labels shuffled among whole clusters"
         if not vanishes(staying, self._E).all():
             flipped, scheme = (
                 staying.T,
-                f"{scheme} where their follow-up is alike, and signs flipped",
+                f"{scheme} that have a similar schedule of visits, and otherwise kept or reversed",
             )
         if not moving.any():
-            scheme = "signs flipped for whole clusters"
+            scheme = "each cluster's labels kept or reversed together"
         labellings = Labellings(moving, peers.codes, clusters.codes, loadings, flipped)
         return self._exchange(labellings, clusters, clusters, f"{scheme}: {units}{self._suffix}")
 
@@ -224,7 +226,7 @@ class _Chooser:
         """Code the clusters (m,) that may exchange labels with one another."""
         if not self._strata_hold(clusters):
             raise InputError(
-                f"{self._label!r} can be exchanged only between whole clusters, and some clusters "
+                f"{self._label!r} can be shuffled only among whole clusters, and some clusters "
                 "span several strata. Choose strata that hold whole clusters."
             )
         strata = self._strata[clusters.first]

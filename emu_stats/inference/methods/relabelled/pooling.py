@@ -23,8 +23,8 @@ SMALL_POOL = 100
 _LISTED = 2000
 
 ASSUMPTION = (
-    "Pooling assumes that taxa which do not change have alike statistics, so the error rate holds "
-    "over the table and not for each taxon alone."
+    "Pooling assumes that unchanged taxa have similar statistics, so the error rate is controlled "
+    "over the whole table, and not for each taxon alone."
 )
 ACCOUNT = (
     "Each taxon's variance was moderated towards that of taxa of similar abundance (Smyth, 2004), "
@@ -75,13 +75,11 @@ def _most_changed(table: pd.DataFrame, correction: str | None) -> list[Note]:
 def _kind_of_pvalues(exchange: Exchange) -> Note:
     """Say in one sentence which p-values a pooled table has."""
     if has_own_pvalues(exchange):
-        kind = (
-            "Each p-value comes from the taxon's own labellings, and the q-values from all taxa's."
-        )
+        kind = "Each p-value comes from one taxon's permutations, and the q-values from all taxa's."
     else:
         kind = (
-            "The design has too few labellings for a taxon's own p-value, so p-values and "
-            "intervals come from those of similarly abundant taxa, and q-values from all taxa's."
+            "The design has too few permutations to give each taxon its own p-value, so p-values "
+            "and intervals come from taxa of similar abundance, and q-values from all taxa."
         )
     return Note(f"{kind} {ASSUMPTION}")
 
