@@ -16,7 +16,12 @@ extensions = [
 exclude_patterns = ["_build"]
 default_role = "py:obj"
 html_show_copyright = False
-html_theme_options = {"page_width": "1100px"}
+html_theme_options = {
+    "page_width": "1180px",
+    "body_max_width": "none",
+    "font_size": "16px",
+    "code_font_size": "0.82em",
+}
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False

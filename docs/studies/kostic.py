@@ -21,7 +21,7 @@ tests = differential_abundance(
 )
 
 # The figures
-figure, axes = plt.subplots(1, 2, figsize=(7.2, 3.9), layout="constrained")
+figure, axes = plt.subplots(1, 2, figsize=(9, 4.2), width_ratios=(1.2, 1), layout="constrained")
 tests.plot_taxon("Fusobacterium", ax=axes[1])
 tests.plot_forest(axes[0], top=20)
-figure.savefig(Path(__file__).parents[1] / "figures" / "kostic.png", dpi=130)
+figure.savefig(Path(__file__).parents[1] / "figures" / "kostic.png", dpi=100)
