@@ -113,7 +113,7 @@ def test_the_default_centre_is_the_common_taxa_and_a_chosen_one_is_obeyed(sparse
     common = results.with_constraint(SmoothedMedian(min_prevalence=0.3))
     assert_allclose(tests.table["estimate"], common.params.loc["group[T.b]"])
     assert_frame_equal(common.permutation_test("group").table, tests.table)
-    assert "centred on the common taxa" in tests.summary().as_csv()
+    assert "relative to the common taxa" in tests.summary().as_csv()
     for chosen in (Mean(), SmoothedMedian(min_prevalence=0)):
         other = results.with_constraint(chosen)
         with pytest.warns(DataWarning, match="rests on rare taxa"):

@@ -70,5 +70,5 @@ def test_zeros_against_zeros_get_no_pvalue_and_a_reason():
     assert np.isnan(results.pvalues.loc["site[T.mouth]", "taxon_06"])
     others = tests.table.drop("taxon_06")
     assert np.allclose(others["qvalue"], multipletests(others["pvalue"], method="fdr_bh")[1])
-    assert "absent from both sides" in " ".join(tests.summary().as_text().split())
+    assert "absent from all the compared groups" in " ".join(tests.summary().as_text().split())
     assert results.score_conf_int("site[T.mouth]", "taxon_06").iloc[0].tolist() == [-np.inf, np.inf]

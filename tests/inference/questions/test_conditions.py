@@ -84,7 +84,7 @@ def test_no_condition_is_claimed_where_there_is_none(study):
         assert ", where" not in results.wald_test(term).summary().as_csv()
     chosen = results.wald_test("group", at={"day": 7}).summary().as_csv()
     assert ", where day is 7" in chosen
-    assert "holds only" not in chosen
+    assert "applies only" not in chosen
 
 
 @pytest.mark.parametrize(
