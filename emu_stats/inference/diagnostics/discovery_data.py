@@ -152,7 +152,7 @@ class DiscoveryData:
             return {}
         present = self._estimand.fit.present[:, study.taxa.get_indexer(labels)]
         layout, rows = self._laid_out(None)
-        groups = crossed([each for each in (layout.arms, layout.along) if each and each.levels])
+        groups = layout.groups
         if groups is None or layout.along.levels is None:
             return dict.fromkeys(labels, "at one end only")
         codes = np.unique(groups.positions[rows := rows & compared.samples]).astype(int)

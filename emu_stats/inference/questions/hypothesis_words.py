@@ -148,7 +148,7 @@ def _interaction(study: Study, compared: ComparedSamples) -> Difference | None:
         if len(used := np.flatnonzero(np.abs(cells).max(axis=0) > 1e-6)) != 2:
             return None
         # The change starts from the baseline, where the factor's own columns vanish.
-        own = [k for term in design.terms if term.factors == [along.name] for k in term.columns]
+        own = design.main_columns(along)
         sizes = np.abs(design.matrix[:, own]).sum(axis=1) @ indicators / indicators.sum(axis=0)
         start, end = used[np.argsort(sizes[used].round(9), kind="stable")]
         if not np.allclose(net := cells[:, end], -cells[:, start], atol=1e-6):

@@ -37,6 +37,11 @@ class Layout(NamedTuple):
     arms: Variable | None
     units: Indices | None
 
+    @property
+    def groups(self) -> Variable | None:
+        """The combinations of the arms and the levels along the axis, if either has levels."""
+        return crossed([each for each in (self.arms, self.along) if each and each.levels])
+
     def among(self, rows: Mask) -> "Layout":
         """Keep some samples."""
         along, arms, units = self
@@ -91,8 +96,7 @@ def baseline_first(study: Study, factor: Factor) -> Indices:
     column = study.covariates.get(factor.short_name)
     if getattr(getattr(column, "dtype", None), "ordered", False) or "levels=" in factor.name:
         return codes
-    own = [k for term in design.terms if term.factors == [factor.name] for k in term.columns]
-    baseline = ~design.matrix[:, own].any(axis=1)
+    baseline = ~design.matrix[:, design.main_columns(factor)].any(axis=1)
     return np.where(baseline, -1, codes) if len(set(codes[baseline])) == 1 else codes
 
 
@@ -146,8 +150,7 @@ def paired_units(estimand: Estimand) -> Indices | None:
 def group_sizes(layout: Layout, baseline: str | None = None) -> str:
     """Say how large each group is, in samples and in the units that hold them."""
     along, arms, units = layout
-    groups = crossed([each for each in (arms, along) if each and each.levels])
-    parts = []
+    groups, parts = layout.groups, []
     if groups is not None:
         positions, listed = groups.positions.astype(int), []
         whole = units is not None and pd.Series(positions).groupby(units).nunique().max() == 1

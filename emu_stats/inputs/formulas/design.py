@@ -82,6 +82,10 @@ class Design:
                     columns[k] = columns[k].replace(factor.name, factor.short_name, 1)
         return columns
 
+    def main_columns(self, factor: Factor) -> list[int]:
+        """List the columns of a factor's main effect."""
+        return [k for term in self.terms if term.factors == [factor.name] for k in term.columns]
+
     def factors_of(self, variable: str) -> list[Factor]:
         """Return the factors that read a variable."""
         return [factor for factor in self.factors.values() if variable in factor.variables]
