@@ -41,6 +41,10 @@ class Pairs:
         """Return ``X' diag(weights_j) X`` as (p, p, J), from weights (u, J)."""
         return (self._products @ weights)[self._position]
 
+    def stacked(self, weights: Array) -> Array:
+        """Return the `blocks` as (J, p, p), as NumPy's solvers take them."""
+        return np.take(weights.T @ self._products.T, self._position, axis=1)
+
     def quadratic(self, blocks: Array) -> Array:
         """Return ``x_i' M_j x_i`` as (u, J), from symmetric blocks (p, p, J)."""
         times = np.where(self._first == self._second, 1.0, 2.0)

@@ -65,7 +65,7 @@ class Groups:
     def squared_sums(self, R: Array, x: Array) -> Array:
         """Return ``sum_g (sum_{i in g} R_ji x_ib)^2`` as (J, B), from (J, n) and (n, B)."""
         first, second, times, large = self._pairs
-        total = (R[:, first] * R[:, second] * times) @ (x[first] * x[second])
+        total = (R[:, first] * R[:, second] * times.astype(R.dtype)) @ (x[first] * x[second])
         for members in large:
             part = R[:, members] @ x[members]
             total += np.square(part, out=part)

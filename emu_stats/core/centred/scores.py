@@ -6,7 +6,7 @@ same in a plain loop.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,6 @@ from ..algebra.centring import smoothed_medians
 from ..algebra.groups import Groups
 from ..relabelling.comparison import Comparison
 
-# Rounding: information below this share of what the nuisance left unadjusted is rounding error.
-NEGLIGIBLE_INFORMATION = 1e-10
 # Rounding: a taxon that is nearly the whole centre has almost no variance against it.
 NEGLIGIBLE_AGAINST_CENTRE = 1e-9
 
@@ -34,16 +32,8 @@ class Scores:
 
     For one taxon and one labelling ``x``, with ``u`` and ``v`` summed within clusters::
 
-        h = P' W x        a = x - P h        I = sum W a^2        u = a R / I        b = sum u
+        I = sum W x^2        u = x R / I        b = sum u
         T = (b - c) / sqrt(max(sum u^2, floor / I) - 2 sum u v + sum v^2)
-
-    ``a`` differs from taxon to taxon, and is never formed. Expanded, each sum over the samples is
-    a product of a matrix of the taxa with one of the labellings::
-
-        I             = W x^2 - h'h
-        I b           = R x - (R'P) h
-        I^2 sum u^2   = sum (R x)^2 - 2 h' (P R)' (R x) + h' meat h
-        I sum u v     = R (x v) - h' (P R)' v
 
     Parameters
     ----------
@@ -53,11 +43,6 @@ class Scores:
         The least dispersion.
     clusters
         The independent units, or None if they are the samples.
-    nuisance : (J, r, n), optional
-        Columns for which each taxon must be adjusted under its own weights. They are rotated into
-        ``P``, so that ``P' W P`` is the identity and ``meat``, which is ``(P R)' (P R)``, diagonal.
-    rotation : (J, r, r), optional
-        That rotation, if other `Scores` of these taxa have found it.
     alike : optional
         Samples that are likely to have equal ``W``, which then saves one of the products.
     """
@@ -69,28 +54,16 @@ class Scores:
         floor: Array,
         clusters: Groups | None,
         *,
-        nuisance: Array | None = None,
-        rotation: Array | None = None,
         alike: Groups | None = None,
     ) -> None:
         self._W, self._R, self._floor, self._clusters = W, R, floor[:, None] + 1e-100, clusters
-        self._adjusts, self._pooled = nuisance is not None, None
+        self._pooled = None
         if alike is not None and np.array_equal(W, W[:, alike.first][:, alike.codes]):
             self._pooled = W[:, alike.first], alike
-        if nuisance is not None:
-            self.rotation = self._rotation(nuisance) if rotation is None else rotation
-            P = np.empty((nuisance.shape[1], *W.shape))
-            np.matmul(self.rotation, nuisance, out=P.transpose(1, 0, 2))
-            PR, self._P = P * R, P
-            by_unit = self._unit_totals(PR.T).T
-            self._leftover, self._meat = PR.sum(axis=2), np.einsum("aji,aji->aj", PR, by_unit)
-            self._PW, self._PR, self._PRR = (
-                values.reshape(-1, W.shape[1]) for values in (P * W, PR, by_unit * R)
-            )
 
     def estimates(self, x: Array) -> Array:
         """Return ``b`` (J, B)."""
-        _, information, score = self._adjusted(x, x * x)
+        score, information, _ = self._estimated(x)
         return score / information
 
     def estimates_with_errors(self, x: Array) -> tuple[Array, Array]:
@@ -98,25 +71,18 @@ class Scores:
         score, variance, information = self.parts(Labelled.of(x, None))
         return score / information, np.sqrt(variance) / information
 
-    def adjusted_labels(self, x: Array) -> Array:
-        """Return ``a`` (J, n) for one labelling (n,)."""
-        return x - np.einsum("aj,aji->ji", (self._PW @ x).reshape(len(self._P), -1), self._P)
-
     def centre(self, x: Array, gamma: float, weights: Array) -> Centre:
         """Take these taxa as the members: their smoothed median, or their weighted mean.
 
         ``v`` is the mixture of the members' ``u`` that the centre's gradient gives.
         """
-        h, information, score = self._adjusted(x, x * x)
+        score, information, adjustment = self._estimated(x)
         b = score / information
         if np.isinf(gamma):
             value, gradient = np.dot(weights, b), weights[:, None]
         else:
             value, gradient = smoothed_medians(b, gamma)
-        slopes = gradient / information
-        influence = x * (self._R.T @ slopes)
-        if self._adjusts:
-            influence -= self._PR.T @ (h * slopes).reshape(len(self._PR), -1)
+        influence = self._influence(x, gradient / information, adjustment)
         by_unit = self._unit_totals(influence)
         return Centre(value, by_unit, np.einsum("ib,ib->b", influence, by_unit))
 
@@ -128,54 +94,45 @@ class Scores:
     def parts(self, labelled: "Labelled") -> tuple[Array, Array, Array]:
         """Return ``I (b - c)``, its variance, and ``I``, each (J, B)."""
         x, squares, centre, weighted = labelled
-        h, information, score = self._adjusted(x, squares)
+        score, information = self._R @ x, self._information(squares)
         if self._clusters is None:
             variance: Array = (self._R * self._R) @ squares
         else:
             variance = self._clusters.squared_sums(self._R, x)
-        if self._adjusts:
-            own = (self._PRR @ x).reshape(h.shape)
-            own *= -2
-            own += self._meat[:, :, None] * h
-            variance += np.einsum("ajb,ajb->jb", h, own)
         np.maximum(variance, information * self._floor, out=variance)
         if centre is not None:
-            least, shared = NEGLIGIBLE_AGAINST_CENTRE * variance, self._R @ weighted
-            if self._adjusts:
-                shared -= np.einsum(
-                    "ajb,ajb->jb", h, (self._PR @ centre.influence).reshape(h.shape)
-                )
-            shared *= -2
-            shared += information * centre.variance
-            shared *= information
-            variance += shared
-            np.maximum(variance, least, out=variance)
-            score -= np.multiply(information, centre.value, out=shared)
+            against_centre(score, variance, information, self._R @ weighted, centre)
         return score, variance, information
 
-    def _adjusted(self, x: Array, squares: Array) -> tuple[Array, Array, Array]:
-        """Return ``h`` (r, J, B), ``I`` and ``I b`` (J, B)."""
+    def _information(self, squares: Array) -> Array:
         W, alike = self._pooled or (self._W, None)
-        information, score = W @ (squares if alike is None else alike.sums(squares)), self._R @ x
-        if not self._adjusts:
-            information += 1e-100
-            return np.empty(0), information, score
-        h = (self._PW @ x).reshape(-1, *score.shape)
-        least = NEGLIGIBLE_INFORMATION * information + 1e-100
-        information -= np.einsum("ajb,ajb->jb", h, h)
-        score -= np.einsum("aj,ajb->jb", self._leftover, h)
-        return h, np.maximum(information, least, out=information), score
+        information = W @ (squares if alike is None else alike.sums(squares))
+        information += 1e-100
+        return information
 
-    def _rotation(self, nuisance: Array) -> Array:
-        sizes, vectors = np.linalg.eigh((nuisance * self._W[:, None]) @ nuisance.mT)
-        # A direction that separation leaves with no weight needs no adjustment.
-        usable = sizes > 1e-12 * sizes[:, -1:]
-        whitening = (vectors * (usable / np.sqrt(np.where(usable, sizes, 1)))[:, None]).mT
-        PR = whitening @ nuisance * self._R[:, None]
-        return np.linalg.eigh(PR @ self._unit_totals(PR.T).T.mT).eigenvectors.mT @ whitening
+    def _estimated(self, x: Array) -> tuple[Array, Array, Any]:
+        """Return ``I b`` and ``I`` (J, B), and whatever `_influence` needs of an adjustment."""
+        return self._R @ x, self._information(x * x), None
+
+    def _influence(self, x: Array, slopes: Array, adjustment: Any) -> Array:
+        """Return the taxa's ``I u`` (n, B), mixed by ``slopes`` (J, B)."""
+        return x * (self._R.T @ slopes)
 
     def _unit_totals(self, values: Array) -> Array:
         return values if self._clusters is None else self._clusters.totals(values)
+
+
+def against_centre(
+    score: Array, variance: Array, information: Array, shared: Array, centre: Centre
+) -> None:
+    """Centre ``I b`` and its variance in place. ``shared`` is ``I sum u v``, and is used up."""
+    least = NEGLIGIBLE_AGAINST_CENTRE * variance
+    shared *= -2
+    shared += information * centre.variance
+    shared *= information
+    variance += shared
+    np.maximum(variance, least, out=variance)
+    score -= np.multiply(information, centre.value, out=shared)
 
 
 class Labelled(NamedTuple):
@@ -199,6 +156,11 @@ class Labelled(NamedTuple):
         x, squares, centres, weighted = zip(*blocks, strict=True)
         centre = centres[0] and Centre(*map(np.hstack, zip(*centres, strict=True)))
         return cls(np.hstack(x), np.hstack(squares), centre, np.hstack(weighted))
+
+    def mapped(self, change: Callable[[Array], Array]) -> "Labelled":
+        """Apply a ``change`` to each array, all of which have the labellings on the last axis."""
+        centre = self.centre and Centre(*map(change, self.centre))
+        return Labelled(change(self.x), change(self.squares), centre, change(self.weighted))
 
 
 @dataclass(kw_only=True)

@@ -56,31 +56,39 @@ class Regression:
         """Return the means (n, J) by Newton's method from ``mu``. The levels have a closed form."""
         blocks, X, weighted = self._blocks, self._X, weights * y
         totals, target = blocks.sums(weighted), weighted.T @ X
-
-        def levelled(mu: Array) -> Array:
-            mu *= blocks.spread(totals / blocks.sums(weights * mu))
-            return np.maximum(mu, LEAST_MEAN, out=mu)
-
-        mu = levelled(mu.copy())
-        found, live = mu, np.arange(y.shape[1] if X.size else 0)
-        for _ in range(NULL_ITERATIONS if len(live) else 0):
-            W = weights * mu
-            sums = blocks.weighted_sums(W, X)
-            score, means = target - sums.sum(axis=1), sums / blocks.sums(W).T[:, :, None]
-            information = self._pairs.blocks(W).transpose(2, 0, 1)
-            ridge = NULL_RIDGE * np.einsum("jaa->j", information)[:, None, None] + 1e-300
-            information = information - means.mT @ sums + ridge * np.eye(X.shape[1])
-            step = np.linalg.solve(information, score[:, :, None])
-            change = X @ step[:, :, 0].T - blocks.spread((means @ step)[:, :, 0].T)
-            change /= np.maximum(1, change.max(axis=0) / MAX_RISE)
-            mu = levelled(np.maximum(mu * np.exp(change, out=change), LEAST_MEAN))
-            if not (going := (score * step[:, :, 0]).sum(axis=1) > NULL_TOL).all():
-                found[:, live[~going]], live, target = mu[:, ~going], live[going], target[going]
-                mu, weights, totals = (each.compress(going, 1) for each in (mu, weights, totals))
+        found, live, least = np.empty(y.shape), np.arange(y.shape[1]), LEAST_MEAN * weights
+        W, going = weights * mu, np.full(len(live), X.size > 0)
+        for _ in range(NULL_ITERATIONS):
+            if not going.all():
+                found[:, live[~going]], live, target = W[:, ~going], live[going], target[going]
+                W, totals, least = (each.compress(going, 1) for each in (W, totals, least))
             if not len(live):
                 break
-        found[:, live] = mu[:, : len(live)]
-        return found
+            change, gains = self._newton_step(W, totals, target)
+            W *= np.exp(change, out=change)
+            np.maximum(W, least, out=W)
+            going = gains > NULL_TOL
+        found[:, live] = W
+        found *= blocks.spread(blocks.sums(weighted) / blocks.sums(found))
+        found /= weights
+        return np.maximum(found, LEAST_MEAN, out=found)
+
+    def _newton_step(self, W: Array, totals: Array, target: Array) -> tuple[Array, Array]:
+        """Level the weighted means ``W`` in place. Return their log change, and its gain (J,)."""
+        blocks, X = self._blocks, self._X
+        W *= blocks.spread(totals / blocks.sums(W))
+        sums = blocks.weighted_sums(W, X)
+        score, means = target - sums.sum(axis=1), sums / totals.T[:, :, None]
+        information = self._pairs.stacked(W)
+        diagonal = np.einsum("jaa->ja", information)
+        diagonal += NULL_RIDGE * diagonal.sum(axis=1, keepdims=True) + 1e-300
+        information -= means.mT @ sums
+        step = np.linalg.solve(information, score[:, :, None])
+        change = X @ step[:, :, 0].T
+        change -= blocks.spread((means @ step)[:, :, 0].T)
+        if (rises := change.max(axis=0)).max() > MAX_RISE:
+            change *= MAX_RISE / np.maximum(MAX_RISE, rises)
+        return change, (score * step[:, :, 0]).sum(axis=1)
 
     def reweighted(self, y: Array, exposure: Array) -> tuple[Array, Array]:
         """Return the means and the weights ``1 / (1 + phi mu)``, with ``phi`` by moments."""

@@ -3,19 +3,24 @@
 "The permutation test" in ``docs/own_tests.rst``.
 """
 
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices
+from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices, chunks
+from ..algebra.blocks import Pairs
 from ..algebra.groups import span
 from ..centred.members import MOST_RELABELLED, Members
 from ..centred.reach import Slopes
 from ..centred.reads import least_kept, sighting
-from ..centred.scores import Centre, CentredStatistic, Labelled, Scores, missing_variance, parts_of
+from ..centred.scores import Centre, CentredStatistic, Labelled, missing_variance, parts_of
 from ..relabelling.comparison import Comparison
+from .adjusted import AdjustedScores
 from .guards import USUAL_LABELLINGS, least_spreads, shortfall
+from .nuisance import Nuisance
 from .null_means import NullMeans, NullModel
 
 # Guard, for a taxon seen in one or two samples: the offsets depend on the observed labels, and
@@ -29,7 +34,7 @@ WIDE_NUISANCE, MEMBER_ELEMENTS, FEWEST_MEMBERS = 8, 10_000_000, 12
 # chance seldom reaches, a member enters the observed centre with its full estimate.
 PLAIN_EFFECT = 3.0
 # Speed: taxa times nuisance columns in one pass, so that the products of a block stay in the cache.
-CACHED_ROWS = 200
+CACHED_ROWS = 600
 
 
 class Blooms(NamedTuple):
@@ -38,6 +43,38 @@ class Blooms(NamedTuple):
     taxa: Indices
     changes: Array
     plain: Array
+
+
+@dataclass(kw_only=True)
+class MeanRatio(CentredStatistic):
+    """A `Sketchable` statistic."""
+
+    scores: Callable[[Indices], AdjustedScores]
+
+    def sketched(self, prepared: list[Labelled], taxa: Indices) -> Iterator[tuple[slice, Array]]:
+        """Yield parts of ``taxa`` with their statistics (part, B) in single precision."""
+        with np.errstate(all="ignore"):
+            blocks = [each.mapped(partial(np.asarray, dtype=np.float32)) for each in prepared]
+        for part in parts_of(len(taxa), self.size):
+            yield part, self.scores(taxa[part]).sketch(blocks)
+
+    def one_each(self, prepared: list[Labelled], taxa: Indices, places: Indices) -> Array:
+        """Return the statistic of each of ``taxa`` under the labelling at its own place."""
+        found, start = np.empty(len(taxa)), 0
+        for block in prepared:
+            rows = np.flatnonzero((places >= start) & (places < start + block.x.shape[1]))
+            for part in (rows[k] for k in parts_of(len(rows), self.size)):
+                own = block.mapped(partial(np.take, indices=places[part] - start, axis=-1))
+                score, variance, *_ = self.scores(taxa[part]).one_each(own)
+                found[part] = score / np.sqrt(variance)
+            start += block.x.shape[1]
+        return found
+
+    def relabelled(self, prepared: list[Labelled], taxa: Indices) -> Iterator[tuple[slice, Array]]:
+        """Yield parts of ``taxa`` with their statistics (part, B)."""
+        for part in parts_of(len(taxa), self.size):
+            scores = self.scores(taxa[part])
+            yield part, np.hstack([scores.statistics(block) for block in prepared])
 
 
 class MeanRatios:
@@ -59,52 +96,52 @@ class MeanRatios:
         totals = Y @ np.isin(np.arange(Y.shape[1]), blooms.taxa, invert=True) + steady.sum(axis=1)
         self._blooms, self._shares = blooms, steady / totals[:, None]
         self._least, depths = least_kept(Y), np.log(totals)
-        slopes = Slopes(comparison)
+        slopes, self._covariates = Slopes(comparison), Pairs(comparison.covariates)
         self._slope = slopes.of(depths)
         effects = _full_estimates(comparison, self._counts(members.taxa, none), depths)
         centres = np.array([members.locate(b, k)[0] for k, b in enumerate(effects)])
         self._offsets = (depths + comparison.shift_for(centres))[:, None]
         self._slope = slopes.of(self._offsets[:, 0])
         means = self._model.means(self._counts(members.taxa, none), self._offsets)
+        scores = self._scoring(means)
         members = members._replace(taxa=np.arange(len(members.taxa)))
         self._observed = [
-            self._observed_labelling(members, means, k, b - centres[k])
+            self._observed_labelling(members, scores, k, b - centres[k])
             for k, b in enumerate(effects)
         ]
         most = MOST_RELABELLED // 2 if width > WIDE_NUISANCE else MOST_RELABELLED
         room = np.clip(MEMBER_ELEMENTS // (3 * len(Y) * width), FEWEST_MEMBERS, most)
         self._members = members.representatives(int(room))
-        self._member_scores = self._scores(means.subset(self._members.taxa))
+        self._member_scores = scores(self._members.taxa)
         self._usual = comparison.labellings.random(np.random.default_rng(0), USUAL_LABELLINGS)
 
-    def at(self, taxa: Indices, values: Array) -> CentredStatistic:
+    def at(self, taxa: Indices, values: Array) -> MeanRatio:
         """Return the statistic of some taxa, under null ``values`` (L, taxa or 1)."""
         comparison = self._comparison
         means = self._model.means(self._counts(taxa, values), self._offsets_under(taxa, values))
         observed, errors, spreads = np.zeros((3, len(self._observed), len(taxa)))
-        rotations = np.empty((len(taxa), *[1 + comparison.covariates.shape[1]] * 2))
+        scores = self._scoring(means)
+        for part in chunks(len(taxa), 32 * len(comparison.x)):
+            own = means.subset(part)
+            for k, labelled in enumerate(self._observed):
+                score, variance, information, a = scores(part).one_each(labelled)
+                variance += missing_variance(comparison, k, own.R)
+                factor = shortfall(comparison, own, a)
+                observed[k, part] = factor * score / np.sqrt(variance)
+                errors[k, part] = np.sqrt(variance) / information
         # The skewness of an interaction's column says little about that of its clusters' labels.
         skewed = comparison.labellings.loadings is None and comparison.labellings.flipped is None
         for k, labelled in enumerate(self._observed):
             usual = comparison.relabelled(self._usual, k)
-            for part in parts_of(len(taxa), self._size):
-                own = means.subset(part)
-                scores = self._scores(own, rotations[part] if k else None)
-                rotations[part] = scores.rotation
-                score, variance, information = (each[:, 0] for each in scores.parts(labelled))
-                variance += missing_variance(comparison, k, own.R)
-                a = scores.adjusted_labels(labelled.x[:, 0])
-                factor = shortfall(comparison, own, a)
-                observed[k, part] = factor * score / np.sqrt(variance)
-                errors[k, part] = np.sqrt(variance) / information
-                spreads[k, part] = least_spreads(own.W, labelled.x, usual) if skewed else 0
+            for part in chunks(len(taxa), 8 * len(usual)):
+                spreads[k, part] = least_spreads(means.W[part], labelled.x, usual) if skewed else 0
         strongest = np.abs(observed).argmax(axis=0), np.arange(len(taxa))
-        return CentredStatistic(
+        return MeanRatio(
             observed=observed,
             errors=errors,
             ramps=np.full(len(taxa), MEANS_RAMP),
             least_spreads=spreads[strongest],
-            scores=lambda chosen: self._scores(means.subset(chosen), rotations[chosen]),
+            scores=scores,
             size=self._size,
         )
 
@@ -145,35 +182,26 @@ class MeanRatios:
             )
         return offsets
 
-    def _scores(self, means: NullMeans, rotation: Array | None = None) -> Scores:
-        """Prepare some taxa, adjusting each for the intercept and the covariates within blocks."""
-        blocks, X, W = self._comparison.blocks, self._comparison.covariates, means.W
-        nuisance = np.ones((len(W), 1 + X.shape[1], len(X)))
-        centres = blocks.weighted_sums(W.T, X) / blocks.sums(W.T).T[:, :, None]
-        nuisance[:, 1:] = X.T - blocks.spread(centres.transpose(1, 0, 2)).transpose(1, 2, 0)
-        return Scores(
-            W,
-            means.R,
-            np.ones(len(W)),
-            self._comparison.clusters,
-            nuisance=nuisance,
-            rotation=rotation,
+    def _scoring(self, means: NullMeans) -> Callable[[Indices | slice], AdjustedScores]:
+        """Return a function that gives the scores of any of these taxa."""
+        comparison = self._comparison
+        nuisance = Nuisance.of(means.W, comparison.blocks, self._covariates)
+        return lambda taxa: AdjustedScores(
+            means.W[taxa], means.R[taxa], comparison.clusters, nuisance.subset(taxa)
         )
 
     def _observed_labelling(
-        self, members: Members, means: NullMeans, direction: int, effects: Array
+        self,
+        members: Members,
+        scores: Callable[[Indices], AdjustedScores],
+        direction: int,
+        effects: Array,
     ) -> Labelled:
         x, parts = self._comparison.x[:, [direction]], parts_of(len(members.taxa), self._size)
-        centre, b = members.observed_centre(
-            lambda taxa: self._scores(means.subset(taxa)),
-            parts,
-            x,
-            direction,
-            self._comparison.clusters,
-        )
+        centre, b = members.observed_centre(scores, parts, x, direction, self._comparison.clusters)
         if len(b) > 1:
             first = Labelled.of(x, centre)
-            T = np.concatenate([self._scores(means.subset(p)).statistics(first) for p in parts])
+            T = np.concatenate([scores(members.taxa[p]).statistics(first) for p in parts])
             value = members.locate(np.where(np.abs(T[:, 0]) > PLAIN_EFFECT, effects, b), direction)
             centre = Centre(np.array(value[:1]), centre.influence, centre.variance)
         return Labelled.of(x, centre)

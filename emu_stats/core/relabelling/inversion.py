@@ -12,6 +12,7 @@ from scipy import special
 
 from ..algebra.arrays import Array, Indices, Mask, chunks
 from .comparison import Family, is_numeric
+from .critical import critical, sketched_criticals
 from .sampler import BLOCK, Sampler
 
 # Statistic: an end is infinite if the test still accepts this far from the estimate, as a log fold
@@ -190,18 +191,24 @@ def interval_ends(
     def margins(rows: Indices, distances: Array, counts: list[int]) -> list[Array]:
         """Return how far each statistic lies beyond its critical value, by so many blocks."""
         statistic = family.at(taxa[rows], (starts[rows] + sides[rows] * distances)[None])
+        signs, far = -sides[rows], distances >= FAR / span
         observed, criticals = (
-            -sides[rows] * statistic.observed[0],
-            np.empty((len(counts), len(rows))),
+            signs * statistic.observed[0],
+            np.full((len(counts), len(rows)), np.nan),
         )
-        for part in chunks(len(rows), max(counts) * BLOCK if sampler.keeps(max(counts)) else 1):
-            own, ramps = rows[part], statistic.ramps[part]
-            T = sampler.first(statistic, max(counts), np.arange(part.start, part.stop))
-            T *= -sides[own, None].astype(T.dtype)
-            if len(far := np.flatnonzero(distances[part] >= FAR / span)):
-                beyond = 0.5 + (T[far, : few * BLOCK].T - observed[part][far]) / ramps[far]
-                plain[own[far]] = np.clip(beyond, 0, 1).mean(axis=0) > PLAINLY * alpha / 2
-            criticals[:, part] = [_critical(T[:, : k * BLOCK], ramps, alpha) for k in counts]
+        size = max(counts) * BLOCK if sampler.keeps(max(counts)) else 1
+        for part in _pieces(np.flatnonzero(~far), size):
+            criticals[:, part] = sketched_criticals(
+                sampler, statistic, part, signs[part], alpha=alpha, counts=counts
+            )
+        for part in _pieces(np.flatnonzero(np.isnan(criticals).any(axis=0)), size):
+            T, ramps = sampler.first(statistic, max(counts), part), statistic.ramps[part]
+            T *= signs[part, None].astype(T.dtype)
+            if len(out := part[far[part]]):
+                excess = T[far[part], : few * BLOCK].T - observed[out]
+                beyond = np.clip(0.5 + excess / statistic.ramps[out], 0, 1).mean(axis=0)
+                plain[rows[out]] = beyond > PLAINLY * alpha / 2
+            criticals[:, part] = [critical(T[:, : k * BLOCK], ramps, alpha) for k in counts]
         criticals = np.maximum(criticals, normal * statistic.least_spreads)
         search.uneven[rows] |= _rounded(criticals[-1]) < SHORT_TAIL * normal
         return list(_rounded(observed - criticals))
@@ -294,22 +301,8 @@ def agreeing(ends: Array, value: float, rejected: Mask, side: Array, errors: Arr
     return np.select([wrong & (side >= 0), wrong], [raised, lowered], np.array([lower, upper]))
 
 
-def _critical(T: Array, ramps: Array, alpha: float) -> Array:
-    """Return the statistic (J,) whose p-value among ``T`` (J, B) is ``alpha``, ramp and all."""
-    allowed = max(alpha / 2 * (T.shape[1] + 1) - 1, 1e-3)
-    rank = T.shape[1] - 1 - int(allowed)
-    middle = np.partition(T, rank, axis=1)[:, rank]
-    # Only labellings within a ramp of that order statistic count in part.
-    places = np.flatnonzero(np.greater(T, (middle - 1.001 * ramps).astype(T.dtype)[:, None]))
-    rows = places // T.shape[1]
-    near = (T[rows, places - rows * T.shape[1]] - middle[rows]) / ramps[rows]
-    short = allowed - np.bincount(rows, near >= 1, len(T))
-    rows, near = rows[kept := np.abs(near) < 1], near[kept]
-    move = np.zeros(len(T))
-    for halving in range(2, 9):
-        tally = np.bincount(rows, np.clip(0.5 + near - move[rows], 0, 1), len(T))
-        move += np.where(tally > short, 1, -1) / 2**halving
-    return middle + move * ramps
+def _pieces(rows: Indices, elements_each: int) -> list[Indices]:
+    return [rows[part] for part in chunks(len(rows), elements_each)]
 
 
 def _rounded(values: Array) -> Array:

@@ -43,13 +43,8 @@ class Sampler:
         self, statistic: Relabellable, blocks: range, taxa: Indices
     ) -> Iterator[tuple[slice, Array]]:
         """Yield parts of ``taxa`` with their statistics (part, B), a few labellings at a time."""
-        n, directions = self.comparison.columns.shape
-        width = max(16, WORKING_ELEMENTS // (n * directions if self.family.joint else n))
-        pieces = [
-            (block, first)
-            for block in blocks
-            for first in range(0, min(BLOCK, self.total - block * BLOCK), width)
-        ]
+        directions, width = self.comparison.columns.shape[1], self._width
+        pieces = self._pieces(blocks)
         for start in range(0, len(pieces), step := max(1, width // BLOCK)):
             batch = pieces[start : start + step]
             draws: dict[int, Indices] = {}
@@ -78,6 +73,23 @@ class Sampler:
             T[part, start : start + found.shape[1]] = found
             filled[part] += found.shape[1]
         return T
+
+    def kept(self, blocks: int) -> list[Any]:
+        """Return the first ``blocks`` of a single direction, as the family prepares them."""
+        width = self._width
+        return [self._prepared(*piece, width, 0, {}) for piece in self._pieces(range(blocks))]
+
+    @property
+    def _width(self) -> int:
+        n, directions = self.comparison.columns.shape
+        return max(16, WORKING_ELEMENTS // (n * directions if self.family.joint else n))
+
+    def _pieces(self, blocks: range) -> list[tuple[int, int]]:
+        return [
+            (block, first)
+            for block in blocks
+            for first in range(0, min(BLOCK, self.total - block * BLOCK), self._width)
+        ]
 
     def _prepared(
         self, block: int, first: int, width: int, direction: int, draws: dict[int, Indices]

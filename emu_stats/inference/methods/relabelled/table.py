@@ -160,8 +160,10 @@ def _estimates(
     blocks = settling_blocks(sampler, alpha, settings.effort.tail) if alpha else 0
     held = n if sampler.keeps(blocks) else max(n, blocks * BLOCK)
     size = int(np.clip(SEARCH_ELEMENTS / (2 * held), 1, TAXA_IN_A_SEARCH))
-    # An even number of pieces keeps two cores busy to the end.
-    pieces = np.array_split(taxa, 2 * -(-len(taxa) // (2 * size))) if len(taxa) > 1 else [taxa]
+    # An even number of pieces keeps two cores busy to the end. They interleave, since tables are
+    # often sorted by abundance, and rare taxa take longest.
+    count = min(2 * -(-len(taxa) // (2 * size)), len(taxa)) or 1
+    pieces = [taxa[first::count] for first in range(count)]
     value, rejected = estimand.hypothesis.value[0], np.full(len(estimand.flags), np.nan)
     rejected[taxa[found.pvalue <= (alpha or 0)]] = value
     search = partial(
@@ -171,7 +173,9 @@ def _estimates(
         progress_bar(len(pieces), settings.progress, "Estimates and intervals") as bar,
         Workers(search, settings.n_jobs, settings.thread_bytes) as workers,
     ):
-        found_for = np.hstack(workers.map(pieces, bar.update))
+        found_for: Array = np.empty((4, len(taxa)))
+        for first, each in enumerate(workers.map(pieces, bar.update)):
+            found_for[:, first::count] = each
     (estimate, se), ends = found_for[:2], found_for[2:]
     if alpha is not None:
         scale = np.clip(se * span, 1e-6, 1) / span

@@ -1,0 +1,108 @@
+"""Critical values: the statistics whose p-values among some labellings are just alpha.
+
+"Intervals" in ``docs/own_tests.rst``.
+"""
+
+from collections.abc import Iterator
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from ..algebra.arrays import Array, Indices, Mask
+from .sampler import BLOCK, Sampler
+
+# Rounding: a sketch of a statistic near a critical value is within this of the true one.
+SKETCH_ERROR = 2e-5
+# Speed: with no more samples than this, the products cost too little for a sketch to pay.
+FEW_FOR_A_SKETCH = 30
+
+
+@runtime_checkable
+class Sketchable(Protocol):
+    """A `Statistic` that is quicker in single precision, and exact for chosen labellings."""
+
+    ramps: Array
+
+    def sketched(self, prepared: list[Any], taxa: Indices) -> Iterator[tuple[slice, Array]]:
+        """Yield parts of ``taxa`` with their statistics (part, B), which are NaN if unreliable."""
+
+    def one_each(self, prepared: list[Any], taxa: Indices, places: Indices) -> Array:
+        """Return the statistic of each of ``taxa`` under the labelling at its own place."""
+
+
+def critical(T: Array, ramps: Array, alpha: float) -> Array:
+    """Return the statistic (J,) whose p-value among ``T`` (J, B) is ``alpha``, ramp and all."""
+    tail = _Tail(T, ramps, alpha)
+    return tail.middle + tail.moves()[0] * ramps
+
+
+def sketched_criticals(
+    sampler: Sampler,
+    statistic: Any,
+    taxa: Indices,
+    sides: Array,
+    *,
+    alpha: float,
+    counts: list[int],
+) -> Array:
+    """Return what `critical` gives for ``sides * T`` in so many blocks (counts, taxa), or else NaN.
+
+    A critical value is one labelling's statistic, plus a whole number of small steps. Single
+    precision finds the labelling and the steps in half the time, and that one statistic is then
+    worked out in double. Where rounding could have decided either, the value is left open.
+    """
+    found = np.full((len(counts), len(taxa)), np.nan)
+    few = len(sampler.comparison.x) <= FEW_FOR_A_SKETCH
+    if few or not (len(taxa) and isinstance(statistic, Sketchable) and sampler.keeps(max(counts))):
+        return found
+    prepared, ramps = sampler.kept(max(counts)), statistic.ramps[taxa]
+    T = np.concatenate([each for _, each in statistic.sketched(prepared, taxa)])
+    T *= sides[:, None].astype(T.dtype)
+    reliable = np.isfinite(T.sum(axis=1))
+    T[~reliable] = np.arange(T.shape[1])
+    for row, blocks in zip(found, counts, strict=True):
+        tail = _Tail(T[:, : blocks * BLOCK], ramps, alpha)
+        (moves, doubtful), (places, tied) = tail.moves(), tail.places()
+        clear = np.flatnonzero(reliable & ~doubtful & ~tied)
+        middle = sides[clear] * statistic.one_each(prepared, taxa[clear], places[clear])
+        confirmed = np.abs(middle - tail.middle[clear]) < SKETCH_ERROR / 2
+        row[clear] = np.where(confirmed, middle + moves[clear] * ramps[clear], np.nan)
+    return found
+
+
+class _Tail:
+    """The order statistic ``middle`` (J,) at alpha, and the values within a ramp of it.
+
+    Only those count in part. They are ``near`` it by so many ramps, in these ``rows``.
+    """
+
+    def __init__(self, T: Array, ramps: Array, alpha: float) -> None:
+        allowed = max(alpha / 2 * (T.shape[1] + 1) - 1, 1e-3)
+        rank = T.shape[1] - 1 - int(allowed)
+        self.middle = middle = np.partition(T, rank, axis=1)[:, rank]
+        places = np.flatnonzero(np.greater(T, (middle - 1.001 * ramps).astype(T.dtype)[:, None]))
+        rows = places // T.shape[1]
+        places -= rows * T.shape[1]
+        near = (T[rows, places] - middle[rows]) / ramps[rows]
+        self._short = allowed - np.bincount(rows, near >= 1, len(T))
+        kept = np.abs(near) < 1
+        self._rows, self._places, self._near = rows[kept], places[kept], near[kept]
+        self._error = SKETCH_ERROR / ramps
+
+    def moves(self) -> tuple[Array, Mask]:
+        """Return how many ramps (J,) the critical value is above, and if rounding could matter."""
+        rows, count = self._rows, len(self.middle)
+        moves, closest = np.zeros(count), np.full(count, np.inf)
+        for halving in range(2, 9):
+            shares = np.clip(0.5 + self._near - moves[rows], 0, 1)
+            excess = np.bincount(rows, shares, count) - self._short
+            moves += np.where(excess > 0, 1, -1) / 2**halving
+            closest = np.minimum(closest, np.abs(excess))
+        return moves, closest < self._error * np.sqrt(np.bincount(rows, minlength=count))
+
+    def places(self) -> tuple[Indices, Mask]:
+        """Return the labelling (J,) of each order statistic, and whether another nearly ties."""
+        close = np.abs(self._near) < self._error[self._rows]
+        rows, places = self._rows[close], np.zeros(len(self.middle), dtype=np.intp)
+        places[rows] = self._places[close]
+        return places, np.bincount(rows, minlength=len(places)) != 1
