@@ -43,7 +43,9 @@ def artefacts(study: Study, clustered: bool) -> list[str]:
     Y, X = study.counts, study.design.matrix
     labels = [
         f"{taxon} {lineage}".strip()
-        for taxon, lineage in zip(study.taxa, study.lineages or [""] * Y.shape[1], strict=True)
+        for taxon, lineage in zip(
+            study.taxa.tolist(), study.lineages or [""] * Y.shape[1], strict=True
+        )
     ]
     blocks = table.disjoint_blocks(Y > 0, X, study.samples.tolist())
     found = [

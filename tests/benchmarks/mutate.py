@@ -55,7 +55,7 @@ FAULTS = {
     "effective depths": ("shift/depths", "PASSES = 3", "PASSES = 0", f"{METHODS}shift.py -k plain_loop"),
     "series": ("shift/ladder", "g += times * term", "pass", LADDER),
     "fits in one product": ("shift/ladder", "R -= self._bases @ fits", "pass", LADDER),
-    "tiny shares": ("centred/reads", "+ ((1 - left) - share)", "", GUARDS + "tiny_shares"),
+    "tiny shares": ("centred/reads", "term += lost", "pass", GUARDS + "tiny_shares"),
     "shares near one": ("shift/ladder", "np.minimum(share, 1 - 1e-6, out=share)", "pass", GUARDS + "tiny_shares"),
     "spare squares": ("shift/moderation", "SPARE_SQUARES = 0.3", "SPARE_SQUARES = 0", POOLING + "plain_loop"),
     "own sandwich": ("shift/moderation", "= 70, 0.5", "= 1e9, 0.5", POOLING + "plain_loop"),

@@ -89,10 +89,11 @@ def one_call(counts, samples, formula, variables=0):
     values = np.random.default_rng(0).normal(size=(len(samples), variables))
     screen = pd.DataFrame(values, samples.index).add_prefix("v") if variables else None
 
+    # The package imports each name when it is first asked for.
+    analyse = emu_stats.differential_abundance
+
     def work():
-        tests = emu_stats.differential_abundance(
-            formula, samples, counts=counts, screen=screen, intervals=not variables
-        )
+        tests = analyse(formula, samples, counts=counts, screen=screen, intervals=not variables)
         return f"{(tests.qvalues <= 0.1).sum():,} discoveries"
 
     return work

@@ -22,7 +22,7 @@ def read_sizes(Y: Array) -> Array | None:
     is the number of which the values are multiples. A profiler's estimates have no such number,
     and there it is the least value, at which detection stopped.
     """
-    least = np.array([row[row > 0].min() for row in Y])
+    least = np.concatenate([np.where(Y[k] > 0, Y[k], np.inf).min(axis=1) for k in chunks(*Y.shape)])
     whole = all(np.array_equal(Y[rows], np.round(Y[rows])) for rows in chunks(*Y.shape))
     if whole and np.median(least) <= SMALL_COUNT:
         return None
@@ -65,9 +65,15 @@ def sighting(y: Array, share: Array, least: int = 1) -> tuple[Array, Array]:
     ``g`` is the binomial chance that at least ``least`` of the ``y`` reads are kept.
     """
     left = 1 - share
-    # In single precision only the plain logarithm is quick. Adding what `left` lost mends it.
-    term = np.log(left) + ((1 - left) - share) if y.dtype == np.float32 else np.log1p(-share)
-    term, odds = np.exp(y * term), share / left
+    if y.dtype == np.float32:
+        # In single precision only the plain logarithm is quick. Adding what `left` lost mends it.
+        term, lost = np.log(left), 1 - left
+        lost -= share
+        term += lost
+    else:
+        term = np.log1p(-share)
+    term *= y
+    term, odds = np.exp(term, out=term), np.divide(share, left, out=left)
     g = 1 - term
     for kept in range(1, least):
         term *= np.maximum(y - kept + 1, 0) * odds / kept

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..algebra.arrays import Array, Indices, Mask, chunks
-from .comparison import Comparison, Statistic, orthonormal_mixture
+from .comparison import Comparison, Relabellable, Statistic, orthonormal_mixture
 from .sampler import BLOCK, Sampler
 
 # Accuracy: sizes are tallied in bins of this width on the scale of arcsinh, so memory is fixed, and
@@ -43,8 +43,8 @@ class Poolable(Statistic, Protocol):
 
     information: Array
 
-    def without_effects(self, taxa: Indices) -> Statistic:
-        """Return the statistic with the observed effects of these taxa taken out."""
+    def without_effects(self, taxa: Indices) -> Relabellable:
+        """Return these taxa alone, in this order, with their observed effects taken out."""
 
 
 class Pool(NamedTuple):
@@ -102,20 +102,23 @@ def pool_of(statistic: Poolable, sampler: Sampler, taxa: Indices, run: Mapper) -
     sizes = np.abs(statistic.observed[0, taxa])
     middle = np.quantile(_bins(sizes), SMALL_SHARE) if len(taxa) else 0
 
-    def part_of_tally(source: Statistic, listed: Indices) -> tuple[Indices, Indices]:
-        bins = _bins(np.abs(sampler.first(source, 1, listed).compress(useful, axis=1)))
+    def part_of_tally(
+        source: Relabellable, part: tuple[Indices, Indices]
+    ) -> tuple[Indices, Indices]:
+        rows, listed = part
+        bins = _bins(np.abs(sampler.first(source, 1, rows).compress(useful, axis=1)))
         return np.bincount((bins + BINS * classes[listed, None]).ravel()), (bins <= middle).sum(0)
 
-    def tally(source: Statistic, listed: Indices) -> tuple[Indices, Indices]:
-        """Return the tallies, and each labelling's count of small sizes."""
+    def tally(source: Relabellable, rows: Indices, listed: Indices) -> tuple[Indices, Indices]:
+        """Tally the ``listed`` taxa in these ``rows``, and count each labelling's small sizes."""
         found, small = np.zeros(count * BINS, np.int64), np.zeros(useful.sum(), np.int64)
-        parts = [listed[part] for part in chunks(len(listed), 4 * BLOCK)]
+        parts = [(rows[part], listed[part]) for part in chunks(len(rows), 4 * BLOCK)]
         for more, smaller in run(partial(part_of_tally, source), parts):
             found[: len(more)] += more
             small += smaller
         return found.reshape(count, BINS)[:, ::-1].cumsum(axis=1)[:, ::-1], small
 
-    beyond, small = tally(statistic, taxa)
+    beyond, small = tally(statistic, taxa, taxa)
     unchanged = 1.0
     if len(small) >= ENOUGH_LABELLINGS:
         fewest = np.quantile(small, SWINGING_SHARE)
@@ -125,7 +128,8 @@ def pool_of(statistic: Poolable, sampler: Sampler, taxa: Indices, run: Mapper) -
     ranked = np.sort(shares)
     passed = ranked[ranked <= PLAINLY_CHANGED * np.arange(1, len(taxa) + 1) / max(1, len(taxa))]
     changed = taxa[shares <= passed.max(initial=0)]
-    cleared = tally(statistic.without_effects(changed), changed)[0] - tally(statistic, changed)[0]
+    cleared = tally(statistic.without_effects(changed), np.arange(len(changed)), changed)[0]
+    cleared -= tally(statistic, changed, changed)[0]
     return pool._replace(beyond=beyond + cleared, unchanged=min(1.0, unchanged))
 
 

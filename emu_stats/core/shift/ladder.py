@@ -27,6 +27,8 @@ DEEPEST_SHARE, TOP_GAP = 0.05, 1e-3
 SERIES_BELOW = 0.1
 # Accuracy: each refit roughly halves the error in what stands in for a sample that misses a rung.
 REFITS = 3
+# Speed: a pass takes as many taxa as let this many of its arrays fit in a chunk.
+CLIMBING_ARRAYS = 10
 
 
 class Rung(NamedTuple):
@@ -120,7 +122,7 @@ class Ladder:
         ``W`` sums each rung's mean slope, or else each sample's ``own_slopes``.
         """
         found = []
-        for part in chunks(Y.shape[1], 16 * len(Y)):
+        for part in chunks(Y.shape[1], CLIMBING_ARRAYS * len(Y)):
             own = depths[:, part] if depths.shape[1] > 1 else depths
             both = self._climb(Y[self._order, part], own[self._order], own_slopes)
             found.append([values[self._places].T for values in both])
@@ -181,14 +183,17 @@ class Ladder:
 
 def descent(y: Array, share: Array, least: int = 1) -> tuple[Array, Array]:
     """Sum `sighting` over ``share`` and all the wide rungs below it."""
-    g, slope, share = np.zeros_like(y), np.zeros_like(y), share.copy()
-    live = np.flatnonzero(y * share > SERIES_BELOW)
-    while len(live):
-        more, steeper = sighting(y[live], share[live], least)
-        g[live] += more
-        slope[live] += steeper
-        share[live] *= exp(-WIDE_RUNGS)
-        live = live[y[live] * share[live] > SERIES_BELOW]
+    # Sorted by how many rungs they need before the series, each rung's counts are one slice.
+    needed = np.ceil(np.log(np.fmax(y * share / SERIES_BELOW, 1)) / float(WIDE_RUNGS)).astype(
+        np.uint8
+    )
+    order = np.argsort(needed, kind="stable")
+    y, share, (g, slope) = y[order], share[order], np.zeros((2, len(y)), y.dtype)
+    for first in np.bincount(needed).cumsum()[:-1]:
+        more, steeper = sighting(y[first:], share[first:], least)
+        g[first:] += more
+        slope[first:] += steeper
+        share[first:] *= exp(-WIDE_RUNGS)
     # In the series of g in powers of the share, each term's sum over the rungs is geometric.
     term = np.ones_like(y)
     for power in range(1, least + 3):
@@ -199,6 +204,7 @@ def descent(y: Array, share: Array, least: int = 1) -> tuple[Array, Array]:
             )
             g += times * term
             slope += power * times * term
+    g[order], slope[order] = g.copy(), slope.copy()
     return g, slope
 
 

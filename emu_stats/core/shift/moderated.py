@@ -17,10 +17,11 @@ from ..centred.members import MOST_RELABELLED, Members, evenly_picked
 from ..centred.scores import missing_variance, parts_of
 from ..relabelling.comparison import orthonormal_mixture
 from ..relabelling.units import Units
+from .ladder import CLIMBING_ARRAYS
 from .moderation import PRIOR_FREEDOM, Block, Scaled, moderated_variances, sizes_of, trend
 from .noise import UnitNoise
 from .preparation import Prepared, untrimmed
-from .statistic import LEAST_RAMP, RARE_RAMP, TELLING_SHARE, concentration
+from .statistic import TELLING_SHARE, ramps_of
 
 # Guard, for "one way": from this many members, those beyond this many errors are trimmed, this many
 # times. The pool sees small biases of the centre, as when a third of the taxa move one way.
@@ -56,7 +57,7 @@ class Moderated:
     ramps: Array
     least_spreads: Array
     information: Array
-    R: Array
+    scaled: Scaled
     priors: Array
     freedom: float
     axes: Array
@@ -66,15 +67,15 @@ class Moderated:
         # Few long operations let threads work side by side.
         block = Block(*(np.concatenate(each, axis=-1) for each in zip(*prepared, strict=True)))
         for part in parts_of(len(taxa), 1 + PASS_ELEMENTS // block.axes.shape[2]):
-            own = self.R[taxa[part]], self.information[taxa[part]], self.priors[taxa[part]]
-            scores, errors = Scaled.of(*own, self.freedom, len(self.axes)).scores(block, np.float32)
+            scores, errors = self.scaled.subset(taxa[part]).scores(block, np.float32)
             yield part, np.divide(sizes_of(scores), errors, out=errors)
 
     def without_effects(self, taxa: Indices) -> "Moderated":
-        """Return the statistic of these taxa's residuals on the observed labelling."""
-        R, left = self.R.copy(), self.freedom - len(self.axes)
-        R[taxa] = (R[taxa] - R[taxa] @ self.axes.T @ self.axes) * np.sqrt(self.freedom / left)
-        return replace(self, R=R)
+        """Return a statistic to relabel, of these taxa's residuals on the observed labelling."""
+        R, rank = self.scaled.R[taxa] * self.scaled.root[taxa, None], len(self.axes)
+        R = (R - R @ self.axes.T @ self.axes) * np.sqrt(self.freedom / (self.freedom - rank))
+        own = self.information[taxa], self.priors[taxa]
+        return replace(self, scaled=Scaled.of(R, *own, self.freedom, rank))
 
 
 class ModeratedShifts:
@@ -92,7 +93,7 @@ class ModeratedShifts:
         self._unshifted = self._climbed(taxa, np.zeros((len(x), 1)))
         R, W = self._unshifted[:2]
         self._trend, self._members = trend(R, W, self._freedom), None
-        self._common_noise: Array = np.zeros(R.shape[1])
+        self._common_noise: Array | None = None
         if members is not None:
             noisy = np.isinf(members.gamma) or len(members.taxa) < STEADY_CENTRE
             members = self._trimmed(members, R, W)
@@ -121,7 +122,9 @@ class ModeratedShifts:
         # Guard, for "three groups, one shallow": thinning can leave a taxon no read, and then
         # only the centre would be tested.
         empty = ~R.any(axis=1)
-        R, W = R - np.outer(W, self._common_noise), np.where(empty, 0, W)
+        if self._common_noise is not None:
+            R -= np.outer(W, self._common_noise)
+        W = np.where(empty, 0, W)
         priors, block = self._priors(W), self._observed
         scaled = Scaled.of(R, W, priors, self._freedom, len(self._axes))
         scores, errors = scaled.scores(block, np.float64)
@@ -138,7 +141,7 @@ class ModeratedShifts:
             ramps=ramps,
             least_spreads=np.where(empty, 1, spreads) * (len(self._x) == 1),
             information=W,
-            R=R,
+            scaled=scaled,
             priors=priors,
             freedom=self._freedom,
             axes=self._axes,
@@ -178,7 +181,7 @@ class ModeratedShifts:
         comparison, shares = rarefaction.comparison, self._shares
         R, (W, ramps, spreads) = np.empty((count, patterns.shape[0])), np.empty((3, count))
         counting, missing = np.empty((2, count, len(self._x)))
-        for part in chunks(count, 16 * len(shares)):
+        for part in chunks(count, CLIMBING_ARRAYS * len(shares)):
             climb = rarefaction.climb(
                 taxa[part], values[:, part] if values.shape[1] > 1 else values
             )
@@ -187,7 +190,7 @@ class ModeratedShifts:
             missing.T[:, part] = [
                 missing_variance(comparison, k, climb.R) for k in range(len(self._x))
             ]
-            ramps[part] = LEAST_RAMP + RARE_RAMP * concentration(comparison, climb.R)
+            ramps[part] = ramps_of(comparison, climb.R)
             spreads[part] = np.sqrt(np.minimum(1, smoothed / TELLING_SHARE))
         return Residuals(R=R, W=W, counting=counting, missing=missing, ramps=ramps, spreads=spreads)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array
+from ..algebra.arrays import Array, Indices
 
 # Statistic: the variance that a taxon's information predicts counts for this many degrees of
 # freedom.
@@ -85,7 +85,7 @@ class Scaled(NamedTuple):
     def of(cls, R: Array, W: Array, priors: Array, freedom: float, rank: int) -> "Scaled":
         """Scale residuals ``R`` (J, m), for a hypothesis of this ``rank``."""
         squares, left = R * R, PRIOR_FREEDOM + freedom - rank
-        totals = squares.sum(axis=1) + PRIOR_FREEDOM * priors + 1e-100
+        totals = np.einsum("ji->j", squares) + PRIOR_FREEDOM * priors + 1e-100
         squares += (PRIOR_FREEDOM / R.shape[1] * priors)[:, None]
         squares /= totals[:, None]
         root = np.sqrt(totals + SPARE_SQUARES * left / freedom)
@@ -99,6 +99,11 @@ class Scaled(NamedTuple):
             root_freedom=float(np.sqrt(left)),
         )
 
+    def subset(self, taxa: Indices) -> "Scaled":
+        """Keep the listed taxa."""
+        R, squares, information, root = (each[taxa] for each in self[:4])
+        return self._replace(R=R, squares=squares, information=information, root=root)
+
     def scores(self, block: Block, precision: type[np.floating[Any]]) -> tuple[list[Array], Array]:
         """Return the centred and whitened scores (J, B) along each axis, and their errors.
 
@@ -107,15 +112,15 @@ class Scaled(NamedTuple):
         """
         scores = [(self.R @ axis).astype(precision) for axis in block.axes]
         errors = (self.squares @ block.leverages).astype(precision)
-        np.log(np.maximum(errors, LEAST_SANDWICH, out=errors), out=errors)
+        np.log(errors.clip(LEAST_SANDWICH, np.inf, out=errors), out=errors)
         errors *= self.weight
         np.exp(errors, out=errors)
-        left = 1 - scores[0] * scores[0]
+        left = np.square(scores[0])
         for each in scores[1:]:
-            left -= each * each
-        errors *= np.maximum(left, LEAST_LEFT, out=left)
+            left += each * each
+        errors *= np.subtract(1, left, out=left).clip(LEAST_LEFT, np.inf, out=left)
         for each, centre in zip(scores, block.centres.astype(precision), strict=True):
-            each -= self.information.astype(precision)[:, None] * centre
+            each -= np.multiply(self.information.astype(precision)[:, None], centre, out=left)
         whitened = [
             reduce(add, map(mul, row, scores))
             for row in (self.root_freedom * block.whitening).astype(precision)

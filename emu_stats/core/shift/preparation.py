@@ -110,17 +110,18 @@ class Rarefaction:
         """
         (_, R, Y, depths), (least, precision) = climb, self.counting
         lowest = -50 if precision is np.float32 else -200
-        used = np.exp(
-            (np.clip(self.slope.reach[:, None] - depths, lowest, 0) - TOP_GAP).astype(precision)
-        )
+        logs = (self.slope.reach[:, None] - depths).clip(lowest, 0)
+        used = np.exp(np.subtract(logs, TOP_GAP, out=logs).astype(precision, copy=False))
         places = np.flatnonzero(Y != 0)
         rows = places // Y.shape[1]
         shares = used.ravel()[places] if used.shape[1] > 1 else used[rows, 0]
         slopes = sighting(Y.ravel()[places].astype(precision), shares, least)[1] / shares
-        used = used.astype(float)
+        used = used.astype(float, copy=False)
         noise = np.bincount(places - rows * Y.shape[1], slopes, Y.shape[1])
         noise = noise / (1 / used).sum(axis=0) / least**3
-        lacking = noise * np.maximum(1 - TOLERATED_RATIO * used, 0).sum(axis=0)
+        lacking = noise * (
+            len(used) - TOLERATED_RATIO * used.clip(0, 1 / TOLERATED_RATIO).sum(axis=0)
+        )
         share = lacking / (lacking + np.einsum("ji,ji->j", R, R) + 1e-300)
         return noise * (self.comparison.x.T**2 @ used), share
 

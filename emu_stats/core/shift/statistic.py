@@ -10,6 +10,7 @@ from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices, chunks
 from ..centred.members import Members
 from ..centred.scores import CentredStatistic, Labelled, Scores, missing_variance, parts_of
 from ..relabelling.comparison import Comparison
+from .ladder import CLIMBING_ARRAYS
 from .preparation import Prepared, untrimmed
 
 # Guard, for a taxon seen in one or two samples: a taxon seen in k units has large classes of
@@ -47,7 +48,7 @@ class Shifts:
         W, R = np.empty((2, count, len(comparison.x)))
         observed, errors = np.empty((2, len(self._observed), count))
         ramps, spreads = np.empty((2, count))
-        for part in chunks(count, 16 * len(comparison.x)):
+        for part in chunks(count, CLIMBING_ARRAYS * len(comparison.x)):
             climb = rarefaction.climb(
                 taxa[part], values[:, part] if values.shape[1] > 1 else values
             )
@@ -65,7 +66,7 @@ class Shifts:
             # only the centre would be tested.
             empty = ~R[part].any(axis=1)
             observed[:, part][:, empty], spreads[part][empty] = 0, 1
-            ramps[part] = LEAST_RAMP + RARE_RAMP * concentration(comparison, R[part])
+            ramps[part] = ramps_of(comparison, R[part])
             if self._linear_centre is not None:
                 R[part] -= np.outer(W[part] @ self._squares, self._linear_centre)
 
@@ -114,13 +115,13 @@ class Shifts:
         self._linear_centre = (weights / weights.sum() / (information + 1e-100)) @ R[kept]
 
 
-def concentration(comparison: Comparison, R: Array) -> Array:
-    """Return one over the effective number of units (J,) behind each taxon's residuals (J, n)."""
+def ramps_of(comparison: Comparison, R: Array) -> Array:
+    """Return each taxon's ramp (J,), by the effective number of units in its residuals (J, n)."""
     clusters, squares = comparison.clusters, (R * R).T
     if clusters is not None:
         squares = np.asarray(clusters.sums(squares), float)
     squares /= squares.sum(axis=0) + 1e-300
-    return (squares * squares).sum(axis=0)
+    return LEAST_RAMP + RARE_RAMP * np.einsum("ij,ij->j", squares, squares)
 
 
 def contributions(prepared: Prepared, taxa: Indices, values: Array) -> Array:

@@ -34,7 +34,7 @@ def strata_in(names: list[str]) -> list[int]:
     listed, found = set(names), []
     for j, name in enumerate(names):
         function, _, taxon = name.partition("|")
-        if _STRATUM.match(taxon) and function in listed and rank_of(function) is None:
+        if taxon and _STRATUM.match(taxon) and function in listed and rank_of(function) is None:
             found.append(j)
     return found if len(found) == sum("|" in name for name in names) else []
 

@@ -70,7 +70,7 @@ def _refuse(frame: pd.DataFrame, bad: Any, problem: str, remedy: str) -> None:
 
 def check_taxa(taxa: pd.Index) -> None:
     """Refuse repeated taxa."""
-    names = pd.Index([str(name).strip() for name in taxa])
+    names = pd.Index([str(name).strip() for name in taxa.tolist()])
     if names.has_duplicates:
         raise InputError(
             f"Duplicate taxon labels: {examples(names[names.duplicated()].unique())}. "
@@ -84,7 +84,7 @@ def check_taxa(taxa: pd.Index) -> None:
 
 def check_nesting(taxa: pd.Index, Y: Array) -> None:
     """Refuse taxa that contain one another, given their counts (n, J)."""
-    names = [str(name).strip() for name in taxa]
+    names = [str(name).strip() for name in taxa.tolist()]
     if strata := strata_in(names):
         raise InputError(
             f"The table holds totals and their strata, such as {names[strata[0]]!r}, so reads are "
@@ -101,7 +101,7 @@ def check_nesting(taxa: pd.Index, Y: Array) -> None:
 def check_against_covariates(taxa: pd.Index, Y: Array, data: pd.DataFrame, used: set[str]) -> None:
     """Notice a covariate among the taxa. ``data`` has the rows of the counts (n, J)."""
     columns = {str(name): k for k, name in enumerate(data.columns)}
-    shared = [(j, str(name)) for j, name in enumerate(taxa) if str(name) in columns]
+    shared = [(j, str(name)) for j, name in enumerate(taxa.tolist()) if str(name) in columns]
     # Covariates that hold most of the taxa are a joined table, from which the counts were cut.
     if 2 * len(shared) > len(taxa):
         return

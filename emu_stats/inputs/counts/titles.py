@@ -38,6 +38,9 @@ def is_id_title(title: object) -> bool:
 def describes_rows(title: object) -> bool:
     """Recognise the title of a column that holds no counts, even if it holds numbers."""
     text = str(title)
+    # Most taxa are numbered, and none of these titles is.
+    if text[-1:].isdigit():
+        return False
     return bool(TAXONOMY.fullmatch(text) or _DESCRIPTION.fullmatch(text) or rank_named(text))
 
 

@@ -241,7 +241,8 @@ def describe_fit(
         "Covariance": "robust (sandwich)" if fit.robust else "naive (Poisson)",
     }
     sets = [repr(c) for each in estimands for c in each.constraints if hasattr(c, "taxa")]
-    names = {label: study.name_of(j) for j, label in enumerate(study.taxa.tolist())}
+    labels = study.taxa.tolist()
+    names = dict(zip(labels, study.names or map(str, labels), strict=True))
     # The shift test uses neither the paper's estimator nor its covariance.
     unused = ("Estimator", "Covariance") if method.typical and converged else ()
     return TableFacts(
