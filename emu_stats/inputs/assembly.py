@@ -19,6 +19,7 @@ from ..exceptions import (
     unknown_name,
     warn,
 )
+from ..runtime.memory import reuse_freed_memory
 from .alignment import align, labels_against, per_sample
 from .counts.records import record_of
 from .counts.rules import warn_of_strays, widened
@@ -126,6 +127,7 @@ def assemble(
     options: Options,
 ) -> Study:
     """Align, filter and check. ``variables`` are what the design uses, in the rows of ``data``."""
+    reuse_freed_memory()
     record = widened(record_of(table, options.layer))
     counts, rows, labels = align(record.cells, data)
     check_taxa(taxa := plain_labels(counts.columns))

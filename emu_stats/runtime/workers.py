@@ -72,6 +72,18 @@ def run_all(
         return pool.map(items, bar.update)
 
 
+def mapper(n_jobs: int | None, thread_bytes: float) -> Callable[[Any, Any], list[Any]]:
+    """Return a `map` that uses threads if it may. Its work is too short to send to processes."""
+    threads = Workers(id, n_jobs, thread_bytes).threads
+
+    def run(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        if min(threads, len(items)) < 2:
+            return _apply(function, items)
+        return [result for (result,) in _in_threads(function, items, threads)]
+
+    return run
+
+
 def progress_bar(total: int, progress: bool | None, description: str) -> tqdm:
     """Return a bar that by default shows only on long work, in terminals and notebooks."""
     shown = _is_interactive() if progress is None else progress
@@ -112,6 +124,11 @@ class Workers(Generic[Item, Result]):
         self._payload: Any = None
         self._stack = ExitStack()
 
+    @property
+    def threads(self) -> int:
+        """How many threads share the work, or 0 if processes do."""
+        return self._count if self._threads else 0
+
     def __enter__(self) -> "Workers[Item, Result]":
         """Limit BLAS to one thread."""
         self._stack.enter_context(one_blas_thread())
@@ -134,20 +151,13 @@ class Workers(Generic[Item, Result]):
             results.append(self._function(items[len(results)]))
             advance(1)
         if len(results) < len(items):
-            spread: Any = self._in_threads if self._threads else self._in_workers
+            in_threads = partial(_in_threads, self._function, count=self._count)
+            spread: Any = in_threads if self._threads else self._in_workers
             with closing(spread(items[len(results) :])) as batches:
                 for batch in batches:
                     results += batch
                     advance(len(batch))
         return results
-
-    def _in_threads(self, items: Sequence[Item]) -> Iterator[list[Result]]:
-        # joblib polls for results, which would take longer than a short round of work.
-        pool = ThreadPoolExecutor(self._count)
-        try:
-            yield from pool.map(partial(_apply, self._function), ([item] for item in items))
-        finally:
-            pool.shutdown(cancel_futures=True)
 
     def _in_workers(self, items: Sequence[Item]) -> Iterator[list[Result]]:
         payload = self._packed()
@@ -186,6 +196,17 @@ class Workers(Generic[Item, Result]):
                 room = available_bytes() / (_WORKER_COPIES * self._payload.nbytes + _WORKER_BYTES)
                 self._count = max(1, min(self._count, int(room)))
         return self._payload
+
+
+def _in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], count: int
+) -> Iterator[list[Result]]:
+    # joblib polls for results, which would take longer than a short round of work.
+    pool = ThreadPoolExecutor(count)
+    try:
+        yield from pool.map(partial(_apply, function), ([item] for item in items))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _run_batch(key: str, payload: Any, items: Sequence[Any]) -> list[Any]:

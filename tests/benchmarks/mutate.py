@@ -19,7 +19,7 @@ GUARDS, METHODS = "tests/core/test_guards.py -k ", "tests/inference/methods/test
 LADDER, POOLING = "tests/core/shift/test_ladder.py", f"{METHODS}pooling.py -k "
 # The file, the text, what replaces it, and the tests that must notice.
 FAULTS = {
-    "thinning": ("shift/preparation", "ready = _with_effective_depths(thinner, common, steering)", "pass", GUARDS + "thinned"),
+    "thinning": ("shift/preparation", "ready = _with_effective_depths(thinner, common, steering, run)", "pass", GUARDS + "thinned"),
     "most thinning": ("shift/preparation", "MOST_THINNING = 10", "MOST_THINNING = 1e9", GUARDS + "thinned"),
     "skewed labels": ("centred/reach", "/ max(1, skewness)", "", GUARDS + "thinned"),
     "reach": ("centred/reach", "depths - excess - in_context", "depths - in_context", GUARDS + "reaches"),

@@ -1,6 +1,6 @@
 """Array types and small helpers that the whole package shares."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,17 @@ from numpy.typing import NDArray
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
+# Applies a function to each item of a list, as `map` does, perhaps in several threads.
+Mapper = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
 # Speed: the numbers in a temporary array.
 CHUNK_ELEMENTS = 2_000_000
 
 
 def chunks(count: int, elements_each: int) -> Iterator[slice]:
-    """Split ``range(count)`` so that temporaries stay near 16 MB."""
-    size = max(1, CHUNK_ELEMENTS // max(1, elements_each))
+    """Split ``range(count)`` evenly, so that temporaries stay within 16 MB."""
+    parts = -(-count // max(1, CHUNK_ELEMENTS // max(1, elements_each)))
+    size = -(-count // parts) if parts else 1
     for start in range(0, count, size):
         yield slice(start, min(start + size, count))
 

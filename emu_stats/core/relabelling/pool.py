@@ -4,13 +4,12 @@ Three samples against three allow ten labellings, so no taxon's own can show muc
 under nine other labellings can. See "Pooling" in ``docs/own_tests.rst``.
 """
 
-from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices, Mask, chunks
+from ..algebra.arrays import Array, Indices, Mapper, Mask, chunks
 from .comparison import Comparison, Relabellable, Statistic, orthonormal_mixture
 from .sampler import BLOCK, Sampler
 
@@ -33,9 +32,6 @@ SMALL_SHARE, SWINGING_SHARE, ENOUGH_LABELLINGS = 0.4, 0.1, 200
 # Statistic: a p-value comes from the taxa of like information, in up to this many classes of this
 # many values.
 MOST_CLASSES, CLASS_VALUES = 6, 600
-
-# Applies a function to each item of a list, as `map` does.
-Mapper = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
 
 class Poolable(Statistic, Protocol):
@@ -112,7 +108,7 @@ def pool_of(statistic: Poolable, sampler: Sampler, taxa: Indices, run: Mapper) -
     def tally(source: Relabellable, rows: Indices, listed: Indices) -> tuple[Indices, Indices]:
         """Tally the ``listed`` taxa in these ``rows``, and count each labelling's small sizes."""
         found, small = np.zeros(count * BINS, np.int64), np.zeros(useful.sum(), np.int64)
-        parts = [(rows[part], listed[part]) for part in chunks(len(rows), 4 * BLOCK)]
+        parts = [(rows[part], listed[part]) for part in chunks(len(rows), 16 * BLOCK)]
         for more, smaller in run(partial(part_of_tally, source), parts):
             found[: len(more)] += more
             small += smaller

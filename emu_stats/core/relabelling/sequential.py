@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..algebra.arrays import Array, Indices, chunks
+from ..algebra.arrays import Array, Indices, Mapper, chunks
 from .comparison import Statistic
 from .sampler import BLOCK, Sampler
 
@@ -141,16 +141,21 @@ def sequential_pvalues(
     return PValues(np.minimum(1.0, pvalues), used[taxa], side)
 
 
-def margins(statistic: Statistic, sampler: Sampler, taxa: Indices, scaled: bool) -> Array:
+def margins(
+    statistic: Statistic, sampler: Sampler, taxa: Indices, *, scaled: bool, run: Mapper
+) -> Array:
     """Return how far each statistic lies beyond all but 2.5% of its relabelled values.
 
     That ranks the taxa that tie at the least p-value. A statistic that levels off where a few
     samples dominate is ``scaled`` by its error, into a log fold change.
     """
-    observed, found = joined(statistic.observed[:, taxa]), np.empty(len(taxa))
-    for part in chunks(len(taxa), 2 * BLOCK):
-        T = sampler.first(statistic, 2, taxa[part]) * np.sign(observed[part, None])
-        found[part] = np.abs(observed[part]) - np.quantile(T, 0.975, axis=1)
+
+    def beyond(part: Indices) -> Array:
+        observed = joined(statistic.observed[:, part])
+        T = sampler.first(statistic, 2, part) * np.sign(observed[:, None])
+        return np.abs(observed) - np.quantile(T, 0.975, axis=1)
+
+    found = np.concatenate([[], *run(beyond, [taxa[k] for k in chunks(len(taxa), 8 * BLOCK)])])
     # Single precision hides how the taxa were grouped.
     return (found * (statistic.errors[:, taxa].mean(axis=0) if scaled else 1)).astype(np.float32)
 

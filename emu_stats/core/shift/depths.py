@@ -5,7 +5,7 @@ See "Effective depths" in ``docs/own_tests.rst``.
 
 import numpy as np
 
-from ..algebra.arrays import Array
+from ..algebra.arrays import Array, Mapper
 from ..algebra.groups import Groups, span
 from ..relabelling.comparison import Comparison
 from .ladder import Counting, Ladder
@@ -19,7 +19,7 @@ MOST_TAXA = 512
 
 
 def effective_depths(
-    comparison: Comparison, common: Array, start: Array, counting: Counting
+    comparison: Comparison, common: Array, start: Array, counting: Counting, run: Mapper = map
 ) -> Array:
     """Improve log depths ``start`` (n,) from the counts (n, M) of common taxa.
 
@@ -30,6 +30,6 @@ def effective_depths(
     tested = comparison.columns / np.linalg.norm(comparison.x, axis=0)
     design, depths = span(whole.within(np.hstack([comparison.Q, tested]))), start
     for _ in range(PASSES):
-        W, R = Ladder(depths, whole, design, counting).residuals(common, depths[:, None])
+        W, R = Ladder(depths, whole, design, counting).residuals(common, depths[:, None], run=run)
         depths = depths + np.clip(R.sum(axis=0) / (1 + W.sum(axis=0)), -LONGEST_STEP, LONGEST_STEP)
     return depths

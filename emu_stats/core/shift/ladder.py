@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices, Mask, chunks
+from ..algebra.arrays import Array, Indices, Mapper, Mask, chunks
 from ..algebra.groups import Groups
 from ..centred.reads import sighting
 
@@ -115,17 +115,21 @@ class Ladder:
         for rung, (start, stop) in zip(self._used, pairwise(self._starts), strict=True):
             self._bases[: rung.size, start:stop] = rung.basis
 
-    def residuals(self, Y: Array, depths: Array, own_slopes: bool = False) -> tuple[Array, Array]:
+    def residuals(
+        self, Y: Array, depths: Array, own_slopes: bool = False, run: Mapper = map
+    ) -> tuple[Array, Array]:
         """Return ``W`` and ``R`` (J, n), from counts (n, J) and log ``depths`` (n, J or 1).
 
         A sample whose depth for some taxon is below its reach sits out the rungs between.
         ``W`` sums each rung's mean slope, or else each sample's ``own_slopes``.
         """
-        found = []
-        for part in chunks(Y.shape[1], CLIMBING_ARRAYS * len(Y)):
+
+        def climb(part: slice) -> list[Array]:
             own = depths[:, part] if depths.shape[1] > 1 else depths
             both = self._climb(Y[self._order, part], own[self._order], own_slopes)
-            found.append([values[self._places].T for values in both])
+            return [values[self._places].T for values in both]
+
+        found = list(run(climb, list(chunks(Y.shape[1], CLIMBING_ARRAYS * len(Y)))))
         if len(found) == 1:
             return found[0][0], found[0][1]
         none = np.empty((0, len(Y)))

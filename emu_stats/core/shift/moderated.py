@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices, chunks
+from ..algebra.arrays import Array, Indices, Mapper, chunks
 from ..algebra.centring import smoothed_medians
 from ..centred.members import MOST_RELABELLED, Members, evenly_picked
 from ..centred.scores import missing_variance, parts_of
@@ -83,14 +83,14 @@ class ModeratedShifts:
 
     joint = True
 
-    def __init__(self, prepared: Prepared, units: Units) -> None:
+    def __init__(self, prepared: Prepared, units: Units, run: Mapper = map) -> None:
         self.prepared, self._units, self._freedom = prepared, units, float(units.freedom.sum())
         self._shares = (units.patterns**2).mean(axis=0)
         comparison, members = prepared.rarefaction.comparison, prepared.members
         self._x = x = units.reduce(comparison.x).T
         self._mixture = orthonormal_mixture(x.T)
         self._axes, taxa = self._mixture.T @ x, np.arange(prepared.rarefaction.Y.shape[1])
-        self._unshifted = self._climbed(taxa, np.zeros((len(x), 1)))
+        self._unshifted = self._climbed(taxa, np.zeros((len(x), 1)), run)
         R, W = self._unshifted[:2]
         self._trend, self._members = trend(R, W, self._freedom), None
         self._common_noise: Array | None = None
@@ -176,12 +176,13 @@ class ModeratedShifts:
             axes, np.einsum("acb,cb->ab", root, shifts), _inverse_root(variances), leverages
         )
 
-    def _climbed(self, taxa: Indices, values: Array) -> Residuals:
+    def _climbed(self, taxa: Indices, values: Array, run: Mapper = map) -> Residuals:
         rarefaction, patterns, count = self.prepared.rarefaction, self._units.patterns, len(taxa)
         comparison, shares = rarefaction.comparison, self._shares
         R, (W, ramps, spreads) = np.empty((count, patterns.shape[0])), np.empty((3, count))
         counting, missing = np.empty((2, count, len(self._x)))
-        for part in chunks(count, CLIMBING_ARRAYS * len(shares)):
+
+        def fill(part: slice) -> None:
             climb = rarefaction.climb(
                 taxa[part], values[:, part] if values.shape[1] > 1 else values
             )
@@ -192,6 +193,8 @@ class ModeratedShifts:
             ]
             ramps[part] = ramps_of(comparison, climb.R)
             spreads[part] = np.sqrt(np.minimum(1, smoothed / TELLING_SHARE))
+
+        list(run(fill, list(chunks(count, CLIMBING_ARRAYS * len(shares)))))
         return Residuals(R=R, W=W, counting=counting, missing=missing, ramps=ramps, spreads=spreads)
 
     def _priors(self, W: Array) -> Array:

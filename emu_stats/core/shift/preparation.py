@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices, chunks
+from ..algebra.arrays import Array, Indices, Mapper, chunks
 from ..algebra.groups import Groups
 from ..centred.members import Members, evenly_picked
 from ..centred.reach import TOLERATED_RATIO, Slope, Slopes
@@ -84,7 +84,7 @@ class Rarefaction:
     def _offsets(self) -> Offsets | None:
         return self.allowed and Offsets(self.allowed, self.depths, self.slope.reach, self.counting)
 
-    def climb(self, taxa: Indices, values: Array | None = None) -> Climb:
+    def climb(self, taxa: Indices, values: Array | None = None, run: Mapper = map) -> Climb:
         """Take some taxa down the ladder, under null ``values`` (L, taxa or 1), by default 0."""
         Y = np.take(self.Y, taxa, axis=1)
         values = np.zeros((self.comparison.x.shape[1], 1)) if values is None else values
@@ -94,7 +94,7 @@ class Rarefaction:
             depths, values = np.empty(Y.shape), np.broadcast_to(values, (len(values), len(taxa)))
             for part in chunks(len(taxa), 32 * len(Y)):
                 depths[:, part] = self._offsets.depths_under(Y[:, part], values[:, part])
-        return Climb(*self.ladder.residuals(Y, depths), Y, depths)
+        return Climb(*self.ladder.residuals(Y, depths, run=run), Y, depths)
 
     def scores(self, W: Array, R: Array, alike: Groups | None = None) -> Scores:
         """Return the studentised scores of residuals, whose least dispersion is their own."""
@@ -142,6 +142,8 @@ def prepare(
     table: Table,
     basis: Members | Array,
     precision: type[np.floating[Any]],
+    *,
+    run: Mapper = map,
 ) -> Prepared:
     """Put a table in reads, find its depths and thin it. ``basis`` is the centre, or the loads."""
     sizes = read_sizes(table.Y)
@@ -158,27 +160,29 @@ def prepare(
         depths=totals,
     )
     steering = members and members.representatives(MOST_TAXA)
-    ready = whole = _with_effective_depths(whole, common, steering)
+    ready = whole = _with_effective_depths(whole, common, steering, run)
     if (thinner := _thinned(whole, table.order)) is not None:
-        ready = _with_effective_depths(thinner, common, steering)
+        ready = _with_effective_depths(thinner, common, steering, run)
     ratio = None if thinner is None else float(np.exp(whole.slope.rise))
     depths = whole.depths if sizes is None else whole.depths + np.log(sizes)
     return Prepared(ready, members, common, depths, Adjustments(sizes is not None, ratio))
 
 
 def _with_effective_depths(
-    rarefaction: Rarefaction, common: Indices, members: Members | None
+    rarefaction: Rarefaction, common: Indices, members: Members | None, run: Mapper
 ) -> Rarefaction:
     """Correct the depths by the common taxa, and move them until the centre has no shift."""
     if members is None:
         return rarefaction
     comparison = rarefaction.comparison
     Y = rarefaction.Y[:, common]
-    depths = effective_depths(comparison, Y, rarefaction.depths, rarefaction.counting)
+    depths = effective_depths(comparison, Y, rarefaction.depths, rarefaction.counting, run)
     longest = 2 * LONGEST_STEP / comparison.spans
     for step in range(MOST_STEPS):
         moved = replace(rarefaction, depths=depths)
-        b, errors = moved.scores(*moved.climb(members.taxa)[:2]).estimates_with_errors(comparison.x)
+        b, errors = moved.scores(*moved.climb(members.taxa, run=run)[:2]).estimates_with_errors(
+            comparison.x
+        )
         kept = untrimmed(members, b, errors) if step else np.arange(len(b))
         own = members._replace(weights=members.weights[kept])
         centres = np.array([own.locate(each, k)[0] for k, each in enumerate(b[kept].T)])

@@ -17,6 +17,7 @@ from ...core.shift.preparation import Prepared
 from ...core.shift.statistic import Shifts, bytes_needed, contributions
 from ...exceptions import Note
 from ...inputs.loads import EQUAL, loads_of, logged_loads
+from ...runtime.workers import mapper
 from ..questions.allowed_effects import allowed_effects, open_ends
 from ..questions.centred_fit import CentredFit
 from ..questions.constraints import SmoothedMedian
@@ -98,9 +99,10 @@ class ShiftTest(RelabelledTest):
 
     def family(self, plan: RelabelledPlan) -> Shifts | ModeratedShifts:
         """Return the statistics of the taxa."""
-        prepared = prepared_table(plan, self.load, self.pool)
+        run = mapper(self.n_jobs, self.bytes_needed(plan)[1])
+        prepared = prepared_table(plan, self.load, self.pool, run)
         if self.pool:
-            return ModeratedShifts(prepared, Units.of(plan.exchange.comparison))
+            return ModeratedShifts(prepared, Units.of(plan.exchange.comparison), run)
         return Shifts(prepared)
 
     def open_ends(self, plan: RelabelledPlan, family: Shifts | ModeratedShifts) -> Mask:

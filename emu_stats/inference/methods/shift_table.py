@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...core.algebra.arrays import Mapper
 from ...core.centred.members import Members
 from ...core.shift.preparation import Prepared, Table, prepare
 from ...inputs.loads import loads_of
@@ -16,7 +17,7 @@ from .relabelled.plans import RelabelledPlan, members_of
 WIDEST_SPAN = 5
 
 
-def prepared_table(plan: RelabelledPlan, load: Any, pooled: bool) -> Prepared:
+def prepared_table(plan: RelabelledPlan, load: Any, pooled: bool, run: Mapper = map) -> Prepared:
     """Prepare the counts against the plan's centre, or else against a ``load``."""
     estimand, (directions, comparison, *_) = plan.estimand, plan.exchange
     study, order = estimand.fit.study, directions.order
@@ -31,4 +32,6 @@ def prepared_table(plan: RelabelledPlan, load: Any, pooled: bool) -> Prepared:
         basis = basis._replace(gamma=basis.gamma / max(1, comparison.spans.min() / WIDEST_SPAN))
     table = Table(study.counts[order], taxon_order(study), common)
     precision = np.float32 if pooled else np.float64
-    return prepare(comparison, allowed_effects(estimand, directions), table, basis, precision)
+    return prepare(
+        comparison, allowed_effects(estimand, directions), table, basis, precision, run=run
+    )

@@ -31,12 +31,12 @@ def members_of(names: list[str]) -> dict[int, list[int]]:
 
 def strata_in(names: list[str]) -> list[int]:
     """Find HUMAnN's rows ``function|taxon``, where the function's total is listed too."""
-    listed, found = set(names), []
-    for j, name in enumerate(names):
-        function, _, taxon = name.partition("|")
-        if taxon and _STRATUM.match(taxon) and function in listed and rank_of(function) is None:
-            found.append(j)
-    return found if len(found) == sum("|" in name for name in names) else []
+    listed, piped = set(names), [j for j, name in enumerate(names) if "|" in name]
+    for j in piped:
+        function, _, taxon = names[j].partition("|")
+        if not (_STRATUM.match(taxon) and function in listed and rank_of(function) is None):
+            return []
+    return piped
 
 
 def nested_clades(names: list[str], Y: Array) -> list[str]:

@@ -22,7 +22,7 @@ _PREFIX = re.compile(r"(?:D_(\d+)__|(sk|[a-z])__|([dkpcofgst]):|([dkpcofgs])_(?=
 # R turns separators into points, so before a prefix any mark can be one.
 SEPARATOR = re.compile(r"\s*[;|]\s*|[^\w\])]+(?=[dkpcofgst]__)|,(?=[kpcofgst]:)")
 # Every lineage has one of these, and looking for them is quick.
-_MARKS = re.compile(r"[;|:]|__")
+MARKS = re.compile(r"[;|:]|__")
 _CONFIDENCE = re.compile(r"\((\d{1,3}|[01]\.\d+)\)$")
 _UNNAMED = re.compile(
     r"_*|na|nan|none|other|no blast hit|ambiguous_taxa|un(known|assigned|identified)"
@@ -79,7 +79,7 @@ def parts_of(text: str) -> list[str]:
 
 def is_lineage(label: object) -> bool:
     """Recognise a label that has a rank's prefix, or several parts between separators."""
-    if not isinstance(label, str) or not _MARKS.search(label):
+    if not isinstance(label, str) or not MARKS.search(label):
         return False
     parts = SEPARATOR.split(label.strip(";"))
     marked = rank_of(parts[0]) in RANKS and ("__" in parts[0] or len(parts) > 1)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...exceptions import InputError, count_of, examples
 from ..frames import WITHOUT_INDEX, as_pandas
-from .lineages import ALL_RANKS, is_lineage, name_in, parts_of, rank_named, rank_of
+from .lineages import ALL_RANKS, MARKS, is_lineage, name_in, parts_of, rank_named, rank_of
 from .schemes import Places, given_ranks, is_given, ranks_of
 
 LINEAGE_COLUMN = re.compile(r"taxon|taxonomy|(consensus ?)?lineage|classification", re.IGNORECASE)
@@ -143,9 +143,10 @@ def by_rank(taxonomy: pd.DataFrame) -> dict[Any, Any]:
 
 def are_lineages(labels: Collection[Hashable]) -> bool:
     """Say whether most labels are lineages."""
-    return 2 * sum(
-        map(is_lineage, labels.tolist() if isinstance(labels, pd.Index) else labels)
-    ) > len(labels)
+    listed = labels.tolist() if isinstance(labels, pd.Index) else labels
+    # One search spares a table of plain names the test of each.
+    marked = MARKS.search("".join(map(str, listed)))
+    return bool(marked) and 2 * sum(map(is_lineage, listed)) > len(labels)
 
 
 def labels_as_taxonomy(labels: Collection[Hashable], ranks: Any = None) -> pd.DataFrame | None:

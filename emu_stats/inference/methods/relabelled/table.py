@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ....core.algebra.arrays import Array, Indices, Mask
+from ....core.algebra.arrays import Array, Indices, Mapper, Mask
 from ....core.relabelling.comparison import Family, Statistic
 from ....core.relabelling.inversion import (
     Effort,
@@ -28,7 +28,7 @@ from ....core.relabelling.sequential import (
     sequential_pvalues,
     tally,
 )
-from ....runtime.workers import Workers, progress_bar
+from ....runtime.workers import Workers, mapper, progress_bar
 from ...questions.estimand import NO_PVALUE, UNDETERMINED, Estimand
 from ..running import PROMISING
 from .exchange import Exchange
@@ -76,37 +76,20 @@ def relabelled_table(
     estimand: Estimand, exchange: Exchange, family: Family, taxa: Indices, settings: Settings
 ) -> tuple[pd.DataFrame, Sampler, float]:
     """Return the listed taxa's table, the labellings, and the least p-value that they allow."""
-    flags, values = estimand.flags, exchange.directions.mixture @ estimand.hypothesis.value
+    flags = estimand.flags
     open_ends = settings.open_ends & ~np.isin(flags, NO_PVALUE)
     flags[open_ends.any(axis=0)], flags[open_ends.all(axis=0)] = "separated", UNDETERMINED
-    statistic = family.at(np.arange(len(flags)), values[:, None])
-    observed = joined(statistic.observed)
-    flags[~np.isfinite(observed) & ~np.isin(flags, NO_PVALUE)] = "not_converged"
-    testable = ~np.isin(flags, [*NO_PVALUE, UNDETERMINED])
-    total, budget = settings.budget(observed[testable])
-    sampler = Sampler(exchange.comparison, family, settings.seed, total, settings.exact)
+    sampler, pool, testable, columns, found = _tests(estimand, exchange, family, taxa, settings)
     rows, tested = testable[taxa], taxa[testable[taxa]]
     table = estimand.table(taxa, settings.given is not None, flag=flags[taxa])
     table = table.assign(lower=np.nan, upper=np.nan, permutations=0, margin=np.nan)
-    columns: dict[str, np.ndarray] = {"statistic": observed[tested]}
-    pool, least = None, max(exchange.smallest_pvalue, 1 / (1 + sampler.total))
-    if settings.pooled:
-        pool = _pool(statistic, sampler, np.flatnonzero(testable), values, settings)
+    least = max(exchange.smallest_pvalue, 1 / (1 + sampler.total))
+    if pool is not None:
         table["pooled_pvalue"] = np.where(flags[taxa] == UNDETERMINED, 1, np.nan)
         least = float(pool.shares(np.array([np.inf]))[0])
-        columns["pooled_pvalue"] = pool.shares(np.abs(observed[tested]))
-    if pool is None or settings.own_pvalues:
-        found, pool = _pvalues(statistic, sampler, budget, tested, settings), None
-    else:
-        pvalues = pool.pvalues(np.abs(observed[tested]), tested)
-        found = PValues(pvalues, pool.beyond[pool.classes[tested], 0], np.sign(observed[tested]))
-    columns |= {"pvalue": found.pvalue, "permutations": found.used}
-    columns["margin"], strong = np.full(len(tested), np.nan), found.pvalue <= PROMISING
-    columns["margin"][strong] = margins(
-        statistic, sampler, tested[strong], settings.given is not None
-    )
     if estimand.df == 1:
-        columns |= _estimates(estimand, sampler, pool, tested, found=found, settings=settings)
+        inverted = None if settings.own_pvalues else pool
+        columns |= _estimates(estimand, sampler, inverted, tested, found=found, settings=settings)
         columns["flag"] = _flags(flags[tested], columns, estimand.hypothesis.value[0], found.side)
         known = ["estimate", "se", *["lower", "upper"] * (settings.alpha is not None)]
         table.loc[flags[taxa] == "reference", known] = 0.0
@@ -118,17 +101,50 @@ def relabelled_table(
     return table, sampler, least
 
 
-def _pool(
-    statistic: Any, sampler: Sampler, taxa: Indices, values: Array, settings: Settings
-) -> Pool:
+class _Tests(NamedTuple):
+    """What is kept of the tests. The statistic itself, as large as the table, is let go."""
+
+    sampler: Sampler
+    pool: Pool | None
+    testable: Mask
+    columns: dict[str, np.ndarray]
+    found: PValues
+
+
+def _tests(
+    estimand: Estimand, exchange: Exchange, family: Family, taxa: Indices, settings: Settings
+) -> _Tests:
+    """Test those of the listed taxa that can be, and flag any whose statistic fails."""
+    flags, values = estimand.flags, exchange.directions.mixture @ estimand.hypothesis.value
+    statistic = family.at(np.arange(len(flags)), values[:, None])
+    observed = joined(statistic.observed)
+    flags[~np.isfinite(observed) & ~np.isin(flags, NO_PVALUE)] = "not_converged"
+    testable = ~np.isin(flags, [*NO_PVALUE, UNDETERMINED])
+    total, budget = settings.budget(observed[testable])
+    sampler = Sampler(exchange.comparison, family, settings.seed, total, settings.exact)
+    tested, run = taxa[testable[taxa]], mapper(settings.n_jobs, settings.thread_bytes)
+    columns: dict[str, np.ndarray] = {"statistic": observed[tested]}
+    pool, sizes = None, np.abs(observed[tested])
+    if settings.pooled:
+        pool = _pool(statistic, sampler, np.flatnonzero(testable), values, run)
+        columns["pooled_pvalue"] = pool.shares(sizes)
+    if pool is None or settings.own_pvalues:
+        found = _pvalues(statistic, sampler, budget, tested, settings)
+    else:
+        used = pool.beyond[pool.classes[tested], 0]
+        found = PValues(pool.pvalues(sizes, tested), used, np.sign(observed[tested]))
+    columns |= {"pvalue": found.pvalue, "permutations": found.used}
+    columns["margin"], strong = np.full(len(tested), np.nan), found.pvalue <= PROMISING
+    columns["margin"][strong] = margins(
+        statistic, sampler, tested[strong], scaled=settings.given is not None, run=run
+    )
+    return _Tests(sampler, pool, testable, columns, found)
+
+
+def _pool(statistic: Any, sampler: Sampler, taxa: Indices, values: Array, run: Mapper) -> Pool:
     """Pool under no change, whatever the null value, so that an interval inverts the one test."""
     if values.any():
         statistic = sampler.family.at(np.arange(statistic.observed.shape[1]), 0 * values[:, None])
-
-    def run(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
-        with Workers(function, settings.n_jobs, settings.thread_bytes) as workers:
-            return workers.map(items, lambda _: None)
-
     return pool_of(statistic, sampler, taxa[statistic.information[taxa] > 0], run)
 
 
