@@ -17,10 +17,9 @@ def loglike(X, Y, B):
 def information(X, Y, B):
     """The multinomial information about B.ravel()."""
     P = special.softmax(X @ B, axis=1)
-    return sum(
-        total * np.kron(np.outer(x, x), np.diag(p) - np.outer(p, p))
-        for x, p, total in zip(X, P, Y.sum(axis=1), strict=True)
-    )
+    covariances = P[:, :, None] * (np.eye(P.shape[1]) - P[:, None])
+    squares = Y.sum(axis=1)[:, None, None] * X[:, :, None] * X[:, None]
+    return np.tensordot(squares, covariances, (0, 0)).transpose(0, 2, 1, 3).reshape(B.size, -1)
 
 
 def _free(B):
@@ -155,7 +154,8 @@ def nearest_null_fit(X, Ya, B, rows, j, gamma=0.1, members=None, steps=200):
             if np.abs(step).max() < (1e-8 if share == 1 else 1e-3):
                 break
             step *= min(1, gamma / 8 / np.abs(step[rows]).max())
-            while loglike(X, Ya, moved := on_null(B + step, values)) < loglike(X, Ya, B) - 1e-8:
+            least = loglike(X, Ya, B) - 1e-8
+            while loglike(X, Ya, moved := on_null(B + step, values)) < least:
                 step /= 2
             B = moved
     return B, loglike(X, Ya, estimate) - loglike(X, Ya, B)

@@ -17,6 +17,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 GUARDS, METHODS = "tests/core/test_guards.py -k ", "tests/inference/methods/test_"
 LADDER, POOLING = "tests/core/shift/test_ladder.py", f"{METHODS}pooling.py -k "
+CRITICAL = "tests/core/relabelling/test_critical.py"
 # The file, the text, what replaces it, and the tests that must notice.
 FAULTS = {
     "thinning": ("shift/preparation", "ready = _with_effective_depths(thinner, common, steering, run)", "pass", GUARDS + "thinned"),
@@ -65,6 +66,12 @@ FAULTS = {
     "observed split in the pool": ("relabelling/pool", "& (apart > 1e-8)", "", POOLING + "enumeration"),
     "ends and p-values": ("relabelling/inversion", "wrong = rejected &", "wrong = False &", GUARDS + "an_end_agrees"),
     "rejected null in a gap": ("relabelling/inversion", "np.tile(rejected, 2)", "np.nan", GUARDS + "gap"),
+    "sketch": ("relabelling/critical", "FEW_FOR_A_SKETCH = 30", "FEW_FOR_A_SKETCH = 1e9", CRITICAL),
+    "close decisions of a sketch": ("relabelling/critical", "closest > others * self._error", "closest > 0", CRITICAL),
+    "ties in a sketch": ("relabelling/critical", " & ~tied", "", CRITICAL),
+    "unconfirmed sketch": ("relabelling/critical", "np.where(confirmed,", "np.where(True,", CRITICAL),
+    "unreliable sketch": ("relabelling/critical", "T[~reliable] = np.arange(T.shape[1])", "pass", CRITICAL),
+    "cancellation in a sketch": ("means/adjusted", "LEFT_FOR_A_SKETCH = 0.02", "LEFT_FOR_A_SKETCH = 1e-30", CRITICAL),
     "rare taxa in the community": ("shift/composition", "allowed is None:", "allowed is not 0:", f"{METHODS}community.py -k common_taxa"),
     "observed split in the community": ("relabelling/community", "NEVER_REPEATED = 10**8", "NEVER_REPEATED = 0", f"{METHODS}community.py -k tenth"),
     "covariance of a joint test": ("algebra/sandwich", "covariance + raised @ raised.mT * outer", "covariance", GUARDS + "joint"),
@@ -72,6 +79,13 @@ FAULTS = {
     "trace of a separated taxon": ("fit/full_model", "TRACE = 1e-6", "TRACE = 0", GUARDS + "trace"),
     "nearest null fit": ("score/null_path", "EXACT = Pace(0, 1 / 512)", "EXACT = Pace(1, 1)", "tests/core/score/test_null_fits.py -k dense_path"),
 }  # fmt: skip
+# The tests that have been seen to pass without a fault.
+PASSING = set()
+
+
+def run(tests, folder):
+    command = [sys.executable, "-B", "-m", "pytest", "-x", "-n0", *tests.split()]
+    return subprocess.run(command, cwd=folder, capture_output=True, check=False).returncode
 
 
 def survives(name):
@@ -83,12 +97,12 @@ def survives(name):
         path = Path(folder, "emu_stats/core", f"{module}.py")
         if old not in (source := path.read_text()):
             sys.exit(f"The code of the fault {name!r} has changed.")
+        if tests not in PASSING and run(tests, folder):
+            sys.exit(f"The tests of the fault {name!r} fail without it.")
+        PASSING.add(tests)
         path.write_text(source.replace(old, new, 1))
-        command = [sys.executable, "-m", "pytest", "-x", "-n0", *tests.split()]
         # Any status but 1, a failed test, means that nothing noticed.
-        alive = (
-            subprocess.run(command, cwd=folder, capture_output=True, check=False).returncode != 1
-        )
+        alive = run(tests, folder) != 1
     print(f"{'SURVIVED' if alive else 'caught'}: {name}", flush=True)
     return alive
 

@@ -170,7 +170,7 @@ def test_one_of_two_categories_is_not_its_own_reference():
 def test_a_small_centres_noise_is_taken_into_each_taxons_residuals():
     results = fitted(table(np.ones(40), J=8, spread=1), x=np.repeat([0, 1], 20))
     # Against their own centre, eight taxa can vary in only seven ways.
-    assert np.linalg.matrix_rank(parts(ShiftTest(pool=True), results)[2].R, 1e-8) == 7
+    assert np.linalg.matrix_rank(parts(ShiftTest(pool=True), results)[2].scaled.R, 1e-8) == 7
 
 
 def test_a_joint_tests_robust_covariance_is_at_least_the_model_based_one():

@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from functools import partial
 
@@ -171,3 +172,17 @@ def test_permutations_on_dask_give_the_serial_results(cluster, clean, method, op
     with joblib.parallel_config(backend="sequential"):
         serial = test().table
     assert_frame_equal(test().table, serial, check_exact=True)
+
+
+def test_short_work_is_shared_among_threads_and_never_sent_to_processes():
+    def place(item):
+        time.sleep(0.01)
+        return item, os.getpid(), threading.get_ident()
+
+    items, _, threads = zip(*parallel.mapper(2, 1)(place, range(6)), strict=True)
+    assert items == tuple(range(6))
+    assert len(set(threads)) == 2
+    here = [(item, os.getpid(), threading.get_ident()) for item in range(6)]
+    assert parallel.mapper(1, 1)(place, range(6)) == here
+    with joblib.parallel_config(backend="loky"):
+        assert parallel.mapper(2, 1)(place, range(6)) == here

@@ -40,8 +40,8 @@ class Rows(NamedTuple):
 class AdjustedScores(Scores):
     """`Scores` of the labels ``a = x - P h``, with ``h = P' W x``, that a `Nuisance` leaves.
 
-    For many labellings, ``a`` is never formed.
-    Expanded, each sum over the samples is a product of `Rows` with the labellings::
+    For many labellings, ``a`` is never formed. Expanded, each sum over the samples is a product
+    of `Rows` with the labellings::
 
         I             = W x^2 - h'h
         I b           = (R - R'P P'W) x

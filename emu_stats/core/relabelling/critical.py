@@ -11,8 +11,9 @@ import numpy as np
 from ..algebra.arrays import Array, Indices, Mask
 from .sampler import BLOCK, Sampler
 
-# Rounding: a sketch of a statistic near a critical value is within this of the true one.
-SKETCH_ERROR = 2e-5
+# Rounding: a sketch of a statistic near a critical value is within this of the true one. On real
+# tables the usual error is a twentieth of it.
+SKETCH_ERROR = 1e-5
 # Speed: with no more samples than this, the products cost too little for a sketch to pay.
 FEW_FOR_A_SKETCH = 30
 
@@ -62,10 +63,10 @@ def sketched_criticals(
     T[~reliable] = np.arange(T.shape[1])
     for row, blocks in zip(found, counts, strict=True):
         tail = _Tail(T[:, : blocks * BLOCK], ramps, alpha)
-        (moves, doubtful), (places, tied) = tail.moves(), tail.places()
-        clear = np.flatnonzero(reliable & ~doubtful & ~tied)
+        moves, (places, tied) = tail.sure_moves(), tail.places()
+        clear = np.flatnonzero(reliable & np.isfinite(moves) & ~tied)
         middle = sides[clear] * statistic.one_each(prepared, taxa[clear], places[clear])
-        confirmed = np.abs(middle - tail.middle[clear]) < SKETCH_ERROR / 2
+        confirmed = np.abs(middle - tail.middle[clear]) < SKETCH_ERROR
         row[clear] = np.where(confirmed, middle + moves[clear] * ramps[clear], np.nan)
     return found
 
@@ -87,10 +88,10 @@ class _Tail:
         self._short = allowed - np.bincount(rows, near >= 1, len(T))
         kept = np.abs(near) < 1
         self._rows, self._places, self._near = rows[kept], places[kept], near[kept]
-        self._error = SKETCH_ERROR / ramps
+        self._error = 2 * SKETCH_ERROR / ramps
 
-    def moves(self) -> tuple[Array, Mask]:
-        """Return how many ramps (J,) the critical value is above, and if rounding could matter."""
+    def moves(self) -> tuple[Array, Array]:
+        """Return how many ramps (J,) the critical value is above, and the closest decision."""
         rows, count = self._rows, len(self.middle)
         moves, closest = np.zeros(count), np.full(count, np.inf)
         for halving in range(2, 9):
@@ -98,7 +99,14 @@ class _Tail:
             excess = np.bincount(rows, shares, count) - self._short
             moves += np.where(excess > 0, 1, -1) / 2**halving
             closest = np.minimum(closest, np.abs(excess))
-        return moves, closest < self._error * np.sqrt(np.bincount(rows, minlength=count))
+        return moves, closest
+
+    def sure_moves(self) -> Array:
+        """Return the `moves`, or NaN where a sketch's errors could have decided one of them."""
+        moves, closest = self.moves()
+        counted = np.abs(self._near - moves[self._rows]) < 0.51
+        others = np.bincount(self._rows, counted, len(moves)) - 1
+        return np.where(closest > others * self._error, moves, np.nan)
 
     def places(self) -> tuple[Indices, Mask]:
         """Return the labelling (J,) of each order statistic, and whether another nearly ties."""

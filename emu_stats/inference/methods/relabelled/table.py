@@ -76,10 +76,12 @@ def relabelled_table(
     estimand: Estimand, exchange: Exchange, family: Family, taxa: Indices, settings: Settings
 ) -> tuple[pd.DataFrame, Sampler, float]:
     """Return the listed taxa's table, the labellings, and the least p-value that they allow."""
-    flags = estimand.flags
+    flags, values = estimand.flags, exchange.directions.mixture @ estimand.hypothesis.value
     open_ends = settings.open_ends & ~np.isin(flags, NO_PVALUE)
     flags[open_ends.any(axis=0)], flags[open_ends.all(axis=0)] = "separated", UNDETERMINED
-    sampler, pool, testable, columns, found = _tests(estimand, exchange, family, taxa, settings)
+    sampler, pool, testable, columns, found = _tests(
+        exchange, family, taxa, flags, values, settings=settings
+    )
     rows, tested = testable[taxa], taxa[testable[taxa]]
     table = estimand.table(taxa, settings.given is not None, flag=flags[taxa])
     table = table.assign(lower=np.nan, upper=np.nan, permutations=0, margin=np.nan)
@@ -112,10 +114,15 @@ class _Tests(NamedTuple):
 
 
 def _tests(
-    estimand: Estimand, exchange: Exchange, family: Family, taxa: Indices, settings: Settings
+    exchange: Exchange,
+    family: Family,
+    taxa: Indices,
+    flags: np.ndarray,
+    values: Array,
+    *,
+    settings: Settings,
 ) -> _Tests:
-    """Test those of the listed taxa that can be, and flag any whose statistic fails."""
-    flags, values = estimand.flags, exchange.directions.mixture @ estimand.hypothesis.value
+    """Test the listed taxa where the ``flags`` allow, and flag any whose statistic fails."""
     statistic = family.at(np.arange(len(flags)), values[:, None])
     observed = joined(statistic.observed)
     flags[~np.isfinite(observed) & ~np.isin(flags, NO_PVALUE)] = "not_converged"
