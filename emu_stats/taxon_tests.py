@@ -422,7 +422,7 @@ class TaxonTests:
         matplotlib.figure.Figure
         """
         table, about = (self.table, self._about) if comparison is None else self._one(comparison)
-        return heatmap.draw(table, about, partial(style.axes_for, ax), fdr, top)
+        return heatmap.draw(table, about, partial(style.axes, ax), fdr, top)
 
     @shared
     def plot_tree(
@@ -448,7 +448,7 @@ class TaxonTests:
         -------
         matplotlib.figure.Figure
         """
-        return tree.draw(*self._one(comparison), partial(style.axes_for, ax), fdr, top)
+        return tree.draw(*self._one(comparison), partial(style.axes, ax), fdr, top)
 
     @shared
     def plot_taxon(

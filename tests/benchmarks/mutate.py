@@ -11,6 +11,8 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
 from os import cpu_count
 from pathlib import Path
 
@@ -70,7 +72,7 @@ FAULTS = {
     "close decisions of a sketch": ("relabelling/critical", "closest > others * self._error", "closest > 0", CRITICAL),
     "ties in a sketch": ("relabelling/critical", " & ~tied", "", CRITICAL),
     "unconfirmed sketch": ("relabelling/critical", "np.where(confirmed,", "np.where(True,", CRITICAL),
-    "unreliable sketch": ("relabelling/critical", "T[~reliable] = np.arange(T.shape[1])", "pass", CRITICAL),
+    "unreliable sketch": ("relabelling/critical", "T[~np.isfinite(T.sum(axis=1))] = np.nan", "pass", CRITICAL),
     "cancellation in a sketch": ("means/adjusted", "LEFT_FOR_A_SKETCH = 0.02", "LEFT_FOR_A_SKETCH = 1e-30", CRITICAL),
     "rare taxa in the community": ("shift/composition", "allowed is None:", "allowed is not 0:", f"{METHODS}community.py -k common_taxa"),
     "observed split in the community": ("relabelling/community", "NEVER_REPEATED = 10**8", "NEVER_REPEATED = 0", f"{METHODS}community.py -k tenth"),
@@ -79,17 +81,18 @@ FAULTS = {
     "trace of a separated taxon": ("fit/full_model", "TRACE = 1e-6", "TRACE = 0", GUARDS + "trace"),
     "nearest null fit": ("score/null_path", "EXACT = Pace(0, 1 / 512)", "EXACT = Pace(1, 1)", "tests/core/score/test_null_fits.py -k dense_path"),
 }  # fmt: skip
-# The tests that have been seen to pass without a fault.
-PASSING = set()
 
 
-def run(tests, folder):
-    command = [sys.executable, "-B", "-m", "pytest", "-x", "-n0", *tests.split()]
+@cache
+def status(tests, folder):
+    command = [sys.executable, "-m", "pytest", "-x", "-n0", *tests.split()]
     return subprocess.run(command, cwd=folder, capture_output=True, check=False).returncode
 
 
-def survives(name):
-    module, old, new, tests = FAULTS[name]
+@contextmanager
+def faulty_copy(name):
+    """Give a folder that holds the package with this fault, and its tests."""
+    module, old, new, _ = FAULTS[name]
     with tempfile.TemporaryDirectory() as folder:
         for part in ("emu_stats", "tests"):
             shutil.copytree(ROOT / part, Path(folder, part))
@@ -97,12 +100,17 @@ def survives(name):
         path = Path(folder, "emu_stats/core", f"{module}.py")
         if old not in (source := path.read_text()):
             sys.exit(f"The code of the fault {name!r} has changed.")
-        if tests not in PASSING and run(tests, folder):
-            sys.exit(f"The tests of the fault {name!r} fail without it.")
-        PASSING.add(tests)
         path.write_text(source.replace(old, new, 1))
+        yield folder
+
+
+def survives(name):
+    tests = FAULTS[name][-1]
+    if status(tests, ROOT):
+        sys.exit(f"The tests of the fault {name!r} fail without it.")
+    with faulty_copy(name) as folder:
         # Any status but 1, a failed test, means that nothing noticed.
-        alive = run(tests, folder) != 1
+        alive = status(tests, folder) != 1
     print(f"{'SURVIVED' if alive else 'caught'}: {name}", flush=True)
     return alive
 

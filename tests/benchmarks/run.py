@@ -1,6 +1,6 @@
 """Time each workload against a peer or an older release: ``python tests/benchmarks/run.py``.
 
-The two take turns, each in a fresh process with default settings, and the medians are compared.
+The two take turns, each in a fresh process with default settings, and each turn gives a ratio.
 Times leave out imports, reading and simulation. Set EMU_STATS_DATA for the Wirbel study, and
 install the extra ``studies`` for the other packages. Words on the command line select rows.
 """
@@ -24,7 +24,8 @@ from workloads import TABLES, WORK
 
 # Release 0.3.0, which is taken from the repository's history.
 BASELINE = "c08b625"
-TURNS, LONG_SECONDS = 3, 40
+# A pair takes turns for this long, but at least and at most so many times.
+SECONDS, FEWEST_TURNS, MOST_TURNS = 60, 3, 9
 PEERS = {"PyDESeq2": "pydeseq2", "ancombc2": "skbio"}
 
 
@@ -51,10 +52,7 @@ PAIRS = [
     *(against_baseline("Wirbel", work) for work in WORK if work.startswith("fit and")),
     *(against_baseline("100 x 10,000", f"fit and {k} tests") for k in ("shift", "permutation")),
     *(against_baseline("50 pairs x 1,000", f"fit and {k} tests") for k in ("shift", "permutation")),
-    *(
-        (Job(table, "permutation tests"), Job(table, "permutation tests without intervals"))
-        for table in ("Wirbel", "100 x 10,000")
-    ),
+    *(against_baseline(k, "the permutation test's intervals") for k in ("Wirbel", "100 x 10,000")),
     (Job("Wirbel", "5 score tests"), Job("Wirbel", "5 score tests by the paper's algorithm")),
 ]
 
@@ -63,8 +61,9 @@ def measure(data, work, output):
     warnings.simplefilter("ignore")
     timed = WORK[work](*pickle.loads(Path(data).read_bytes()))
     start = time.perf_counter()
-    note = timed()
-    Path(output).write_text(json.dumps({"seconds": time.perf_counter() - start, "note": note}))
+    found = timed()
+    seconds = found if isinstance(found, float) else time.perf_counter() - start
+    Path(output).write_text(json.dumps({"seconds": seconds}))
 
 
 def watch(job, folder):
@@ -88,11 +87,12 @@ def watch(job, folder):
 
 
 def compare(job, other, folder):
-    turns = [(watch(job, folder), watch(other, folder))]
-    long = max(each["seconds"] for each in turns[0]) > LONG_SECONDS
-    turns += [(watch(job, folder), watch(other, folder)) for _ in range(1 if long else TURNS - 1)]
+    turns, start = [], time.perf_counter()
+    while len(turns) < (MOST_TURNS if time.perf_counter() < start + SECONDS else FEWEST_TURNS):
+        turns.append((watch(job, folder), watch(other, folder)))
     own, theirs = (pd.DataFrame(list(rows)) for rows in zip(*turns, strict=True))
     against = other.work if other.table == job.table else other.table
+    ratios = own["seconds"] / theirs["seconds"]
     return {
         "table": job.table,
         "work": job.work,
@@ -100,7 +100,8 @@ def compare(job, other, folder):
         "MB": f"{own['MB'].max():,.0f}",
         "against": "0.3.0: " * other.old + against,
         "its seconds": f"{theirs['seconds'].median():.1f}",
-        "ratio": f"{own['seconds'].median() / theirs['seconds'].median():.2f}",
+        "ratio": f"{ratios.median():.2f}",
+        "range": f"{ratios.min():.2f} to {ratios.max():.2f}",
     }
 
 

@@ -1,6 +1,10 @@
-"""The benchmark's tables, and the work that is timed. Older releases can run this file too."""
+"""The benchmark's tables, and the work that is timed. Older releases can run this file too.
+
+Each kind of work gives the function to time. One that times itself returns its seconds.
+"""
 
 import os
+import time
 from functools import partial
 from pathlib import Path
 
@@ -48,41 +52,44 @@ def paired(pairs, J):
     return counts, samples.assign(subject=np.arange(2 * pairs) % pairs), formula
 
 
-def fit(counts, samples, formula, **options):
+def fit(counts, samples, formula):
     groups = "subject" if "subject" in samples else None
-    results = EmuModel.from_formula(formula, samples, counts=counts, groups=groups).fit(**options)
-    return results, "" if results.converged else "not converged"
+    results = EmuModel.from_formula(formula, samples, counts=counts, groups=groups).fit()
+    assert results.converged
+    return results
 
 
-def wald(*data, **options):
-    def work():
-        results, note = fit(*data, **options)
-        results.conf_int()
-        return note
-
-    return work
+def wald(*data):
+    return lambda: fit(*data).conf_int()
 
 
 def score(*data, with_fit=True, taxa=slice(None), solver="newton"):
     fitted = None if with_fit else fit(*data)
 
     def work():
-        results, note = fitted or fit(*data)
-        table = results.score_test("Group", results.model.endog_names[taxa], solver=solver).table
-        return f"{table['converged'].sum():,} of {len(table):,} converged {note}".strip()
+        results = fitted or fit(*data)
+        tests = results.score_test("Group", results.model.endog_names[taxa], solver=solver)
+        assert tests.table["converged"].all()
 
     return work
 
 
-def relabelled(method, *data, with_fit=True, intervals=True):
-    fitted = None if with_fit else fit(*data)
+def relabelled(method, *data):
+    return lambda: getattr(fit(*data), method)("Group")
 
-    def work():
-        results, note = fitted or fit(*data)
-        table = getattr(results, method)("Group", intervals=intervals).table
-        return f"{(table['qvalue'] <= 0.1).sum():,} discoveries {note}".strip()
 
-    return work
+def permutation_intervals(*data):
+    """Time the test with its intervals, less the test without."""
+    results = fit(*data)
+    # The first test of a fit also works out its covariance.
+    results.permutation_test("Group", results.model.endog_names[:1], intervals=False)
+
+    def seconds(intervals):
+        start = time.perf_counter()
+        results.permutation_test("Group", intervals=intervals)
+        return time.perf_counter() - start
+
+    return lambda: seconds(True) - seconds(False)
 
 
 def one_call(counts, samples, formula, variables=0):
@@ -91,12 +98,7 @@ def one_call(counts, samples, formula, variables=0):
 
     # The package imports each name when it is first asked for.
     analyse = emu_stats.differential_abundance
-
-    def work():
-        tests = analyse(formula, samples, counts=counts, screen=screen, intervals=not variables)
-        return f"{(tests.qvalues <= 0.1).sum():,} discoveries"
-
-    return work
+    return lambda: analyse(formula, samples, counts=counts, screen=screen, intervals=not variables)
 
 
 def numeric_design(samples, formula):
@@ -117,7 +119,6 @@ def deseq2(counts, samples, formula):
         )  # fmt: skip
         data.deseq2()
         DeseqStats(data, np.eye(design.shape[1] + 1)[1], quiet=True).summary()
-        return "Wald tests only"
 
     return work
 
@@ -127,11 +128,7 @@ def ancom(counts, samples, formula):
 
     design = numeric_design(samples, formula)
 
-    def work():
-        ancombc2(counts, design, "+".join(design))
-        return "Wald tests only"
-
-    return work
+    return lambda: ancombc2(counts, design, "+".join(design))
 
 
 TABLES = {
@@ -151,8 +148,7 @@ WORK = {
     "fit and score tests": score,
     "fit and shift tests": shift,
     "fit and permutation tests": permutation,
-    "permutation tests": partial(permutation, with_fit=False),
-    "permutation tests without intervals": partial(permutation, with_fit=False, intervals=False),
+    "the permutation test's intervals": permutation_intervals,
     "5 score tests": five_tests,
     "5 score tests by the paper's algorithm": partial(five_tests, solver="augmented_lagrangian"),
     "ancombc2": ancom,

@@ -25,8 +25,8 @@ class Groups:
 
     @cached_property
     def _indicators(self) -> sparse.csr_array:
-        count = len(self.codes)
-        return sparse.csr_array((np.ones(count), (self.codes, np.arange(count))))
+        members, starts = np.argsort(self.codes, kind="stable"), np.append(0, self.sizes.cumsum())
+        return sparse.csr_array((np.ones(len(members)), members, starts), (len(self), len(members)))
 
     @cached_property
     def first(self) -> Indices:

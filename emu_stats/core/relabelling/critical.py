@@ -37,6 +37,7 @@ def critical(T: Array, ramps: Array, alpha: float) -> Array:
     return tail.middle + tail.moves()[0] * ramps
 
 
+@np.errstate(invalid="ignore")
 def sketched_criticals(
     sampler: Sampler,
     statistic: Any,
@@ -59,12 +60,12 @@ def sketched_criticals(
     prepared, ramps = sampler.kept(max(counts)), statistic.ramps[taxa]
     T = np.concatenate([each for _, each in statistic.sketched(prepared, taxa)])
     T *= sides[:, None].astype(T.dtype)
-    reliable = np.isfinite(T.sum(axis=1))
-    T[~reliable] = np.arange(T.shape[1])
+    # A blank row has no order statistic, and is left open like one with ties.
+    T[~np.isfinite(T.sum(axis=1))] = np.nan
     for row, blocks in zip(found, counts, strict=True):
         tail = _Tail(T[:, : blocks * BLOCK], ramps, alpha)
         moves, (places, tied) = tail.sure_moves(), tail.places()
-        clear = np.flatnonzero(reliable & np.isfinite(moves) & ~tied)
+        clear = np.flatnonzero(np.isfinite(moves) & ~tied)
         middle = sides[clear] * statistic.one_each(prepared, taxa[clear], places[clear])
         confirmed = np.abs(middle - tail.middle[clear]) < SKETCH_ERROR
         row[clear] = np.where(confirmed, middle + moves[clear] * ramps[clear], np.nan)

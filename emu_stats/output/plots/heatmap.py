@@ -1,7 +1,6 @@
 """The discoveries in each sample, or in each comparison."""
 
 import textwrap
-from collections.abc import Callable
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -25,11 +24,9 @@ MOST_COMPARISONS = 40
 # A row's colours span this central share of its log abundances, so that one sample cannot fade it.
 SPANNED = (0.02, 0.98)
 
-AxesMaker = Callable[[tuple[float, float]], "Axes"]
-
 
 def draw(
-    table: pd.DataFrame, about: TableFacts, axes: AxesMaker, fdr: float, top: int | None
+    table: pd.DataFrame, about: TableFacts, axes: style.AxesMaker, fdr: float, top: int | None
 ) -> "Figure":
     """Draw on the ``axes`` that are made for the size that the table needs."""
     shown, detail = common.leading(table, fdr, top)
@@ -41,7 +38,9 @@ def draw(
     return _by_sample(shown.sort_values("estimate", kind="stable"), about, axes, detail)
 
 
-def _by_sample(shown: pd.DataFrame, about: TableFacts, axes: AxesMaker, detail: str) -> "Figure":
+def _by_sample(
+    shown: pd.DataFrame, about: TableFacts, axes: style.AxesMaker, detail: str
+) -> "Figure":
     found = {
         data.taxon: data
         for part in about.discoveries
@@ -53,9 +52,7 @@ def _by_sample(shown: pd.DataFrame, about: TableFacts, axes: AxesMaker, detail: 
     order = np.lexsort([each for each in keys if each is not None])
     shades = np.array([_shades(found[taxon].values[order]) for taxon in shown.index])
     width = style.WIDE if len(order) <= 30 else DOUBLE
-    figure, ax = style.axes(
-        axes((width, max(2.6, MARGIN_INCHES + ROW_INCHES * len(shown)))), style.SQUARE
-    )
+    figure, ax = axes((width, max(2.6, MARGIN_INCHES + ROW_INCHES * len(shown))))
     colours = optional_import("matplotlib", "plot", "Plotting").colormaps["YlGnBu"]
     image = ax.imshow(
         shades,
@@ -121,7 +118,7 @@ def _by_comparison(
     table: pd.DataFrame,
     shown: pd.DataFrame,
     about: TableFacts,
-    axes: AxesMaker,
+    axes: style.AxesMaker,
     fdr: float,
     detail: str,
 ) -> "Figure":
@@ -138,7 +135,7 @@ def _by_comparison(
     order = np.lexsort([np.nansum(np.tanh(estimates), axis=1), *signs.T[::-1]])
     width = float(np.clip(3.2 + 0.22 * len(questions), style.WIDE - 1, DOUBLE))
     height = MARGIN_INCHES + 0.9 + ROW_INCHES * max(len(taxa), 6)
-    figure, ax = style.axes(axes((width, height)), style.SQUARE)
+    figure, ax = axes((width, height))
     known = np.abs(estimates[np.isfinite(estimates)])
     limit = float(np.clip(np.quantile(np.r_[known, 0], 0.9), 0.01, np.log(100)))
     image = ax.imshow(

@@ -1,6 +1,7 @@
 """What all figures share: sizes, colours, titles and fold-change axes."""
 
 import textwrap
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +24,9 @@ _GROUP_COLOURS = (LOWER, HIGHER, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#0
 GROUP_MARKERS = "o^sDvP*"
 EVIDENCE = "\u2212log\u2081\u2080 p"
 
+# Gives `axes` of a size that a figure knows only once it has chosen its rows.
+AxesMaker = Callable[[tuple[float, float]], "tuple[Figure, Axes]"]
+
 
 def pyplot() -> Any:
     """Import pyplot, or say what to install."""
@@ -35,11 +39,6 @@ def axes(ax: "Axes | None", size: tuple[float, float]) -> "tuple[Figure, Axes]":
     chosen.spines[["top", "right"]].set_visible(False)
     chosen.tick_params(labelsize=TEXT)
     return chosen.figure.figure, chosen
-
-
-def axes_for(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
-    """Return the given axes, or those of a new figure of this size."""
-    return axes(ax, size)[1]
 
 
 def characters(ax: "Axes", size: float, side: int = 0) -> int:

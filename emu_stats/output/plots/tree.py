@@ -13,7 +13,6 @@ from ..wording import footnotes, text
 from ..wording.names import shorten
 from ..wording.table_facts import TableFacts
 from . import common, style
-from .heatmap import AxesMaker
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +26,7 @@ Path = tuple[str, ...]
 
 
 def draw(
-    table: pd.DataFrame, about: TableFacts, axes: AxesMaker, fdr: float, top: int | None
+    table: pd.DataFrame, about: TableFacts, axes: style.AxesMaker, fdr: float, top: int | None
 ) -> "Figure":
     """Draw the strongest discoveries under their ancestors, which are hollow unless found too."""
     if not any(about.lineage_of.values()):
@@ -36,9 +35,7 @@ def draw(
     paths = _paths(list(table.index), about)
     nodes = sorted({paths[t][:k] for t in shown.index for k in range(1, len(paths[t]) + 1)})
     tested = {path: taxon for taxon, path in paths.items()}
-    figure, ax = style.axes(
-        axes((style.WIDE, MARGIN_INCHES + ROW_INCHES * max(len(nodes), 6))), style.SQUARE
-    )
+    figure, ax = axes((style.WIDE, MARGIN_INCHES + ROW_INCHES * max(len(nodes), 6)))
     ax.set(xlim=(0, 1), ylim=(len(nodes) - 0.4, -1.6))
     ax.set_axis_off()
     rows, names = (

@@ -1,0 +1,115 @@
+"""What each guard of the core is for: its scenario, on the same studies with it and without it.
+
+Words on the command line select guards by their names in ``tests/benchmarks/mutate.py``.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import designs
+import null_studies
+from designs import CROSSED, SMALL, TWO, Design, grid, listed
+from null_studies import Plan, matched_sets
+from real_tables import PLANS
+from replicates import run, save
+
+sys.path.append(str(Path(__file__).parents[2] / "tests" / "benchmarks"))
+from mutate import faulty_copy
+
+STUDIES = 80
+SCENARIOS = PLANS | SMALL | CROSSED | {
+    "3 noisy v 7": Design(
+        listed(x=[1] * 3 + [0] * 7, k=range(10)), "~ x", others=("k == 0", "k == 1", "k == 2")
+    ),
+    "4 v 4, fiftyfold gap": Design(grid(4, x=TWO), "~ x", depth="1 - 0.98 * x"),
+    "hundredfold gap": Plan((30, 30), tables=("wirbel",), depth=0.01),
+    "few common taxa": Plan((30, 30), tables=("ravel",)),
+    "matched sets": Plan((), "set", labels=matched_sets),
+}  # fmt: skip
+TESTS = {
+    "pooled shift": ("shift_test", {"pool": True}),
+    "shift": ("shift_test", {"permutations": 4000}),
+    "permutation": ("permutation_test", {"permutations": 4000}),
+}
+MEASURES = {
+    "any": "null studies with a discovery",
+    "fdr": "false discovery rate",
+    "power": "power",
+    "covers": "coverage of separated taxa",
+}
+# Each guard's test, its scenario, and what goes wrong without it.
+GUARDS = {
+    "thinning": ("pooled shift", "20 deep v 120", "any"),
+    "most thinning": ("pooled shift", "hundredfold gap", "power"),
+    "skewed labels": ("pooled shift", "20 deep v 120", "any"),
+    "reach": ("pooled shift", "shallow", "any"),
+    "reach in context": ("pooled shift", "2 x 2, one cell shallow", "any"),
+    "uneven slopes": ("pooled shift", "one site's cases shallow", "any"),
+    "denoiser": ("pooled shift", "denoised", "any"),
+    "allowed effects": ("pooled shift", "2 x 2 of 5", "any"),
+    "trimming": ("shift", "one way", "fdr"),
+    "pooled trimming": ("pooled shift", "one way", "fdr"),
+    "noisy centre": ("pooled shift", "few common taxa", "fdr"),
+    "pooled counting noise": ("pooled shift", "4 v 4, fiftyfold gap", "any"),
+    "pooled smoothing": ("pooled shift", "10 v 10", "covers"),
+    "pooled emptied taxon": ("pooled shift", "three groups, one shallow", "any"),
+    "pooled matched sets": ("pooled shift", "matched sets", "any"),
+    "spare squares": ("pooled shift", "3 v 3", "power"),
+    "own sandwich": ("pooled shift", "continuous", "any"),
+    "Welch": ("pooled shift", "3 noisy v 7", "any"),
+    "margins of the pool": ("pooled shift", "3 noisy v 7", "fdr"),
+    "deviations of the pool": ("pooled shift", "3 v 3", "any"),
+}
+
+
+def replicate(rng, number, scenario, test, signal, intervals):
+    setting, (name, options) = SCENARIOS[scenario], TESTS[test]
+    source = null_studies if isinstance(setting, Plan) else designs
+    study = source.draw(setting, number, signal, rng)
+    results = source.fit(study, test == "permutation")
+    term = setting.term if source is null_studies else setting.hypothesis
+    strata = getattr(setting, "strata", None)
+    tests = getattr(results, name)(term, strata=strata, intervals=intervals, n_jobs=1, **options)
+    judged = designs.judge(study, tests.table.drop(columns="lower", errors="ignore"))
+    if intervals:
+        table = tests.table.query("flag == 'separated'")
+        truth = study.truth[table.index]
+        judged["covers"] = ((table["lower"] <= truth) & (truth <= table["upper"])).mean()
+    return judged
+
+
+@cache
+def measured(test, scenario, signal, intervals, folder=""):
+    """Run a scenario in a fresh process, on the package in this ``folder``."""
+    setting = {"scenario": scenario, "test": test, "signal": signal, "intervals": intervals}
+    command = [sys.executable, __file__, "--measure", json.dumps(setting)]
+    code = {"PYTHONPATH": folder} if folder else {}
+    return json.loads(subprocess.check_output(command, env=os.environ | code))
+
+
+def row(guard):
+    test, scenario, measure = GUARDS[guard]
+    setting = test, scenario, measure != "any", measure == "covers"
+    with faulty_copy(guard) as folder:
+        found = {"with": measured(*setting), "without": measured(*setting, folder)}
+    rates = {key: f"{each[measure]:.0%}" for key, each in found.items()}
+    print(guard, found, file=sys.stderr)
+    return {
+        "guard": guard,
+        "test": test,
+        "scenario": scenario,
+        "measure": MEASURES[measure],
+    } | rates
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--measure"]:
+        table = run(replicate, STUDIES, True, **json.loads(sys.argv[2]))
+        print(json.dumps(table.astype(float).mean().to_dict()))
+    else:
+        chosen = [name for name in GUARDS if not sys.argv[1:] or name in sys.argv]
+        save("guards", map(row, chosen), ["guard"])
