@@ -7,12 +7,12 @@ import json
 import os
 import subprocess
 import sys
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import designs
 import null_studies
-from designs import CROSSED, SMALL, TWO, Design, grid, listed
+from designs import CROSSED, LIMITS, PEOPLE, SMALL, TWO, Design, grid, listed
 from null_studies import Plan, matched_sets
 from real_tables import PLANS
 from replicates import run, save
@@ -21,14 +21,17 @@ sys.path.append(str(Path(__file__).parents[2] / "tests" / "benchmarks"))
 from mutate import faulty_copy
 
 STUDIES = 80
-SCENARIOS = PLANS | SMALL | CROSSED | {
+SCENARIOS = PLANS | SMALL | LIMITS | CROSSED | {
     "3 noisy v 7": Design(
         listed(x=[1] * 3 + [0] * 7, k=range(10)), "~ x", others=("k == 0", "k == 1", "k == 2")
     ),
+    "3 v 3 people": Design(grid(3, x=TWO), "~ x", tables=PEOPLE),
+    "4 v 4, tenfold gap": Design(grid(4, x=TWO), "~ x", depth="1 - 0.9 * x"),
     "4 v 4, fiftyfold gap": Design(grid(4, x=TWO), "~ x", depth="1 - 0.98 * x"),
-    "hundredfold gap": Plan((30, 30), tables=("wirbel",), depth=0.01),
-    "few common taxa": Plan((30, 30), tables=("ravel",)),
+    "five taxa": Design(grid(10, x=TWO), "~ x", taxa=5),
     "matched sets": Plan((), "set", labels=matched_sets),
+    "2 x 2, one cell very shallow": PLANS["2 x 2, one cell shallow"]._replace(depth=0.05),
+    "one site's cases very shallow": PLANS["one site's cases shallow"]._replace(depth=0.05),
 }  # fmt: skip
 TESTS = {
     "pooled shift": ("shift_test", {"pool": True}),
@@ -43,26 +46,27 @@ MEASURES = {
 }
 # Each guard's test, its scenario, and what goes wrong without it.
 GUARDS = {
-    "thinning": ("pooled shift", "20 deep v 120", "any"),
-    "most thinning": ("pooled shift", "hundredfold gap", "power"),
-    "skewed labels": ("pooled shift", "20 deep v 120", "any"),
-    "reach": ("pooled shift", "shallow", "any"),
-    "reach in context": ("pooled shift", "2 x 2, one cell shallow", "any"),
-    "uneven slopes": ("pooled shift", "one site's cases shallow", "any"),
+    "thinning": ("pooled shift", "4 v 4, tenfold gap", "any"),
+    "full thinning": ("pooled shift", "4 v 4, fiftyfold gap", "fdr"),
+    "reach": ("shift", "shallow", "any"),
+    "reach in context": ("pooled shift", "2 x 2, one cell very shallow", "power"),
+    "uneven slopes": ("shift", "one site's cases very shallow", "any"),
+    "emptied taxon": ("shift", "three groups, one shallow", "any"),
     "denoiser": ("pooled shift", "denoised", "any"),
     "allowed effects": ("pooled shift", "2 x 2 of 5", "any"),
-    "trimming": ("shift", "one way", "fdr"),
+    "trimming": ("shift", "one way", "power"),
     "pooled trimming": ("pooled shift", "one way", "fdr"),
-    "noisy centre": ("pooled shift", "few common taxa", "fdr"),
-    "pooled counting noise": ("pooled shift", "4 v 4, fiftyfold gap", "any"),
+    "noisy centre": ("pooled shift", "five taxa", "any"),
     "pooled smoothing": ("pooled shift", "10 v 10", "covers"),
-    "pooled emptied taxon": ("pooled shift", "three groups, one shallow", "any"),
     "pooled matched sets": ("pooled shift", "matched sets", "any"),
-    "spare squares": ("pooled shift", "3 v 3", "power"),
-    "own sandwich": ("pooled shift", "continuous", "any"),
+    "spare squares": ("pooled shift", "2 v 2", "fdr"),
+    "own sandwich": ("pooled shift", "continuous", "power"),
     "Welch": ("pooled shift", "3 noisy v 7", "any"),
     "margins of the pool": ("pooled shift", "3 noisy v 7", "fdr"),
-    "deviations of the pool": ("pooled shift", "3 v 3", "any"),
+    "deviations of the pool": ("pooled shift", "3 v 3 people", "fdr"),
+    "shortfall": ("permutation", "paired, shallow", "any"),
+    "lost skewness": ("permutation", "30 deep v 60", "any"),
+    "blooms": ("permutation", "bloom", "power"),
 }
 
 
@@ -82,12 +86,12 @@ def replicate(rng, number, scenario, test, signal, intervals):
     return judged
 
 
-@cache
 def measured(test, scenario, signal, intervals, folder=""):
     """Run a scenario in a fresh process, on the package in this ``folder``."""
     setting = {"scenario": scenario, "test": test, "signal": signal, "intervals": intervals}
     command = [sys.executable, __file__, "--measure", json.dumps(setting)]
-    code = {"PYTHONPATH": folder} if folder else {}
+    # One process a run spares the workers' imports. The runs share the cores.
+    code = {"LOKY_MAX_CPU_COUNT": "1"} | ({"PYTHONPATH": folder} if folder else {})
     return json.loads(subprocess.check_output(command, env=os.environ | code))
 
 
@@ -96,8 +100,8 @@ def row(guard):
     setting = test, scenario, measure != "any", measure == "covers"
     with faulty_copy(guard) as folder:
         found = {"with": measured(*setting), "without": measured(*setting, folder)}
-    rates = {key: f"{each[measure]:.0%}" for key, each in found.items()}
-    print(guard, found, file=sys.stderr)
+    rates = {key: f"{each[measure]:.1%}" for key, each in found.items()}
+    print(guard, rates, file=sys.stderr)
     return {
         "guard": guard,
         "test": test,
@@ -112,4 +116,5 @@ if __name__ == "__main__":
         print(json.dumps(table.astype(float).mean().to_dict()))
     else:
         chosen = [name for name in GUARDS if not sys.argv[1:] or name in sys.argv]
-        save("guards", map(row, chosen), ["guard"])
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            save("guards", pool.map(row, chosen), ["guard"])

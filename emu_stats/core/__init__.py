@@ -10,8 +10,9 @@ Each constant's comment begins with what it can change:
 Statistic
     The definition of a test or an estimate.
 Guard
-    The same, and the named scenario fails without it. Names in quotes are those of the studies in
-    ``docs/studies``. ``tests/benchmarks/mutate.py`` checks that a test fails too.
+    The same, and the named scenario does worse without it. ``docs/studies/guards.py`` measures
+    those in quotes, on real tables. The others are tables in the tests, and
+    ``tests/benchmarks/mutate.py`` checks that a test fails without each guard.
 Accuracy
     How closely a defined number is approached.
 Rounding

@@ -24,6 +24,7 @@ CRITICAL = "tests/core/relabelling/test_critical.py"
 FAULTS = {
     "thinning": ("shift/preparation", "ready = _with_effective_depths(thinner, common, steering, run)", "pass", GUARDS + "thinned"),
     "most thinning": ("shift/preparation", "MOST_THINNING = 10", "MOST_THINNING = 1e9", GUARDS + "thinned"),
+    "full thinning": ("shift/preparation", "np.float32, np.inf", "np.float32, 10", GUARDS + "thinned"),
     "skewed labels": ("centred/reach", "/ max(1, skewness)", "", GUARDS + "thinned"),
     "reach": ("centred/reach", "depths - excess - in_context", "depths - in_context", GUARDS + "reaches"),
     "reach in context": ("centred/reach", "excess - in_context", "excess", GUARDS + "reaches"),

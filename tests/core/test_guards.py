@@ -63,6 +63,13 @@ def test_the_deeper_side_is_thinned_as_far_as_is_tolerated(sizes, gap, left):
     assert_allclose(totals[deep].mean() / totals[~deep].mean(), left, rtol=0.08)
 
 
+def test_a_pool_is_thinned_however_large_the_gap():
+    x = np.arange(20) % 2
+    comparison, family, _ = parts(ShiftTest(pool=True), fitted(table(np.where(x, 100, 1)), x=x))
+    totals, deep = family.prepared.rarefaction.Y.sum(axis=1), comparison.x[:, 0] > 0
+    assert_allclose(totals[deep].mean() / totals[~deep].mean(), 2, rtol=0.08)
+
+
 @pytest.mark.parametrize(("formula", "term"), [("~ x", "x"), ("~ x + z", "x"), ("~ x * z", "x:z")])
 def test_no_cell_reaches_further_than_the_one_that_it_is_compared_with(formula, term):
     x, z = np.arange(48) % 2, np.arange(48) // 24

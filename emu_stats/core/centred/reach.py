@@ -14,11 +14,11 @@ from ..algebra.arrays import Array
 from ..algebra.groups import NEGLIGIBLE, residuals, span, unit_columns
 from ..relabelling.comparison import Comparison
 
-# Guard, for "shallow": the ladder holds without thinning up to this ratio of depths between equal
-# groups. Skewed labels narrow that, down to the second.
+# Statistic: no thinning is done up to this ratio of depths between equal groups. Skewed labels
+# narrow that, down to the second.
 TOLERATED_RATIO, LEAST_RATIO = 2.0, 1.25
-# Guard, for "one site's cases shallow": slopes that differ with the covariates are noisy, so they
-# are used only on this much evidence.
+# Statistic: slopes that differ with the covariates are noisy, so they are used only on this much
+# evidence.
 PLAINLY_UNEVEN = 0.01
 # Statistic: a slope of its own takes this many samples, and no more than so many are tried.
 SAMPLES_FOR_A_SLOPE, MOST_SLOPES = 8, 64
@@ -28,8 +28,8 @@ SAMPLES_FOR_A_SLOPE, MOST_SLOPES = 8, 64
 class Slope:
     """How log ``depths`` (n,) go with the tested variable.
 
-    Each sample takes part only up to the depth that it would have on the shallowest side of the
-    comparison.
+    Guard, for "shallow": each sample takes part only up to the depth that it would have on the
+    shallowest side of the comparison.
 
     Attributes
     ----------
@@ -96,8 +96,8 @@ class Slopes:
     def _excess_in_context(self, depths: Array) -> Array:
         """Return how far main effects put each compared sample (n,) above the shallowest cell.
 
-        Guard, for "2 x 2, one cell shallow": an interaction rests on every cell, so all must reach
-        alike.
+        Guard, for "2 x 2, one cell very shallow": an interaction rests on every cell, and loses
+        power unless all reach alike.
         """
         weights, fitted = self._weights, self._context @ (self._in_context @ depths)
         low = weights * np.maximum(np.average(fitted, weights=weights) - fitted - NEGLIGIBLE, 0)
@@ -110,7 +110,7 @@ class Slopes:
 class _UnevenSlopes:
     """The regression of depth on each tested column times each of the ``modifiers``, and on ``Q``.
 
-    Guard, for "one site's cases shallow": a single slope would leave that site's gap.
+    Guard, for "one site's cases very shallow": a single slope would leave that site's gap.
     """
 
     comparison: Comparison

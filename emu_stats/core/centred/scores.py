@@ -189,7 +189,7 @@ def parts_of(count: int, size: int) -> list[slice]:
 def missing_variance(comparison: Comparison, direction: int, R: Array) -> Array:
     """Return how far the flipped scores' variance (J,) is below that of shuffled ones.
 
-    Guard, for "matched sets" given as groups: flips take each cluster's score to be symmetric
+    Guard, for "matched sets", given as groups: flips take each cluster's score to be symmetric
     about 0. But with one case and three controls in each set, a rare taxon is often seen in
     controls alone, and every score is small and negative.
 

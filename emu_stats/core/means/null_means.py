@@ -14,9 +14,8 @@ from ..relabelling.comparison import Comparison
 
 # Statistic: spread over the samples, this fraction of a read keeps every null mean above 0.
 TRACE_READS = 1e-3
-# Guard, for "20 deep v 120": the Poisson fit follows the deep samples, and misjudges the dispersion
-# where depths are uneven. A second estimate, at the weighted fit, is needed for the error rates to
-# hold there.
+# Statistic: the Poisson fit follows the deep samples, and misjudges the dispersion where depths are
+# uneven. So it is estimated a second time, at the weighted fit.
 REWEIGHTINGS = 2
 # Accuracy: in model-based standard errors. The statistic is insensitive to what error remains.
 NULL_TOL, NULL_ITERATIONS = 1e-6, 60

@@ -30,8 +30,9 @@ MEANS_RAMP = 0.3
 # half as many serve. Their tables are held at once, within this many numbers unless that leaves too
 # few.
 WIDE_NUISANCE, MEMBER_ELEMENTS, FEWEST_MEMBERS = 8, 10_000_000, 12
-# Guard, for "bloom": one Newton step falls short of a large effect. Beyond this statistic, which
-# chance seldom reaches, a member enters the observed centre with its full estimate.
+# Guard, for many taxa that rise together: one Newton step falls short of a large effect. Beyond
+# this statistic, which chance seldom reaches, a member enters the observed centre with its full
+# estimate.
 PLAIN_EFFECT = 3.0
 # Speed: taxa times nuisance columns in one pass, so that the products of a block stay in the cache.
 CACHED_ROWS = 600
@@ -83,6 +84,8 @@ class MeanRatios:
     The offsets are the log totals, as they would be without the plain ``blooms``, plus the centre
     of the members' own weighted estimates. The paper's weigh the samples otherwise, and when a
     large taxon blooms, their centre would leave every unchanged taxon a little off 0.
+
+    Guard, for "bloom": totals that follow a few large taxa would cost the others power.
     """
 
     joint = False

@@ -45,8 +45,8 @@ def composition(R: Array, W: Array, emphasis: Array, relative: bool) -> Array:
 def emphasis_of(prepared: Prepared) -> Array:
     """Say how much each taxon (J,) counts, beyond its size.
 
-    Guard, for "2 x 2 of 20": fitted main effects leave a rare taxon a small bias, and over hundreds
-    of taxa those would reject 12% of null studies.
+    Guard, for a 2 x 2 design of 20 a cell: fitted main effects leave a rare taxon a small bias,
+    and over hundreds of taxa those would reject 12% of null studies.
     """
     Y = prepared.rarefaction.Y
     if prepared.rarefaction.allowed is None:

@@ -26,8 +26,7 @@ from .statistic import TELLING_SHARE, ramps_of
 # Guard, for "one way": from this many members, those beyond this many errors are trimmed, this many
 # times. The pool sees small biases of the centre, as when a third of the taxa move one way.
 ENOUGH_TO_TRIM, CLOSELY_TRIMMED, TRIMMINGS = 20, 2.0, 3
-# Guard, for "acidity": the noise of a centre of fewer members belongs in each taxon's variance.
-# Without that, tables that a few taxa dominate have a false discovery rate of 0.13.
+# Guard, for "five taxa": the noise of a centre of fewer members belongs in each taxon's variance.
 STEADY_CENTRE = 40
 # Speed: the statistics in one pass.
 PASS_ELEMENTS = 300_000
@@ -119,8 +118,7 @@ class ModeratedShifts:
             R, W, counting, missing, ramps, spreads = self._climbed(taxa, values)
         else:
             R, W, counting, missing, ramps, spreads = (each[taxa] for each in self._unshifted)
-        # Guard, for "three groups, one shallow": thinning can leave a taxon no read, and then
-        # only the centre would be tested.
+        # Guard, for a taxon that thinning leaves no read: only the centre would be tested.
         empty = ~R.any(axis=1)
         if self._common_noise is not None:
             R -= np.outer(W, self._common_noise)
@@ -132,7 +130,7 @@ class ModeratedShifts:
         usual = (along * along).sum(axis=0)[:, None] * (
             errors[:, 0] * scaled.root / scaled.root_freedom
         ) ** 2
-        # Guards, for "matched sets" as groups, and for a fiftyfold gap in depth at 4 v 4.
+        # Guards, for "matched sets", and for a far null value of a taxon that one side lacks.
         guarded = np.maximum(usual + missing.T, counting.T)
         observed = (sizes_of(scores) / errors)[:, 0] * np.sqrt(usual / guarded).min(axis=0) * ~empty
         return Moderated(

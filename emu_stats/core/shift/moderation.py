@@ -17,12 +17,12 @@ PRIOR_FREEDOM = 4
 # Statistic: that prediction is a running mean over log information, of this width, at this many
 # points.
 TREND_WIDTH, TREND_POINTS = 0.35, 24
-# Guard, for "3 v 3": added to each taxon's sum of squares, in reads. A lone read then cannot crowd
+# Guard, for "2 v 2": added to each taxon's sum of squares, in reads. A lone read then cannot crowd
 # the pool's tail.
 SPARE_SQUARES = 0.3
 # Guard, for "continuous": a taxon's own pattern of spread over the samples counts for half with
-# this many degrees of freedom, and lowers its variance no further than the second. A skewed number
-# needs it.
+# this many degrees of freedom, and lowers its variance no further than the second. Along a skewed
+# number, it raises the power.
 SANDWICH_FREEDOM, LEAST_SANDWICH = 70, 0.5
 # Rounding: a labelling leaves at least this share of a taxon's sum of squares.
 LEAST_LEFT = 1e-6

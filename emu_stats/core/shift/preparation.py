@@ -29,9 +29,19 @@ TRIMMED_BEYOND = 2.5
 # Guard, for a table of two categories: fewer members than this make a centre only if they agree,
 # and are most of them. Otherwise one of two categories would be its own reference.
 FEWEST_UNTRIMMED = 6
-# Guard, for a hundredfold gap in depth: beyond this factor thinning would leave too little, and the
-# guard on counting noise takes over.
+# Statistic: without a pool, no sample is thinned by more than this factor.
 MOST_THINNING = 10
+
+
+class Manner(NamedTuple):
+    """How the pooled test's preparation differs from the plain one's."""
+
+    precision: type[np.floating[Any]]
+    most_thinning: float
+
+
+# Guard, for "4 v 4, fiftyfold gap": a pool sees whatever gap is left, so it is thinned in full.
+PLAIN, POOLED = Manner(np.float64, MOST_THINNING), Manner(np.float32, np.inf)
 
 
 class Table(NamedTuple):
@@ -141,7 +151,7 @@ def prepare(
     allowed: AllowedEffects | None,
     table: Table,
     basis: Members | Array,
-    precision: type[np.floating[Any]],
+    manner: Manner,
     *,
     run: Mapper = map,
 ) -> Prepared:
@@ -156,12 +166,12 @@ def prepare(
         allowed=allowed,
         slopes=Slopes(comparison),
         Y=Y,
-        counting=Counting(least_kept(Y), precision),
+        counting=Counting(least_kept(Y), manner.precision),
         depths=totals,
     )
     steering = members and members.representatives(MOST_TAXA)
     ready = whole = _with_effective_depths(whole, common, steering, run)
-    if (thinner := _thinned(whole, table.order)) is not None:
+    if (thinner := _thinned(whole, table.order, manner.most_thinning)) is not None:
         ready = _with_effective_depths(thinner, common, steering, run)
     ratio = None if thinner is None else float(np.exp(whole.slope.rise))
     depths = whole.depths if sizes is None else whole.depths + np.log(sizes)
@@ -192,10 +202,13 @@ def _with_effective_depths(
     return replace(rarefaction, depths=depths)
 
 
-def _thinned(rarefaction: Rarefaction, order: Indices) -> Rarefaction | None:
-    """Thin the deeper side, whose rungs are the smoother, if the gap is more than is tolerated."""
+def _thinned(rarefaction: Rarefaction, order: Indices, most: float) -> Rarefaction | None:
+    """Thin the deeper side, if the gap is more than is tolerated.
+
+    Guard, for "4 v 4, tenfold gap": its rungs are the smoother, which no labelling imitates.
+    """
     slope = rarefaction.slope
-    share = min(slope.rise - slope.tolerated(), np.log(MOST_THINNING)) / max(slope.rise, 1e-9)
+    share = min(slope.rise - slope.tolerated(), np.log(most)) / max(slope.rise, 1e-9)
     if share <= 0:
         return None
     Y = thinned(rarefaction.Y, np.exp(-share * slope.excess), rarefaction.counting.least, order)

@@ -110,13 +110,15 @@ class Tested(NamedTuple):
     """One hypothesis's table.
 
     A test with its own estimates gives its log ``depths`` (n,), and for each taxon that one unit
-    drives, a sample of that unit. A relabelled test gives its `Community`.
+    drives, a sample of that unit. A relabelled test gives its `Community`, and the ratio of
+    depths if it thinned them.
     """
 
     table: pd.DataFrame
     depths: Array | None = None
     drivers: dict[Hashable, int] | None = None
     community: Any = None
+    thinned_from: float | None = None
 
 
 class Outcome(NamedTuple):

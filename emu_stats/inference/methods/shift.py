@@ -28,7 +28,7 @@ from .community import Community, community_row
 from .relabelled.base import RelabelledTest
 from .relabelled.exchange import Exchange
 from .relabelled.plans import RelabelledPlan
-from .relabelled.pooling import as_pooled, limits_of_pool
+from .relabelled.pooling import as_pooled, limits_of_pool, wide_gap
 from .running import DRIVING_SHARE, PROMISING, Method, Tested
 from .shift_table import prepared_table
 
@@ -139,12 +139,16 @@ class ShiftTest(RelabelledTest):
             depths=depths,
             drivers=_drivers(plan, family.prepared, table),
             community=Community(plan, self.load, self.rng, known),
+            thinned_from=ratio,
         )
         return tested, list(map(Note, notes))
 
     def run(self, plans: list[RelabelledPlan], taxa: Indices) -> tuple[list[Tested], Method]:
         """Test the listed taxa, and say what the fold changes are measured against."""
         tested, method = super().run(plans, taxa)
+        if self.pool:
+            gap = max(each.thinned_from or 1 for each in tested)
+            method = replace(method, warning=wide_gap(gap))
         if self.load is None:
             trimming = (
                 " Taxa that plainly changed, at most half of them, were left out of the reference."

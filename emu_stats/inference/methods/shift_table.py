@@ -2,11 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-
 from ...core.algebra.arrays import Mapper
 from ...core.centred.members import Members
-from ...core.shift.preparation import Prepared, Table, prepare
+from ...core.shift.preparation import PLAIN, POOLED, Prepared, Table, prepare
 from ...inputs.loads import loads_of
 from ..questions.allowed_effects import allowed_effects
 from ..questions.constraints import common_taxa
@@ -31,7 +29,5 @@ def prepared_table(plan: RelabelledPlan, load: Any, pooled: bool, run: Mapper = 
         # In a small unit, every coefficient would lie within gamma, and the median be a mean.
         basis = basis._replace(gamma=basis.gamma / max(1, comparison.spans.min() / WIDEST_SPAN))
     table = Table(study.counts[order], taxon_order(study), common)
-    precision = np.float32 if pooled else np.float64
-    return prepare(
-        comparison, allowed_effects(estimand, directions), table, basis, precision, run=run
-    )
+    manner = POOLED if pooled else PLAIN
+    return prepare(comparison, allowed_effects(estimand, directions), table, basis, manner, run=run)

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 from itertools import combinations
 
 import numpy as np
@@ -15,6 +16,7 @@ from emu_stats import (
     Mean,
     Reference,
     TaxonTests,
+    differential_abundance,
     simulate_power,
 )
 from emu_stats.core.relabelling import pool
@@ -251,3 +253,15 @@ def test_calibration_and_power_can_pool(three):
     pooled, plain = (simulate_power(6, 3, method="shift", pool=k, **options) for k in (True, False))
     assert plain["power"].item() == 0
     assert pooled["power"].item() > 0.7
+
+
+@pytest.mark.parametrize(("gap", "warned"), [(8, False), (60, True)])
+def test_a_very_wide_gap_in_depth_is_warned_of(gap, warned):
+    rng, x = np.random.default_rng(0), np.arange(8) % 2
+    counts = rng.poisson(np.outer(np.where(x, gap, 1), rng.uniform(5, 50, 60)))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        tests = differential_abundance("~ x", pd.DataFrame({"x": x}), counts=counts)
+    said = "times as deep as the other"
+    assert any(said in str(each.message) for each in caught) == warned
+    assert (said in " ".join(str(tests.summary()).split())) == warned

@@ -19,6 +19,8 @@ OWN_RESOLUTION = 0.005
 FEWEST_SPLITS = 10
 # With fewer distinct values than this, the pool can show no p-value of 0.01.
 SMALL_POOL = 100
+# The error rate holds with a tenfold gap in depth at 4 v 4, and not with a fiftyfold one.
+WIDEST_GAP = 20
 # Labellings are listed, to count the splits, up to this many.
 _LISTED = 2000
 
@@ -55,6 +57,17 @@ def as_pooled(method: Method, exchanges: list[Exchange], median: bool) -> Method
         notes=[*dict.fromkeys(map(_kind_of_pvalues, exchanges)), *method.notes],
         references=REFERENCES,
         limits=_most_changed if median else None,
+    )
+
+
+def wide_gap(ratio: float) -> Note | None:
+    """Say if depth differs so much along the comparison that thinning may not make up for it."""
+    if ratio <= WIDEST_GAP:
+        return None
+    return Note(
+        f"One side of the comparison is about {ratio:.0f} times as deep as the other. With few "
+        "samples, false discoveries may then be more common than the q-values say.",
+        "Rely on the strongest discoveries, or sequence the shallow samples again.",
     )
 
 
