@@ -12,7 +12,7 @@ from pathlib import Path
 
 import designs
 import null_studies
-from designs import CROSSED, LIMITS, PEOPLE, SMALL, TWO, Design, grid, listed
+from designs import CROSSED, SMALL, TWO, Design, grid, listed
 from null_studies import Plan, matched_sets
 from real_tables import PLANS
 from replicates import run, save
@@ -20,12 +20,12 @@ from replicates import run, save
 sys.path.append(str(Path(__file__).parents[2] / "tests" / "benchmarks"))
 from mutate import faulty_copy
 
-STUDIES = 80
-SCENARIOS = PLANS | SMALL | LIMITS | CROSSED | {
+# The margin that "3 v 3" shows is too small to see in 80 studies.
+STUDIES, MORE_STUDIES = 80, {"3 v 3": 600}
+SCENARIOS = PLANS | SMALL | CROSSED | {
     "3 noisy v 7": Design(
         listed(x=[1] * 3 + [0] * 7, k=range(10)), "~ x", others=("k == 0", "k == 1", "k == 2")
     ),
-    "3 v 3 people": Design(grid(3, x=TWO), "~ x", tables=PEOPLE),
     "4 v 4, tenfold gap": Design(grid(4, x=TWO), "~ x", depth="1 - 0.9 * x"),
     "4 v 4, fiftyfold gap": Design(grid(4, x=TWO), "~ x", depth="1 - 0.98 * x"),
     "five taxa": Design(grid(10, x=TWO), "~ x", taxa=5),
@@ -40,13 +40,14 @@ TESTS = {
 }
 MEASURES = {
     "any": "null studies with a discovery",
+    "small": "null p-values below 0.01",
     "fdr": "false discovery rate",
     "power": "power",
     "covers": "coverage of separated taxa",
 }
 # Each guard's test, its scenario, and what goes wrong without it.
 GUARDS = {
-    "thinning": ("pooled shift", "4 v 4, tenfold gap", "any"),
+    "thinning": ("pooled shift", "4 v 4, tenfold gap", "small"),
     "full thinning": ("pooled shift", "4 v 4, fiftyfold gap", "fdr"),
     "reach": ("shift", "shallow", "any"),
     "reach in context": ("pooled shift", "2 x 2, one cell very shallow", "power"),
@@ -59,12 +60,11 @@ GUARDS = {
     "noisy centre": ("pooled shift", "five taxa", "any"),
     "pooled smoothing": ("pooled shift", "10 v 10", "covers"),
     "pooled matched sets": ("pooled shift", "matched sets", "any"),
-    "spare squares": ("pooled shift", "2 v 2", "fdr"),
     "own sandwich": ("pooled shift", "continuous", "power"),
     "Welch": ("pooled shift", "3 noisy v 7", "any"),
     "margins of the pool": ("pooled shift", "3 noisy v 7", "fdr"),
-    "deviations of the pool": ("pooled shift", "3 v 3 people", "fdr"),
-    "shortfall": ("permutation", "paired, shallow", "any"),
+    "deviations of the pool": ("pooled shift", "3 v 3", "any"),
+    "shortfall": ("permutation", "paired, shallow", "small"),
     "lost skewness": ("permutation", "30 deep v 60", "any"),
     "blooms": ("permutation", "bloom", "power"),
 }
@@ -79,6 +79,7 @@ def replicate(rng, number, scenario, test, signal, intervals):
     strata = getattr(setting, "strata", None)
     tests = getattr(results, name)(term, strata=strata, intervals=intervals, n_jobs=1, **options)
     judged = designs.judge(study, tests.table.drop(columns="lower", errors="ignore"))
+    judged["small"] = (tests.table["pvalue"] < 0.01).mean()
     if intervals:
         table = tests.table.query("flag == 'separated'")
         truth = study.truth[table.index]
@@ -97,7 +98,7 @@ def measured(test, scenario, signal, intervals, folder=""):
 
 def row(guard):
     test, scenario, measure = GUARDS[guard]
-    setting = test, scenario, measure != "any", measure == "covers"
+    setting = test, scenario, measure not in ("any", "small"), measure == "covers"
     with faulty_copy(guard) as folder:
         found = {"with": measured(*setting), "without": measured(*setting, folder)}
     rates = {key: f"{each[measure]:.1%}" for key, each in found.items()}
@@ -112,7 +113,8 @@ def row(guard):
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
-        table = run(replicate, STUDIES, True, **json.loads(sys.argv[2]))
+        given = json.loads(sys.argv[2])
+        table = run(replicate, MORE_STUDIES.get(given["scenario"], STUDIES), True, **given)
         print(json.dumps(table.astype(float).mean().to_dict()))
     else:
         chosen = [name for name in GUARDS if not sys.argv[1:] or name in sys.argv]

@@ -16,7 +16,7 @@ from .sampler import BLOCK, Sampler
 # Accuracy: sizes are tallied in bins of this width on the scale of arcsinh, so memory is fixed, and
 # the order of the taxa cannot matter. The odd offset keeps round values off the bins' edges.
 BIN_WIDTH, BINS, BIN_OFFSET = 5e-4, 16_000, 0.382
-# Guard, for "3 v 3 people" and "3 noisy v 7": the expected number of false discoveries is raised by
+# Guard, for "3 v 3" and "3 noisy v 7": the expected number of false discoveries is raised by
 # this many of its Poisson deviations, and by this factor. The first allows for correlated taxa, and
 # the second for a group that is the more variable.
 SPARE_DEVIATIONS, SPARE_FACTOR = 0.08, 1.15

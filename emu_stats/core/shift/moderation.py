@@ -17,8 +17,7 @@ PRIOR_FREEDOM = 4
 # Statistic: that prediction is a running mean over log information, of this width, at this many
 # points.
 TREND_WIDTH, TREND_POINTS = 0.35, 24
-# Guard, for "2 v 2": added to each taxon's sum of squares, in reads. A lone read then cannot crowd
-# the pool's tail.
+# Statistic: added to each taxon's sum of squares, in reads. It matters only for a taxon of a few.
 SPARE_SQUARES = 0.3
 # Guard, for "continuous": a taxon's own pattern of spread over the samples counts for half with
 # this many degrees of freedom, and lowers its variance no further than the second. Along a skewed

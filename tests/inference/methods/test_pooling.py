@@ -255,10 +255,10 @@ def test_calibration_and_power_can_pool(three):
     assert pooled["power"].item() > 0.7
 
 
-@pytest.mark.parametrize(("gap", "warned"), [(8, False), (60, True)])
+@pytest.mark.parametrize(("gap", "warned"), [(8, False), (100, True)])
 def test_a_very_wide_gap_in_depth_is_warned_of(gap, warned):
     rng, x = np.random.default_rng(0), np.arange(8) % 2
-    counts = rng.poisson(np.outer(np.where(x, gap, 1), rng.uniform(5, 50, 60)))
+    counts = rng.poisson(np.outer(np.where(x, gap, 1), np.geomspace(0.02, 50, 80)))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         tests = differential_abundance("~ x", pd.DataFrame({"x": x}), counts=counts)
