@@ -1,10 +1,10 @@
 """The columns for which each taxon is adjusted, made orthonormal under its own weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices
+from ..algebra.arrays import Array
 from ..algebra.blocks import Pairs
 from ..algebra.groups import Groups
 
@@ -31,27 +31,19 @@ class Nuisance:
     whitening: Array
 
     @classmethod
-    def of(cls, W: Array, blocks: Groups, covariates: Pairs) -> "Nuisance":
-        """Return that of taxa with weights ``W`` (J, n)."""
+    def of(
+        cls, W: Array, blocks: Groups, covariates: Pairs, whitening: Array | None = None
+    ) -> "Nuisance":
+        """Return that of taxa with weights ``W`` (J, n), whose ``whitening`` may be known."""
         X, totals = covariates.X, blocks.sums(W.T).T
         sums = blocks.weighted_sums(W.T, X)
         centres = np.zeros((*totals.shape, 1 + X.shape[1]))
         centres[:, :, 1:] = sums / totals[:, :, None]
-        sizes, vectors = np.linalg.eigh(covariates.stacked(W.T) - centres[:, :, 1:].mT @ sums)
-        whole = totals.sum(axis=1, keepdims=True)
-        # A direction that separation leaves with no weight needs no adjustment.
-        usable = sizes > NEGLIGIBLE_WEIGHT * whole
-        whitening = np.zeros((len(W), *[1 + X.shape[1]] * 2))
-        whitening[:, 0, :1] = whole**-0.5
-        whitening[:, 1:, 1:] = (
-            vectors * (usable / np.sqrt(np.where(usable, sizes, 1)))[:, None]
-        ).mT
+        if whitening is None:
+            within = covariates.stacked(W.T) - centres[:, :, 1:].mT @ sums
+            whitening = _whitening(within, totals.sum(axis=1, keepdims=True))
         Z = np.column_stack([np.ones(len(X)), X])
         return cls(Z=Z, blocks=blocks, centres=centres, whitening=whitening)
-
-    def subset(self, taxa: Indices | slice) -> "Nuisance":
-        """Keep the listed taxa."""
-        return replace(self, centres=self.centres[taxa], whitening=self.whitening[taxa])
 
     def mixed(self, mixtures: Array) -> Array:
         """Return ``mixtures`` (J, k, r) of the columns of ``P``, as (k, J, n)."""
@@ -74,3 +66,14 @@ class Nuisance:
         else:
             sums = self.blocks.sums(flat.T).reshape(-1, *values.shape[:2]).T
         return (found - sums @ self.centres) @ self.whitening.mT
+
+
+def _whitening(within: Array, whole: Array) -> Array:
+    """Scale the intercept by its weight (J, 1), and the covariates by their products ``within``."""
+    sizes, vectors = np.linalg.eigh(within)
+    # A direction that separation leaves with no weight needs no adjustment.
+    usable = sizes > NEGLIGIBLE_WEIGHT * whole
+    found = np.zeros((len(whole), *[1 + within.shape[1]] * 2))
+    found[:, 0, :1] = whole**-0.5
+    found[:, 1:, 1:] = (vectors * (usable / np.sqrt(np.where(usable, sizes, 1)))[:, None]).mT
+    return found

@@ -122,7 +122,7 @@ class NullModel:
     def means(self, Y: Array, offsets: Array) -> NullMeans:
         """Fit counts (n, J) with ``offsets`` (n, J or 1)."""
         found = NullMeans(*(np.empty(Y.shape[::-1]) for _ in range(3)))
-        for part in chunks(Y.shape[1], 8 * self._width):
+        for part in chunks(Y.shape[1], 4 * self._width):
             y, exposure = traced(Y[:, part], offsets[:, part] if offsets.shape[1] > 1 else offsets)
             mu, weights = self._first.reweighted(y, exposure)
             if self._last is not self._first:

@@ -34,7 +34,7 @@ WIDE_NUISANCE, MEMBER_ELEMENTS, FEWEST_MEMBERS = 8, 10_000_000, 12
 # this statistic, which chance seldom reaches, a member enters the observed centre with its full
 # estimate.
 PLAIN_EFFECT = 3.0
-# Speed: taxa times nuisance columns in one pass, so that the products of a block stay in the cache.
+# Speed: taxa times nuisance columns in one pass. Fewer slow BLAS down, and more leave the cache.
 CACHED_ROWS = 600
 
 
@@ -124,7 +124,7 @@ class MeanRatios:
         means = self._model.means(self._counts(taxa, values), self._offsets_under(taxa, values))
         observed, errors, spreads = np.zeros((3, len(self._observed), len(taxa)))
         scores = self._scoring(means)
-        for part in chunks(len(taxa), 32 * len(comparison.x)):
+        for part in parts_of(len(taxa), self._size):
             own = means.subset(part)
             for k, labelled in enumerate(self._observed):
                 score, variance, information, a = scores(part).one_each(labelled)
@@ -187,11 +187,18 @@ class MeanRatios:
 
     def _scoring(self, means: NullMeans) -> Callable[[Indices | slice], AdjustedScores]:
         """Return a function that gives the scores of any of these taxa."""
-        comparison = self._comparison
-        nuisance = Nuisance.of(means.W, comparison.blocks, self._covariates)
-        return lambda taxa: AdjustedScores(
-            means.W[taxa], means.R[taxa], comparison.clusters, nuisance.subset(taxa)
-        )
+        (W, R, _), comparison = means, self._comparison
+        design, width = (comparison.blocks, self._covariates), 1 + comparison.covariates.shape[1]
+        whitening = np.empty((len(W), width, width))
+        for part in chunks(len(W), width * W.shape[1]):
+            whitening[part] = Nuisance.of(W[part], *design).whitening
+
+        def scores(taxa: Indices | slice) -> AdjustedScores:
+            own = W[taxa]
+            nuisance = Nuisance.of(own, *design, whitening[taxa])
+            return AdjustedScores(own, R[taxa], comparison.clusters, nuisance)
+
+        return scores
 
     def _observed_labelling(
         self,
