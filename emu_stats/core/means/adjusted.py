@@ -77,6 +77,7 @@ class AdjustedScores(Scores):
         rows, found, cancelled = self._rows_in(np.float32), [], []
         for labelled in blocks:
             score, variance, information, whole = self._parts(rows, labelled)
+            np.maximum(whole[1], information, out=whole[1])
             whole[0] /= information
             whole[1] /= variance
             cancelled.append(whole.max(axis=(0, 2)))
@@ -120,10 +121,8 @@ class AdjustedScores(Scores):
     def _rows_in(self, precision: type[np.floating[Any]]) -> Rows:
         W, R, nuisance = self._W, self._R, self._nuisance
         r = nuisance.Z.shape[1]
-        P, labels = (
-            nuisance.mixed(np.tile(np.eye(r), (len(W), 1, 1))),
-            np.empty((2 * r + 1, *W.shape), precision),
-        )
+        P = nuisance.mixed(np.tile(np.eye(r), (len(W), 1, 1)))
+        labels = np.empty((2 * r + 1, *W.shape), precision)
         score, PW, own = np.split(labels, [1, 1 + r])
         score[:] = R - W * nuisance.mixed(nuisance.products(R[None]))
         PW[:] = P * W

@@ -192,15 +192,14 @@ def interval_ends(
         """Return how far each statistic lies beyond its critical value, by so many blocks."""
         statistic = family.at(taxa[rows], (starts[rows] + sides[rows] * distances)[None])
         signs, far = -sides[rows], distances >= FAR / span
-        observed, criticals = (
-            signs * statistic.observed[0],
-            np.full((len(counts), len(rows)), np.nan),
-        )
+        observed = signs * statistic.observed[0]
+        criticals = np.full((len(counts), len(rows)), np.nan)
         size = max(counts) * BLOCK if sampler.keeps(max(counts)) else 1
         for part in _pieces(np.flatnonzero(~far), size):
             criticals[:, part] = sketched_criticals(
                 sampler, statistic, part, signs[part], alpha=alpha, counts=counts
             )
+        # What a sketch has left open, and the far values, whose labellings are counted too.
         for part in _pieces(np.flatnonzero(np.isnan(criticals).any(axis=0)), size):
             T, ramps = sampler.first(statistic, max(counts), part), statistic.ramps[part]
             T *= signs[part, None].astype(T.dtype)
