@@ -24,8 +24,8 @@ from workloads import TABLES, WORK
 
 # Release 0.3.0, which is taken from the repository's history.
 BASELINE = "c08b625"
-# A pair takes turns for this long, but at least and at most so many times.
-SECONDS, FEWEST_TURNS, MOST_TURNS = 60, 3, 9
+# A pair takes three turns, or two if each is long, or seven if each is short.
+SHORT_SECONDS, LONG_SECONDS = 6, 40
 PEERS = {"PyDESeq2": "pydeseq2", "ancombc2": "skbio"}
 
 
@@ -87,9 +87,10 @@ def watch(job, folder):
 
 
 def compare(job, other, folder):
-    turns, start = [], time.perf_counter()
-    while len(turns) < (MOST_TURNS if time.perf_counter() < start + SECONDS else FEWEST_TURNS):
-        turns.append((watch(job, folder), watch(other, folder)))
+    turns = [(watch(job, folder), watch(other, folder))]
+    seconds = sum(each["seconds"] for each in turns[0])
+    more = 6 if seconds < SHORT_SECONDS else 2 if seconds < LONG_SECONDS else 1
+    turns += [(watch(job, folder), watch(other, folder)) for _ in range(more)]
     own, theirs = (pd.DataFrame(list(rows)) for rows in zip(*turns, strict=True))
     against = other.work if other.table == job.table else other.table
     ratios = own["seconds"] / theirs["seconds"]

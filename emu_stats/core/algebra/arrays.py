@@ -24,6 +24,15 @@ def chunks(count: int, elements_each: int) -> Iterator[slice]:
         yield slice(start, min(start + size, count))
 
 
+def chunks_for(run: Mapper, count: int, elements_each: int) -> list[slice]:
+    """Return `chunks`, but for threads an even number, unless the work is too little to share."""
+    parts = list(chunks(count, elements_each))
+    if run is map or len(parts) % 2 == 0 or 4 * count * elements_each < CHUNK_ELEMENTS:
+        return parts
+    size = -(-count // (len(parts) + 1))
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
 def thin_product(thin: Array, wide: Array) -> Array:
     """Return ``thin @ wide``; with so few rows, BLAS is faster one row at a time."""
     if len(thin) <= 3 and wide.size > 100_000:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices, Mapper, Mask, chunks
+from ..algebra.arrays import Array, Indices, Mapper, Mask, chunks_for
 from ..algebra.groups import Groups
 from ..centred.reads import sighting
 
@@ -129,7 +129,7 @@ class Ladder:
             both = self._climb(Y[self._order, part], own[self._order], own_slopes)
             return [values[self._places].T for values in both]
 
-        found = list(run(climb, list(chunks(Y.shape[1], CLIMBING_ARRAYS * len(Y)))))
+        found = list(run(climb, chunks_for(run, Y.shape[1], CLIMBING_ARRAYS * len(Y))))
         if len(found) == 1:
             return found[0][0], found[0][1]
         none = np.empty((0, len(Y)))

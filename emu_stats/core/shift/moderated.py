@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices, Mapper, chunks
+from ..algebra.arrays import Array, Indices, Mapper, chunks_for
 from ..algebra.centring import smoothed_medians
 from ..centred.members import MOST_RELABELLED, Members, evenly_picked
 from ..centred.scores import missing_variance, parts_of
@@ -192,7 +192,7 @@ class ModeratedShifts:
             ramps[part] = ramps_of(comparison, climb.R)
             spreads[part] = np.sqrt(np.minimum(1, smoothed / TELLING_SHARE))
 
-        list(run(fill, list(chunks(count, CLIMBING_ARRAYS * len(shares)))))
+        list(run(fill, chunks_for(run, count, CLIMBING_ARRAYS * len(shares))))
         return Residuals(R=R, W=W, counting=counting, missing=missing, ramps=ramps, spreads=spreads)
 
     def _priors(self, W: Array) -> Array:

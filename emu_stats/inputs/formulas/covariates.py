@@ -14,7 +14,9 @@ def tidy(column: pd.Series) -> pd.Series:
     """Trim text, and mark blank entries as missing."""
     if column.dtype.kind not in "OSU":
         return column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
-    values = pd.Series([_trim(value) for value in column], column.index, object, column.name)
+    values = pd.Series(
+        [_trim(value) for value in column.tolist()], column.index, object, column.name
+    )
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return values
     levels = pd.Series([_trim(level) for level in column.cat.categories]).dropna().unique()
