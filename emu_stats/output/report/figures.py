@@ -40,13 +40,13 @@ def overview(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
         }
         rows.append(_row(both, max(HEIGHT, forest.size(part, own, fdr, FOREST_ROWS)[1])))
         if found and len(about.provenance.ranks) > 1:
-            drawn = tree.draw(part, own, _blank, fdr, FOREST_ROWS)
+            drawn = tree.draw(part, own, _styled, fdr, FOREST_ROWS)
             rows.append(_alone(drawn, f"The discoveries on the taxonomy: {own.title}"))
     if len(single) > MOST_COMPARISONS:
         rows.append(f"<p>Only the {MOST_COMPARISONS} with the most discoveries are drawn.</p>")
     if table["pvalue"].notna().any() and (several or about.discoveries[-1].layout):
         with suppress(NotKeptError):
-            rows.append(_alone(heatmap.draw(table, about, _blank, fdr, FOREST_ROWS), "Heatmap"))
+            rows.append(_alone(heatmap.draw(table, about, _styled, fdr, FOREST_ROWS), "Heatmap"))
     last = {"QQ plot": partial(scatter.qq, table, about, fdr=fdr)}
     if len(single) == 1:
         against = partial(scatter.prevalence, *single[0], fdr=fdr)
@@ -118,6 +118,10 @@ def _blank(size: tuple[float, float]) -> Any:
     # A figure that pyplot never hears of cannot turn up in a notebook, or need a screen.
     module = optional_import("matplotlib.figure", "plot", "The report")
     return module.Figure(size, layout="constrained").subplots()
+
+
+def _styled(size: tuple[float, float]) -> tuple[Any, Any]:
+    return style.axes(_blank(size), size)
 
 
 def _image(figure: Any, description: str) -> str:
