@@ -354,7 +354,8 @@ class EmuResults(HypothesisTests, Generic[Model]):
         >>> figure = results.plot_taxon(counts.columns[-1], "group")
         """
         position = self._study.find_taxa([taxon])
-        (data,), name = with_means(self._centred, position, by), self._study.name_of(position[0])
+        (data,) = with_means(self._centred, position, by)
+        name = self._study.shown_names[position[0]]
         remark = "" if self.converged else "FIT NOT CONVERGED"
         if within is None:
             return taxon_plot.draw(data, name, remark, ax)

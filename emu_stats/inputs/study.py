@@ -76,9 +76,10 @@ class Study:
         listed = plain_labels(pd.Index(labels.tolist(), tupleize_cols=False)).tolist()
         return replace(self, clusters=codes, cluster_name=name, cluster_labels=listed)
 
-    def name_of(self, j: int) -> str:
-        """Return what summaries and figures call a taxon."""
-        return self.names[j] if self.names else str(self.taxa[j])
+    @cached_property
+    def shown_names(self) -> list[str]:
+        """What summaries and figures call each taxon."""
+        return self.names or list(map(str, self.taxa.tolist()))
 
     def knows(self, name: str) -> bool:
         """Say whether there is a covariate of this name."""

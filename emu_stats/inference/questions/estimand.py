@@ -44,7 +44,7 @@ class Estimand:
         """What completes the phrase 'relative to ...'."""
         study = self.fit.study
         named = [
-            Reference(study.name_of(study.find_taxa([c.taxon])[0]))
+            Reference(study.shown_names[study.find_taxa([c.taxon])[0]])
             if isinstance(c, Reference) and study.names
             else c
             for c in self.constraints

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy import linalg
 
 from ...core.algebra.arrays import Array, Indices, Mask
 from ...core.algebra.groups import residuals
@@ -110,12 +109,12 @@ def two_markers(Y: Array, design: Array, labels: list[str]) -> str | None:
         return None
     logs = np.log(picked[:, common] + np.where(picked > 0, picked, np.inf).min() / 2)
     logs = residuals(logs - logs.mean(axis=1, keepdims=True), design[rows])
-    (size,), loadings = linalg.eigh(logs.T @ logs, subset_by_index=[len(common) - 1] * 2)
-    if size <= SPLIT_VARIANCE * (logs**2).sum() + 1e-9:
+    sizes, loadings = np.linalg.eigh(logs.T @ logs)
+    if sizes[-1] <= SPLIT_VARIANCE * (logs**2).sum() + 1e-9:
         return None
     stems = [re.sub(r"[\W_]*\d+$", "", labels[j]) for j in common]
     for order in (np.arange(len(common)), np.argsort(stems, kind="stable")):
-        if (cut := _clean_cut(loadings[order, 0])) is not None:
+        if (cut := _clean_cut(loadings[order, -1])) is not None:
             first, second = (examples([labels[common[order[k]]]]) for k in (0, cut))
             return (
                 f"The taxa form two sets, which begin with {first} and {second}, and whose depths "

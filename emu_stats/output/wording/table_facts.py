@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import pandas as pd
@@ -241,8 +242,7 @@ def describe_fit(
         "Covariance": "robust (sandwich)" if fit.robust else "naive (Poisson)",
     }
     sets = [repr(c) for each in estimands for c in each.constraints if hasattr(c, "taxa")]
-    labels = study.taxa.tolist()
-    names = dict(zip(labels, study.names or map(str, labels), strict=True))
+    names = dict(zip(study.taxa.tolist(), study.shown_names, strict=True))
     # The shift test uses neither the paper's estimator nor its covariance.
     unused = ("Estimator", "Covariance") if method.typical and converged else ()
     return TableFacts(
@@ -288,7 +288,7 @@ def _fit_notes(fit: Fit, cautions: list[Note]) -> list[Note]:
     if not fit.estimate.converged:
         found.append("The fit did not converge. Do not rely on these results.")
     if fit.estimate.diverging.any():
-        infinite = examples(map(study.name_of, fit.estimate.diverging.nonzero()[0].tolist()), 10)
+        infinite = examples(compress(study.shown_names, fit.estimate.diverging), 10)
         found.append(
             f"These taxa are separated, and their estimates stand for infinity: {infinite}."
         )
