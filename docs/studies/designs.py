@@ -155,6 +155,12 @@ def judge(experiment, table):
     return judged
 
 
+# Our tests, with the method and the options of each.
+OWN = {
+    "pooled shift": ("shift_test", {"pool": True}),
+    "shift": ("shift_test", {"permutations": 4000}),
+    "permutation": ("permutation_test", {"permutations": 4000}),
+}
 TWO, DAYS = (0, 1), np.array([0, 0.4, 0.7, 1])
 _ROWS = np.arange(120)
 _CROSSED = Design(grid(5, x=TWO, z=TWO), "~ x * z", "x:z", "x * z", ("x", "z"))

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import peers
-from designs import CROSSED, LIMITS, SMALL, draw, fit, judge, tested
+from designs import CROSSED, LIMITS, OWN, SMALL, draw, fit, judge, tested
 from methods import peer
 from null_studies import Plan, Study
 from replicates import chosen, run, save
@@ -16,11 +16,6 @@ STUDIES, FOR_SLOW_PEERS = 80, 40
 INVERTED = 8
 # The promised rate plus two Monte Carlo errors of a share of 80 studies.
 FAULT = 0.167
-OWN = {
-    "pooled shift": ("shift_test", {"pool": True}),
-    "shift": ("shift_test", {"permutations": 4000}),
-    "permutation": ("permutation_test", {"permutations": 4000}),
-}
 PEERS = {"Wilcoxon": peers.wilcoxon, "PyDESeq2": peers.deseq2, "ancombc2": peers.ancombc2}
 WANTED = chosen([*OWN, *PEERS])
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import designs
 import null_studies
-from designs import CROSSED, SMALL, TWO, Design, grid, listed
+from designs import CROSSED, OWN, SMALL, TWO, Design, grid, listed
 from null_studies import Plan, matched_sets
 from real_tables import PLANS
 from replicates import run, save
@@ -20,24 +20,20 @@ from replicates import run, save
 sys.path.append(str(Path(__file__).parents[2] / "tests" / "benchmarks"))
 from mutate import faulty_copy
 
-# The margin that "3 v 3" shows is too small to see in 80 studies.
-STUDIES, MORE_STUDIES = 80, {"3 v 3": 600}
+# What these scenarios show is too small to see in 80 studies.
+STUDIES, MORE_STUDIES = 80, {"3 v 3": 600, "paired, tenfold gap": 600}
 SCENARIOS = PLANS | SMALL | CROSSED | {
     "3 noisy v 7": Design(
         listed(x=[1] * 3 + [0] * 7, k=range(10)), "~ x", others=("k == 0", "k == 1", "k == 2")
     ),
     "4 v 4, tenfold gap": Design(grid(4, x=TWO), "~ x", depth="1 - 0.9 * x"),
     "4 v 4, fiftyfold gap": Design(grid(4, x=TWO), "~ x", depth="1 - 0.98 * x"),
+    "paired, tenfold gap": PLANS["paired"]._replace(depth=0.1),
     "five taxa": Design(grid(10, x=TWO), "~ x", taxa=5),
     "matched sets": Plan((), "set", labels=matched_sets),
     "2 x 2, one cell very shallow": PLANS["2 x 2, one cell shallow"]._replace(depth=0.05),
     "one site's cases very shallow": PLANS["one site's cases shallow"]._replace(depth=0.05),
 }  # fmt: skip
-TESTS = {
-    "pooled shift": ("shift_test", {"pool": True}),
-    "shift": ("shift_test", {"permutations": 4000}),
-    "permutation": ("permutation_test", {"permutations": 4000}),
-}
 MEASURES = {
     "any": "null studies with a discovery",
     "small": "null p-values below 0.01",
@@ -59,6 +55,7 @@ GUARDS = {
     "pooled trimming": ("pooled shift", "one way", "fdr"),
     "noisy centre": ("pooled shift", "five taxa", "any"),
     "pooled smoothing": ("pooled shift", "10 v 10", "covers"),
+    "pooled counting noise": ("pooled shift", "paired, tenfold gap", "any"),
     "pooled matched sets": ("pooled shift", "matched sets", "any"),
     "own sandwich": ("pooled shift", "continuous", "power"),
     "Welch": ("pooled shift", "3 noisy v 7", "any"),
@@ -71,7 +68,7 @@ GUARDS = {
 
 
 def replicate(rng, number, scenario, test, signal, intervals):
-    setting, (name, options) = SCENARIOS[scenario], TESTS[test]
+    setting, (name, options) = SCENARIOS[scenario], OWN[test]
     source = null_studies if isinstance(setting, Plan) else designs
     study = source.draw(setting, number, signal, rng)
     results = source.fit(study, test == "permutation")
