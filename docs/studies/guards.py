@@ -20,15 +20,14 @@ from replicates import run, save
 sys.path.append(str(Path(__file__).parents[2] / "tests" / "benchmarks"))
 from mutate import faulty_copy
 
-# What these scenarios show is too small to see in 80 studies.
-STUDIES, MORE_STUDIES = 80, {"3 v 3": 600, "paired, tenfold gap": 600}
+# The margin that "3 v 3" shows is too small to see in 80 studies.
+STUDIES, MORE_STUDIES = 80, {"3 v 3": 600}
 SCENARIOS = PLANS | SMALL | CROSSED | {
     "3 noisy v 7": Design(
         listed(x=[1] * 3 + [0] * 7, k=range(10)), "~ x", others=("k == 0", "k == 1", "k == 2")
     ),
     "4 v 4, tenfold gap": Design(grid(4, x=TWO), "~ x", depth="1 - 0.9 * x"),
     "4 v 4, fiftyfold gap": Design(grid(4, x=TWO), "~ x", depth="1 - 0.98 * x"),
-    "paired, tenfold gap": PLANS["paired"]._replace(depth=0.1),
     "five taxa": Design(grid(10, x=TWO), "~ x", taxa=5),
     "matched sets": Plan((), "set", labels=matched_sets),
     "2 x 2, one cell very shallow": PLANS["2 x 2, one cell shallow"]._replace(depth=0.05),
@@ -55,7 +54,7 @@ GUARDS = {
     "pooled trimming": ("pooled shift", "one way", "fdr"),
     "noisy centre": ("pooled shift", "five taxa", "any"),
     "pooled smoothing": ("pooled shift", "10 v 10", "covers"),
-    "pooled counting noise": ("pooled shift", "paired, tenfold gap", "any"),
+    "spare squares": ("pooled shift", "2 x 2 x 2 of 3", "small"),
     "pooled matched sets": ("pooled shift", "matched sets", "any"),
     "own sandwich": ("pooled shift", "continuous", "power"),
     "Welch": ("pooled shift", "3 noisy v 7", "any"),

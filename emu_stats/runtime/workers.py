@@ -19,6 +19,7 @@ from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from ..core.algebra.arrays import Mapper, chunks
 from ..exceptions import InputError
 from .memory import available_bytes
 
@@ -72,14 +73,15 @@ def run_all(
         return pool.map(items, bar.update)
 
 
-def mapper(n_jobs: int | None, thread_bytes: float) -> Callable[[Any, Any], list[Any]]:
-    """Return a `map` that uses threads if it may. Its work is too short to send to processes."""
+def mapper(n_jobs: int | None, thread_bytes: float) -> Mapper:
+    """Return a `Mapper` that uses threads if it may. Its work is too short to send to processes."""
     threads = Workers(id, n_jobs, thread_bytes).threads
 
-    def run(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        if min(threads, len(items)) < 2:
-            return _apply(function, items)
-        return [result for (result,) in _in_threads(function, items, threads)]
+    def run(function: Callable[[slice], Result], count: int, elements_each: int) -> list[Result]:
+        parts = chunks(count, elements_each, shared=threads > 1)
+        if min(threads, len(parts)) < 2:
+            return _apply(function, parts)
+        return [result for (result,) in _in_threads(function, parts, threads)]
 
     return run
 

@@ -20,6 +20,7 @@ ROOT = Path(__file__).parents[2]
 GUARDS, METHODS = "tests/core/test_guards.py -k ", "tests/inference/methods/test_"
 LADDER, POOLING = "tests/core/shift/test_ladder.py", f"{METHODS}pooling.py -k "
 CRITICAL = "tests/core/relabelling/test_critical.py"
+MODERATION = "tests/core/shift/test_moderation.py"
 # The file, the text, what replaces it, and the tests that must notice.
 FAULTS = {
     "thinning": ("shift/preparation", "ready = _with_effective_depths(thinner, common, steering, run)", "pass", GUARDS + "thinned"),
@@ -50,7 +51,7 @@ FAULTS = {
     "denoiser": ("shift/preparation", "Counting(least_kept(Y),", "Counting(1,", GUARDS + "denoiser"),
     "denoiser of means": ("means/statistic", "if self._least > 1:", "if False:", GUARDS + "denoiser"),
     "shortfall": ("means/statistic", "factor * score", "score", GUARDS + "underdispersed"),
-    "lost skewness": ("means/statistic", "usual) if skewed else 0", "usual) * 0", GUARDS + "small_deep"),
+    "lost skewness": ("means/statistic", "usual_labellings(comparison)", "[]", GUARDS + "small_deep"),
     "blooms": ("means/statistic", "(blooms.plain * blooms.changes)", "(0 * blooms.changes)", GUARDS + "blooms"),
     "plain effects": ("means/statistic", "PLAIN_EFFECT = 3.0", "PLAIN_EFFECT = 1e9", f"{METHODS}permutation.py -k one_sided"),
     "reweighting": ("means/null_means", "REWEIGHTINGS = 2", "REWEIGHTINGS = 1", f"{METHODS}permutation.py -k plain_loop"),
@@ -61,7 +62,11 @@ FAULTS = {
     "fits in one product": ("shift/ladder", "R -= self._bases @ fits", "pass", LADDER),
     "tiny shares": ("centred/reads", "term += lost", "pass", GUARDS + "tiny_shares"),
     "shares near one": ("shift/ladder", "np.minimum(share, 1 - 1e-6, out=share)", "pass", GUARDS + "tiny_shares"),
-    "spare squares": ("shift/moderation", "SPARE_SQUARES = 0.3", "SPARE_SQUARES = 0", POOLING + "plain_loop"),
+    "coarse products": ("relabelling/labellings", "NEVER_REPEATED = 10**8", "NEVER_REPEATED = np.inf", MODERATION),
+    "coarse products of few labellings": ("shift/moderated", " and not self._repeats", "", MODERATION),
+    "inexact products": ("shift/moderation", "R, squares = coarsened(R), coarsened(squares)", "pass", MODERATION),
+    "lengthened vectors": ("algebra/arrays", " - vectors.shape[-1] ** 0.5", "", MODERATION),
+    "spare squares": ("shift/moderation", "SPARE_SQUARES = 0.3", "SPARE_SQUARES = 1e-12", POOLING + "plain_loop"),
     "own sandwich": ("shift/moderation", "= 70, 0.5", "= 1e9, 0.5", POOLING + "plain_loop"),
     "Welch": ("shift/noise", "LEAST_FREEDOM = 0.01", "LEAST_FREEDOM = 9", POOLING + "noisy_group"),
     "margins of the pool": ("relabelling/pool", "= 0.08, 1.15", "= 0.08, 1", POOLING + "enumeration"),
@@ -76,7 +81,9 @@ FAULTS = {
     "unreliable sketch": ("relabelling/critical", "T[~np.isfinite(T.sum(axis=1))] = np.nan", "pass", CRITICAL),
     "cancellation in a sketch": ("means/adjusted", "LEFT_FOR_A_SKETCH = 0.02", "LEFT_FOR_A_SKETCH = 1e-30", CRITICAL),
     "rare taxa in the community": ("shift/composition", "allowed is None:", "allowed is not 0:", f"{METHODS}community.py -k common_taxa"),
-    "observed split in the community": ("relabelling/community", "NEVER_REPEATED = 10**8", "NEVER_REPEATED = 0", f"{METHODS}community.py -k tenth"),
+    "ties in the community": ("relabelling/community", "TIED_RATIO = 1e-3", "TIED_RATIO = 0", GUARDS + "copies"),
+    "no variation in the community": ("shift/composition", "NO_VARIATION = 1e-20", "NO_VARIATION = 1e-100", GUARDS + "copies"),
+    "observed split in the community": ("relabelling/community", "labellings.may_repeat", "labellings is None", f"{METHODS}community.py -k tenth"),
     "covariance of a joint test": ("algebra/sandwich", "covariance + raised @ raised.mT * outer", "covariance", GUARDS + "joint"),
     "dense restarts": ("fit/dense_newton", "((), (1.0, 0.1, 1e-2, 1e-3, 1e-4))", "()", "tests/test_stress.py -k rounding_hides"),
     "trace of a separated taxon": ("fit/full_model", "TRACE = 1e-6", "TRACE = 0", GUARDS + "trace"),

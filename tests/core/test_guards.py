@@ -270,3 +270,15 @@ def test_a_trace_of_a_read_stops_a_separated_estimate_at_about_a_millionth():
     counts.loc[samples["group"] == "b", "t2"] = 0
     results = fit(counts, samples, "~ group").model.fit(penalize=False)
     assert_allclose(results.fittedvalues.loc[samples["group"] == "b", "t2"].mean(), 1e-6, rtol=0.01)
+
+
+@pytest.mark.parametrize("n", [6, 40])
+@pytest.mark.parametrize("kind", ["constant", "graded", "one more read"])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_copies_of_one_sample_show_no_change(n, kind):
+    counts = pd.DataFrame(np.tile(np.full(8, 5) if kind == "constant" else range(1, 61), (n, 1)))
+    if kind == "one more read":
+        counts[60] = np.eye(n)[0]
+    tests = fitted(counts, x=np.arange(n) % 2).shift_test("x", pool=True)
+    assert tests.qvalues.min() > 0.1
+    assert tests.community["pvalue"].item() == 1

@@ -15,6 +15,7 @@ from pandas.testing import assert_frame_equal
 from threadpoolctl import threadpool_info
 
 from emu_stats import Custom
+from emu_stats.core.algebra.arrays import CHUNK_ELEMENTS
 from emu_stats.runtime import workers as parallel
 from emu_stats.runtime.workers import run_all
 
@@ -175,14 +176,24 @@ def test_permutations_on_dask_give_the_serial_results(cluster, clean, method, op
 
 
 def test_short_work_is_shared_among_threads_and_never_sent_to_processes():
-    def place(item):
+    def place(part):
         time.sleep(0.01)
-        return item, os.getpid(), threading.get_ident()
+        return part.start, os.getpid(), threading.get_ident()
 
-    items, _, threads = zip(*parallel.mapper(2, 1)(place, range(6)), strict=True)
-    assert items == tuple(range(6))
+    starts, _, threads = zip(*parallel.mapper(2, 1)(place, 6, CHUNK_ELEMENTS), strict=True)
+    assert starts == tuple(range(6))
     assert len(set(threads)) == 2
-    here = [(item, os.getpid(), threading.get_ident()) for item in range(6)]
-    assert parallel.mapper(1, 1)(place, range(6)) == here
+    here = [(start, os.getpid(), threading.get_ident()) for start in range(6)]
+    assert parallel.mapper(1, 1)(place, 6, CHUNK_ELEMENTS) == here
     with joblib.parallel_config(backend="loky"):
-        assert parallel.mapper(2, 1)(place, range(6)) == here
+        assert parallel.mapper(2, 1)(place, 6, CHUNK_ELEMENTS) == here
+
+
+@pytest.mark.parametrize(
+    ("n_jobs", "size", "parts"), [(1, 0.9, 1), (2, 0.9, 2), (2, 0.1, 1), (1, 2.5, 3), (2, 2.5, 4)]
+)
+def test_threads_get_an_even_number_of_parts_unless_the_work_is_little(n_jobs, size, parts):
+    items = list(range(100))
+    found = parallel.mapper(n_jobs, 1)(items.__getitem__, 100, int(size * CHUNK_ELEMENTS / 100))
+    assert len(found) == parts
+    assert [item for part in found for item in part] == items

@@ -1,6 +1,6 @@
 """Array types and small helpers that the whole package shares."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,28 +9,37 @@ from numpy.typing import NDArray
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
-# Applies a function to each item of a list, as `map` does, perhaps in several threads.
-Mapper = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
+# Applies a function to `chunks` of so many items, as `in_turn` does, perhaps in several threads.
+Mapper = Callable[[Callable[[slice], Any], int, int], list[Any]]
 
 # Speed: the numbers in a temporary array.
 CHUNK_ELEMENTS = 2_000_000
 
 
-def chunks(count: int, elements_each: int) -> Iterator[slice]:
-    """Split ``range(count)`` evenly, so that temporaries stay within 16 MB."""
-    parts = -(-count // max(1, CHUNK_ELEMENTS // max(1, elements_each)))
-    size = -(-count // parts) if parts else 1
-    for start in range(0, count, size):
-        yield slice(start, min(start + size, count))
+def chunks(count: int, elements_each: int, shared: bool = False) -> list[slice]:
+    """Split ``range(count)`` evenly, so that temporaries stay within 16 MB.
+
+    The parts may be ``shared`` among threads, unless the work is too little for that to pay.
+    """
+    shared = shared and 4 * count * elements_each >= CHUNK_ELEMENTS
+    parts = part_count(count, CHUNK_ELEMENTS // max(1, elements_each), shared)
+    return parts_of(count, -(-count // parts))
 
 
-def chunks_for(run: Mapper, count: int, elements_each: int) -> list[slice]:
-    """Return `chunks`, but for threads an even number, unless the work is too little to share."""
-    parts = list(chunks(count, elements_each))
-    if run is map or len(parts) % 2 == 0 or 4 * count * elements_each < CHUNK_ELEMENTS:
-        return parts
-    size = -(-count // (len(parts) + 1))
-    return [slice(start, start + size) for start in range(0, count, size)]
+def part_count(count: int, size: int, shared: bool) -> int:
+    """Count the parts of at most this ``size``. An even number keeps two cores busy to the end."""
+    parts = -(-count // max(1, size))
+    return max(1, min(count, parts + shared * (parts % 2)))
+
+
+def parts_of(count: int, size: int) -> list[slice]:
+    """Split ``range(count)`` into parts of one ``size``, but for the last."""
+    return [slice(first, min(first + size, count)) for first in range(0, count, max(1, size))]
+
+
+def in_turn(function: Callable[[slice], Any], count: int, elements_each: int) -> list[Any]:
+    """Apply a function to each of the `chunks`."""
+    return list(map(function, chunks(count, elements_each)))
 
 
 def thin_product(thin: Array, wide: Array) -> Array:
@@ -43,3 +52,20 @@ def thin_product(thin: Array, wide: Array) -> Array:
 def row_products(X: Array, M: Array, V: Array) -> Array:
     """Return ``sum_j M_ij x_i' V_j`` (n,), for ``X`` (n, p), ``M`` (n, J) and ``V`` (p, J)."""
     return np.einsum("ai,ia->i", thin_product(V, M.T), X)
+
+
+def coarsened(vectors: Array) -> Array:
+    """Round each vector (..., m) in place to 12 bits of its length, in single precision.
+
+    A product of two such vectors then has no rounding error: each partial sum is a whole number of
+    steps, and by Cauchy-Schwarz at most 2^24 of them. So BLAS runs twice as fast as in double
+    precision, and still no result depends on how it groups the rows.
+    """
+    lengths = np.sqrt(np.einsum("...i,...i->...", vectors, vectors))[..., None] + 1e-6
+    # Rounding may lengthen a vector by half a step in each place.
+    exponents = np.frexp(lengths / (2**12 - vectors.shape[-1] ** 0.5))[1]
+    # Beside a number of this size, single precision holds whole steps and nothing finer.
+    large = np.ldexp(np.float32(1.5 * 2**23), exponents)
+    vectors += large
+    vectors -= large
+    return vectors

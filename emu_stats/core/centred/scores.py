@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices
+from ..algebra.arrays import Array, Indices, parts_of
 from ..algebra.centring import smoothed_medians
 from ..algebra.groups import Groups
 from ..relabelling.comparison import Comparison
@@ -179,11 +179,6 @@ class CentredStatistic:
         labelled = Labelled.joined(prepared)
         for part in parts_of(len(taxa), self.size):
             yield part, self.scores(taxa[part]).statistics(labelled)
-
-
-def parts_of(count: int, size: int) -> list[slice]:
-    """Split ``range(count)``."""
-    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 def missing_variance(comparison: Comparison, direction: int, R: Array) -> Array:

@@ -19,6 +19,18 @@ USUAL_LABELLINGS = 64
 LOST_SKEWNESS, UNUSUAL_SPREADS = (0.2, 0.5), (1.0, 2.0)
 
 
+def usual_labellings(comparison: Comparison) -> list[Array]:
+    """Return some labellings (n, B) along each direction, or none if their skewness says little.
+
+    That of an interaction's column says little about that of its clusters' labels.
+    """
+    labellings = comparison.labellings
+    if labellings.loadings is not None or labellings.flipped is not None:
+        return []
+    draws = labellings.random(np.random.default_rng(0), USUAL_LABELLINGS)
+    return [comparison.relabelled(draws, k) for k in range(comparison.x.shape[1])]
+
+
 def least_spreads(W: Array, x: Array, usual: Array) -> Array:
     """Return up to 1 for each taxon (J,) for which ``x`` (n, 1) is less skewed than ``usual``.
 

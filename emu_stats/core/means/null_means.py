@@ -43,7 +43,7 @@ class Regression:
     """Weighted Poisson regressions on a level for each block, and orthonormal ``covariates``."""
 
     def __init__(self, blocks: Groups, covariates: Array) -> None:
-        self._blocks, self._X, self._pairs = blocks, covariates, Pairs(covariates)
+        self._blocks, self._X, self.pairs = blocks, covariates, Pairs(covariates)
 
     @classmethod
     def on(cls, design: Array) -> "Regression":
@@ -54,7 +54,8 @@ class Regression:
     def fit(self, y: Array, mu: Array, weights: Array) -> Array:
         """Return the means (n, J) by Newton's method from ``mu``. The levels have a closed form."""
         blocks, X, weighted = self._blocks, self._X, weights * y
-        totals, target = blocks.sums(weighted), weighted.T @ X
+        totals = all_totals = blocks.sums(weighted)
+        target = weighted.T @ X
         found, live, least = np.empty(y.shape), np.arange(y.shape[1]), LEAST_MEAN * weights
         W, going = weights * mu, np.full(len(live), X.size > 0)
         for _ in range(NULL_ITERATIONS):
@@ -68,7 +69,7 @@ class Regression:
             np.maximum(W, least, out=W)
             going = gains > NULL_TOL
         found[:, live] = W
-        found *= blocks.spread(blocks.sums(weighted) / blocks.sums(found))
+        found *= blocks.spread(all_totals / blocks.sums(found))
         found /= weights
         return np.maximum(found, LEAST_MEAN, out=found)
 
@@ -78,7 +79,7 @@ class Regression:
         W *= blocks.spread(totals / blocks.sums(W))
         sums = blocks.weighted_sums(W, X)
         score, means = target - sums.sum(axis=1), sums / totals.T[:, :, None]
-        information = self._pairs.stacked(W)
+        information = self.pairs.stacked(W)
         diagonal = np.einsum("jaa->ja", information)
         diagonal += NULL_RIDGE * diagonal.sum(axis=1, keepdims=True) + 1e-300
         information -= means.mT @ sums
@@ -117,6 +118,7 @@ class NullModel:
     def __init__(self, comparison: Comparison) -> None:
         self._last = Regression(comparison.blocks, comparison.covariates)
         self._first = self._last if comparison.has_levels else Regression.on(comparison.Q)
+        self.pairs = self._last.pairs
         self._width = len(comparison.Q) + comparison.Q.shape[1] ** 2
 
     def means(self, Y: Array, offsets: Array) -> NullMeans:

@@ -10,16 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices, chunks
-from ..algebra.blocks import Pairs
+from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices, chunks, parts_of
 from ..algebra.groups import span
 from ..centred.members import MOST_RELABELLED, Members
 from ..centred.reach import Slopes
 from ..centred.reads import least_kept, sighting
-from ..centred.scores import Centre, CentredStatistic, Labelled, missing_variance, parts_of
+from ..centred.scores import Centre, CentredStatistic, Labelled, missing_variance
 from ..relabelling.comparison import Comparison
 from .adjusted import AdjustedScores
-from .guards import USUAL_LABELLINGS, least_spreads, shortfall
+from .guards import least_spreads, shortfall, usual_labellings
 from .nuisance import Nuisance
 from .null_means import NullMeans, NullModel
 
@@ -99,7 +98,7 @@ class MeanRatios:
         totals = Y @ np.isin(np.arange(Y.shape[1]), blooms.taxa, invert=True) + steady.sum(axis=1)
         self._blooms, self._shares = blooms, steady / totals[:, None]
         self._least, depths = least_kept(Y), np.log(totals)
-        slopes, self._covariates = Slopes(comparison), Pairs(comparison.covariates)
+        slopes = Slopes(comparison)
         self._slope = slopes.of(depths)
         effects = _full_estimates(comparison, self._counts(members.taxa, none), depths)
         centres = np.array([members.locate(b, k)[0] for k, b in enumerate(effects)])
@@ -116,7 +115,7 @@ class MeanRatios:
         room = np.clip(MEMBER_ELEMENTS // (3 * len(Y) * width), FEWEST_MEMBERS, most)
         self._members = members.representatives(int(room))
         self._member_scores = scores(self._members.taxa)
-        self._usual = comparison.labellings.random(np.random.default_rng(0), USUAL_LABELLINGS)
+        self._usual = usual_labellings(comparison)
 
     def at(self, taxa: Indices, values: Array) -> MeanRatio:
         """Return the statistic of some taxa, under null ``values`` (L, taxa or 1)."""
@@ -125,19 +124,16 @@ class MeanRatios:
         observed, errors, spreads = np.zeros((3, len(self._observed), len(taxa)))
         scores = self._scoring(means)
         for part in parts_of(len(taxa), self._size):
-            own = means.subset(part)
+            own, adjusted = means.subset(part), scores(part)
             for k, labelled in enumerate(self._observed):
-                score, variance, information, a = scores(part).one_each(labelled)
+                score, variance, information, a = adjusted.one_each(labelled)
                 variance += missing_variance(comparison, k, own.R)
                 factor = shortfall(comparison, own, a)
                 observed[k, part] = factor * score / np.sqrt(variance)
                 errors[k, part] = np.sqrt(variance) / information
-        # The skewness of an interaction's column says little about that of its clusters' labels.
-        skewed = comparison.labellings.loadings is None and comparison.labellings.flipped is None
-        for k, labelled in enumerate(self._observed):
-            usual = comparison.relabelled(self._usual, k)
+        for k, usual in enumerate(self._usual):
             for part in chunks(len(taxa), 8 * len(usual)):
-                spreads[k, part] = least_spreads(means.W[part], labelled.x, usual) if skewed else 0
+                spreads[k, part] = least_spreads(means.W[part], self._observed[k].x, usual)
         strongest = np.abs(observed).argmax(axis=0), np.arange(len(taxa))
         return MeanRatio(
             observed=observed,
@@ -188,7 +184,7 @@ class MeanRatios:
     def _scoring(self, means: NullMeans) -> Callable[[Indices | slice], AdjustedScores]:
         """Return a function that gives the scores of any of these taxa."""
         (W, R, _), comparison = means, self._comparison
-        design, width = (comparison.blocks, self._covariates), 1 + comparison.covariates.shape[1]
+        design, width = (comparison.blocks, self._model.pairs), 1 + comparison.covariates.shape[1]
         whitening = np.empty((len(W), width, width))
         for part in chunks(len(W), width * W.shape[1]):
             whitening[part] = Nuisance.of(W[part], *design).whitening

@@ -14,8 +14,8 @@ from .sequential import ENOUGH_BEYOND
 
 # Accuracy: four blocks can show a p-value of 0.001.
 COMMUNITY_BLOCKS = 4
-# Speed: with more labellings than this, a random one never repeats the observed split.
-NEVER_REPEATED = 10**8
+# Rounding: a ratio within this share of the observed one, or of 1, ties with it.
+TIED_RATIO = 1e-3
 
 
 class Verdict(NamedTuple):
@@ -25,13 +25,13 @@ class Verdict(NamedTuple):
     labellings: int
 
 
-def community_test(statistic: Relabellable, sampler: Sampler) -> Verdict:
+def community_test(statistic: Relabellable, observed: float, sampler: Sampler) -> Verdict:
     """Judge a statistic with a single row, which is large when the community differs."""
     beyond = used = 0
     for block in range(min(COMMUNITY_BLOCKS, sampler.blocks)):
         (found,) = sampler.under(statistic, range(block, block + 1), np.zeros(1, dtype=np.intp))
-        extreme = ~(found < statistic.observed[0, 0])
-        if sampler.comparison.labellings.count < NEVER_REPEATED:
+        extreme = ~(found < observed - TIED_RATIO * max(observed, 1))
+        if sampler.comparison.labellings.may_repeat:
             # The observed split with its labels swapped ties with it, whatever the rounding.
             extreme |= ~differing(sampler.comparison, sampler.draws(block))
         beyond, used = beyond + int(extreme.sum()), min(sampler.total, used + BLOCK)

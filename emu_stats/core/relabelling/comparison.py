@@ -105,9 +105,7 @@ def is_numeric(columns: Array) -> bool:
 
 
 class Relabellable(Protocol):
-    """Rows of ``observed`` values (L, J), which can be worked out anew under any labellings."""
-
-    observed: Array
+    """Rows of values that can be worked out under any labellings."""
 
     def relabelled(self, prepared: list[Any], taxa: Indices) -> Iterator[tuple[slice, Array]]:
         """Yield parts of ``taxa``, in order, with their statistics (part, B) under labellings."""
@@ -128,6 +126,7 @@ class Statistic(Relabellable, Protocol):
         The p-value is at least that under a normal law with this standard deviation.
     """
 
+    observed: Array
     errors: Array
     ramps: Array
     least_spreads: Array

@@ -17,6 +17,8 @@ from ..algebra.arrays import Array, Indices
 # Statistic: with random keys this long, two slots tie, and so keep their order, once in two million
 # draws.
 KEY_BITS = 21
+# Accuracy: with more labellings than this, a random one never repeats the observed split.
+NEVER_REPEATED = 10**8
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,11 @@ class Labellings:
         """The number of distinct labellings, the observed one included."""
         arranged = prod(_arrangements(self._kinds[slots].tolist()) for slots in self._blocks)
         return arranged * 2 ** len(self._flipping)
+
+    @property
+    def may_repeat(self) -> bool:
+        """Whether the observed split is likely enough to come up again, with its labels swapped."""
+        return self.count < NEVER_REPEATED
 
     def random(self, rng: np.random.Generator, size: int) -> Indices:
         """Return draws (size, s), each labelling being equally likely."""

@@ -4,7 +4,6 @@ Three samples against three allow ten labellings, so no taxon's own can show muc
 under nine other labellings can. See "Pooling" in ``docs/own_tests.rst``.
 """
 
-from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -97,23 +96,20 @@ def pool_of(statistic: Poolable, sampler: Sampler, taxa: Indices, run: Mapper) -
     sizes = np.abs(statistic.observed[0, taxa])
     middle = np.quantile(_bins(sizes), SMALL_SHARE) if len(taxa) else 0
 
-    def part_of_tally(
-        source: Relabellable, part: tuple[Indices, Indices]
-    ) -> tuple[Indices, Indices]:
-        rows, listed = part
-        bins = _bins(np.abs(sampler.first(source, 1, rows).compress(useful, axis=1)))
-        return np.bincount((bins + BINS * classes[listed, None]).ravel()), (bins <= middle).sum(0)
+    def tally(source: Relabellable, rows: Indices, own: Indices) -> tuple[Indices, Indices]:
+        """Tally these ``rows`` in their ``own`` classes, and count each labelling's small sizes."""
 
-    def tally(source: Relabellable, rows: Indices, listed: Indices) -> tuple[Indices, Indices]:
-        """Tally the ``listed`` taxa in these ``rows``, and count each labelling's small sizes."""
+        def part_of_tally(part: slice) -> tuple[Indices, Indices]:
+            bins = _bins(np.abs(sampler.first(source, 1, rows[part]).compress(useful, axis=1)))
+            return np.bincount((bins + BINS * own[part, None]).ravel()), (bins <= middle).sum(0)
+
         found, small = np.zeros(count * BINS, np.int64), np.zeros(useful.sum(), np.int64)
-        parts = [(rows[part], listed[part]) for part in chunks(len(rows), 16 * BLOCK)]
-        for more, smaller in run(partial(part_of_tally, source), parts):
+        for more, smaller in run(part_of_tally, len(rows), 16 * BLOCK):
             found[: len(more)] += more
             small += smaller
         return found.reshape(count, BINS)[:, ::-1].cumsum(axis=1)[:, ::-1], small
 
-    beyond, small = tally(statistic, taxa, taxa)
+    beyond, small = tally(statistic, taxa, classes[taxa])
     unchanged = 1.0
     if len(small) >= ENOUGH_LABELLINGS:
         fewest = np.quantile(small, SWINGING_SHARE)
@@ -123,8 +119,9 @@ def pool_of(statistic: Poolable, sampler: Sampler, taxa: Indices, run: Mapper) -
     ranked = np.sort(shares)
     passed = ranked[ranked <= PLAINLY_CHANGED * np.arange(1, len(taxa) + 1) / max(1, len(taxa))]
     changed = taxa[shares <= passed.max(initial=0)]
-    cleared = tally(statistic.without_effects(changed), np.arange(len(changed)), changed)[0]
-    cleared -= tally(statistic, changed, changed)[0]
+    own = classes[changed]
+    cleared = tally(statistic.without_effects(changed), np.arange(len(changed)), own)[0]
+    cleared -= tally(statistic, changed, own)[0]
     return pool._replace(beyond=beyond + cleared, unchanged=min(1.0, unchanged))
 
 

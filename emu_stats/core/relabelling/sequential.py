@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..algebra.arrays import Array, Indices, Mapper, chunks_for
+from ..algebra.arrays import Array, Indices, Mapper, part_count
 from .comparison import Statistic
 from .sampler import BLOCK, Sampler
 
@@ -150,14 +150,12 @@ def margins(
     samples dominate is ``scaled`` by its error, into a log fold change.
     """
 
-    def beyond(part: Indices) -> Array:
-        observed = joined(statistic.observed[:, part])
-        T = sampler.first(statistic, 2, part) * np.sign(observed[:, None])
+    def beyond(part: slice) -> Array:
+        observed = joined(statistic.observed[:, taxa[part]])
+        T = sampler.first(statistic, 2, taxa[part]) * np.sign(observed[:, None])
         return np.abs(observed) - np.quantile(T, 0.975, axis=1)
 
-    found = np.concatenate(
-        [[], *run(beyond, [taxa[k] for k in chunks_for(run, len(taxa), 8 * BLOCK)])]
-    )
+    found = np.concatenate([[], *run(beyond, len(taxa), 8 * BLOCK)])
     # Single precision hides how the taxa were grouped.
     return (found * (statistic.errors[:, taxa].mean(axis=0) if scaled else 1)).astype(np.float32)
 
@@ -171,6 +169,5 @@ def _least_pvalues(statistic: Statistic, taxa: Indices) -> Array:
 
 def _tasks(blocks: range, taxa: Indices) -> list[Task]:
     step = int(np.clip(len(blocks) // 2, 1, BLOCKS_IN_A_TASK))
-    # A round of one block would otherwise leave the second core idle.
-    pieces = np.array_split(taxa, -(-len(taxa) * (1 + (len(blocks) == 1)) // TAXA_IN_A_TASK))
+    pieces = np.array_split(taxa, part_count(len(taxa), TAXA_IN_A_TASK, shared=len(blocks) == 1))
     return [Task(blocks[k : k + step], p) for k in range(0, len(blocks), step) for p in pieces]

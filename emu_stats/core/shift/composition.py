@@ -19,6 +19,8 @@ from .preparation import Prepared
 
 # Statistic: taxa beyond this many of the weightiest add time, and no power.
 WEIGHTIEST = 2000
+# Rounding: a sum of squares below this is rounding error, as when all samples are copies of one.
+NO_VARIATION = 1e-20
 # Speed: with more samples than this, two components are found sooner by iteration.
 DENSE_SAMPLES = 400
 
@@ -64,15 +66,15 @@ class PseudoF:
 
     def __init__(self, Z: Array, freedom: Array, axes: Array) -> None:
         self._noise = UnitNoise(Z, freedom)
-        self._total, self._freedom = float((Z * Z).sum()) + 1e-100, freedom
-        self.observed = self._ratios(axes[:, :, None])[None]
+        self._total, self._freedom = float((Z * Z).sum()) + NO_VARIATION, freedom
+        self.observed = float(self._ratios(axes[:, :, None])[0])
         self.r_squared = float(((Z @ axes.T) ** 2).sum() / self._total)
 
     def relabelled(self, prepared: list[Block], taxa: Indices) -> Iterator[tuple[slice, Array]]:
         """Yield the one row of ratios (1, B)."""
         yield (
             slice(None),
-            self._ratios(np.dstack([block.axes for block in prepared]).astype(np.float32))[None],
+            self._ratios(Block.joined(prepared).axes.astype(np.float32))[None],
         )
 
     def _ratios(self, axes: Array) -> Array:

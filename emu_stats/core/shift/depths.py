@@ -5,7 +5,7 @@ See "Effective depths" in ``docs/own_tests.rst``.
 
 import numpy as np
 
-from ..algebra.arrays import Array, Mapper
+from ..algebra.arrays import Array, Mapper, in_turn
 from ..algebra.groups import Groups, span
 from ..relabelling.comparison import Comparison
 from .ladder import Counting, Ladder
@@ -19,7 +19,7 @@ MOST_TAXA = 512
 
 
 def effective_depths(
-    comparison: Comparison, common: Array, start: Array, counting: Counting, run: Mapper = map
+    comparison: Comparison, common: Array, start: Array, counting: Counting, run: Mapper = in_turn
 ) -> Array:
     """Improve log depths ``start`` (n,) from the counts (n, M) of common taxa.
 

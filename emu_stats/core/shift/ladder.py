@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices, Mapper, Mask, chunks_for
+from ..algebra.arrays import Array, Indices, Mapper, Mask, in_turn
 from ..algebra.groups import Groups
 from ..centred.reads import sighting
 
@@ -116,7 +116,7 @@ class Ladder:
             self._bases[: rung.size, start:stop] = rung.basis
 
     def residuals(
-        self, Y: Array, depths: Array, own_slopes: bool = False, run: Mapper = map
+        self, Y: Array, depths: Array, own_slopes: bool = False, run: Mapper = in_turn
     ) -> tuple[Array, Array]:
         """Return ``W`` and ``R`` (J, n), from counts (n, J) and log ``depths`` (n, J or 1).
 
@@ -129,7 +129,7 @@ class Ladder:
             both = self._climb(Y[self._order, part], own[self._order], own_slopes)
             return [values[self._places].T for values in both]
 
-        found = list(run(climb, chunks_for(run, Y.shape[1], CLIMBING_ARRAYS * len(Y))))
+        found = run(climb, Y.shape[1], CLIMBING_ARRAYS * len(Y))
         if len(found) == 1:
             return found[0][0], found[0][1]
         none = np.empty((0, len(Y)))

@@ -6,15 +6,15 @@ hypothesis has q independent directions among its L.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices, Mapper, chunks_for
+from ..algebra.arrays import Array, Indices, Mapper, coarsened, in_turn
 from ..algebra.centring import smoothed_medians
 from ..centred.members import MOST_RELABELLED, Members, evenly_picked
-from ..centred.scores import missing_variance, parts_of
+from ..centred.scores import missing_variance
 from ..relabelling.comparison import orthonormal_mixture
 from ..relabelling.units import Units
 from .ladder import CLIMBING_ARRAYS
@@ -28,8 +28,6 @@ from .statistic import TELLING_SHARE, ramps_of
 ENOUGH_TO_TRIM, CLOSELY_TRIMMED, TRIMMINGS = 20, 2.0, 3
 # Guard, for "five taxa": the noise of a centre of fewer members belongs in each taxon's variance.
 STEADY_CENTRE = 40
-# Speed: the statistics in one pass.
-PASS_ELEMENTS = 300_000
 
 
 class Residuals(NamedTuple):
@@ -63,18 +61,13 @@ class Moderated:
 
     def relabelled(self, prepared: list[Block], taxa: Indices) -> Iterator[tuple[slice, Array]]:
         """Yield parts of ``taxa`` with their statistics (part, B)."""
-        # Few long operations let threads work side by side.
-        block = Block(*(np.concatenate(each, axis=-1) for each in zip(*prepared, strict=True)))
-        for part in parts_of(len(taxa), 1 + PASS_ELEMENTS // block.axes.shape[2]):
-            scores, errors = self.scaled.subset(taxa[part]).scores(block, np.float32)
-            yield part, np.divide(sizes_of(scores), errors, out=errors)
+        return self.scaled.relabelled(prepared, taxa)
 
-    def without_effects(self, taxa: Indices) -> "Moderated":
-        """Return a statistic to relabel, of these taxa's residuals on the observed labelling."""
+    def without_effects(self, taxa: Indices) -> Scaled:
+        """Return these taxa's residuals on the observed labelling, to be relabelled."""
         R, rank = self.scaled.R[taxa] * self.scaled.root[taxa, None], len(self.axes)
         R = (R - R @ self.axes.T @ self.axes) * np.sqrt(self.freedom / (self.freedom - rank))
-        own = self.information[taxa], self.priors[taxa]
-        return replace(self, scaled=Scaled.of(R, *own, self.freedom, rank))
+        return Scaled.of(R, self.information[taxa], self.priors[taxa], self.freedom, rank)
 
 
 class ModeratedShifts:
@@ -82,11 +75,12 @@ class ModeratedShifts:
 
     joint = True
 
-    def __init__(self, prepared: Prepared, units: Units, run: Mapper = map) -> None:
+    def __init__(self, prepared: Prepared, units: Units, run: Mapper = in_turn) -> None:
         self.prepared, self._units, self._freedom = prepared, units, float(units.freedom.sum())
         self._shares = (units.patterns**2).mean(axis=0)
         comparison, members = prepared.rarefaction.comparison, prepared.members
         self._x = x = units.reduce(comparison.x).T
+        self._repeats = comparison.labellings.may_repeat
         self._mixture = orthonormal_mixture(x.T)
         self._axes, taxa = self._mixture.T @ x, np.arange(prepared.rarefaction.Y.shape[1])
         self._unshifted = self._climbed(taxa, np.zeros((len(x), 1)), run)
@@ -168,13 +162,22 @@ class ModeratedShifts:
         shifts = self._mixture.T @ (centres * np.einsum("lib,lib->lb", x, x))
         leverages = np.einsum("aib,aib->ib", axes, axes)
         noise = self._noise.about(axes.astype(precision))[0]
-        variances = np.einsum("aib,cib->acb", axes * noise, axes)
-        leverages *= len(noise) / (np.trace(variances) + 1e-100)
+        leverages *= len(noise) / (np.einsum("ib,ib->b", leverages, noise) + 1e-100)
+        leverages -= (mean := leverages.mean(axis=0))
+        # Where a labelling can repeat the observed split, it must tie with it.
+        if precision is np.float32 and not self._repeats:
+            axes, leverages = (
+                coarsened(each.astype(precision).mT).mT for each in (axes, leverages)
+            )
         return Block(
-            axes, np.einsum("acb,cb->ab", root, shifts), _inverse_root(variances), leverages
+            axes=axes,
+            centres=np.einsum("acb,cb->ab", root, shifts),
+            whitening=_inverse_root(np.einsum("aib,cib->acb", axes * noise, axes, dtype=float)),
+            leverages=leverages,
+            mean_leverage=mean,
         )
 
-    def _climbed(self, taxa: Indices, values: Array, run: Mapper = map) -> Residuals:
+    def _climbed(self, taxa: Indices, values: Array, run: Mapper = in_turn) -> Residuals:
         rarefaction, patterns, count = self.prepared.rarefaction, self._units.patterns, len(taxa)
         comparison, shares = rarefaction.comparison, self._shares
         R, (W, ramps, spreads) = np.empty((count, patterns.shape[0])), np.empty((3, count))
@@ -192,7 +195,7 @@ class ModeratedShifts:
             ramps[part] = ramps_of(comparison, climb.R)
             spreads[part] = np.sqrt(np.minimum(1, smoothed / TELLING_SHARE))
 
-        list(run(fill, chunks_for(run, count, CLIMBING_ARRAYS * len(shares))))
+        run(fill, count, CLIMBING_ARRAYS * len(shares))
         return Residuals(R=R, W=W, counting=counting, missing=missing, ramps=ramps, spreads=spreads)
 
     def _priors(self, W: Array) -> Array:
@@ -212,7 +215,7 @@ class ModeratedShifts:
         kept = untrimmed(members, _estimates(R, W, self._x), errors, *rule)
         # A median moves with each member by that one's density at the centre.
         spreads = np.sqrt((R * R).sum(axis=1) + PRIOR_FREEDOM * self._priors(W))
-        return members._replace(taxa=taxa[kept], weights=(W / spreads)[kept])
+        return members._replace(taxa=taxa[kept], weights=(W / (spreads + 1e-100))[kept])
 
 
 def _estimates(R: Array, W: Array, x: Array) -> Array:

@@ -3,13 +3,14 @@
 "The moderated statistic" in ``docs/own_tests.rst``.
 """
 
+from collections.abc import Iterator
 from functools import reduce
 from operator import add, mul
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices
+from ..algebra.arrays import Array, Indices, coarsened, parts_of
 
 # Statistic: the variance that a taxon's information predicts counts for this many degrees of
 # freedom.
@@ -17,7 +18,8 @@ PRIOR_FREEDOM = 4
 # Statistic: that prediction is a running mean over log information, of this width, at this many
 # points.
 TREND_WIDTH, TREND_POINTS = 0.35, 24
-# Statistic: added to each taxon's sum of squares, in reads. It matters only for a taxon of a few.
+# Guard, for "2 x 2 x 2 of 3", whose p-values are too small without it: added to each taxon's sum of
+# squares, in reads. In a table without noise, it also keeps rounding errors from counting.
 SPARE_SQUARES = 0.3
 # Guard, for "continuous": a taxon's own pattern of spread over the samples counts for half with
 # this many degrees of freedom, and lowers its variance no further than the second. Along a skewed
@@ -25,6 +27,8 @@ SPARE_SQUARES = 0.3
 SANDWICH_FREEDOM, LEAST_SANDWICH = 70, 0.5
 # Rounding: a labelling leaves at least this share of a taxon's sum of squares.
 LEAST_LEFT = 1e-6
+# Speed: the statistics in one pass.
+PASS_ELEMENTS = 300_000
 
 
 class Block(NamedTuple):
@@ -38,14 +42,23 @@ class Block(NamedTuple):
         The centre's score along the axes, for each unit of information.
     whitening : (q, q, B)
         Divides scores by the root of the variance that the samples' noise gives them.
-    leverages : (m, B)
-        Scaled so that they average a taxon's squared residuals into its variance on the axes.
+    leverages, mean_leverage : (m, B) and (B,)
+        Scaled so that they average a taxon's squared residuals into its variance on the axes. The
+        first are measured from the second.
     """
 
     axes: Array
     centres: Array
     whitening: Array
     leverages: Array
+    mean_leverage: Array
+
+    @classmethod
+    def joined(cls, blocks: "list[Block]") -> "Block":
+        """Set blocks side by side. Few long operations let threads work at once."""
+        if len(blocks) == 1:
+            return blocks[0]
+        return cls(*(np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True)))
 
 
 def trend(R: Array, W: Array, freedom: float) -> tuple[Array, Array]:
@@ -69,48 +82,57 @@ def moderated_variances(left: Array, priors: Array, freedom: float, rank: int) -
 class Scaled(NamedTuple):
     """Some taxa, each divided by the ``root`` (J,) of its moderated sum of squares.
 
-    A labelling then leaves one less its squared scores. ``squares`` (J, m) average into the taxon's
-    own sandwich, which counts with the given ``weight``.
+    A labelling then leaves one less its squared scores. The taxon's own sandwich counts with the
+    given ``weight``. It has no spare squares, and so is larger by a ``stretch`` (J,).
     """
 
     R: Array
-    squares: Array
     information: Array
     root: Array
+    stretch: Array
     weight: float
     root_freedom: float
 
     @classmethod
     def of(cls, R: Array, W: Array, priors: Array, freedom: float, rank: int) -> "Scaled":
         """Scale residuals ``R`` (J, m), for a hypothesis of this ``rank``."""
-        squares, left = R * R, PRIOR_FREEDOM + freedom - rank
-        totals = np.einsum("ji->j", squares) + PRIOR_FREEDOM * priors + 1e-100
-        squares += (PRIOR_FREEDOM / R.shape[1] * priors)[:, None]
-        squares /= totals[:, None]
+        totals = np.einsum("ji,ji->j", R, R) + PRIOR_FREEDOM * priors + 1e-100
+        left = PRIOR_FREEDOM + freedom - rank
         root = np.sqrt(totals + SPARE_SQUARES * left / freedom)
-        weight = 1 / (1 + (SANDWICH_FREEDOM / freedom) ** 2)
         return cls(
             R=R / root[:, None],
-            squares=squares,
             information=W / root,
             root=root,
-            weight=weight,
+            # That of an empty taxon would overflow single precision.
+            stretch=np.minimum(root * root / totals, 1e30),
+            weight=1 / (1 + (SANDWICH_FREEDOM / freedom) ** 2),
             root_freedom=float(np.sqrt(left)),
         )
 
-    def subset(self, taxa: Indices) -> "Scaled":
-        """Keep the listed taxa."""
-        R, squares, information, root = (each[taxa] for each in self[:4])
-        return self._replace(R=R, squares=squares, information=information, root=root)
+    def relabelled(self, prepared: list[Block], taxa: Indices) -> Iterator[tuple[slice, Array]]:
+        """Yield parts of ``taxa`` with their statistics (part, B)."""
+        block = Block.joined(prepared)
+        for part in parts_of(len(taxa), 1 + PASS_ELEMENTS // block.axes.shape[2]):
+            scores, errors = self.scores(block, np.float32, taxa[part])
+            yield part, np.divide(sizes_of(scores), errors, out=errors)
 
-    def scores(self, block: Block, precision: type[np.floating[Any]]) -> tuple[list[Array], Array]:
-        """Return the centred and whitened scores (J, B) along each axis, and their errors.
+    def scores(
+        self, block: Block, precision: type[np.floating[Any]], taxa: Indices | slice = slice(None)
+    ) -> tuple[list[Array], Array]:
+        """Return the centred and whitened scores (taxa, B) along each axis, and their errors.
 
-        The products are always taken in double precision. In single, BLAS would round a taxon's by
-        which others are tested with it.
+        The products are taken in double precision, unless the block has been `coarsened`.
         """
-        scores = [(self.R @ axis).astype(precision) for axis in block.axes]
-        errors = (self.squares @ block.leverages).astype(precision)
+        R: Array = self.R[taxa].astype(block.axes.dtype, copy=False)
+        squares: Array = R * self.stretch[taxa, None].astype(R.dtype)
+        squares *= R
+        information = self.information[taxa, None].astype(precision)
+        if R.dtype == np.float32:
+            R, squares = coarsened(R), coarsened(squares)
+        scores = [(R @ axis).astype(precision, copy=False) for axis in block.axes]
+        # The squares sum to 1 with the prior's, which are spread evenly.
+        errors = (squares @ block.leverages).astype(precision, copy=False)
+        errors += block.mean_leverage.astype(precision)
         np.log(errors.clip(LEAST_SANDWICH, np.inf, out=errors), out=errors)
         errors *= self.weight
         np.exp(errors, out=errors)
@@ -119,7 +141,7 @@ class Scaled(NamedTuple):
             left += each * each
         errors *= np.subtract(1, left, out=left).clip(LEAST_LEFT, np.inf, out=left)
         for each, centre in zip(scores, block.centres.astype(precision), strict=True):
-            each -= np.multiply(self.information.astype(precision)[:, None], centre, out=left)
+            each -= np.multiply(information, centre, out=left)
         whitened = [
             reduce(add, map(mul, row, scores))
             for row in (self.root_freedom * block.whitening).astype(precision)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices, Mapper, chunks
+from ..algebra.arrays import Array, Indices, Mapper, chunks, in_turn
 from ..algebra.groups import Groups
 from ..centred.members import Members, evenly_picked
 from ..centred.reach import TOLERATED_RATIO, Slope, Slopes
@@ -94,7 +94,7 @@ class Rarefaction:
     def _offsets(self) -> Offsets | None:
         return self.allowed and Offsets(self.allowed, self.depths, self.slope.reach, self.counting)
 
-    def climb(self, taxa: Indices, values: Array | None = None, run: Mapper = map) -> Climb:
+    def climb(self, taxa: Indices, values: Array | None = None, run: Mapper = in_turn) -> Climb:
         """Take some taxa down the ladder, under null ``values`` (L, taxa or 1), by default 0."""
         Y = np.take(self.Y, taxa, axis=1)
         values = np.zeros((self.comparison.x.shape[1], 1)) if values is None else values
@@ -153,7 +153,7 @@ def prepare(
     basis: Members | Array,
     manner: Manner,
     *,
-    run: Mapper = map,
+    run: Mapper = in_turn,
 ) -> Prepared:
     """Put a table in reads, find its depths and thin it. ``basis`` is the centre, or the loads."""
     sizes = read_sizes(table.Y)

@@ -6,9 +6,9 @@ same in a plain loop.
 
 import numpy as np
 
-from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices, chunks
+from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices, chunks, parts_of
 from ..centred.members import Members
-from ..centred.scores import CentredStatistic, Labelled, Scores, missing_variance, parts_of
+from ..centred.scores import CentredStatistic, Labelled, Scores, missing_variance
 from ..relabelling.comparison import Comparison
 from .ladder import CLIMBING_ARRAYS
 from .preparation import Prepared, untrimmed

@@ -76,11 +76,11 @@ def community_row(plan: RelabelledPlan, family: ModeratedShifts, sampler: Sample
     (R, W, freedom, axes), prepared = family.unchanged, family.prepared
     Z = composition(R, W, emphasis_of(prepared), relative=prepared.members is not None)
     statistic = PseudoF(Z, freedom, axes)
-    pvalue, used = community_test(statistic, sampler)
+    pvalue, used = community_test(statistic, statistic.observed, sampler)
     return CommunityRow(
         r_squared=statistic.r_squared,
         r_squared_by_chance=len(axes) / float(freedom.sum()),
-        statistic=float(statistic.observed[0, 0]),
+        statistic=statistic.observed,
         pvalue=pvalue,
         permutations=used,
         least_pvalue=plan.exchange.smallest_pvalue,

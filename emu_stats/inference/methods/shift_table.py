@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...core.algebra.arrays import Mapper
+from ...core.algebra.arrays import Mapper, in_turn
 from ...core.centred.members import Members
 from ...core.shift.preparation import PLAIN, POOLED, Prepared, Table, prepare
 from ...inputs.loads import loads_of
@@ -15,7 +15,9 @@ from .relabelled.plans import RelabelledPlan, members_of
 WIDEST_SPAN = 5
 
 
-def prepared_table(plan: RelabelledPlan, load: Any, pooled: bool, run: Mapper = map) -> Prepared:
+def prepared_table(
+    plan: RelabelledPlan, load: Any, pooled: bool, run: Mapper = in_turn
+) -> Prepared:
     """Prepare the counts against the plan's centre, or else against a ``load``."""
     estimand, (directions, comparison, *_) = plan.estimand, plan.exchange
     study, order = estimand.fit.study, directions.order

@@ -88,6 +88,13 @@ def test_three_against_three_cannot_go_below_a_tenth():
     assert "p = 0.100, the least that this design allows" in str(tests)
 
 
+def test_nor_does_rounding_take_it_below_a_tenth_when_the_groups_explain_nearly_all():
+    x, rng = np.repeat([0, 1], 3), np.random.default_rng(0)
+    for _ in range(20):
+        counts = pd.DataFrame(rng.poisson(1e6 * np.exp(np.outer(x, rng.normal(size=30)))))
+        assert analyse(counts, pd.DataFrame({"x": x}), "~ x").community["pvalue"].item() == 0.1
+
+
 def test_a_design_without_replicates_has_a_blank_row(counts, samples):
     results = fit(counts, samples, "~ group", groups="group")
     assert results.shift_test("group").community["pvalue"].isna().all()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ....core.algebra.arrays import Array, Indices, Mapper, Mask
+from ....core.algebra.arrays import Array, Indices, Mapper, Mask, part_count
 from ....core.relabelling.comparison import Family, Statistic
 from ....core.relabelling.inversion import (
     Effort,
@@ -183,9 +183,8 @@ def _estimates(
     blocks = settling_blocks(sampler, alpha, settings.effort.tail) if alpha else 0
     held = n if sampler.keeps(blocks) else max(n, blocks * BLOCK)
     size = int(np.clip(SEARCH_ELEMENTS / (2 * held), 1, TAXA_IN_A_SEARCH))
-    # An even number of pieces keeps two cores busy to the end. They interleave, since tables are
-    # often sorted by abundance, and rare taxa take longest.
-    count = min(2 * -(-len(taxa) // (2 * size)), len(taxa)) or 1
+    # The pieces interleave, since tables are often sorted by abundance, and rare taxa take longest.
+    count = part_count(len(taxa), size, shared=True)
     pieces = [taxa[first::count] for first in range(count)]
     value, rejected = estimand.hypothesis.value[0], np.full(len(estimand.flags), np.nan)
     rejected[taxa[found.pvalue <= (alpha or 0)]] = value
