@@ -119,21 +119,19 @@ class AdjustedScores(Scores):
         return self._rows_in(np.float64)
 
     def _rows_in(self, precision: type[np.floating[Any]]) -> Rows:
-        W, R, nuisance = self._W, self._R, self._nuisance
-        r = nuisance.Z.shape[1]
-        P = nuisance.mixed(np.tile(np.eye(r), (len(W), 1, 1)))
-        labels = np.empty((2 * r + 1, *W.shape), precision)
+        nuisance, r = self._nuisance, self._nuisance.Z.shape[1]
+        labels = np.empty((2 * r + 1, *self._W.shape), precision)
         score, PW, own = np.split(labels, [1, 1 + r])
-        score[:] = R - W * nuisance.mixed(nuisance.products(R[None]))
-        PW[:] = P * W
+        score[:] = self._R - self._W * nuisance.mixed(nuisance.products(self._R[None]))
+        P = nuisance.mixed(np.tile(np.eye(r), (len(self._W), 1, 1)))
+        P, W, R = (each.astype(precision, copy=False) for each in (P, self._W, self._R))
+        np.multiply(P, W, out=PW)
         PR = np.multiply(P, R, out=P)
-        PRR = self._unit_totals(PR.T).T * R
-        meat = nuisance.mixed(nuisance.products(PRR) / 2)
-        meat *= W
-        meat -= PRR
-        own[:] = np.multiply(meat, 2, out=meat)
-        squares = np.array([W, R * R], precision)
-        return Rows(labels, squares, *(each.astype(precision, copy=False) for each in (PR, R)))
+        by_unit = self._unit_totals(PR.T).T.astype(precision, copy=False)
+        meat = PR.swapaxes(0, 1) @ by_unit.transpose(1, 2, 0)
+        np.matmul(meat, PW.swapaxes(0, 1), out=own.swapaxes(0, 1))
+        own -= by_unit * (2 * R)
+        return Rows(labels, np.array([W, R * R]), PR, R)
 
 
 def _information(whole: Array, h: Array) -> Array:

@@ -32,18 +32,19 @@ class Nuisance:
 
     @classmethod
     def of(
-        cls, W: Array, blocks: Groups, covariates: Pairs, whitening: Array | None = None
+        cls, W: Array, blocks: Groups, design: Pairs, whitening: Array | None = None
     ) -> "Nuisance":
-        """Return that of taxa with weights ``W`` (J, n), whose ``whitening`` may be known."""
-        X, totals = covariates.X, blocks.sums(W.T).T
-        sums = blocks.weighted_sums(W.T, X)
-        centres = np.zeros((*totals.shape, 1 + X.shape[1]))
-        centres[:, :, 1:] = sums / totals[:, :, None]
+        """Return that of taxa with weights ``W`` (J, n), on a ``design`` that holds ``Z``.
+
+        A known ``whitening`` is worth keeping. The centres are quick to find, and may be large.
+        """
+        sums = blocks.weighted_sums(W.T, design.X)
+        centres = sums / sums[:, :, :1]
+        centres[:, :, 0] = 0
         if whitening is None:
-            within = covariates.stacked(W.T) - centres[:, :, 1:].mT @ sums
-            whitening = _whitening(within, totals.sum(axis=1, keepdims=True))
-        Z = np.column_stack([np.ones(len(X)), X])
-        return cls(Z=Z, blocks=blocks, centres=centres, whitening=whitening)
+            moments = design.stacked(W.T) - centres.mT @ sums
+            whitening = _whitening(moments[:, 1:, 1:], moments[:, 0, :1])
+        return cls(Z=design.X, blocks=blocks, centres=centres, whitening=whitening)
 
     def mixed(self, mixtures: Array) -> Array:
         """Return ``mixtures`` (J, k, r) of the columns of ``P``, as (k, J, n)."""

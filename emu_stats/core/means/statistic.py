@@ -184,7 +184,8 @@ class MeanRatios:
     def _scoring(self, means: NullMeans) -> Callable[[Indices | slice], AdjustedScores]:
         """Return a function that gives the scores of any of these taxa."""
         (W, R, _), comparison = means, self._comparison
-        design, width = (comparison.blocks, self._model.pairs), 1 + comparison.covariates.shape[1]
+        design = comparison.blocks, self._model.regression.design
+        width = 1 + comparison.covariates.shape[1]
         whitening = np.empty((len(W), width, width))
         for part in chunks(len(W), width * W.shape[1]):
             whitening[part] = Nuisance.of(W[part], *design).whitening
