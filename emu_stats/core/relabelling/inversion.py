@@ -4,16 +4,16 @@ Each taxon has its own search, so no split of the taxa changes a result. See "In
 ``docs/own_tests.rst``.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..algebra.arrays import Array, Indices, Mask, chunks
+from ..algebra.arrays import Array, Indices, Mask
 from .comparison import Family, is_numeric
-from .critical import critical, sketched_criticals
 from .sampler import BLOCK, Sampler
+from .search import Search
+from .trial import Trial, sure_share
 
 # Statistic: an end is infinite if the test still accepts this far from the estimate, as a log fold
 # change between the two sides of the comparison.
@@ -24,8 +24,6 @@ PENALTY = 1 / 6
 # Accuracy: a search for an end stops when its next step is this share of the distance covered, with
 # few labellings, and with a fixed critical value.
 ROUGH_STEP, FIXED_STEP = 0.25, 0.02
-# Accuracy: a search tries no more points than this.
-MOST_POINTS = 24
 # Accuracy: the labellings expected in each tail while an end is sought.
 ROUGH_TAIL = 6
 # Accuracy: with this many times alpha's share of the few labellings beyond, acceptance is plain.
@@ -66,74 +64,6 @@ class Effort(NamedTuple):
 # Accuracy: the first uses the labellings that a p-value near alpha gets. The second takes half the
 # time.
 THOROUGH, BRISK = Effort(0.01, 0.08, 50, 0.5), Effort(0.05, 0.14, 25, 0.9)
-
-
-class Search:
-    """Roots of rising functions, one for each row, from the points that each has been tried at.
-
-    ``scales`` are the distances over which each rises by about 1. If a function is still negative
-    at ``limit``, its root is infinite. Of several roots, the outermost that was seen is taken.
-    A row marked ``uneven`` may be flat, and so ends only when its root lies between two points.
-    """
-
-    def __init__(self, first: Array, scales: Array, limit: float) -> None:
-        self.roots, self.offsets = np.clip(first, -limit, limit), np.zeros(len(first))
-        self.uneven = np.zeros(len(first), dtype=bool)
-        self._scales, self._limit, self._tried = scales, limit, np.zeros(len(first), dtype=np.intp)
-        self._points, self._values = np.full((2, len(first), MOST_POINTS), np.nan)
-
-    def run(
-        self, rows: Indices, function: Callable[[Indices, Array], Array], precision: float
-    ) -> None:
-        """Try points until each step is below ``precision`` times the root, or times its scale."""
-        while len(rows):
-            rows = self.record(rows, function(rows, self.next(rows)), precision)
-
-    def next(self, rows: Indices) -> Array:
-        """Return the points to try."""
-        return np.clip(self.roots[rows], -self._limit, self._limit)
-
-    def record(self, rows: Indices, values: Array, precision: float) -> Indices:
-        """Take the values at the `next` points, and return the rows that must go on."""
-        points, slot = self.next(rows), np.minimum(self._tried[rows], MOST_POINTS - 1)
-        self._points[rows, slot], self._values[rows, slot] = points, np.nan_to_num(values, nan=-1)
-        self._tried[rows] += 1
-        used = slice(self._tried[rows].max(initial=1))
-        tried, found = self._points[rows, used], self._values[rows, used] + self.offsets[rows, None]
-        roots = self._propose(rows, tried, found)
-        size = np.maximum(np.abs(points), self._scales[rows])
-        unseen = self.uneven[rows] & ~((found >= 0) & (tried >= roots[:, None])).any(axis=1)
-        self.roots[rows] = np.where(unseen, np.maximum(roots, points + 2 * precision * size), roots)
-        going = np.isfinite(roots) & ((np.abs(roots - points) > precision * size) | unseen)
-        return rows[going & (self._tried[rows] < MOST_POINTS)]
-
-    @np.errstate(all="ignore")
-    def _propose(self, rows: Indices, points: Array, values: Array) -> Array:
-        """Take a secant step, within the bracket if there is one, and else of growing length."""
-        tried, scales = self._tried[rows], self._scales[rows]
-        inner = np.where(values < 0, points, -np.inf).max(axis=1)
-        outer = np.where((values >= 0) & (points > inner[:, None]), points, np.inf).min(axis=1)
-        ends = (points == inner[:, None]) | (points == outer[:, None])
-        best = np.where(ends, np.abs(values), np.inf).argmin(axis=1)[:, None]
-        point, value = (np.take_along_axis(a, best, 1)[:, 0] for a in (points, values))
-        gaps = np.abs(points - point[:, None])
-        other = np.where(gaps > 1e-6 * scales[:, None], gaps, np.inf).argmin(axis=1)[:, None]
-        run, rise = (np.take_along_axis(a, other, 1)[:, 0] for a in (points, values))
-        slope = np.where(
-            np.abs(run - point) > 1e-6 * scales, (rise - value) / (run - point), 1 / scales
-        )
-        reach = scales * 2.0**tried
-        step = np.where(slope > 0, -value / slope, np.where(value < 0, reach, -reach))
-        roots = point + np.where(
-            np.isinf(value), -np.sign(value) * np.inf, np.clip(step, -reach, reach)
-        )
-        # Dekker's rule: the root lies in the half of the bracket that is nearer the better end.
-        middle = (inner + outer) / 2
-        inside = ((roots - point) * (roots - middle) <= 0) & (slope > 0)
-        inside &= (tried < 6) | (tried % 2 == 0)
-        roots = np.where(np.isfinite(outer - inner) & ~inside, middle, roots)
-        roots = np.clip(roots, -self._limit, self._limit)
-        return np.select([inner >= self._limit, outer <= -self._limit], [np.inf, -np.inf], roots)
 
 
 def estimates(family: Family, span: float, taxa: Indices, effort: Effort) -> Array:
@@ -181,36 +111,28 @@ def interval_ends(
     """
     if alpha / 2 * (sampler.total + 1) < 1:
         return np.outer([-1, 1], np.full(len(taxa), np.inf))
-    family, span = sampler.family, sampler.comparison.spans[0]
+    span = sampler.comparison.spans[0]
     sides, taxa = np.repeat([-1.0, 1.0], len(taxa)), np.tile(taxa, 2)
     starts, scales = _origins(estimated[0], estimated[1], span)
     few, many = (settling_blocks(sampler, alpha, tail) for tail in (ROUGH_TAIL, effort.tail))
     plain, normal = np.zeros(len(taxa), dtype=bool), -special.ndtri(alpha / 2)
     search = Search(normal * scales, scales, FAR / span)
 
+    def tried(rows: Indices, distances: Array | float) -> Trial:
+        values = starts[rows] + sides[rows] * distances
+        return Trial(sampler, alpha, taxa[rows], values, sides[rows])
+
     def margins(rows: Indices, distances: Array, counts: list[int]) -> list[Array]:
         """Return how far each statistic lies beyond its critical value, by so many blocks."""
-        statistic = family.at(taxa[rows], (starts[rows] + sides[rows] * distances)[None])
-        signs, far = -sides[rows], distances >= FAR / span
-        observed = signs * statistic.observed[0]
-        criticals = np.full((len(counts), len(rows)), np.nan)
-        size = max(counts) * BLOCK if sampler.keeps(max(counts)) else 1
-        for part in _pieces(np.flatnonzero(~far), size):
-            criticals[:, part] = sketched_criticals(
-                sampler, statistic, part, signs[part], alpha=alpha, counts=counts
-            )
-        # What a sketch has left open, and the far values, whose labellings are counted too.
-        for part in _pieces(np.flatnonzero(np.isnan(criticals).any(axis=0)), size):
-            T, ramps = sampler.first(statistic, max(counts), part), statistic.ramps[part]
-            T *= signs[part, None].astype(T.dtype)
-            if len(out := part[far[part]]):
-                excess = T[far[part], : few * BLOCK].T - observed[out]
-                beyond = np.clip(0.5 + excess / statistic.ramps[out], 0, 1).mean(axis=0)
-                plain[rows[out]] = beyond > PLAINLY * alpha / 2
-            criticals[:, part] = [critical(T[:, : k * BLOCK], ramps, alpha) for k in counts]
-        criticals = np.maximum(criticals, normal * statistic.least_spreads)
+        trial, far = tried(rows, distances), distances >= FAR / span
+        criticals, going = np.empty((len(counts), len(rows))), ~far
+        criticals[:, far], shares = trial.counted(np.flatnonzero(far), few)
+        plain[rows[far]] = shares > PLAINLY * alpha / 2
+        # A far value that is surely accepted ends its search, by whatever margin.
+        going[far] = (max(counts) > few) & ~(shares > sure_share(alpha, few, many))
+        criticals[:, going] = trial.criticals(np.flatnonzero(going), counts)
         search.uneven[rows] |= _rounded(criticals[-1]) < SHORT_TAIL * normal
-        return list(_rounded(observed - criticals))
+        return list(_rounded(trial.observed - criticals))
 
     def rough(rows: Indices, distances: Array) -> Array:
         return margins(rows, distances, [few])[0]
@@ -234,10 +156,8 @@ def interval_ends(
     )
     null = sides * (np.tile(rejected, 2) - starts)
     rows = rows[:0] if is_numeric(sampler.comparison.columns) else rows[~(null[rows] > 0)]
-    for blocks, margin in ((few, DOUBTFUL), (many, 0)):
-        if len(rows):
-            rows = rows[margins(rows, np.full(len(rows), FAR / span), [blocks])[0] < margin]
-    search.roots[rows] = np.inf
+    if len(rows):
+        search.roots[rows[_accepted(tried(rows, FAR / span), alpha, few, many)]] = np.inf
     if len(rows := np.flatnonzero((null > 0) & (search.roots > null + scales))):
         # The search stepped over the rejected values.
         back = Search(np.nan_to_num(null), scales, FAR / span)
@@ -249,6 +169,15 @@ def interval_ends(
         )
         search.roots[rows] = back.roots[rows]
     return (starts + sides * search.roots).reshape(2, -1)
+
+
+def _accepted(trial: Trial, alpha: float, few: int, many: int) -> Mask:
+    """Say which null values the test accepts. Only those in doubt get the ``many`` blocks."""
+    criticals, shares = trial.counted(np.arange(len(trial.observed)), few)
+    accepted = _rounded(trial.observed - criticals) < DOUBTFUL
+    rows = np.flatnonzero(accepted & ~(shares > sure_share(alpha, few, many)))
+    accepted[rows] = _rounded(trial.observed[rows] - trial.criticals(rows, [many])[0]) < 0
+    return accepted
 
 
 def ends_at(
@@ -298,10 +227,6 @@ def agreeing(ends: Array, value: float, rejected: Mask, side: Array, errors: Arr
         np.minimum([lower, upper], value - gap),
     )
     return np.select([wrong & (side >= 0), wrong], [raised, lowered], np.array([lower, upper]))
-
-
-def _pieces(rows: Indices, elements_each: int) -> list[Indices]:
-    return [rows[part] for part in chunks(len(rows), elements_each)]
 
 
 def _rounded(values: Array) -> Array:

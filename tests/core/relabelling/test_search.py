@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from emu_stats.core.relabelling.inversion import Search
+from emu_stats.core.relabelling.search import Search
 
 
 def test_roots_of_curves_that_level_off():
