@@ -20,6 +20,8 @@ ROOT = Path(__file__).parents[2]
 GUARDS, METHODS = "tests/core/test_guards.py -k ", "tests/inference/methods/test_"
 LADDER, POOLING = "tests/core/shift/test_ladder.py", f"{METHODS}pooling.py -k "
 CRITICAL = "tests/core/relabelling/test_critical.py"
+INVERSION = "tests/core/relabelling/test_inversion.py"
+REGRESSION = "tests/core/means/test_regression.py"
 MODERATION = "tests/core/shift/test_moderation.py"
 # The file, the text, what replaces it, and the tests that must notice.
 FAULTS = {
@@ -79,7 +81,18 @@ FAULTS = {
     "ties in a sketch": ("relabelling/critical", " & ~tied", "", CRITICAL),
     "unconfirmed sketch": ("relabelling/critical", "np.where(confirmed,", "np.where(True,", CRITICAL),
     "unreliable sketch": ("relabelling/critical", "T[~np.isfinite(T.sum(axis=1))] = np.nan", "pass", CRITICAL),
-    "cancellation in a sketch": ("means/adjusted", "LEFT_FOR_A_SKETCH = 0.02", "LEFT_FOR_A_SKETCH = 1e-30", CRITICAL),
+    "cancellation in a sketch": ("means/sketch", "LEFT_FOR_A_SKETCH = 0.02", "LEFT_FOR_A_SKETCH = 1e-30", CRITICAL),
+    "screen": ("means/sketch", "= 6, 5_000_000", "= 6, np.inf", CRITICAL),
+    "adjustment in a screen's bound": ("means/sketch", "np.sqrt(whole[1]) - moved", "np.sqrt(whole[1])", CRITICAL),
+    "centre in a screen's bound": ("means/sketch", "shared + moved * np.sqrt(centre.variance)", "shared.copy()", CRITICAL),
+    "later rounds of a screen": ("means/sketch", "= np.unique(taxa), True", "= taxa[:0], True", CRITICAL),
+    "first blocks of a screen": ("relabelling/critical", "for blocks in counts:", "for blocks in counts[-1:]:", CRITICAL),
+    "converted labellings": ("relabelling/sampler", "not in self._converted", "is not None", CRITICAL),
+    "sure acceptance": ("relabelling/trial", "SHARE_SLACK = 0.01", "SHARE_SLACK = 1", INVERSION),
+    "hasty acceptance": ("relabelling/trial", "many / few +", "4 +", INVERSION),
+    "doubtful rejection": ("relabelling/inversion", "DOUBTFUL = 0.3", "DOUBTFUL = 0", INVERSION),
+    "steep steps of null means": ("means/regression", "MAX_RISE = 3.0", "MAX_RISE = 1e300", REGRESSION),
+    "least null mean": ("means/regression", "if not W.min() >= LEAST_MEAN:", "if False:", REGRESSION),
     "rare taxa in the community": ("shift/composition", "allowed is None:", "allowed is not 0:", f"{METHODS}community.py -k common_taxa"),
     "ties in the community": ("relabelling/community", "TIED_RATIO = 1e-3", "TIED_RATIO = 0", GUARDS + "copies"),
     "no variation in the community": ("shift/composition", "NO_VARIATION = 1e-20", "NO_VARIATION = 1e-100", GUARDS + "copies"),

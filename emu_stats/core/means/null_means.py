@@ -45,7 +45,7 @@ class NullModel:
     def means(self, Y: Array, offsets: Array) -> NullMeans:
         """Fit counts (n, J) with ``offsets`` (n, J or 1)."""
         found = NullMeans(*(np.empty(Y.shape[::-1]) for _ in range(3)))
-        for part in chunks(Y.shape[1], 12 * self._width):
+        for part in chunks(Y.shape[1], 6 * self._width):
             counts = np.ascontiguousarray(Y.T[part])
             exposure = _exposures(offsets.T[part] if offsets.shape[1] > 1 else offsets.T)
             y = counts + TRACE_READS * exposure

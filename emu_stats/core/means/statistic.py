@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices, chunks, parts_of
+from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices, Mask, chunks, parts_of
 from ..algebra.groups import span
 from ..centred.members import MOST_RELABELLED, Members
 from ..centred.reach import Slopes
@@ -21,6 +21,7 @@ from .adjusted import AdjustedScores
 from .guards import least_spreads, shortfall, usual_labellings
 from .nuisance import Nuisance
 from .null_means import NullMeans, NullModel
+from .sketch import Sketcher, sketcher_of
 
 # Guard, for a taxon seen in one or two samples: the offsets depend on the observed labels, and
 # without a ramp that alone would rank the near-ties of a rare taxon.
@@ -50,13 +51,23 @@ class MeanRatio(CentredStatistic):
     """A `Sketchable` statistic."""
 
     scores: Callable[[Indices], AdjustedScores]
+    sketcher: Callable[[list[Labelled]], Sketcher]
 
-    def sketched(self, prepared: list[Labelled], taxa: Indices) -> Iterator[tuple[slice, Array]]:
-        """Yield parts of ``taxa`` with their statistics (part, B) in single precision."""
-        with np.errstate(all="ignore"):
-            blocks = [each.mapped(partial(np.asarray, dtype=np.float32)) for each in prepared]
-        for part in parts_of(len(taxa), self.size):
-            yield part, self.scores(taxa[part]).sketch(blocks)
+    def sketched(
+        self,
+        sketcher: Sketcher,
+        taxa: Indices,
+        signs: Array,
+        in_tail: Callable[[Array, Array], Mask],
+    ) -> Array:
+        """Return the statistics (taxa, B) times their ``signs``, in single precision."""
+
+        def of(part: slice) -> Array:
+            rows, ramps = self.scores(taxa[part]).rows_in(np.float32), self.ramps[taxa[part]]
+            return sketcher.sketch(rows, signs[part], lambda T, j: in_tail(T, ramps[j]))
+
+        # Single precision fits twice as many taxa in the cache.
+        return np.concatenate([of(part) for part in parts_of(len(taxa), 2 * self.size)])
 
     def one_each(self, prepared: list[Labelled], taxa: Indices, places: Indices) -> Array:
         """Return the statistic of each of ``taxa`` under the labelling at its own place."""
@@ -116,6 +127,7 @@ class MeanRatios:
         self._members = members.representatives(int(room))
         self._member_scores = scores(self._members.taxa)
         self._usual = usual_labellings(comparison)
+        self._sketcher = partial(sketcher_of, columns=width)
 
     def at(self, taxa: Indices, values: Array) -> MeanRatio:
         """Return the statistic of some taxa, under null ``values`` (L, taxa or 1)."""
@@ -142,6 +154,7 @@ class MeanRatios:
             least_spreads=spreads[strongest],
             scores=scores,
             size=self._size,
+            sketcher=self._sketcher,
         )
 
     def prepare(self, x: Array) -> Labelled:

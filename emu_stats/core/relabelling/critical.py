@@ -3,7 +3,8 @@
 "Intervals" in ``docs/own_tests.rst``.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -20,12 +21,25 @@ FEW_FOR_A_SKETCH = 30
 
 @runtime_checkable
 class Sketchable(Protocol):
-    """A `Statistic` that is quicker in single precision, and exact for chosen labellings."""
+    """A `Statistic` that is quicker in single precision, and exact for chosen labellings.
+
+    Its ``sketcher`` is one function for the whole family, which gets labellings ready for sketches.
+    """
 
     ramps: Array
+    sketcher: Callable[[list[Any]], Any]
 
-    def sketched(self, prepared: list[Any], taxa: Indices) -> Iterator[tuple[slice, Array]]:
-        """Yield parts of ``taxa`` with their statistics (part, B), which are NaN if unreliable."""
+    def sketched(
+        self,
+        sketcher: Any,
+        taxa: Indices,
+        signs: Array,
+        in_tail: Callable[[Array, Array], Mask],
+    ) -> Array:
+        """Return the statistics (taxa, B) times their ``signs``, or NaN where they are unreliable.
+
+        Any that is not ``in_tail(statistics, ramps)`` may be too large.
+        """
 
     def one_each(self, prepared: list[Any], taxa: Indices, places: Indices) -> Array:
         """Return the statistic of each of ``taxa`` under the labelling at its own place."""
@@ -37,7 +51,7 @@ def critical(T: Array, ramps: Array, alpha: float) -> Array:
     return tail.middle + tail.moves()[0] * ramps
 
 
-@np.errstate(invalid="ignore")
+@np.errstate(all="ignore")
 def sketched_criticals(
     sampler: Sampler,
     statistic: Any,
@@ -58,8 +72,8 @@ def sketched_criticals(
     if few or not (len(taxa) and isinstance(statistic, Sketchable) and sampler.keeps(max(counts))):
         return found
     prepared, ramps = sampler.kept(max(counts)), statistic.ramps[taxa]
-    T = np.concatenate([each for _, each in statistic.sketched(prepared, taxa)])
-    T *= sides[:, None].astype(T.dtype)
+    sketcher = sampler.converted(max(counts), statistic.sketcher)
+    T = statistic.sketched(sketcher, taxa, sides, partial(_in_tail, alpha, counts))
     # A blank row has no order statistic, and is left open like one with ties.
     T[~np.isfinite(T.sum(axis=1))] = np.nan
     for row, blocks in zip(found, counts, strict=True):
@@ -72,6 +86,23 @@ def sketched_criticals(
     return found
 
 
+def _in_tail(alpha: float, counts: list[int], T: Array, ramps: Array) -> Mask:
+    """Mark the statistics (J, B) that bear on a critical value of any of these first blocks."""
+    marked = np.zeros(T.shape, dtype=bool)
+    for blocks in counts:
+        first = np.s_[:, : blocks * BLOCK]
+        marked[first] |= _order_statistic(T[first], ramps, alpha)[2]
+    return marked
+
+
+def _order_statistic(T: Array, ramps: Array, alpha: float) -> tuple[float, Array, Mask]:
+    """Return how many labellings alpha allows, the next (J,), and all above a ramp below that."""
+    allowed = max(alpha / 2 * (T.shape[1] + 1) - 1, 1e-3)
+    rank = T.shape[1] - 1 - int(allowed)
+    middle = np.partition(T, rank, axis=1)[:, rank]
+    return allowed, middle, np.greater(T, (middle - 1.001 * ramps).astype(T.dtype)[:, None])
+
+
 class _Tail:
     """The order statistic ``middle`` (J,) at alpha, and the values within a ramp of it.
 
@@ -79,10 +110,8 @@ class _Tail:
     """
 
     def __init__(self, T: Array, ramps: Array, alpha: float) -> None:
-        allowed = max(alpha / 2 * (T.shape[1] + 1) - 1, 1e-3)
-        rank = T.shape[1] - 1 - int(allowed)
-        self.middle = middle = np.partition(T, rank, axis=1)[:, rank]
-        places = np.flatnonzero(np.greater(T, (middle - 1.001 * ramps).astype(T.dtype)[:, None]))
+        allowed, middle, marked = _order_statistic(T, ramps, alpha)
+        self.middle, places = middle, np.flatnonzero(marked)
         rows = places // T.shape[1]
         places -= rows * T.shape[1]
         near = (T[rows, places] - middle[rows]) / ramps[rows]

@@ -1,6 +1,6 @@
 """The labellings of one test, in numbered blocks, and any statistic's values under them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ class Sampler:
             self._listed = np.random.default_rng(0).permutation(comparison.labellings.others())
         self.total, self.exact = total if self._listed is None else len(self._listed), exact
         self._kept: dict[tuple[int, int, int], Any] = {}
+        self._converted: dict[tuple[int, Any], Any] = {}
 
     @property
     def blocks(self) -> int:
@@ -78,6 +79,12 @@ class Sampler:
         """Return the first ``blocks`` of a single direction, as the family prepares them."""
         width = self._width
         return [self._prepared(*piece, width, 0, {}) for piece in self._pieces(range(blocks))]
+
+    def converted(self, blocks: int, convert: Callable[[list[Any]], Any]) -> Any:
+        """Return what ``convert`` makes of those `kept` blocks, and keep that too."""
+        if (key := (blocks, convert)) not in self._converted:
+            self._converted[key] = convert(self.kept(blocks))
+        return self._converted[key]
 
     @property
     def _width(self) -> int:

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from scipy import optimize
 
+from emu_stats.core.means import sketch as sketches
 from emu_stats.core.relabelling import critical as module
 from emu_stats.core.relabelling.critical import SKETCH_ERROR, critical, sketched_criticals
 from emu_stats.core.relabelling.sampler import BLOCK, Sampler
@@ -15,6 +16,7 @@ from emu_stats.inference.methods.permutation import PermutationTest
 from ..test_guards import fitted, parts, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
+DESIGNS = pytest.mark.parametrize("design", ["plain", "pairs", "clusters"])
 
 
 def test_a_critical_value_has_the_pvalue_alpha():
@@ -36,8 +38,10 @@ class Sketch:
     def __init__(self, T, errors):
         self.T, self.errors, self.ramps = T, errors, np.full(len(T), 0.3)
 
-    def sketched(self, prepared, taxa):
-        yield slice(None), (self.T + self.errors)[taxa]
+    sketcher = None
+
+    def sketched(self, sketcher, taxa, signs, in_tail):
+        return signs[:, None] * (self.T + self.errors)[taxa]
 
     def one_each(self, prepared, taxa, places):
         return self.T[taxa, places]
@@ -46,7 +50,10 @@ class Sketch:
         """Return those from the sketch and the true ones, each of both sides."""
         taxa = np.arange(len(self.T))
         sampler = SimpleNamespace(
-            comparison=SimpleNamespace(x=range(99)), keeps=lambda _: True, kept=lambda _: []
+            comparison=SimpleNamespace(x=range(99)),
+            keeps=lambda _: True,
+            kept=lambda _: [],
+            converted=lambda *_: None,
         )
         sides = (-1.0) ** taxa
         (found,) = sketched_criticals(sampler, self, taxa, sides, alpha=0.05, counts=[1])
@@ -85,12 +92,26 @@ def study(design):
     return fitted(counts, "~ x + z + w", groups=groups, x=x, z=z, w=w)
 
 
-@pytest.mark.parametrize("design", ["plain", "pairs", "clusters"])
-def test_the_permutation_tests_sketch_is_close_or_blank(design):
+@pytest.fixture(params=["in full", "screened"])
+def way(request, monkeypatch):
+    if request.param == "screened":
+        monkeypatch.setattr(sketches, "SCREENED_COLUMNS", 0)
+        monkeypatch.setattr(sketches, "SCREENED_ELEMENTS", 0)
+
+
+def sampled(design):
     comparison, family, statistic = parts(PermutationTest(), study(design))
-    sampler, taxa = Sampler(comparison, family, 0, 2 * BLOCK, False), np.arange(30)
+    return Sampler(comparison, family, 0, 2 * BLOCK, False), statistic, np.arange(30)
+
+
+@DESIGNS
+def test_the_permutation_tests_sketch_is_close_or_blank(design, way):
+    sampler, statistic, taxa = sampled(design)
     T, prepared = sampler.first(statistic, 2, taxa), sampler.kept(2)
-    sketch = np.vstack([each for _, each in statistic.sketched(prepared, taxa)])
+    with np.errstate(all="ignore"):
+        sketch = statistic.sketched(
+            statistic.sketcher(prepared), taxa, np.ones(30), lambda T, _: np.ones(T.shape, bool)
+        )
     given = np.isfinite(sketch).all(axis=1)
     assert given[10:].all()
     assert_allclose(sketch[given], T[given], rtol=0, atol=SKETCH_ERROR)
@@ -100,8 +121,51 @@ def test_the_permutation_tests_sketch_is_close_or_blank(design):
     assert np.isfinite(found[:, 10:]).mean() > 0.8
 
 
-@pytest.mark.parametrize("design", ["plain", "pairs", "clusters"])
-def test_the_intervals_are_those_of_double_precision(design, monkeypatch):
+@DESIGNS
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_screen_starts_from_close_upper_bounds(design, sign):
+    sampler, statistic, taxa = sampled(design)
+    T, screen = sign * sampler.first(statistic, 2, taxa), sketches.Screen(sampler.kept(2))
+    with np.errstate(all="ignore"):
+        bounds = statistic.sketched(
+            screen, taxa, np.full(30, sign), lambda T, _: np.zeros(T.shape, bool)
+        )
+    assert not (bounds < T - SKETCH_ERROR).any()
+    assert np.median((bounds / T)[10:][T[10:] > 1]) < 1.3
+
+
+def test_a_wide_design_is_screened_and_most_labellings_are_spared(monkeypatch):
+    rng, worked_out = np.random.default_rng(0), []
+    columns = dict(zip("abcdefghi", rng.normal(size=(9, 300)), strict=True))
+    counts, formula = table(rng.uniform(0.3, 3, 300), J=8, spread=1.0), "~" + "+".join(columns)
+    comparison, family, statistic = parts(
+        PermutationTest(), fitted(counts, formula, **columns), "a"
+    )
+    sampler, taxa = Sampler(comparison, family, 0, 8 * BLOCK, False), np.arange(8)
+    adjustments = sketches.Screen._adjustments
+
+    def counting(self, rows, h, taxa, places):
+        worked_out.extend(places)
+        return adjustments(self, rows, h, taxa, places)
+
+    monkeypatch.setattr(sketches.Screen, "_adjustments", counting)
+    found = sketched_criticals(sampler, statistic, taxa, np.ones(8), alpha=0.05, counts=[1, 8])
+    T = sampler.first(statistic, 8, taxa)
+    expected = np.array([critical(T[:, : k * BLOCK], statistic.ramps, 0.05) for k in (1, 8)])
+    given = np.isfinite(found)
+    assert given.mean() > 0.7
+    assert_allclose(found[given], expected[given], rtol=1e-9)
+    assert 0.025 < len(worked_out) / T.size < 0.15
+
+
+def test_labellings_are_converted_once():
+    sampler, statistic, _ = sampled("plain")
+    first, second, again = (sampler.converted(k, statistic.sketcher) for k in (1, 2, 1))
+    assert first is again is not second
+
+
+@DESIGNS
+def test_the_intervals_are_those_of_double_precision(design, way, monkeypatch):
     results = study(design)
     found = results.permutation_test("x", permutations=999).table
     monkeypatch.setattr(module, "FEW_FOR_A_SKETCH", np.inf)
