@@ -19,7 +19,7 @@ from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from ..core.algebra.arrays import Mapper, chunks
+from ..core.algebra.arrays import Mapper, chunks, parts_of
 from ..exceptions import InputError
 from .memory import available_bytes
 
@@ -164,7 +164,7 @@ class Workers(Generic[Item, Result]):
     def _in_workers(self, items: Sequence[Item]) -> Iterator[list[Result]]:
         payload = self._packed()
         size = math.ceil(len(items) / (TASKS_PER_WORKER * max(1, self._count)))
-        batches = [items[first : first + size] for first in range(0, len(items), size)]
+        batches = [items[part] for part in parts_of(len(items), size)]
         if self._cluster is not None:
             yield from self._on_cluster(payload, batches)
             return

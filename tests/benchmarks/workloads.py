@@ -79,14 +79,17 @@ def relabelled(method, *data):
 
 
 def permutation_intervals(*data):
-    """Time the test with its intervals, less the test without."""
+    """Time the test with its intervals, less the test without.
+
+    Both get only the labellings that the intervals use. More would add noise to the difference.
+    """
     results = fit(*data)
     # The first test of a fit also works out its covariance.
     results.permutation_test("Group", results.model.endog_names[:1], intervals=False)
 
     def seconds(intervals):
         start = time.perf_counter()
-        results.permutation_test("Group", intervals=intervals)
+        results.permutation_test("Group", permutations=2048, intervals=intervals)
         return time.perf_counter() - start
 
     return lambda: seconds(True) - seconds(False)

@@ -52,20 +52,3 @@ def thin_product(thin: Array, wide: Array) -> Array:
 def row_products(X: Array, M: Array, V: Array) -> Array:
     """Return ``sum_j M_ij x_i' V_j`` (n,), for ``X`` (n, p), ``M`` (n, J) and ``V`` (p, J)."""
     return np.einsum("ai,ia->i", thin_product(V, M.T), X)
-
-
-def coarsened(vectors: Array) -> Array:
-    """Round each vector (..., m) in place to 12 bits of its length, in single precision.
-
-    A product of two such vectors then has no rounding error: each partial sum is a whole number of
-    steps, and by Cauchy-Schwarz at most 2^24 of them. So BLAS runs twice as fast as in double
-    precision, and still no result depends on how it groups the rows.
-    """
-    lengths = np.sqrt(np.einsum("...i,...i->...", vectors, vectors))[..., None] + 1e-6
-    # Rounding may lengthen a vector by half a step in each place.
-    exponents = np.frexp(lengths / (2**12 - vectors.shape[-1] ** 0.5))[1]
-    # Beside a number of this size, single precision holds whole steps and nothing finer.
-    large = np.ldexp(np.float32(1.5 * 2**23), exponents)
-    vectors += large
-    vectors -= large
-    return vectors

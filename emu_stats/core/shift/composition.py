@@ -72,10 +72,8 @@ class PseudoF:
 
     def relabelled(self, prepared: list[Block], taxa: Indices) -> Iterator[tuple[slice, Array]]:
         """Yield the one row of ratios (1, B)."""
-        yield (
-            slice(None),
-            self._ratios(Block.joined(prepared).axes.astype(np.float32))[None],
-        )
+        axes = np.concatenate([block.axes for block in prepared], axis=-1, dtype=np.float32)
+        yield slice(None), self._ratios(axes)[None]
 
     def _ratios(self, axes: Array) -> Array:
         noise, products = self._noise.about(axes)

@@ -11,14 +11,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices, Mapper, coarsened, in_turn
+from ..algebra.arrays import Array, Indices, Mapper, in_turn
 from ..algebra.centring import smoothed_medians
 from ..centred.members import MOST_RELABELLED, Members, evenly_picked
 from ..centred.scores import missing_variance
 from ..relabelling.comparison import orthonormal_mixture
 from ..relabelling.units import Units
 from .ladder import CLIMBING_ARRAYS
-from .moderation import PRIOR_FREEDOM, Block, Scaled, moderated_variances, sizes_of, trend
+from .moderation import (
+    PRIOR_FREEDOM,
+    Block,
+    Scaled,
+    coarsened,
+    moderated_variances,
+    sizes_of,
+    trend,
+)
 from .noise import UnitNoise
 from .preparation import Prepared, untrimmed
 from .statistic import TELLING_SHARE, ramps_of
@@ -80,7 +88,6 @@ class ModeratedShifts:
         self._shares = (units.patterns**2).mean(axis=0)
         comparison, members = prepared.rarefaction.comparison, prepared.members
         self._x = x = units.reduce(comparison.x).T
-        self._repeats = comparison.labellings.may_repeat
         self._mixture = orthonormal_mixture(x.T)
         self._axes, taxa = self._mixture.T @ x, np.arange(prepared.rarefaction.Y.shape[1])
         self._unshifted = self._climbed(taxa, np.zeros((len(x), 1)), run)
@@ -104,7 +111,7 @@ class ModeratedShifts:
         if members is not None:
             b = _estimates(R[members.taxa], W[members.taxa], x)
             centres[:, 0] = [members.locate(each, k)[0] for k, each in enumerate(b.T)]
-        self._observed = self._block(x[:, :, None], centres, np.float64)
+        self._observed = self._block(x[:, :, None], centres, np.float64, coarse=False)
 
     def at(self, taxa: Indices, values: Array) -> Moderated:
         """Return the statistic of some taxa, under null ``values`` (L, taxa or 1)."""
@@ -153,9 +160,13 @@ class ModeratedShifts:
             for k, each in enumerate(x):
                 b = self._rates @ each / ((each * each).sum(axis=0) + 1e-100)
                 centres[k] = smoothed_medians(b, gamma)[0]
-        return self._block(x, centres, np.float32)
+        # Where a labelling can repeat the observed split, it must tie with it.
+        may_repeat = self.prepared.rarefaction.comparison.labellings.may_repeat
+        return self._block(x, centres, np.float32, coarse=not may_repeat)
 
-    def _block(self, x: Array, centres: Array, precision: type[np.floating[Any]]) -> Block:
+    def _block(
+        self, x: Array, centres: Array, precision: type[np.floating[Any]], *, coarse: bool
+    ) -> Block:
         mixed = np.tensordot(self._mixture.T, x, 1)
         root = _inverse_root(np.einsum("aib,cib->acb", mixed, mixed))
         axes = np.einsum("acb,cib->aib", root, mixed)
@@ -164,10 +175,9 @@ class ModeratedShifts:
         noise = self._noise.about(axes.astype(precision))[0]
         leverages *= len(noise) / (np.einsum("ib,ib->b", leverages, noise) + 1e-100)
         leverages -= (mean := leverages.mean(axis=0))
-        # Where a labelling can repeat the observed split, it must tie with it.
-        if precision is np.float32 and not self._repeats:
+        if coarse:
             axes, leverages = (
-                coarsened(each.astype(precision).mT).mT for each in (axes, leverages)
+                coarsened(each.astype(np.float32).mT).mT for each in (axes, leverages)
             )
         return Block(
             axes=axes,

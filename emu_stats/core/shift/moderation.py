@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices, coarsened, parts_of
+from ..algebra.arrays import Array, Indices, parts_of
 
 # Statistic: the variance that a taxon's information predicts counts for this many degrees of
 # freedom.
@@ -53,12 +53,34 @@ class Block(NamedTuple):
     leverages: Array
     mean_leverage: Array
 
+    @property
+    def is_coarse(self) -> bool:
+        """Whether ``axes`` and ``leverages`` are `coarsened`. Otherwise they are in double."""
+        return self.axes.dtype == np.float32
+
     @classmethod
     def joined(cls, blocks: "list[Block]") -> "Block":
         """Set blocks side by side. Few long operations let threads work at once."""
         if len(blocks) == 1:
             return blocks[0]
         return cls(*(np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True)))
+
+
+def coarsened(vectors: Array) -> Array:
+    """Round each of some single-precision vectors (..., m) in place, to 12 bits of its length.
+
+    A product of two such vectors then has no rounding error: each partial sum is a whole number of
+    steps, and by Cauchy-Schwarz at most 2^24 of them. So BLAS runs twice as fast as in double
+    precision, and still no result depends on how it groups the rows.
+    """
+    lengths = np.sqrt(np.einsum("...i,...i->...", vectors, vectors))[..., None] + 1e-6
+    # Rounding may lengthen a vector by half a step in each place.
+    exponents = np.frexp(lengths / (2**12 - vectors.shape[-1] ** 0.5))[1]
+    # Beside a number of this size, single precision holds whole steps and nothing finer.
+    large = np.ldexp(np.float32(1.5 * 2**23), exponents)
+    vectors += large
+    vectors -= large
+    return vectors
 
 
 def trend(R: Array, W: Array, freedom: float) -> tuple[Array, Array]:
@@ -121,13 +143,13 @@ class Scaled(NamedTuple):
     ) -> tuple[list[Array], Array]:
         """Return the centred and whitened scores (taxa, B) along each axis, and their errors.
 
-        The products are taken in double precision, unless the block has been `coarsened`.
+        The products are taken in double precision, unless the block is coarse.
         """
         R: Array = self.R[taxa].astype(block.axes.dtype, copy=False)
         squares: Array = R * self.stretch[taxa, None].astype(R.dtype)
         squares *= R
         information = self.information[taxa, None].astype(precision)
-        if R.dtype == np.float32:
+        if block.is_coarse:
             R, squares = coarsened(R), coarsened(squares)
         scores = [(R @ axis).astype(precision, copy=False) for axis in block.axes]
         # The squares sum to 1 with the prior's, which are spread evenly.

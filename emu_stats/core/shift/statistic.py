@@ -6,7 +6,7 @@ same in a plain loop.
 
 import numpy as np
 
-from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices, chunks, parts_of
+from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices, chunks
 from ..centred.members import Members
 from ..centred.scores import CentredStatistic, Labelled, Scores, missing_variance
 from ..relabelling.comparison import Comparison
@@ -99,7 +99,7 @@ class Shifts:
         b, errors = map(np.concatenate, zip(*found, strict=True))
         kept = untrimmed(members, b, errors)
         members = members._replace(taxa=kept, weights=members.weights[kept])
-        parts = parts_of(len(kept), 1 + CHUNK_ELEMENTS // W.shape[1])
+        parts = chunks(len(kept), W.shape[1])
         for k, x in enumerate(comparison.x.T[:, :, None]):
             centre, _ = members.observed_centre(
                 lambda taxa: scores(W[taxa], R[taxa]), parts, x, k, comparison.clusters

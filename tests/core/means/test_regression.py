@@ -28,3 +28,11 @@ def test_a_mean_that_underflows_stays_positive(levels):
     y = np.exp(10 - x)[None]
     found = Regression(blocks, span(blocks.within(x[:, None]))).fit(y, 0 * y + 1, 0 * y + 0.5)
     assert_allclose(found, np.maximum(y, LEAST_MEAN), rtol=1e-4)
+
+
+def test_a_mean_that_has_underflowed_still_rises_with_its_group():
+    blocks, group = Groups(np.zeros(20, dtype=int)), np.arange(20) < 5
+    start, y = np.where(group, 1e-8, 1)[None], np.ones((1, 20))
+    start[0, 0] = 0
+    found = Regression(blocks, span(blocks.within(1.0 * group[:, None]))).fit(y, start, y)
+    assert 1e4 * LEAST_MEAN < found[0, 0] < 1e9 * LEAST_MEAN

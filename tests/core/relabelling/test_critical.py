@@ -41,12 +41,16 @@ class Sketch:
     sketcher = None
 
     def sketched(self, sketcher, taxa, signs, in_tail):
-        return signs[:, None] * (self.T + self.errors)[taxa]
+        T = signs[:, None] * (self.T + self.errors)[taxa]
+        # Like a screen, it overstates whatever is not in the tail, as far as it may.
+        spared = ~in_tail(T, self.ramps[taxa]) & np.isfinite(T)
+        largest = np.where(spared, T, -np.inf).reshape(len(T), -1, BLOCK).max(axis=2)
+        return np.where(spared, largest.repeat(BLOCK, axis=1), T)
 
     def one_each(self, prepared, taxa, places):
         return self.T[taxa, places]
 
-    def criticals(self):
+    def criticals(self, counts=(1,)):
         """Return those from the sketch and the true ones, each of both sides."""
         taxa = np.arange(len(self.T))
         sampler = SimpleNamespace(
@@ -56,8 +60,8 @@ class Sketch:
             converted=lambda *_: None,
         )
         sides = (-1.0) ** taxa
-        (found,) = sketched_criticals(sampler, self, taxa, sides, alpha=0.05, counts=[1])
-        return found, critical(sides[:, None] * self.T, self.ramps, 0.05)
+        found = sketched_criticals(sampler, self, taxa, sides, alpha=0.05, counts=counts)
+        return found[0], critical(sides[:, None] * self.T[:, :BLOCK], self.ramps, 0.05)
 
 
 def test_no_error_within_the_bound_changes_a_critical_value():
@@ -68,6 +72,12 @@ def test_no_error_within_the_bound_changes_a_critical_value():
     given = np.isfinite(found)
     assert_array_equal(found[given], expected[given])
     assert given[1000:].mean() > 0.95
+
+
+def test_the_first_block_has_a_tail_of_its_own():
+    T = np.random.default_rng(0).normal(size=(20, 8 * BLOCK))
+    T[:, BLOCK:] *= 2
+    assert_array_equal(*Sketch(T, 0).criticals(counts=[1, 8]))
 
 
 def test_a_sketch_that_is_far_off_or_blank_is_not_used():

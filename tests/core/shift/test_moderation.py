@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from emu_stats.core.algebra.arrays import coarsened
 from emu_stats.core.relabelling import labellings
 from emu_stats.core.relabelling.sampler import Sampler
+from emu_stats.core.shift.moderation import coarsened
 from emu_stats.inference.methods.shift import ShiftTest
 
 from ..test_guards import fitted, parts, relabelled, table
