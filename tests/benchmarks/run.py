@@ -25,7 +25,7 @@ from workloads import TABLES, WORK
 # Release 0.3.0, which is taken from the repository's history.
 BASELINE = "c08b625"
 # A pair takes three turns, or two if each is long, or seven if each is short.
-SHORT_SECONDS, LONG_SECONDS = 6, 40
+SHORT_SECONDS, LONG_SECONDS = 20, 40
 PEERS = {"PyDESeq2": "pydeseq2", "ancombc2": "skbio"}
 
 
