@@ -147,6 +147,16 @@ def test_a_screen_starts_from_close_upper_bounds(design, sign):
     assert np.median((bounds / T)[10:][T[10:] > 1]) < 1.3
 
 
+def test_rounding_never_shortens_a_length_under_a_singular_meat():
+    rng = np.random.default_rng(0)
+    root, h = rng.normal(size=(20, 8)), rng.normal(size=(8, 20, 50))
+    along = np.einsum("ja,ajb->jb", root, h) / (root * root).sum(axis=1)[:, None]
+    h -= 0.9999 * root.T[:, :, None] * along
+    meat = root[:, :, None] * root[:, None]
+    found = sketches._lengths(meat.astype(np.float32), h.astype(np.float32))
+    assert (found >= np.abs(np.einsum("ja,ajb->jb", root, h))).all()
+
+
 def test_a_wide_design_is_screened_and_most_labellings_are_spared(monkeypatch):
     rng, worked_out = np.random.default_rng(0), []
     columns = dict(zip("abcdefghi", rng.normal(size=(9, 300)), strict=True))
