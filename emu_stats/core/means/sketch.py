@@ -18,7 +18,7 @@ LEFT_FOR_A_SKETCH = 0.02
 # Rounding: this share of its trace, added to the meat, keeps a bound above its rounding errors.
 BOUND_RIDGE = 1e-4
 # Speed: a screen pays from this many nuisance columns, and this many times samples and labellings.
-SCREENED_COLUMNS, SCREENED_ELEMENTS = 6, 5_000_000
+SCREENED_COLUMNS, SCREENED_ELEMENTS = 10, 10_000_000
 
 # Marks those of the statistics (J, B), of the listed taxa, that bear on a critical value.
 InTail = Callable[[Array, Indices], Mask]
@@ -71,9 +71,12 @@ class Screen:
         fit = _is_left(information, whole[0]).all(axis=1)
         centred *= np.where(fit, signs, np.nan)[:, None].astype(centred.dtype)
         T = np.maximum(centred, 0) / np.sqrt(least)
-        live, known = np.flatnonzero(fit), np.zeros(T.shape, dtype=bool)
-        # As statistics replace their bounds, the tail reaches lower.
-        while len(wanted := np.flatnonzero(in_tail(T[live], live) & ~known[live])):
+        # As statistics replace their bounds, the tail reaches lower. A guess at it saves rounds.
+        guess = centred / np.sqrt(np.maximum(whole[1], information))
+        live, known = np.arange(len(T)), np.zeros(T.shape, dtype=bool)
+        lowest = np.where(in_tail(guess, live), guess, np.inf).min(axis=1, keepdims=True)
+        marked = in_tail(T, live) | np.greater(T, lowest)
+        while len(wanted := np.flatnonzero(marked & ~known[live])):
             taxa, places = pairs = live[wanted // T.shape[1]], wanted % T.shape[1]
             own, with_centre = self._adjustments(rows, h[:, taxa, places].T, taxa, places)
             found, floor, unadjusted = score[pairs], information[pairs], whole[1][pairs]
@@ -83,6 +86,7 @@ class Screen:
             fit = _is_left(variance, np.maximum(unadjusted, floor))
             T[pairs] = np.where(fit, signs[taxa] * found / np.sqrt(variance), np.nan)
             live, known[pairs] = np.unique(taxa), True
+            marked = in_tail(T[live], live)
         return T
 
     def _adjustments(self, rows: Rows, h: Array, taxa: Indices, places: Indices) -> Array:

@@ -1,3 +1,4 @@
+from itertools import chain, repeat
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from scipy import optimize
 
+from emu_stats import Reference
 from emu_stats.core.means import sketch as sketches
 from emu_stats.core.relabelling import critical as module
 from emu_stats.core.relabelling.critical import SKETCH_ERROR, critical, sketched_criticals
@@ -112,19 +114,26 @@ def way(request, monkeypatch):
         monkeypatch.setattr(sketches, "SCREENED_ELEMENTS", 0)
 
 
-def sampled(design):
-    comparison, family, statistic = parts(PermutationTest(), study(design))
+def sampled(results):
+    comparison, family, statistic = parts(PermutationTest(), results)
     return Sampler(comparison, family, 0, 2 * BLOCK, False), statistic, np.arange(30)
+
+
+@np.errstate(all="ignore")
+def sketch_of(sampler, statistic, tail_from, sign=1):
+    """Sketch two blocks. The tail starts at each of these values in turn, and stays at the last."""
+    starts, taxa = chain(tail_from, repeat(tail_from[-1])), np.arange(30)
+    sketcher = statistic.sketcher(sampler.kept(2))
+    return statistic.sketched(
+        sketcher, taxa, np.full(30, sign), lambda T, _: np.greater(T, next(starts))
+    )
 
 
 @DESIGNS
 def test_the_permutation_tests_sketch_is_close_or_blank(design, way):
-    sampler, statistic, taxa = sampled(design)
+    sampler, statistic, taxa = sampled(study(design))
     T, prepared = sampler.first(statistic, 2, taxa), sampler.kept(2)
-    with np.errstate(all="ignore"):
-        sketch = statistic.sketched(
-            statistic.sketcher(prepared), taxa, np.ones(30), lambda T, _: np.ones(T.shape, bool)
-        )
+    sketch = sketch_of(sampler, statistic, [-np.inf])
     given = np.isfinite(sketch).all(axis=1)
     assert given[10:].all()
     assert_allclose(sketch[given], T[given], rtol=0, atol=SKETCH_ERROR)
@@ -134,17 +143,32 @@ def test_the_permutation_tests_sketch_is_close_or_blank(design, way):
     assert np.isfinite(found[:, 10:]).mean() > 0.8
 
 
+def test_a_twin_of_the_reference_has_no_sketch(way):
+    counts, x = table(np.ones(48), spread=1.0, mean=1000), np.arange(48) % 2
+    counts[1] = counts[0] + x
+    sketch = sketch_of(*sampled(fitted(counts, constraint=Reference(0), x=x))[:2], [-np.inf])
+    assert np.isnan(sketch[1]).any()
+    assert np.isfinite(sketch[2:]).all()
+
+
 @DESIGNS
 @pytest.mark.parametrize("sign", [-1, 1])
-def test_a_screen_starts_from_close_upper_bounds(design, sign):
-    sampler, statistic, taxa = sampled(design)
-    T, screen = sign * sampler.first(statistic, 2, taxa), sketches.Screen(sampler.kept(2))
-    with np.errstate(all="ignore"):
-        bounds = statistic.sketched(
-            screen, taxa, np.full(30, sign), lambda T, _: np.zeros(T.shape, bool)
-        )
+@pytest.mark.parametrize("way", ["screened"], indirect=True)
+def test_a_screen_starts_from_close_upper_bounds(design, sign, way):
+    sampler, statistic, taxa = sampled(study(design))
+    T, bounds = (
+        sign * sampler.first(statistic, 2, taxa),
+        sketch_of(sampler, statistic, [np.inf], sign),
+    )
     assert not (bounds < T - SKETCH_ERROR).any()
-    assert np.median((bounds / T)[10:][T[10:] > 1]) < 1.3
+    assert 1 < np.median((bounds / T)[10:][T[10:] > 1]) < 1.3
+
+
+@pytest.mark.parametrize("way", ["screened"], indirect=True)
+def test_a_screen_follows_the_tail_however_wrong_its_guess(way):
+    sampler, statistic, taxa = sampled(study("plain"))
+    T, sketch = sampler.first(statistic, 2, taxa), sketch_of(sampler, statistic, [np.inf, 2, 1])
+    assert_allclose(np.maximum(sketch[10:], 1), np.maximum(T[10:], 1), rtol=0, atol=SKETCH_ERROR)
 
 
 def test_rounding_never_shortens_a_length_under_a_singular_meat():
@@ -159,8 +183,8 @@ def test_rounding_never_shortens_a_length_under_a_singular_meat():
 
 def test_a_wide_design_is_screened_and_most_labellings_are_spared(monkeypatch):
     rng, worked_out = np.random.default_rng(0), []
-    columns = dict(zip("abcdefghi", rng.normal(size=(9, 300)), strict=True))
-    counts, formula = table(rng.uniform(0.3, 3, 300), J=8, spread=1.0), "~" + "+".join(columns)
+    columns = dict(zip("abcdefghij", rng.normal(size=(10, 500)), strict=True))
+    counts, formula = table(rng.uniform(0.3, 3, 500), J=8, spread=1.0), "~" + "+".join(columns)
     comparison, family, statistic = parts(
         PermutationTest(), fitted(counts, formula, **columns), "a"
     )
@@ -182,7 +206,7 @@ def test_a_wide_design_is_screened_and_most_labellings_are_spared(monkeypatch):
 
 
 def test_labellings_are_converted_once():
-    sampler, statistic, _ = sampled("plain")
+    sampler, statistic, _ = sampled(study("plain"))
     first, second, again = (sampler.converted(k, statistic.sketcher) for k in (1, 2, 1))
     assert first is again is not second
 
