@@ -78,6 +78,16 @@ constraint : str, constraint or dict
     What the estimates are relative to: ``"smoothed_median"``, ``"mean"``, `SmoothedMedian`,
     `Mean`, `Reference`, `Custom`, or a dict from term to one of these. Terms that a dict leaves
     out get the smoothed median.
+cov_type : {"robust", "HC3", "cluster", "naive"}
+    ``"HC3"`` is the jackknife, with t degrees of freedom for each taxon. Choose it for intervals
+    and Wald tests that hold on real tables. ``"robust"`` is the paper's sandwich, which agrees with
+    radEmu. Both go over the model's clusters if it has any. ``"cluster"`` is the sandwich with
+    clusters from `cov_kwds`, and ``"naive"`` assumes Poisson counts. The p-values of score, shift
+    and permutation tests do not depend on it. statsmodels' names ``"HC0"``, ``"cluster-crv3"``,
+    ``"cluster-jk"`` and ``"nonrobust"`` work too.
+cov_kwds : dict, optional
+    ``{"groups": ...}``, as in statsmodels. It does what `groups` on the model does, for every test
+    as well as for the errors.
 groups : str, list of str or array_like, optional
     A column of clusters, such as cages or subjects, or one cluster for each row of `data`.
     Several columns, as in ``["arm", "cage"]``, give a cluster for each combination.
@@ -144,7 +154,7 @@ _UNSUPPORTED = {
     **dict.fromkeys(("weights", "freq_weights", "var_weights"), _WEIGHTS),
     **dict.fromkeys(("offset", "exposure"), _OFFSET),
     "disp": "The fit prints nothing, and warns if it did not converge. Leave it out.",
-    "use_t": "No test here uses a t distribution. For small samples use shift_test with pool=True.",
+    "use_t": 'The covariance decides that: cov_type="HC3" uses t, and the others do not.',
     "family": "The model is for counts, and needs no family. Leave it out.",
 }
 

@@ -161,7 +161,7 @@ def _fit(options: argparse.Namespace) -> Any:
         taxonomy=taxonomy,
         **_model_options(options, samples),
     )
-    results = model.fit(constraint)
+    results = model.fit(constraint, cov_type=options.cov_type)
     check_baselines(centred_fit_of(results).study, options.baseline, [])
     return results
 

@@ -17,6 +17,7 @@ _RELEASES = (
     "centre-prevalence counts-object samples-object label layer blank-as-zero",
     "baseline pairwise load fdr fold-changes check-calibration ranks",
     "pool",
+    "cov-type",
 )
 _ENDINGS = ("", ".tsv", ".tab", ".txt", ".csv", ".xlsx", ".tex")
 # The flags that only some tests take, with their names in the library.
@@ -132,6 +133,12 @@ def _add_own_flags(add: Callable[..., object]) -> None:
 def _add_older_flags(add: Callable[..., object]) -> None:
     add("--test", metavar="HYPOTHESIS", help="a term, a design column or a contrast")
     add("--method", choices=METHODS, default="score", help="the test; default: the score test")
+    add(
+        "--cov-type",
+        default="robust",
+        metavar="TYPE",
+        help="HC3 for the jackknife's intervals and Wald tests; default: the paper's, robust",
+    )
     add("--pool", action="store_true", default=None, help="the shift test, pooled over the taxa")
     add("--check-calibration", action="store_true", help="also test 20 copies with shuffled labels")
     add("--rank", help="rank to keep of a table that lists several, such as species")
@@ -167,9 +174,12 @@ def _asks_for_run(arguments: Sequence[str]) -> bool:
 def _older_options(arguments: Sequence[str]) -> argparse.Namespace:
     spelt, parser = list(map(_spelt_out, arguments)), make_parser()
     options = parser.parse_args(spelt, argparse.Namespace(method=None))
-    shifts = options.demo or options.pool
-    options.by_default = options.method is None and not shifts
+    own_errors = options.cov_type != parser.get_default("cov_type")
+    shifts = options.pool or (options.demo and not own_errors)
+    options.by_default = options.method is None and not shifts and not own_errors
     options.method = options.method or ("shift" if shifts else parser.get_default("method"))
+    if own_errors and options.method == "shift":
+        raise InputError("The shift test has its own intervals, and takes no --cov-type.")
     for flag, name in TEST_OPTIONS.items():
         for_the_check = options.check_calibration and flag in ("seed", "strata")
         if (

@@ -102,7 +102,8 @@ class Influence:
         Notes
         -----
         Small values are the sandwich's contributions. Those understate a large move, so each value
-        above 0.2 comes from a refit of that taxon, with the sample effects held fixed.
+        above 0.2 comes from a refit of that taxon, with the sample effects held fixed. With
+        ``cov_type="HC3"``, the values are the jackknife's own deletions, over its errors.
 
         Examples
         --------

@@ -243,10 +243,10 @@ class HypothesisTests:
         at: Values | None = None,
         correction: str | None = "fdr_bh",
     ) -> TaxonTests:
-        """Test a hypothesis for each taxon with the Wald test: a quick look, not for reporting.
+        """Test a hypothesis for each taxon with the Wald test, under the fit's covariance.
 
-        On real tables its p-values are too small at any sample size. With the labels of the
-        566 Wirbel samples permuted, it makes about 30 false discoveries among 845 taxa.
+        Report it only from a fit with ``cov_type="HC3"``. With the paper's covariance, its
+        p-values on real tables are too small at any sample size.
 
         Parameters
         ----------
@@ -255,6 +255,8 @@ class HypothesisTests:
         Returns
         -------
         TaxonTests
+            With ``cov_type="HC3"``, ``statistic`` is an F ratio on ``df`` and ``df_denom`` degrees
+            of freedom, which for one contrast is the square of t. Otherwise it is chi-squared.
         """
         parsed = self._centred.hypothesis(hypothesis, value, at)
         return self._test(WaldTest(), parsed, taxa, correction)
@@ -507,7 +509,9 @@ class HypothesisTests:
         within = strata if "strata" in options_of(method) else None
         test = make_test(method, load=load, pool=pool or None, strata=within)
         plan = test.plan(self._centred, parsed)
-        named = replace(test.method, name="pooled " * bool(pool) + test.method.name)
+        named = test.method_for(self._centred.fit)
+        if pool:
+            named = replace(named, name=f"pooled {named.name}")
         about = describe_fit(self._centred.fit, [plan.estimand], named, plan.cautions, None)
         found = run_replicates(
             self._centred,

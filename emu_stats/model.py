@@ -20,7 +20,7 @@ from .arguments import (
 from .core.algebra.arrays import Array
 from .inference.questions.centred_fit import CentredFit
 from .inference.questions.constraints import ConstraintLike, assign_constraints
-from .inference.questions.fit import fit_study, with_cov_kwds
+from .inference.questions.fit import fit_study, warn_of_essential_units, with_cov_kwds
 from .inputs.assembly import Options
 from .inputs.entry import study_from_formula, study_from_matrix
 from .inputs.new_samples import Coder
@@ -224,11 +224,7 @@ class EmuModel:
         {constraint}
         penalize : bool
             Use Firth's penalty, which keeps every estimate finite.
-        cov_type : {"robust", "cluster", "naive"}
-            The sandwich, over the model's clusters if it has any; the same, with clusters
-            from `cov_kwds`; or the inverse information, which assumes Poisson counts.
-            Score and permutation tests are always robust. ``"HC0"`` and ``"nonrobust"`` are
-            statsmodels' names for the first and the last.
+        {cov_type}
         method : {"newton", "coordinate"}
             The default solver, or the paper's Algorithms 1 to 3.
         start_params : array_like, optional
@@ -237,9 +233,7 @@ class EmuModel:
             The most rounds: by default 200 for Newton and 2,000 for coordinate descent.
         tol : float
             The largest remaining step, in model-based standard errors.
-        cov_kwds : dict, optional
-            ``{"groups": ...}``, as in statsmodels. It does what `groups` on the model does,
-            for every test as well as for the errors.
+        {cov_kwds}
 
         Returns
         -------
@@ -249,6 +243,9 @@ class EmuModel:
         -----
         ConvergenceWarning
             If the fit did not converge, as an unpenalized one cannot under separation.
+        DataWarning
+            If a coefficient has no jackknife error, because it cannot be estimated without one
+            sample or cluster. Its errors, intervals and Wald p-values are then NaN.
 
         Examples
         --------
@@ -264,6 +261,7 @@ class EmuModel:
         fit = fit_study(
             study, penalize, cov_type, method=method, start=start_params, maxiter=maxiter, tol=tol
         )
+        warn_of_essential_units(fit)
         return EmuResults(self, CentredFit(fit, constraints, self._coder))
 
     def __repr__(self) -> str:

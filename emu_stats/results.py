@@ -30,6 +30,7 @@ from .inference.methods import coefficients
 from .inference.methods.registry import make_test
 from .inference.questions.centred_fit import CentredFit
 from .inference.questions.constraints import Constraint, ConstraintLike, assign_constraints
+from .inference.questions.fit import checked_cov_type, warn_of_essential_units, with_cov_kwds
 from .output.plots import taxon as taxon_plot
 from .output.saved_fits import write_fit
 from .output.tables.summaries import summarise_fit
@@ -66,7 +67,6 @@ _UNSUPPORTED = {
         "Use resid, the counts less their fitted values, or resid_pearson.",
     ),
     **dict.fromkeys(("get_prediction", "get_margeff"), "Use predict, or a test with at=."),
-    "get_robustcov_results": "Errors are robust already; for clusters, give the model groups=.",
     "outlier_test": "Use get_influence().dfbetas(hypothesis).",
     "scale": "No dispersion is estimated; the sandwich covariance allows for any.",
     "summary2": "Use summary or summary_frame.",
@@ -96,8 +96,18 @@ class EmuResults(HypothesisTests, Generic[Model]):
 
     @property
     def cov_type(self) -> str:
-        """The kind of covariance: ``"robust"``, ``"cluster"`` or ``"naive"``."""
+        """The kind of covariance: ``"robust"``, ``"HC3"``, ``"cluster"`` or ``"naive"``."""
         return self._fit.cov_type
+
+    @property
+    def use_t(self) -> bool:
+        """Whether intervals and Wald tests use the t distribution, as they do with ``"HC3"``."""
+        return self._fit.jackknifed
+
+    @property
+    def df_resid_inference(self) -> pd.DataFrame:
+        """The degrees of freedom of t, design columns by taxa. Infinite unless `use_t`."""
+        return coefficients.by_column(self._centred, "df_denom")
 
     @property
     def converged(self) -> bool:
@@ -131,12 +141,12 @@ class EmuResults(HypothesisTests, Generic[Model]):
 
     @property
     def tvalues(self) -> pd.DataFrame:
-        """Wald z statistics, design columns by taxa."""
+        """Wald statistics, t if `use_t` and otherwise z, design columns by taxa."""
         return coefficients.by_column(self._centred, "z")
 
     @property
     def pvalues(self) -> pd.DataFrame:
-        """Wald p-values, design columns by taxa. On real tables they are too small.
+        """Wald p-values, design columns by taxa. They are too small without ``cov_type="HC3"``.
 
         The intercept's row compares a taxon's baseline reads with the centre's. Detection
         efficiency is part of that, so it says nothing about true abundance.
@@ -220,10 +230,50 @@ class EmuResults(HypothesisTests, Generic[Model]):
         constraints = assign_constraints(constraint, self._study)
         return EmuResults(self._model, replace(self._centred, constraints=constraints))
 
+    @explaining
+    @shared
+    def get_robustcov_results(
+        self,
+        cov_type: str = "HC3",
+        *,
+        cov_kwds: dict[str, Any] | None = None,
+        groups: PerSample | None = None,
+    ) -> EmuResults[Model]:
+        """Return results from the same fit and constraint, under another covariance.
+
+        Parameters
+        ----------
+        {cov_type, cov_kwds}
+        groups : str, list of str or array_like, optional
+            Short for ``cov_kwds={"groups": groups}``, as in statsmodels.
+
+        Returns
+        -------
+        EmuResults
+
+        Examples
+        --------
+        >>> from emu_stats import EmuModel, simulate_study
+        >>> counts, samples, _ = simulate_study(n_samples=40, n_taxa=20, rng=0)
+        >>> results = EmuModel.from_formula("~ group", samples, counts=counts).fit()
+        >>> results.get_robustcov_results("HC3").use_t
+        True
+        """
+        if groups is not None:
+            if cov_kwds is not None:
+                raise InputError("groups and cov_kwds are one argument. Give it once.")
+            cov_kwds = {"groups": groups}
+        fit, study = self._fit, with_cov_kwds(self._study, cov_type, cov_kwds)
+        # A fit that stays as it is keeps the work that it has done.
+        if study is not fit.study or checked_cov_type(cov_type) != fit.cov_type:
+            fit = replace(fit, study=study, cov_type=checked_cov_type(cov_type))
+        warn_of_essential_units(fit)
+        return EmuResults(self._model, replace(self._centred, fit=fit))
+
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald intervals for every coefficient.
 
-        On real tables they cover too seldom. Those of `shift_test` and `permutation_test` hold.
+        On real tables they hold with ``cov_type="HC3"``, and otherwise cover too seldom.
 
         Parameters
         ----------
@@ -268,7 +318,9 @@ class EmuResults(HypothesisTests, Generic[Model]):
         -------
         DataFrame
             Indexed by term and taxon, with the columns ``estimate``, ``se``, ``lower``,
-            ``upper``, ``z``, ``pvalue``, ``prevalence`` and ``flag``.
+            ``upper``, ``z``, ``pvalue``, ``prevalence`` and ``flag``. With ``cov_type="HC3"``,
+            ``z`` holds t, on ``df_denom`` degrees of freedom, and ``qvalue`` is the
+            Benjamini-Hochberg correction within each design column.
         """
         return coefficients.summary_frame(self._centred, terms, alpha)
 
@@ -295,7 +347,8 @@ class EmuResults(HypothesisTests, Generic[Model]):
         exp : bool
             Show fold changes in place of their logs.
         fdr : float, optional
-            Show only the taxa whose Benjamini-Hochberg Wald q-value is at most this.
+            Show only the taxa whose Benjamini-Hochberg Wald q-value is at most this. With
+            ``cov_type="HC3"`` the q-values are shown in any case.
         title : str, optional
             The heading of the summary.
 

@@ -51,7 +51,8 @@ class TaxonTests:
         which orders tied p-values: how far a statistic lies beyond its relabelled values. With
         ``pool=True``, ``pooled_pvalue`` is what the correction is applied to. Score
         tests add ``converged`` and ``loglike_drop``, the fall in the working log-likelihood under
-        the null hypothesis.
+        the null hypothesis. With ``cov_type="HC3"``, Wald intervals are the jackknife's, and a Wald
+        test adds ``df_denom``, its degrees of freedom.
     """
 
     def __init__(self, table: pd.DataFrame, about: TableFacts) -> None:

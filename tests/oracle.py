@@ -357,3 +357,39 @@ def pseudo_f(W, R, A, Q, relative):
     between = sum(z @ A @ np.linalg.solve(A.T @ (noise[:, None] * A), A.T @ z) for z in Z)
     within = (residual(Z.T, A) ** 2).sum()
     return between / q / (within / (df - q)), 1 - within / (Z**2).sum()
+
+
+def firth_fit(X, Y, B):
+    """The penalized estimate, by scoring steps on the augmented counts from a start ``B``."""
+    for _ in range(5000):
+        Ya = Y + leverages(X, Y, B) / 2
+        step = inverse_information(X, Ya, B) @ (X.T @ (Ya - means(X, Ya, B))).ravel()
+        B = B + step.reshape(B.shape) / max(1, np.abs(step).max())
+        if np.abs(step).max() < 1e-6:
+            return B
+    raise AssertionError("no convergence")
+
+
+def jackknife_moves(X, Y, B, A, g, clusters=None):
+    """The centred contrasts less those of a whole new fit without each unit, (m, q, J)."""
+
+    def estimates(kept):
+        # Without a unit, the design may have fewer dimensions.
+        basis = linalg.orth(X[kept].T)
+        rows = A @ basis @ firth_fit(X[kept] @ basis, Y[kept], basis.T @ B)
+        return np.array([row - g(row) for row in rows])
+
+    whole = estimates(np.ones(len(Y), dtype=bool))
+    return np.array([whole - estimates(unit == 0) for unit in units(clusters, len(Y)).T])
+
+
+def jackknife_df(moves, y, sides, clusters=None):
+    """One taxon's degrees of freedom, from its moves (m, q), its counts, and the sides' samples."""
+    (m, q), members = moves.shape, units(clusters, len(y)).T.astype(bool)
+    inverse = np.linalg.inv(sum(np.outer(move, move) for move in moves))
+    satterthwaite = q * (q + 1) / sum((move @ inverse @ move) ** 2 for move in moves) - (q - 1)
+    seen = min(sum(y[unit & side].any() for unit in members) for side in sides)
+    reads = np.array([y[unit].sum() for unit in members])
+    return max(
+        1, min(satterthwaite, 2 + seen, 1 + 2 * reads.sum() ** 2 / (reads @ reads), m - q - 1)
+    )

@@ -2,7 +2,7 @@
 
 from itertools import product
 
-from replicates import DISTRIBUTIONS, failed, null_taxon, pvalues, rate, run, save
+from replicates import DISTRIBUTIONS, failed, null_taxon, pvalues, rate, rejections, run, save
 
 from emu_stats import EmuModel, simulate_study
 
@@ -21,17 +21,11 @@ def replicate(rng, distribution, clusters):
 def table():
     for distribution, clusters in product(DISTRIBUTIONS, (4, 6, 12, 30)):
         found = run(replicate, 400, distribution=distribution, clusters=clusters)
-        yield {
-            "counts": DISTRIBUTIONS[distribution],
-            "clusters": clusters,
-            "shift": rate(found["shift"] <= 0.05),
-            "permutation": rate(found["permutation"] <= 0.05),
-            "score": rate(found["score"] <= 0.05),
-            "Wald": rate(found["wald"] <= 0.05),
-            "score, clusters ignored": rate(found["ignoring score"] <= 0.05),
-            "failed": failed(found),
-        }
+        row = {"counts": DISTRIBUTIONS[distribution], "clusters": clusters, **rejections(found)}
+        if "score" in row:
+            row["score, clusters ignored"] = rate(found["ignoring score"] <= 0.05)
+        yield row | {"failed": failed(found)}
 
 
 if __name__ == "__main__":
-    save("clusters", table())
+    save("clusters", table(), ["counts", "clusters"])

@@ -130,9 +130,13 @@ def fit(experiment, estimated=True):
 def tested(experiment, results, name, **options):
     """Return a test's table. Of pairwise ones, the two levels' pair stands for the changes."""
     design = experiment.design
+    if name == "wald_test":
+        results = results.get_robustcov_results("HC3")
+    else:
+        options["n_jobs"] = 1
     options |= {"load": "cells"} if design.loads and name == "shift_test" else {}
     test = getattr(results, name + "_pairwise" * design.pairwise)
-    return test(design.hypothesis, at=design.at, n_jobs=1, **options).table
+    return test(design.hypothesis, at=design.at, **options).table
 
 
 def judge(experiment, table):
@@ -160,6 +164,7 @@ OWN = {
     "pooled shift": ("shift_test", {"pool": True}),
     "shift": ("shift_test", {"permutations": 4000}),
     "permutation": ("permutation_test", {"permutations": 4000}),
+    "jackknife": ("wald_test", {}),
 }
 TWO, DAYS = (0, 1), np.array([0, 0.4, 0.7, 1])
 _ROWS = np.arange(120)

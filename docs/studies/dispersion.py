@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from replicates import run, save
+from replicates import chosen, run, save
 
 from emu_stats import EmuModel
 
@@ -13,12 +13,13 @@ def replicate(rng, steady, noisy):
     means = np.exp(rng.normal(3, 1, 100) + rng.normal(0, 0.5, (len(x), 1)))
     counts = rng.poisson(means * rng.gamma(size, 1 / size, means.shape))
     results = EmuModel.from_formula("~ x", pd.DataFrame({"x": x}), counts=counts).fit()
-    tests = {
-        "shift": results.shift_test("x", intervals=False, n_jobs=1),
-        "permutation": results.permutation_test("x", intervals=False, n_jobs=1),
-        "score": results.score_test("x", n_jobs=1),
+    makers = {
+        "shift": lambda: results.shift_test("x", intervals=False, n_jobs=1),
+        "permutation": lambda: results.permutation_test("x", intervals=False, n_jobs=1),
+        "jackknife": lambda: results.get_robustcov_results("HC3").wald_test("x"),
+        "score": lambda: results.score_test("x", n_jobs=1),
     }
-    return {name: (each.table["pvalue"] <= 0.05).mean() for name, each in tests.items()}
+    return {name: (makers[name]().pvalues <= 0.05).mean() for name in chosen(makers)}
 
 
 def table():
@@ -29,4 +30,4 @@ def table():
 
 
 if __name__ == "__main__":
-    save("dispersion", table())
+    save("dispersion", table(), ["steady samples", "noisy samples"])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import peers
 from designs import CROSSED, LIMITS, OWN, SMALL, draw, fit, judge, tested
-from methods import peer
+from methods import need_estimates, peer
 from null_studies import Plan, Study
 from replicates import chosen, run, save
 from scipy.stats import false_discovery_control
@@ -32,10 +32,13 @@ def by_peer(experiment, name):
 
 def replicate(rng, number, designs, name, methods, signal):
     # The seed depends on all the ``methods``, so that a run of some has the same studies.
-    methods = [method for method in methods if method in WANTED]
+    methods = chosen([*methods, "jackknife"])
     design = {"small": SMALL, "limits": LIMITS, "crossed": CROSSED}[designs][name]
     experiment, judged = draw(design, number, signal, rng), {}
-    results, changed = fit(experiment, "permutation" in methods), experiment.truth != 0
+    results, changed = (
+        fit(experiment, need_estimates(set(methods) & set(OWN))),
+        experiment.truth != 0,
+    )
     for method in methods:
         if method in PEERS:
             slow = method != "Wilcoxon" and number >= FOR_SLOW_PEERS
@@ -43,7 +46,9 @@ def replicate(rng, number, designs, name, methods, signal):
         else:
             test, options = OWN[method]
             whole = signal and designs != "crossed" and method == "pooled shift"
-            found = judge(experiment, tested(experiment, results, test, intervals=whole, **options))
+            if method != "jackknife":
+                options = options | {"intervals": whole}
+            found = judge(experiment, tested(experiment, results, test, **options))
             if signal and designs == "crossed" and method == "pooled shift":
                 common = changed[(experiment.counts > 0).mean() >= 0.2]
                 few = common.sample(frac=1, random_state=rng).groupby(changed).head(INVERTED).index
@@ -58,6 +63,11 @@ def percent(value, marked=False):
     return f"**{text}**" if marked and value > FAULT else text
 
 
+def coverage(signal, method):
+    covers = [signal.get((method, key)) for key in ("covers", "covers changed")]
+    return "joint test" if None in covers else " / ".join(map(percent, covers))
+
+
 def rows(designs, names, methods):
     for name in names:
         setting = {"designs": designs, "name": name, "methods": methods}
@@ -66,12 +76,13 @@ def rows(designs, names, methods):
             for k in (0, 1)
         )
         row = {"design": name}
-        for method in chosen(methods):
+        for method in chosen([*methods, "jackknife"]):
             rates = (percent(null[method, "any"], True), percent(signal[method, "fdr"], True))
             row[method] = " / ".join([*rates, percent(signal[method, "power"])])
         if "pooled shift" in WANTED:
-            covers = [signal.get(("pooled shift", key)) for key in ("covers", "covers changed")]
-            row["coverage"] = "joint test" if None in covers else " / ".join(map(percent, covers))
+            row["coverage"] = coverage(signal, "pooled shift")
+        if "jackknife" in WANTED:
+            row["jackknife's coverage"] = coverage(signal, "jackknife")
         print(pd.Series(row).to_dict(), flush=True)
         yield row
 

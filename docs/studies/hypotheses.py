@@ -24,7 +24,7 @@ def replicate(rng, distribution, n):
     found = {}
     for name, hypothesis in (("joint", "arm"), ("contrast", "arm[T.c] - arm[T.b]")):
         tests = pvalues(results, hypothesis, null_taxon(counts))
-        found |= {f"{name}, {test.replace('wald', 'Wald')}": p for test, p in tests.items()}
+        found |= {f"{name}, {test}": p for test, p in tests.items()}
     return found
 
 
@@ -36,4 +36,4 @@ def table():
 
 
 if __name__ == "__main__":
-    save("hypotheses", table())
+    save("hypotheses", table(), ["counts", "n"])

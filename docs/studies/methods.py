@@ -21,6 +21,10 @@ def one_reference(study, results):
     return METHODS["shift"](study, results.with_constraint(Reference(steady)))
 
 
+def jackknife(results):
+    return results.get_robustcov_results("HC3")
+
+
 def peer(method):
     def table(study, results):
         try:
@@ -39,6 +43,7 @@ METHODS = {
     "shift, pairwise": relabelling("shift_test_pairwise"),
     "permutation": relabelling("permutation_test"),
     "permutation, pairwise": relabelling("permutation_test_pairwise"),
+    "jackknife": lambda study, results: jackknife(results).wald_test(study.plan.term).table,
     "score": lambda study, results: results.score_test(study.plan.term, n_jobs=1).table,
     "score, pairwise": lambda study, results: results.score_test_pairwise("x", n_jobs=1).table,
     "Wald": lambda study, results: results.wald_test(study.plan.term).table,

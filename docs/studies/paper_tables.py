@@ -3,7 +3,7 @@
 import sys
 from itertools import product
 
-from replicates import DISTRIBUTIONS, failed, null_taxon, pvalues, rate, run, save
+from replicates import DISTRIBUTIONS, failed, null_taxon, pvalues, rejections, run, save
 
 from emu_stats import EmuModel, simulate_study
 
@@ -31,18 +31,15 @@ def table(effect, replicates):
     settings = product(DISTRIBUTIONS, (10, 50, 250), (10, 50, 250))
     published = zip(PAPER_SCORE[effect].split(), PAPER_WALD[effect].split(), strict=True)
     for (distribution, J, n), (score, wald) in zip(settings, published, strict=True):
-        if sys.argv[1:] and str(J) not in sys.argv:
+        if any(map(str.isdigit, sys.argv)) and str(J) not in sys.argv:
             continue
         found = run(replicate, replicates, distribution=distribution, J=J, n=n, effect=effect)
         yield {
             "counts": DISTRIBUTIONS[distribution],
             "J": J,
             "n": n,
-            "shift": rate(found["shift"] <= 0.05),
-            "permutation": rate(found["permutation"] <= 0.05),
-            "score": rate(found["score"] <= 0.05),
+            **rejections(found),
             "paper's score": f"{float(score):.3f}",
-            "Wald": rate(found["wald"] <= 0.05),
             "paper's Wald": f"{float(wald):.3f}",
             "failed": failed(found),
         }

@@ -2,12 +2,19 @@
 
 import numpy as np
 import pandas as pd
-from replicates import failed, run, save
+from methods import jackknife
+from replicates import chosen, failed, run, save
 
 from emu_stats import EmuModel
 from tests.benchmarks.workloads import wirbel
 
-PAPER = {"shift": None, "permutation": None, "score": [0] * 5, "Wald": [15, 22, 27, 31, 46]}
+PAPER = {
+    "shift": None,
+    "permutation": None,
+    "jackknife": None,
+    "score": [0] * 5,
+    "Wald": [15, 22, 27, 31, 46],
+}
 
 
 def replicate(rng):
@@ -16,12 +23,14 @@ def replicate(rng):
     results = EmuModel.from_formula(formula, permuted, counts=counts).fit()
     if not results.converged:
         return {}
-    tests = {
-        "shift": results.shift_test("Group", intervals=False, n_jobs=1),
-        "permutation": results.permutation_test("Group", intervals=False, n_jobs=1),
-        "score": results.score_test("Group", n_jobs=1),
-        "Wald": results.wald_test("Group"),
+    makers = {
+        "shift": lambda: results.shift_test("Group", intervals=False, n_jobs=1),
+        "permutation": lambda: results.permutation_test("Group", intervals=False, n_jobs=1),
+        "jackknife": lambda: jackknife(results).wald_test("Group"),
+        "score": lambda: results.score_test("Group", n_jobs=1),
+        "Wald": lambda: results.wald_test("Group"),
     }
+    tests = {name: makers[name]() for name in chosen(makers)}
     found = {name: (each.table["qvalue"] <= 0.1).sum() for name, each in tests.items()}
     return found | {f"{name} without p": each.pvalues.isna().sum() for name, each in tests.items()}
 
@@ -29,7 +38,8 @@ def replicate(rng):
 def table():
     found = run(replicate, 20)
     names = ["least", "first quartile", "median", "third quartile", "most"]
-    for test, published in PAPER.items():
+    for test in chosen(PAPER):
+        published = PAPER[test]
         ours = found[test].quantile(np.linspace(0, 1, 5)).map("{:g}".format)
         yield {
             "test": test,
@@ -43,4 +53,4 @@ def table():
 
 
 if __name__ == "__main__":
-    save("permutations", pd.DataFrame(table(), dtype=object).fillna("not given"))
+    save("permutations", pd.DataFrame(table(), dtype=object).fillna("not given"), ["test"])

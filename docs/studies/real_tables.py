@@ -23,7 +23,7 @@ def applies(method, scenario):
     if method in SLOW:
         # Neither has a joint test of a factor.
         return scenario in SCENARIOS and scenario != "three groups"
-    return method in ("pooled shift", "shift", "permutation") or (
+    return method in ("pooled shift", "shift", "permutation", "jackknife") or (
         scenario in SCENARIOS and "shares" not in method
     )
 

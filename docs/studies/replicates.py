@@ -3,6 +3,7 @@
 import sys
 import warnings
 import zlib
+from functools import partial
 from pathlib import Path
 
 import joblib
@@ -44,12 +45,21 @@ def pvalues(results, hypothesis, taxon):
     # One test at the 5% level needs few permutations.
     brief = {"permutations": 1999, "intervals": False, "n_jobs": 1}
     tests = {
-        "shift": results.shift_test(hypothesis, [taxon], **brief),
-        "permutation": results.permutation_test(hypothesis, [taxon], **brief),
-        "score": results.score_test(hypothesis, [taxon], n_jobs=1),
-        "wald": results.wald_test(hypothesis, [taxon]),
+        "shift": partial(results.shift_test, **brief),
+        "permutation": partial(results.permutation_test, **brief),
+        "jackknife": results.get_robustcov_results("HC3").wald_test,
+        "score": partial(results.score_test, n_jobs=1),
+        "Wald": results.wald_test,
     }
-    return {k: t.table["pvalue"].iloc[0] if results.converged else np.nan for k, t in tests.items()}
+    return {
+        name: tests[name](hypothesis, [taxon]).pvalues.iloc[0] if results.converged else np.nan
+        for name in ONE_TAXON
+    }
+
+
+def rejections(found):
+    """Write each test's share of p-values at most 0.05."""
+    return {name: rate(found[name] <= 0.05) for name in ONE_TAXON}
 
 
 def rate(events):
@@ -69,13 +79,20 @@ def chosen(methods):
     return [method for method in methods if method in named]
 
 
+# The tests of the simulations in which one taxon is tested.
+ONE_TAXON = chosen(["shift", "permutation", "jackknife", "score", "Wald"])
+
+
 def save(name, rows, keys=None):
     """Write and print a table. With ``keys``, its cells replace only their own in the file."""
     table, path = pd.DataFrame(rows), RESULTS / f"{name}.csv"
     if keys and path.exists():
         new, old = table.astype(str).set_index(keys), pd.read_csv(path, dtype=str).set_index(keys)
         order = {"index": old.index.append(new.index).unique()}
-        order["columns"] = [*(column for column in new if column not in old), *old]
+        order["columns"] = list(old)
+        for position, column in enumerate(new):
+            if column not in old:
+                order["columns"].insert(position, column)
         table = new.combine_first(old).reindex(**order).reset_index()
     table.to_csv(path, index=False)
     print(table.to_string(index=False))

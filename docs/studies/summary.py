@@ -7,7 +7,7 @@ from replicates import RESULTS, save
 
 RELABELLED = ["pooled shift", "shift", "permutation"]
 OTHERS = ["Wilcoxon", "PyDESeq2", "ancombc2"]
-METHODS = [*RELABELLED, "score", "Wald", *OTHERS]
+METHODS = [*RELABELLED, "jackknife", "score", "Wald", *OTHERS]
 # The promised rate, and that plus two Monte Carlo errors of a share of 80 studies.
 RATE, FAULT = 0.1, 0.167
 BLUE, VERMILION = "#0072B2", "#D55E00"
@@ -33,14 +33,14 @@ def verdict(cell):
 
 
 def overview(large):
-    methods = [*RELABELLED[:2], *OTHERS]
+    methods = [*RELABELLED[:2], "jackknife", *OTHERS]
     small = pd.read_csv(RESULTS / "experiments_small.csv", index_col="design")
     return pd.concat([small[methods], large[methods]]).map(verdict).reset_index()
 
 
 def figure(table, designs):
     drawn, axes = plt.subplots(
-        2, 4, figsize=(9, 4.8), sharex=True, sharey=True, layout="constrained"
+        3, 3, figsize=(7.5, 6.6), sharex=True, sharey=True, layout="constrained"
     )
     for ax, method in zip(axes.flat, METHODS, strict=True):
         rows = table.xs(method, level=1).loc[designs]
@@ -64,7 +64,7 @@ if __name__ == "__main__":
     save("summary_overview", overview(by_all))
     save("summary_own", by_all.drop(columns=OTHERS).reset_index())
     save("summary_others", by_all[OTHERS].reset_index())
-    save("summary_harder", cells.loc[rest, RELABELLED].reset_index())
-    save("summary_repeated", cells.loc[list(REPEATED), RELABELLED].reset_index())
+    save("summary_harder", cells.loc[rest, [*RELABELLED, "jackknife"]].reset_index())
+    save("summary_repeated", cells.loc[list(REPEATED), [*RELABELLED, "jackknife"]].reset_index())
     drawn = figure(table, by_all.index)
     drawn.savefig(RESULTS.parents[1] / "figures" / "validation.png", dpi=110)

@@ -59,6 +59,13 @@ class Study:
         """What the independent units are."""
         return "sample" if self.clusters is None else "cluster"
 
+    @property
+    def unit_labels(self) -> pd.Index:
+        """The labels of the samples, or of the clusters."""
+        if self.clusters is None:
+            return self.samples.copy()
+        return pd.Index(self.cluster_labels or range(self.units), name=self.cluster_name)
+
     @cached_property
     def prevalence(self) -> Array:
         """The share of samples in which each taxon was seen."""

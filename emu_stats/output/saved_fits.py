@@ -23,7 +23,7 @@ from ..inference.questions.constraints import (
     StoredCustom,
     reference_of,
 )
-from ..inference.questions.fit import Fit
+from ..inference.questions.fit import COV_TYPES, Fit
 from ..inputs.formulas.design import Design, Factor, Term
 from ..inputs.frames import plain_labels
 from ..inputs.new_samples import Coder
@@ -35,7 +35,7 @@ from ..runtime.memory import require_memory
 from ..version import __version__
 
 FORMAT_NAME = "emu_stats fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MANIFEST = "manifest.json"
 # Room for whole sequences as labels, and for a few hundred thousand that were dropped.
 _MANIFEST_BYTES, _BYTES_FOR_EACH_LABEL = 100e6, 4000
@@ -188,7 +188,8 @@ def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> CentredFi
         iterations=manifest["iterations"],
         diverging=np.isin(np.arange(J), manifest["diverging"]),
     )
-    fit = Fit(study, found, manifest["penalize"], manifest["cov_type"], manifest["method"])
+    cov_type = COV_TYPES[manifest["cov_type"]]
+    fit = Fit(study, found, manifest["penalize"], cov_type, manifest["method"])
     constraints = [_decode(*each) for each in zip(manifest["constraints"], found.B, strict=True)]
     return CentredFit(fit, constraints, Coder(study))
 

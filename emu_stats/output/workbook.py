@@ -56,6 +56,7 @@ KEY = {
     "margin": ("0.00", "How far the statistic lies beyond its permuted values. It orders taxa "
                "whose p-values tie."),
     "df": ("", "The number of coefficients or contrasts tested together."),
+    "df_denom": ("0.0", "The taxon's own degrees of freedom, for its t interval and its F test."),
     "converged": ("", "Whether the fit under the null hypothesis succeeded."),
     "loglike_drop": ("0.00", "The fall in the working log-likelihood under the null hypothesis."),
     "permutations": ("#,##0", "The number of permutations used for this taxon."),

@@ -25,6 +25,7 @@ from ..exceptions import (
     warn,
 )
 from ..inference.methods.registry import make_test, options_of
+from ..inference.questions.fit import checked_cov_type
 from ..model import EmuModel
 from ..results import EmuResults, run_named_test
 from ..runtime.workers import run_all
@@ -47,6 +48,7 @@ def simulate_power(
     taxon: Hashable | None = None,
     method: str = "score",
     pool: bool = False,
+    cov_type: str | None = None,
     alpha: float = 0.05,
     replicates: int = 500,
     rng: int | np.random.Generator | None = None,
@@ -74,6 +76,9 @@ def simulate_power(
         The test.
     pool : bool
         Use the shift test with ``pool=True``, as a study of a few samples a group should.
+    cov_type : {"robust", "HC3", "naive"}, optional
+        The covariance of ``method="wald"``, as in `EmuModel.fit`. The default is ``"HC3"`` if the
+        `pilot` has that, and otherwise ``"robust"``.
     alpha : float
         The level of the single test. For a screen of many taxa, use a smaller one.
     replicates : int
@@ -98,6 +103,15 @@ def simulate_power(
     require_probability("alpha", alpha)
     method = "shift" if pool and method == "score" else method
     make_test(method, pool=pool or None)
+    if cov_type is None:
+        cov_type = "HC3" if isinstance(pilot, EmuResults) and pilot.use_t else "robust"
+    elif method != "wald":
+        raise InputError(
+            f"The {method} test's p-values do not depend on cov_type. Add method='wald', or leave "
+            "cov_type out."
+        )
+    # Each simulated study brings its own clusters, if it has any.
+    cov_type = checked_cov_type("robust" if cov_type == "cluster" or method != "wald" else cov_type)
     sizes, changes = np.atleast_1d(n_samples), np.atleast_1d(np.asarray(effects, dtype=float))
     if sizes.dtype.kind not in "iu" or not sizes.size or sizes.min() < 3:
         raise InputError("n_samples must be whole numbers of at least 3.")
@@ -117,7 +131,7 @@ def simulate_power(
     cells = list(product(sizes.tolist(), changes.tolist()))
     seeds = np.random.default_rng(rng).integers(2**63, size=(len(cells), replicates))
     tasks = [(*cell, seed) for cell, row in zip(cells, seeds.tolist(), strict=True) for seed in row]
-    run = partial(_replicate, scenario, method, bool(pool), alpha)
+    run = partial(_replicate, scenario, method, bool(pool), cov_type, alpha)
     found = run_all(run, tasks, n_jobs=n_jobs, progress=progress, description="Power")
     pvalues = np.reshape(found, seeds.shape)
     power, failed = (pvalues <= alpha).mean(axis=1), np.isnan(pvalues).sum(axis=1)
@@ -153,6 +167,7 @@ def _replicate(
     scenario: _TwoGroups | PilotScenario,
     method: str,
     pool: bool,
+    cov_type: str,
     alpha: float,
     task: tuple[int, float, int],
 ) -> float:
@@ -166,7 +181,8 @@ def _replicate(
         }
     with quietly():
         try:
-            results = EmuModel(trial.counts, trial.design, trial.clusters).fit(trial.constraint)
+            model = EmuModel(trial.counts, trial.design, trial.clusters)
+            results = model.fit(trial.constraint, cov_type=cov_type)
             tests = run_named_test(results, method, trial.contrast, [trial.taxon], **options)
         except InputError:
             return np.nan

@@ -19,6 +19,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 GUARDS, METHODS = "tests/core/test_guards.py -k ", "tests/inference/methods/test_"
 LADDER, POOLING = "tests/core/shift/test_ladder.py", f"{METHODS}pooling.py -k "
+JACKKNIFE = f"{METHODS}jackknife.py -k "
 CRITICAL = "tests/core/relabelling/test_critical.py"
 INVERSION = "tests/core/relabelling/test_inversion.py"
 REGRESSION = "tests/core/means/test_regression.py"
@@ -102,6 +103,11 @@ FAULTS = {
     "no variation in the community": ("shift/composition", "NO_VARIATION = 1e-20", "NO_VARIATION = 1e-100", GUARDS + "copies"),
     "observed split in the community": ("relabelling/community", "labellings.may_repeat", "labellings is None", f"{METHODS}community.py -k tenth"),
     "covariance of a joint test": ("algebra/sandwich", "covariance + raised @ raised.mT * outer", "covariance", GUARDS + "joint"),
+    "refits of the jackknife": ("fit/jackknife", "REFIT_BEYOND = 0.3", "REFIT_BEYOND = 1e9", JACKKNIFE + "whole_refits"),
+    "Poisson floor of the jackknife": ("fit/jackknife", "moves, moves), poisson)", "moves, moves), 0 * poisson)", JACKKNIFE + "poisson"),
+    "bias of the reference": ("fit/jackknife", "bias) / 4\n", "bias) * 0\n", JACKKNIFE + "penalty_has_moved"),
+    "units that show a taxon": ("fit/jackknife", "2 + seen), 1", "99 + seen), 1", JACKKNIFE + "plain_loop"),
+    "units that hold a taxon": ("fit/jackknife", "1 + 2 * holders", "99 + holders", JACKKNIFE + "plain_loop"),
     "dense restarts": ("fit/dense_newton", "((), (1.0, 0.1, 1e-2, 1e-3, 1e-4))", "()", "tests/test_stress.py -k rounding_hides"),
     "trace of a separated taxon": ("fit/full_model", "TRACE = 1e-6", "TRACE = 0", GUARDS + "trace"),
     "nearest null fit": ("score/null_path", "EXACT = Pace(0, 1 / 512)", "EXACT = Pace(1, 1)", "tests/core/score/test_null_fits.py -k dense_path"),

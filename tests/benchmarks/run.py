@@ -41,8 +41,10 @@ def against_baseline(table, work, old_work=None):
     return Job(table, work), Job(table, old_work or work, old=True)
 
 
-ONE_CALL = "differential_abundance"
+ONE_CALL, JACKKNIFE = "differential_abundance", "the jackknife's summary_frame"
 PAIRS = [
+    (Job("Wirbel", JACKKNIFE), Job("Wirbel", "the plain fit")),
+    (Job("100 x 100,000", JACKKNIFE), Job("100 x 10,000", JACKKNIFE)),
     against_baseline("Wirbel", ONE_CALL, "fit and shift tests"),
     *((Job("Wirbel", ONE_CALL), Job("Wirbel", peer)) for peer in PEERS),
     against_baseline("100 x 20,000", ONE_CALL, "fit and shift tests"),

@@ -63,6 +63,11 @@ def wald(*data):
     return lambda: fit(*data).conf_int()
 
 
+def summary_frame(cov_type, *data):
+    """Time the table of every coefficient, without the fit."""
+    return fit(*data).get_robustcov_results(cov_type).summary_frame
+
+
 def score(*data, with_fit=True, taxa=slice(None), solver="newton"):
     fitted = None if with_fit else fit(*data)
 
@@ -147,6 +152,8 @@ shift, permutation = (partial(relabelled, f"{name}_test") for name in ("shift", 
 WORK = {
     "differential_abundance": one_call,
     "a screen of 50 variables": partial(one_call, variables=50),
+    "the plain fit": lambda *data: partial(fit, *data),
+    "the jackknife's summary_frame": partial(summary_frame, "HC3"),
     "fit and Wald intervals": wald,
     "fit and score tests": score,
     "fit and shift tests": shift,

@@ -113,8 +113,8 @@ def test_damaged_and_foreign_files(saved):
 
 
 def test_a_newer_file(saved):
-    rewrite(saved, {"version": 3})
-    with pytest.raises(InputError, match=r"version 3, from a newer release.*Upgrade"):
+    rewrite(saved, {"version": 4})
+    with pytest.raises(InputError, match=r"version 4, from a newer release.*Upgrade"):
         load(saved)
 
 

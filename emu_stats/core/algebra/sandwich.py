@@ -43,7 +43,7 @@ class Sandwich:
         """Return each taxon's covariance of the q contrasts, as (J, q, q)."""
         A = self._basis.contrasts(A)
         if not self._robust:
-            return _model_based(self._kept_information, A, w)
+            return model_based(self._kept_information, A, w)
         u = self._centred_influence(A, w)
         return np.einsum("iaj,ibj->jab", u, u)
 
@@ -53,16 +53,7 @@ class Sandwich:
         covariance = self.by_taxon(A, w)
         if not self._robust:
             return covariance
-        naive = _model_based(self._information(), self._basis.contrasts(A), w)
-        scale = np.sqrt(np.maximum(np.einsum("jaa->ja", naive), 1e-300))
-        outer = scale[:, :, None] * scale[:, None, :]
-        sizes, axes = np.linalg.eigh(np.nan_to_num(naive / outer))
-        sizes = np.sqrt(np.maximum(sizes, 1e-14))[:, None, :]
-        whitening, root = axes / sizes, axes * sizes
-        whitened = whitening.mT @ np.nan_to_num(covariance / outer) @ whitening
-        ratios, directions = np.linalg.eigh(np.nan_to_num(whitened))
-        raised = root @ directions * np.sqrt(np.maximum(1 - ratios, 0))[:, None, :]
-        return covariance + raised @ raised.mT * outer
+        return at_least(covariance, model_based(self.information(), self._basis.contrasts(A), w))
 
     @np.errstate(all="ignore")
     def full(self, A: Array, w: Array, taxa: Indices) -> Array:
@@ -92,19 +83,23 @@ class Sandwich:
         u -= np.einsum("iaj,aj->ia", u, w)[:, :, None]
         return u
 
-    def _information(self) -> Information:
+    def information(self) -> Information:
+        """Return the information at the estimate, in the design's `Basis`."""
         X = self._basis.X
         totals = self._basis.pool(self._Ya.sum(axis=1))
         return Information(Pairs(X), profile(X, self._B, totals)[1])
 
     @cached_property
     def _kept_information(self) -> Information:
-        return self._information()
+        return self.information()
 
     @cached_property
     def _influence(self) -> Array:
-        """``I^-1 s_i`` for each cluster, as (m, p, J)."""
-        information, row_of = self._information(), self._basis.row_of
+        return self.influence(self.information())
+
+    def influence(self, information: Information) -> Array:
+        """Return ``I^-1 s_i`` for each cluster, as (m, p, J), in the design's `Basis`."""
+        row_of = self._basis.row_of
         share = self._Ya.sum(axis=1) / information.N[row_of]
         influence = np.zeros((self._clusters.max() + 1, *self._B.shape))
         for i, (row, cluster) in enumerate(zip(row_of, self._clusters, strict=True)):
@@ -115,9 +110,25 @@ class Sandwich:
         return influence
 
 
-def _model_based(information: Information, A: Array, w: Array) -> Array:
+def model_based(information: Information, A: Array, w: Array) -> Array:
+    """Return each taxon's Poisson covariance (J, q, q) of contrasts in the information's basis."""
     own = np.einsum("ak,klj,bl->jab", A, information.inverse_blocks, A)
     centres = A[:, :, None] * w[:, None, :]
     solved = information.solve(centres)
     cross = np.einsum("ak,bkj->jab", A, solved)
     return own - cross - cross.transpose(0, 2, 1) + np.einsum("akj,bkj->ab", centres, solved)
+
+
+def at_least(covariance: Array, floor: Array) -> Array:
+    """Raise each covariance (J, q, q) to its ``floor``, in every direction where it is below."""
+    if covariance.shape[1] == 1:
+        return np.maximum(covariance, floor)
+    scale = np.sqrt(np.maximum(np.einsum("jaa->ja", floor), 1e-300))
+    outer = scale[:, :, None] * scale[:, None, :]
+    sizes, axes = np.linalg.eigh(np.nan_to_num(floor / outer))
+    sizes = np.sqrt(np.maximum(sizes, 1e-14))[:, None, :]
+    whitening, root = axes / sizes, axes * sizes
+    whitened = whitening.mT @ np.nan_to_num(covariance / outer) @ whitening
+    ratios, directions = np.linalg.eigh(np.nan_to_num(whitened))
+    raised = root @ directions * np.sqrt(np.maximum(1 - ratios, 0))[:, None, :]
+    return covariance + raised @ raised.mT * outer

@@ -1,86 +1,157 @@
-"""How far a contrast moves when one sample or cluster is left out.
+"""How far each taxon's coefficients move when one unit, a sample or a cluster, is left out.
 
-The sandwich's contributions give the move to first order, which understates a large one by half
-or more on real tables. So a large move is found by refitting that taxon alone, with the sample
-effects frozen. See "Influence" in ``docs/method.rst``.
+A move is the estimate less that without the unit. Here each taxon is a Poisson regression of its
+own, with the sample effects frozen. See "Influence" in ``docs/method.rst``.
 """
+
+from functools import cached_property
 
 import numpy as np
 
 from ..algebra.arrays import Array, Indices, Mask, chunks
 from ..algebra.basis import Basis
-from ..algebra.blocks import Pairs, inverse_cholesky, unwhiten, whiten
+from ..algebra.blocks import Pairs, gram, inverse_cholesky, unwhiten, whiten, whitened_rows
 from ..algebra.groups import Groups
 from ..algebra.likelihood import profile
 from .full_model import Estimate
 from .taxon_fits import fit_firth, fit_poisson
 
-# Accuracy: in standard errors; far finer than a diagnostic needs.
-REFIT_TOL, REFIT_ITERATIONS = 1e-3, 50
-# Rounding: a direction of the design with a singular value below this went with the deleted unit.
-LOST = 1e-8
+# Accuracy: a refit ends with a Newton step of at most this many Poisson standard errors.
+REFIT_TOL, REFIT_ITERATIONS = 0.02, 50
+# Rounding: a direction of the design went with a unit if the others keep under this share of it.
+LOST = 1e-11
 
 
 class Deletions:
-    """Moves of the uncentred contrast ``a' B_j``, as the estimate less that without a unit.
+    """The moves of the uncentred coefficients, which are expressed in ``basis``.
 
     Parameters
     ----------
     design : (n, p)
     Y : (n, J)
     units : (n,) labels 0, 1, ...
-    a : (p,)
     """
 
     def __init__(
-        self, design: Array, Y: Array, found: Estimate, penalize: bool, units: Indices, a: Array
+        self, design: Array, Y: Array, found: Estimate, penalize: bool, units: Indices
     ) -> None:
-        self._basis = basis = Basis.of(design)
-        self._B, self._a = basis.R @ found.B, basis.contrasts(a[None])[0]
+        self.basis = basis = Basis.of(design)
+        self.units = Groups(units)
+        self._X, self._B = basis.X[basis.row_of], basis.R @ found.B
         self._Y, self._Ya = Y if penalize else found.Ya, found.Ya
-        self._penalize, self._units = penalize, units
+        self._penalize = penalize
         self._z = profile(design, found.B, self._Y.sum(axis=1))[0]
+        self._augmented_z = self._z + np.log(self._Ya.sum(axis=1) / self._Y.sum(axis=1))
+
+    @cached_property
+    def lost_directions(self) -> dict[int, Array]:
+        """For each unit without which the design loses rank, a basis (p, k) of what it loses."""
+        Q, R = np.linalg.qr(self._X)
+        leverages = self.units.sums((Q * Q).sum(axis=1))
+        lost = {}
+        for unit in np.flatnonzero(leverages > 0.99).tolist():
+            others = Q[self.units.codes != unit]
+            shares, directions = np.linalg.eigh(others.T @ others)
+            if shares[0] < LOST:
+                lost[unit] = np.linalg.qr(np.linalg.solve(R, directions[:, shares < LOST])).Q
+        return lost
+
+    def essential_units(self, A: Array) -> list[int]:
+        """List the units without which the caller's contrasts ``A`` (q, p) cannot be estimated."""
+        A = self.basis.contrasts(A)
+        A = A / np.linalg.norm(A, axis=1, keepdims=True)
+        return [
+            unit
+            for unit, lost in self.lost_directions.items()
+            if np.abs(A @ lost).max() > np.sqrt(LOST)
+        ]
 
     @np.errstate(all="ignore")
-    def first_order(self) -> Array:
-        """Return every move (m, J) to first order, the sample effects frozen."""
-        X, moves = self._basis.X[self._basis.row_of], []
-        pairs = Pairs(self._basis.X)
-        z = self._z + np.log(self._Ya.sum(axis=1) / self._Y.sum(axis=1))
-        for taxa in chunks(self._B.shape[1], max(len(X), X.shape[1] ** 2)):
-            mu = np.exp(z[:, None] + X @ self._B[:, taxa])
-            W = inverse_cholesky(pairs.blocks(self._basis.pool(mu)))
-            along = unwhiten(W, whiten(W, np.repeat(self._a[:, None], mu.shape[1], axis=1)))
-            moves.append(Groups(self._units).sums((X @ along) * (self._Ya[:, taxa] - mu)))
-        return np.hstack(moves)
+    def first_order(self, taxa: slice) -> Array:
+        """Return the moves ``A_j^-1 s_ij`` (m, p, k), as the sandwich takes them."""
+        mu = self._means(taxa)
+        inverse = gram(inverse_cholesky(Pairs(self.basis.X).blocks(self.basis.pool(mu))))
+        residuals = self._Ya[:, taxa] - mu
+        return self.units.sums(whitened_rows(self._X, inverse) * residuals[:, None])
 
     @np.errstate(all="ignore")
-    def refitted(self, wanted: Mask) -> Array:
-        """Return the ``wanted`` (m, J) moves, NaN where the contrast needs the unit."""
-        moves, taxa = np.zeros(wanted.shape), np.flatnonzero(wanted.any(axis=0))
-        whole = np.zeros(wanted.shape[1])
-        whole[taxa] = self._contrast(self._units >= 0, taxa)
-        for unit in np.flatnonzero(wanted.any(axis=1)):
-            taxa = np.flatnonzero(wanted[unit])
-            moves[unit, taxa] = whole[taxa] - self._contrast(self._units != unit, taxa)
+    def one_step(self, taxa: slice) -> tuple[Array, Array]:
+        """Return the moves (m, p, k) by one Newton step, and their sizes (m, k).
+
+        The step is ``(A_j - A_ij)^-1 s_ij``, where ``A_ij`` is the unit's own information. The
+        penalty's pseudocounts pass to the other units, so they are no part of ``s_ij``. A size is
+        the largest change in a log mean, and the step is accurate only if that is small.
+        """
+        mu = self._means(taxa)
+        blocks = Pairs(self.basis.X).blocks(self.basis.pool(mu))
+        residuals = self._Y[:, taxa] - mu
+        if len(self.units) < len(self._X):
+            return self._step_without_clusters(blocks, mu, residuals)
+        # For one sample the step is HC3's: A_j^-1 x_i r_ij / (1 - h_ij).
+        along = whitened_rows(self._X, gram(inverse_cholesky(blocks)))
+        variances = np.einsum("ia,iaj->ij", self._X, along)
+        residuals /= 1 - mu * variances
+        changes = np.where(mu * variances < 1 - np.sqrt(LOST), variances * residuals, np.inf)
+        # A change d in the mean is one of -log(1 - d) in its log: d (1 + d / 2) to second order.
+        residuals *= 1 + changes / 2
+        return self.units.sums(along * residuals[:, None]), self.units.sums(np.abs(changes))
+
+    def _step_without_clusters(
+        self, blocks: Array, mu: Array, residuals: Array
+    ) -> tuple[Array, Array]:
+        steps = np.empty((len(self.units), *blocks.shape[1:]))
+        sizes = np.empty((len(self.units), blocks.shape[2]))
+        for unit in range(len(self.units)):
+            own, kept = self.units.codes == unit, self._kept_directions(unit)
+            X = self._X[own]
+            others = blocks - np.einsum("ia,ib,ij->abj", X, X, mu[own], optimize=True)
+            others = np.tensordot(kept.T, kept.T @ others, 1)
+            W = inverse_cholesky(others)
+            steps[unit] = kept @ unwhiten(W, whiten(W, kept.T @ X.T @ residuals[own]))
+            sizes[unit] = np.abs(self._X[~own] @ steps[unit]).max(axis=0)
+        return steps, sizes
+
+    @np.errstate(all="ignore")
+    def refitted(self, units: Indices, taxa: Indices, guesses: Array | None = None) -> Array:
+        """Return the move (p, k) of each listed taxon without the unit listed beside it.
+
+        ``guesses`` (p, k) of the moves only save time.
+        """
+        distinct, position = np.unique(taxa, return_inverse=True)
+        whole = self._B[:, distinct]
+        T = self._X.T @ self._Y[:, distinct]
+        whole = self._fit(self.basis.X, self._pooled_effects(None), T, whole)[:, position]
+        starts, moves = whole if guesses is None else whole - guesses, np.empty_like(whole)
+        # Most units leave the design whole, and their refits can be made together.
+        design_of = np.where(np.isin(units, list(self.lost_directions)), units, -1)
+        for design in np.unique(design_of).tolist():
+            kept, listed = self._kept_directions(design), np.flatnonzero(design_of == design)
+            for part in (listed[each] for each in chunks(len(listed), len(self._X))):
+                others = self.units.codes[:, None] != units[part]
+                T = kept.T @ (self._X.T @ (self._Y[:, taxa[part]] * others))
+                start = kept.T @ starts[:, part]
+                without = self._fit(self.basis.X @ kept, self._pooled_effects(others), T, start)
+                moves[:, part] = kept @ (kept.T @ whole[:, part] - without)
         return moves
 
-    def _contrast(self, kept: Mask, taxa: Indices) -> Array:
-        rows, row_of = np.unique(self._basis.row_of[kept], return_inverse=True)
-        left, sizes, right = np.linalg.svd(self._basis.X[rows], full_matrices=False)
-        rank = int((sizes > LOST * sizes[0]).sum())
-        X, sizes, right = left[:, :rank], sizes[:rank], right[:rank]
-        lost = self._a - right.T @ (right @ self._a)
-        if not len(taxa) or np.linalg.norm(lost) > np.sqrt(LOST) * np.linalg.norm(self._a):
-            return np.full(len(taxa), np.nan)
-        top = self._z.max()
-        z = np.log(np.bincount(row_of, np.exp(self._z[kept] - top))) + top
-        T = X[row_of].T @ self._Y[np.ix_(kept, taxa)]
-        B = sizes[:, None] * (right @ self._B[:, taxa])
+    def _fit(self, X: Array, z: Array, T: Array, B: Array) -> Array:
+        pairs, limits = Pairs(X), {"tol": REFIT_TOL, "maxiter": REFIT_ITERATIONS}
         if self._penalize:
-            B = fit_firth(
-                Pairs(X), z, np.ones(len(z)), T=T, B=B, tol=REFIT_TOL, maxiter=REFIT_ITERATIONS
-            )
-        else:
-            B = fit_poisson(Pairs(X), z[:, None], T, B=B, tol=REFIT_TOL, maxiter=REFIT_ITERATIONS)
-        return (right @ self._a / sizes) @ B
+            return fit_firth(pairs, z, np.ones(len(X)), T, B, **limits)
+        return fit_poisson(pairs, z, T, B, **limits)
+
+    def _pooled_effects(self, included: Mask | None) -> Array:
+        """Return the log sample effects (u, k) of the design's rows, from the included samples."""
+        top = self._z.max()
+        effects = np.exp(self._z - top)[:, None]
+        return np.log(self.basis.pool(effects if included is None else effects * included)) + top
+
+    def _kept_directions(self, unit: int) -> Array:
+        """Return an orthonormal basis (p, r) of what can be estimated without a unit."""
+        if unit not in self.lost_directions:
+            return np.eye(len(self._B))
+        lost = self.lost_directions[unit]
+        return np.linalg.qr(lost, mode="complete").Q[:, lost.shape[1] :]
+
+    def _means(self, taxa: slice) -> Array:
+        return np.exp(self._augmented_z[:, None] + self._X @ self._B[:, taxa])

@@ -123,11 +123,10 @@ def solve_irls(
         z = point.z + dz / max(1.0, np.abs(dz).max() / MAX_EFFECT_STEP)
         inner_tol = min(LOOSEST_INNER_TOL, size * INNER_SHARE)
         if penalize:
-            step = (
-                fit_firth(pairs, z, inflation, T=T, B=point.B, tol=inner_tol, maxiter=100) - point.B
-            )
+            B = fit_firth(pairs, z[:, None], inflation, T=T, B=point.B, tol=inner_tol, maxiter=100)
         else:
-            step = fit_poisson(pairs, z[:, None], T, B=point.B, tol=inner_tol, maxiter=5) - point.B
+            B = fit_poisson(pairs, z[:, None], T, B=point.B, tol=inner_tol, maxiter=5)
+        step = B - point.B
 
         history = [*history[-ANDERSON_MEMORY:], (point.B + step, step)]
         floor = objective - likelihood.noise(point) - 1e-9 * (1 + 1e-3 * B.size) - noise

@@ -61,14 +61,14 @@ def fit_firth(
 ) -> Array:
     """Maximise ``T_j' b - inflation' mu_j + logdet(A_j) / 2`` for each taxon.
 
-    ``z`` and ``inflation``, the augmented totals over the observed ones, are (u,).
+    ``z`` is (u, 1) or (u, J). ``inflation``, the augmented totals over the observed ones, is (u,).
     """
     X = pairs.X
     u, p = X.shape
 
     def objective(B: Array, taxa: Indices) -> tuple[Array, Array, Array]:
         mu = X @ B
-        mu += z[:, None]
+        mu += z if z.shape[1] == 1 else z[:, taxa]
         np.exp(mu, out=mu)
         W = inverse_cholesky(pairs.blocks(mu))
         return (T[:, taxa] * B).sum(axis=0) - inflation @ mu + log_determinants(W) / 2, mu, W

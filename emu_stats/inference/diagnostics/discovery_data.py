@@ -19,7 +19,7 @@ from ..questions.estimand import Estimand
 from ..questions.hypothesis_words import group_names, in_words, listing
 from ..questions.sample_layout import Layout, crossed, layout_of, spoken_levels
 from .abundance import CORRECTED, Abundance, adjusted, along, panels, with_means
-from .influence import drivers, unit_labels
+from .influence import drivers
 
 # A pickle keeps the data of this many leading taxa, and an export describes this many groups.
 MOST_KEPT, MOST_GROUPS = 40, 12
@@ -41,7 +41,7 @@ def with_drivers(estimand: Estimand, tested: Tested) -> pd.DataFrame:
     study, table, found = estimand.fit.study, tested.table, {}
     promising = table.index[table["pvalue"] <= PROMISING]
     if tested.drivers is not None:
-        found = {k: unit_labels(study)[study.unit_of[i]] for k, i in tested.drivers.items()}
+        found = {k: study.unit_labels[study.unit_of[i]] for k, i in tested.drivers.items()}
     elif estimand.df == 1 and len(promising):
         found = drivers(estimand, study.taxa.get_indexer(promising))
     units = np.array([str(found.get(taxon, "")) for taxon in table.index], dtype=object)

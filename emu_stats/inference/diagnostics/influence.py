@@ -5,10 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from ...core.algebra.arrays import Array, Indices
-from ...core.algebra.centring import SeparableCentring
-from ...core.fit.deletion import Deletions
-from ...inputs.study import Study
+from ...core.algebra.arrays import Array, Indices, Mask, chunks
+from ...core.fit.jackknife import centre_moves
 from ..methods.running import DRIVING_SHARE
 from ..questions.estimand import Estimand
 
@@ -18,55 +16,57 @@ REFIT_ABOVE = 0.2
 CANDIDATE_ABOVE = 0.3
 
 
-def unit_labels(study: Study) -> pd.Index:
-    """Return the labels of the samples, or of the clusters."""
-    if study.clusters is None:
-        return study.samples.copy()
-    return pd.Index(study.cluster_labels or range(study.units), name=study.cluster_name)
-
-
 def dfbetas(estimand: Estimand) -> pd.DataFrame:
     """Return each estimate less that without a unit, in standard errors, as units by taxa."""
-    deletions, moves, own = _first_order(estimand)
-    # Large moves of a taxon and of the centre can cancel at first order, and not beyond it.
-    large = np.fmax(_sizes(moves), _sizes(own)) > REFIT_ABOVE
-    moves += np.where(large, deletions.refitted(large) - own, 0)
-    g, b = estimand.centrings[0], estimand.rows[0]
-    # A user's function may be slow or, in a loaded fit, absent, so its tangent stands in.
-    centre = g.centre(b) if isinstance(g, SeparableCentring) else None
-    for row in moves:
-        known = np.nan_to_num(row)
-        row -= known @ estimand.gradients[0] if centre is None else centre - g.centre(b - known)
+    if estimand.fit.jackknifed:
+        moves = estimand.jackknife_moves()[:, 0]
+    else:
+        moves, own = _first_order(estimand)
+        # Large moves of a taxon and of the centre can cancel at first order, and not beyond it.
+        large = np.fmax(_sizes(moves), _sizes(own)) > REFIT_ABOVE
+        moves += _beyond_first_order(estimand, own, large)
+        centring, row, gradient = estimand.centrings[0], estimand.rows[0], estimand.gradients[0]
+        moves -= centre_moves(np.nan_to_num(moves), row, centring, gradient)[:, None]
     study, se = estimand.fit.study, np.where(estimand.se > 0, estimand.se, np.nan)
-    return pd.DataFrame(moves / se, unit_labels(study), study.taxa.copy())
+    return pd.DataFrame(moves / se, study.unit_labels, study.taxa.copy())
 
 
 def drivers(estimand: Estimand, taxa: Indices) -> dict[Hashable, Hashable]:
     """Map those of the listed taxa whose estimate one unit drives to that unit."""
-    deletions, moves, own = _first_order(estimand)
     distance = estimand.estimates[0] - estimand.hypothesis.value[0]
-    units = np.nan_to_num(moves * np.sign(distance)).argmax(axis=0)
-    taxa = taxa[_sizes(moves)[units[taxa], taxa] > CANDIDATE_ABOVE]
-    wanted = np.zeros(moves.shape, dtype=bool)
-    wanted[units[taxa], taxa] = True
-    moves += deletions.refitted(wanted) - own
+    if estimand.fit.jackknifed:
+        moves = estimand.jackknife_moves()[:, 0]
+        units = np.nan_to_num(moves * np.sign(distance), nan=np.inf).argmax(axis=0)
+    else:
+        moves, own = _first_order(estimand)
+        units = np.nan_to_num(moves * np.sign(distance)).argmax(axis=0)
+        taxa = taxa[_sizes(moves)[units[taxa], taxa] > CANDIDATE_ABOVE]
+        wanted = np.zeros(moves.shape, dtype=bool)
+        wanted[units[taxa], taxa] = True
+        moves += _beyond_first_order(estimand, own, wanted)
     share = moves[units[taxa], taxa] / distance[taxa]
     driven, study = taxa[~(share < DRIVING_SHARE)], estimand.fit.study
-    return dict(zip(study.taxa[driven], unit_labels(study)[units[driven]], strict=True))
+    return dict(zip(study.taxa[driven], study.unit_labels[units[driven]], strict=True))
 
 
-def _first_order(estimand: Estimand) -> tuple[Deletions, Array, Array]:
-    """Return the means to refit, and the moves (m, J): centred, and of each taxon alone."""
+def _first_order(estimand: Estimand) -> tuple[Array, Array]:
+    """Return the moves (m, J) to first order: centred, and of each taxon alone."""
     fit, A = estimand.fit, estimand.hypothesis.A
-    X, Y = fit.study.design.matrix, fit.study.counts
-    deletions = Deletions(
-        design=X, Y=Y, found=fit.estimate, penalize=fit.penalize, units=fit.study.unit_of, a=A[0]
-    )
-    return (
-        deletions,
-        fit.sandwich.contributions(A, estimand.gradients)[:, 0],
-        deletions.first_order(),
-    )
+    a = fit.deletions.basis.contrasts(A)[0]
+    parts = chunks(len(fit.study.taxa), fit.study.design.matrix.size)
+    own = np.hstack([a @ fit.deletions.first_order(taxa) for taxa in parts])
+    return fit.sandwich.contributions(A, estimand.gradients)[:, 0], own
+
+
+def _beyond_first_order(estimand: Estimand, own: Array, wanted: Mask) -> Array:
+    """Return what refits add to the ``wanted`` moves (m, J), NaN if the contrast needs the unit."""
+    deletions, added = estimand.fit.deletions, np.zeros(own.shape)
+    if wanted.any():
+        a = deletions.basis.contrasts(estimand.hypothesis.A)[0]
+        added[wanted] = a @ deletions.refitted(*np.nonzero(wanted)) - own[wanted]
+    needed = estimand.essential_units
+    added[needed] = np.where(wanted[needed], np.nan, 0)
+    return added
 
 
 @np.errstate(all="ignore")

@@ -11,22 +11,13 @@ from ...exceptions import Advice, Note, count_of, examples, method_named, option
 from ...inputs.formulas.design import Factor
 from ..questions.constraints import SmoothedMedian
 from ..questions.estimand import Estimand
+from ..questions.imbalance import RARE_PREVALENCE, is_sparse, rare_count
 from ..questions.sample_layout import finest_factor
 from .cluster_cautions import mixed_slopes, renumbered_clusters
 
 # The thresholds come from docs/studies/thresholds.py; see the manual's validation page.
 # Up to this ratio of group sizes, the chi-squared tests keep their error rates.
 UNEQUAL_GROUPS = 3
-# A table is sparse for a comparison if this share of its taxa are absent from a group, or this
-# share of its counts are 0, among more than a handful of taxa.
-SPARSE_SHARE, SPARSE_ZEROS, HANDFUL = 0.05, 0.3, 20
-# From this ratio of median depths the centre is visibly biased. Small studies reach it by
-# chance, so the log depths must also differ by this many standard errors.
-UNEQUAL_DEPTHS, DEPTH_Z = 3, 3
-# A taxon is rare below this prevalence, and a centre rests on rare taxa above this share.
-RARE_PREVALENCE, RARE_SHARE = 0.1, 0.1
-# Fewer rare or absent taxa than this are exceptions, which their flags cover.
-FEWEST_RARE = 5
 # Up to this share of a reference set can be absent from a group, and hardly move its mean.
 ABSENT_SHARE = 0.05
 # Below this many samples for each coefficient, a taxon's allowed effects are too poorly known.
@@ -34,6 +25,7 @@ FEWEST_IN_A_CELL = 5
 
 _QUANTITY = re.compile(r"(?<![a-z])(day|week|month|year|hour|time|dose|age|count)s?(?![a-z])", re.I)
 POOLED_TEST = Advice("shift_test(..., pool=True)", "--method shift --pool")
+USE_JACKKNIFE = Advice('Use fit(cov_type="HC3").', "Use --cov-type HC3.")
 _SAFER = method_named("shift") + " or " + method_named("permutation")
 Check = Callable[[Estimand], Note | None]
 
@@ -53,6 +45,41 @@ def chi_squared_cautions(estimand: Estimand) -> list[Note]:
     """Add the doubts of tests that rely on large samples."""
     checks = unequal_groups, unequal_depths, rare_mean, unclustered_pairs
     return common_cautions(estimand) + run_checks(estimand, *checks)
+
+
+def jackknife_cautions(estimand: Estimand) -> list[Note]:
+    """List the doubts that are left when the errors are the jackknife's."""
+    notes = common_cautions(estimand) + run_checks(estimand, biased_reference, rare_mean)
+    if estimand.essential_units:
+        # No error is given, so none is too small.
+        notes = [note for note in notes if note != single_unit(estimand)]
+    return run_checks(estimand, essential_unit) + notes
+
+
+def essential_unit(estimand: Estimand) -> Note | None:
+    """Notice a contrast that has no jackknife error, as for a level with one sample."""
+    if not estimand.fit.jackknifed or not estimand.essential_units:
+        return None
+    study = estimand.fit.study
+    return Note(
+        f"{estimand.hypothesis.label!r} cannot be estimated without the {study.unit_name} "
+        f"{examples(study.unit_labels[estimand.essential_units], 3)}, so its variability is "
+        "unknown, and the jackknife gives it no standard error or interval.",
+        f"Merge a level that has one {study.unit_name} with another, or leave it out.",
+    )
+
+
+def biased_reference(estimand: Estimand) -> Note | None:
+    """Notice a gap in depth that the penalty on rare taxa passes on to the reference."""
+    if not estimand.reference_bias.any():
+        return None
+    return Note(
+        f"{_depths(estimand)} The penalty on rare taxa can then bias the reference, so the "
+        "standard errors were widened to allow for its distance from the common taxa.",
+        "Take the common taxa as the reference, with "
+        + _common("SmoothedMedian(min_prevalence=0.3)")
+        + ".",
+    )
 
 
 def unequal_groups(estimand: Estimand) -> Note | None:
@@ -193,29 +220,20 @@ def _common(python: str) -> Advice:
 
 
 def _is_sparse(estimand: Estimand) -> bool:
-    present = estimand.fit.present
-    absent = np.any([~present[group].any(axis=0) for group in estimand.compared.groups()], axis=0)
-    many = absent.sum() >= max(FEWEST_RARE, SPARSE_SHARE * len(absent))
-    return bool(many or (len(absent) > HANDFUL and present.mean() <= 1 - SPARSE_ZEROS))
+    return is_sparse(estimand.fit.present, estimand.compared.groups())
 
 
 def _depths(estimand: Estimand) -> str | None:
-    depth = estimand.fit.study.counts.sum(axis=1)
-    low, *_, high = sorted([depth[g] for g in estimand.compared.groups()] * 2, key=np.median)
-    error = np.sqrt(sum(np.log(side).var() / max(1, len(side) - 1) for side in (low, high)))
-    plain = np.log(high).mean() - np.log(low).mean() > DEPTH_Z * error
-    if not plain or np.median(high) < UNEQUAL_DEPTHS * np.median(low):
+    if (gap := estimand.depth_gap) is None:
         return None
     return (
         f"Sequencing depth differs along {estimand.hypothesis.label!r}: the median is "
-        f"{np.median(low):,.0f} reads on one side and {np.median(high):,.0f} on the other."
+        f"{gap.shallow:,.0f} reads on one side and {gap.deep:,.0f} on the other."
     )
 
 
 def _rare(estimand: Estimand, members: Indices) -> int:
-    """Count the rare members, or return 0 if they are too few to matter."""
-    rare = int((estimand.fit.study.prevalence[members] < RARE_PREVALENCE).sum())
-    return rare * (rare >= max(RARE_SHARE * len(members), min(FEWEST_RARE, len(members) / 2)))
+    return rare_count(estimand.fit.study, members)
 
 
 def _rests_on_rare_taxa(estimand: Estimand) -> bool:

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.algebra.arrays import Indices
+from ...core.algebra.arrays import Array, Indices
 from ...exceptions import require_probability
 from ...runtime.memory import require_memory
 from ..questions.centred_fit import CentredFit
-from ..questions.estimand import Estimand, normal_quantile
+from ..questions.estimand import Estimand
+from .corrections import qvalues
 from .wald import wald_columns
 
 MAX_COVARIANCE_BYTES = 2e9
@@ -20,6 +21,8 @@ def by_column(centred: CentredFit, name: str) -> pd.DataFrame:
     """Return one of `summary_frame`'s columns, as design columns by taxa."""
     if name == "estimate":
         values = centred.coefficients
+    elif name == "df_denom":
+        values = np.array([column.df_denom for column in centred.columns])
     else:
         values = np.array([_wald(column)[name] for column in centred.columns])
     return pd.DataFrame(values, list(centred.study.design.columns), centred.study.taxa.copy())
@@ -29,7 +32,7 @@ def intervals(centred: CentredFit, alpha: float) -> pd.DataFrame:
     """Return the Wald interval of every coefficient."""
     require_probability("alpha", alpha)
     estimate = centred.coefficients.ravel()
-    width = normal_quantile(alpha) * np.ravel([column.se for column in centred.columns])
+    width = np.ravel([column.half_widths(alpha) for column in centred.columns])
     index = _index(centred, list(range(len(centred.columns))), centred.study.find_taxa(None))
     return pd.DataFrame({"lower": estimate - width, "upper": estimate + width}, index=index)
 
@@ -46,10 +49,25 @@ def covariance(centred: CentredFit, terms: Any, taxa: Any) -> pd.DataFrame:
         "Ask for fewer with terms= and taxa=, or use bse for the standard errors.",
         MAX_COVARIANCE_BYTES,
     )
-    gradients = np.vstack([centred.columns[k].gradients for k in columns])
-    values = centred.fit.sandwich.full(np.eye(p)[columns], gradients, positions)
+    estimands = [centred.columns[k] for k in columns]
+    if centred.fit.jackknifed:
+        values = _jackknife_covariance(estimands, positions)
+    else:
+        gradients = np.vstack([each.gradients for each in estimands])
+        values = centred.fit.sandwich.full(np.eye(p)[columns], gradients, positions)
     index = _index(centred, columns, positions)
     return pd.DataFrame(values, index=index, columns=index, copy=False)
+
+
+def _jackknife_covariance(estimands: list[Estimand], taxa: Indices) -> Array:
+    """Sum the products of the moves. The Poisson floor then raises the diagonal to `bse`."""
+    moves = np.hstack([each.jackknife_moves()[:, 0, taxa] for each in estimands])
+    # A bias of the reference is an error that all of a column's taxa share.
+    bias = np.repeat([each.reference_bias[0] for each in estimands], len(taxa))
+    moves = np.vstack([moves, bias / 2])
+    values = moves.T @ moves
+    np.fill_diagonal(values, np.concatenate([each.se[taxa] ** 2 for each in estimands]))
+    return values
 
 
 def summary_frame(centred: CentredFit, terms: Any, alpha: float) -> pd.DataFrame:
@@ -57,7 +75,11 @@ def summary_frame(centred: CentredFit, terms: Any, alpha: float) -> pd.DataFrame
     require_probability("alpha", alpha)
     columns = centred.select(terms)
     tables = [_wald(centred.columns[k], alpha) for k in columns]
-    values = {c: np.concatenate([t[c] for t in tables] or [np.empty(0)]) for c in _FRAME_COLUMNS}
+    names = _FRAME_COLUMNS
+    if centred.fit.jackknifed:
+        names = [*names, "df_denom", "qvalue"]
+        tables = [table | {"qvalue": qvalues(table["pvalue"], "fdr_bh")} for table in tables]
+    values = {c: np.concatenate([t[c] for t in tables] or [np.empty(0)]) for c in names}
     return pd.DataFrame(values, index=_index(centred, columns, centred.study.find_taxa(None)))
 
 

@@ -13,6 +13,7 @@ from ...core.algebra.arrays import Array, Indices
 from ...exceptions import Note, warn
 from ..questions.centred_fit import CentredFit
 from ..questions.estimand import Estimand
+from ..questions.fit import Fit
 from ..questions.hypotheses import Hypothesis
 from .corrections import check_correction, corrected
 
@@ -46,6 +47,8 @@ class Method:
     typical: bool = False
     basis: str | None = None
     inverted: bool = False
+    # Whether Wald intervals rest on the jackknife.
+    jackknifed: bool = False
     alpha: float | None = 0.05
     # Whether p-values come from a sample of the labellings, so that the least is only a bound.
     sampled: bool = False
@@ -72,7 +75,14 @@ class Method:
     @property
     def interval(self) -> str:
         """What the intervals are called."""
-        return f"{self.level}{'' if self.inverted else ' Wald'} interval"
+        if self.inverted:
+            return f"{self.level} interval"
+        return f"{self.level} {'jackknife' if self.jackknifed else 'Wald'} interval"
+
+    @property
+    def intervals_hold(self) -> bool:
+        """Whether the intervals cover as often as they claim to, on real tables."""
+        return self.inverted or self.jackknifed
 
     @property
     def ends(self) -> tuple[str, str]:
@@ -96,6 +106,10 @@ class Test(ABC):
     method: ClassVar[Method]
     n_jobs: int | None = None
     progress: bool | None = None
+
+    def method_for(self, fit: Fit) -> Method:
+        """Return how outputs speak of the test of this fit, before it is run."""
+        return self.method
 
     @abstractmethod
     def plan(self, centred: CentredFit, hypothesis: Hypothesis) -> Plan:

@@ -18,7 +18,7 @@ from ..questions.centred_fit import CentredFit
 from ..questions.constraints import StoredCustom
 from ..questions.estimand import NO_PVALUE, Estimand, normal_quantile
 from ..questions.hypotheses import Hypothesis
-from .cautions import chi_squared_cautions
+from .cautions import chi_squared_cautions, essential_unit, run_checks
 from .running import Method, Plan, Test, Tested, give_cautions
 
 # With fewer samples or clusters, the statistic can barely pass its critical value.
@@ -37,7 +37,10 @@ class ScoreTest(Test):
         require_choice("solver", self.solver, NULL_SOLVERS)
         estimand = centred.estimand(hypothesis)
         estimand.require_enough_units()
-        return Plan(estimand, _cautions(estimand))
+        doubts = _cautions(estimand)
+        if estimand.df == 1:
+            doubts += run_checks(estimand, essential_unit)
+        return Plan(estimand, doubts)
 
     def run(self, plans: list[Plan], taxa: Indices) -> tuple[list[Tested], Method]:
         """Test the listed taxa, and warn of failed null fits."""
@@ -78,7 +81,8 @@ class ScoreTest(Test):
         ends[flags == "zero_comparison"] = -np.inf, np.inf
         tested = ~np.isin(flags, NO_PVALUE)
         invert = partial(score_interval, self._tester(estimand), normal_quantile(alpha) ** 2)
-        starts = [(j, estimand.estimates[0, j], estimand.se[j]) for j in taxa[tested].tolist()]
+        steps = estimand.robust.se if estimand.fit.jackknifed else estimand.se
+        starts = [(j, estimand.estimates[0, j], steps[j]) for j in taxa[tested].tolist()]
         found = run_all(invert, starts, self.n_jobs, self.progress, "Score intervals")
         ends[tested] = np.reshape(found, (-1, 2))
         _warn_of_failures(labels[np.isnan(ends).any(axis=1)], "an end of the interval is NaN")

@@ -1,28 +1,31 @@
-"""The Wald test: quick, and too liberal on sparse tables."""
+"""The Wald test. It holds on real tables with the jackknife's covariance, and not the paper's."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from ...core.algebra.arrays import Indices
-from ...exceptions import Advice, Note, count_of
+from ...exceptions import Note, count_of
 from ..questions.centred_fit import CentredFit
 from ..questions.estimand import NO_PVALUE, Estimand
+from ..questions.fit import Fit
 from ..questions.hypotheses import Hypothesis
-from .cautions import chi_squared_cautions
+from .cautions import USE_JACKKNIFE, chi_squared_cautions, jackknife_cautions
 from .running import Method, Plan, Test, Tested
 
 # With fewer samples or clusters, it rejects a true null in a quarter or more of studies.
 FEW_UNITS = 10
 # A variance below this share of the Poisson one is rounding error.
 NEGLIGIBLE_VARIANCE = 1e-14
+HOTELLING_REFERENCE = (
+    "Pustejovsky, J. E. and Tipton, E. (2018). Journal of Business and Economic Statistics 36, "
+    "672-683"
+)
 WALD_NOTE = Note(
     "The p-values are Wald's, which are too small in small samples, and for rare taxa in large "
     "ones.",
-    Advice(
-        "Report results.shift_test(...), permutation_test or score_test instead.",
-        "Report another --method instead.",
-    ),
+    USE_JACKKNIFE,
 )
 
 
@@ -31,6 +34,12 @@ class WaldTest(Test):
     """A `Test` that needs no workers."""
 
     method = Method("Wald test", "Wald tests", "chi2", warning=WALD_NOTE)
+
+    def method_for(self, fit: Fit) -> Method:
+        """Name the test by the fit's covariance."""
+        if fit.jackknifed:
+            return Method("jackknife Wald test", "Jackknife Wald tests", "F")
+        return self.method
 
     def plan(self, centred: CentredFit, hypothesis: Hypothesis) -> Plan:
         """Decide what is tested."""
@@ -45,23 +54,35 @@ class WaldTest(Test):
             each.table(taxa, True, **{k: v[taxa] for k, v in wald_columns(each).items()})
             for each in (plan.estimand for plan in plans)
         ]
-        kind = "robust Wald test" if plans[0].estimand.fit.robust else "model-based Wald test"
-        account = f"Each taxon was tested with the {kind}, referred to a chi-squared distribution."
-        return list(map(Tested, tables)), replace(self.method, account=account)
+        fit = plans[0].estimand.fit
+        method = self.method_for(fit)
+        if not fit.jackknifed:
+            kind = "robust" if fit.robust else "model-based"
+            account = f"the {kind} Wald test, referred to a chi-squared distribution"
+        elif all(plan.estimand.df == 1 for plan in plans):
+            account = "a Wald test, referred to a t distribution"
+        else:
+            account = (
+                "a Wald test, referred to an F distribution as in the approximate Hotelling test "
+                "of Pustejovsky and Tipton (2018)"
+            )
+            method = replace(method, references=(HOTELLING_REFERENCE,))
+        account = f"Each taxon was tested with {account}."
+        return list(map(Tested, tables)), replace(method, account=account)
 
 
 def wald_cautions(estimand: Estimand) -> list[Note]:
     """List what makes the test doubtful for every taxon."""
-    study = estimand.fit.study
-    few = Note(
-        f"With only {count_of(study.units, study.unit_name)}, Wald p-values are far too small "
-        "and Wald intervals far too narrow.",
-        Advice(
-            "Use shift_test or permutation_test, or score_test and score_conf_int.",
-            "Use another --method.",
-        ),
-    )
-    return [few] * (study.units < FEW_UNITS) + chi_squared_cautions(estimand)
+    if estimand.fit.jackknifed:
+        return jackknife_cautions(estimand)
+    study, notes = estimand.fit.study, chi_squared_cautions(estimand)
+    if study.units < FEW_UNITS:
+        finding = (
+            f"With only {count_of(study.units, study.unit_name)}, Wald p-values are far too small "
+            "and Wald intervals far too narrow."
+        )
+        notes.insert(0, Note(finding, USE_JACKKNIFE))
+    return notes
 
 
 def wald_columns(estimand: Estimand, alpha: float = 0.05) -> dict[str, np.ndarray]:
@@ -76,6 +97,15 @@ def wald_columns(estimand: Estimand, alpha: float = 0.05) -> dict[str, np.ndarra
     along = np.einsum("jab,ja->jb", vectors, (estimand.estimates.T - hypothesis.value) / scale)
     statistic = (along**2 / np.where(usable[:, None], values, np.nan)).sum(axis=1)
     flags = estimand.flags
+    if fit.jackknifed and estimand.essential_units:
+        flags[~np.isin(flags, NO_PVALUE)] = "unreplicated"
     flags[~usable & ~np.isin(flags, NO_PVALUE)] = "no_variance"
-    pvalues = estimand.chi_squared_pvalues(statistic, flags)
-    return estimand.columns(alpha) | {"statistic": statistic, "pvalue": pvalues, "flag": flags}
+    columns = estimand.columns(alpha) | {"flag": flags}
+    if not fit.jackknifed:
+        pvalues = estimand.chi_squared_pvalues(statistic, flags)
+        return columns | {"statistic": statistic, "pvalue": pvalues}
+    # Hotelling's T-squared as an F ratio, which for one contrast is the square of t.
+    q, df = estimand.df, estimand.df_denom
+    ratio = statistic / q * df / (df + q - 1)
+    pvalues = np.where(np.isin(flags, NO_PVALUE), np.nan, special.fdtrc(q, df, ratio))
+    return columns | {"statistic": ratio, "pvalue": pvalues, "df_denom": df}

@@ -77,6 +77,16 @@ class ComparedSamples:
         ends = (along <= min(low, middle), along >= high if low < high else along > middle)
         return [end & self.samples for end in ends if (end & self.samples).any()]
 
+    def sides(self) -> list[Mask]:
+        """List the samples that count for a contrast, and those that count against it.
+
+        In a joint test of a factor, each level is a side, whichever is the baseline.
+        """
+        if len(self._A) > 1 and not self.is_numeric:
+            return self.groups()
+        signed = self._weights / np.abs(self._weights).max(axis=0)
+        return [side for side in (*(signed > 1e-8).T, *(signed < -1e-8).T) if side.any()]
+
     def flags(self, present: Mask) -> np.ndarray:
         """Flag each taxon, from where it was seen (n, J)."""
         seen = np.array([present[rows].any(axis=0) for rows in self._members])

@@ -9,13 +9,15 @@ from scipy import special
 
 from ...core.algebra.arrays import Array, Indices, Mask
 from ...core.algebra.centring import Centring, SeparableCentring
+from ...core.fit.jackknife import degrees_of_freedom, jackknife_covariances
 from ...exceptions import InputError
 from .compared_samples import ComparedSamples
 from .constraints import Constraint, Reference, reference_of
 from .fit import Fit
 from .hypotheses import Hypothesis
+from .imbalance import DepthGap, depth_gap, is_sparse, penalty_bias
 
-NO_PVALUE = ("zero_comparison", "reference", "not_converged", "no_variance")
+NO_PVALUE = ("zero_comparison", "reference", "not_converged", "no_variance", "unreplicated")
 # The data favour no value over another, so the p-value is 1, and there is no estimate.
 UNDETERMINED = "undetermined"
 
@@ -53,8 +55,10 @@ class Estimand:
 
     @cached_property
     def robust(self) -> "Estimand":
-        """The same with robust errors, whatever covariance the fit reports."""
-        return self if self.fit.robust else replace(self, fit=replace(self.fit, cov_type="robust"))
+        """The same with the paper's robust errors, whatever covariance the fit reports."""
+        if self.fit.robust and not self.fit.jackknifed:
+            return self
+        return replace(self, fit=replace(self.fit, cov_type="robust"))
 
     @cached_property
     def rows(self) -> Array:
@@ -100,6 +104,8 @@ class Estimand:
     @cached_property
     def covariances(self) -> Array:
         """Each taxon's covariance of the contrasts, as (J, q, q)."""
+        if self.fit.jackknifed:
+            return self._jackknife_errors[0]
         sandwich = self.fit.sandwich
         covariance = sandwich.by_taxon if self.df == 1 else sandwich.floored
         return covariance(self.hypothesis.A, self.gradients)
@@ -109,17 +115,71 @@ class Estimand:
         """The standard errors (J,) of a single contrast."""
         return np.where(self.is_reference, 0, np.sqrt(np.maximum(self.covariances[:, 0, 0], 0)))
 
+    @property
+    def df_denom(self) -> Array:
+        """The degrees of freedom (J,) of each covariance. Only the jackknife's are finite."""
+        if not self.fit.jackknifed:
+            return np.full(len(self.is_reference), np.inf)
+        return np.where(self.is_reference, np.nan, self._jackknife_errors[1])
+
+    def half_widths(self, alpha: float) -> Array:
+        """Return the half-widths (J,) of the Wald intervals of a single contrast."""
+        if not self.fit.jackknifed:
+            return normal_quantile(alpha) * self.se
+        return np.where(self.is_reference, 0, -special.stdtrit(self.df_denom, alpha / 2) * self.se)
+
+    @cached_property
+    def essential_units(self) -> list[int]:
+        """The units without which the contrasts cannot be estimated."""
+        return self.fit.deletions.essential_units(self.hypothesis.A)
+
+    def jackknife_moves(self) -> Array:
+        """Return the estimates less those without each unit (m, q, J), or NaN if there are none."""
+        moves = self.fit.jackknife.moves(
+            self.hypothesis.A, self.rows, self.centrings, self.gradients
+        )
+        moves[self.essential_units] = np.nan
+        return moves
+
+    @cached_property
+    def depth_gap(self) -> DepthGap | None:
+        """A wide and plain gap in sequencing depth between the compared groups."""
+        return depth_gap(self.fit.study, self.compared.groups())
+
+    @cached_property
+    def reference_bias(self) -> Array:
+        """How far (q,) the penalty may have moved each centre, which no deletion can show.
+
+        It adds half a read to each side, and for a rare taxon that favours the shallow one.
+        """
+        if self.depth_gap is None or not is_sparse(self.fit.present, self.compared.groups()):
+            return np.zeros(self.df)
+        centres = zip(self.centrings, self.rows, strict=True)
+        return np.array([penalty_bias(self.fit.study, g, b) for g, b in centres])
+
+    @cached_property
+    def _jackknife_errors(self) -> tuple[Array, Array]:
+        """The covariances (J, q, q) and their degrees of freedom (J,)."""
+        study, (q, J) = self.fit.study, self.rows.shape
+        if self.essential_units:
+            return np.full((J, q, q), np.nan), np.full(J, np.nan)
+        moves = self.jackknife_moves()
+        poisson = self.fit.jackknife.poisson_covariances(self.hypothesis.A, self.gradients)
+        covariances = jackknife_covariances(moves, poisson, self.reference_bias)
+        compared, sides = self.compared.samples, self.compared.sides()
+        return covariances, degrees_of_freedom(moves, study.counts, study.unit_of, compared, sides)
+
     def columns(self, alpha: float = 0.05, estimated: bool = True) -> dict[str, np.ndarray]:
         """Return the columns that every table of tests has, with the test's own left blank."""
         blank = np.full(len(self.is_reference), np.nan)
-        estimate, se = (
-            (self.estimates[0], self.se) if self.df == 1 and estimated else (blank, blank)
-        )
+        estimate = se = width = blank
+        if self.df == 1 and estimated:
+            estimate, se, width = self.estimates[0], self.se, self.half_widths(alpha)
         return {
             "estimate": estimate,
             "se": se,
-            "lower": estimate - normal_quantile(alpha) * se,
-            "upper": estimate + normal_quantile(alpha) * se,
+            "lower": estimate - width,
+            "upper": estimate + width,
             "statistic": blank,
             "df": np.full(len(blank), self.df),
             "pvalue": blank,

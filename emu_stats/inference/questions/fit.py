@@ -1,6 +1,7 @@
 """A study with its estimate, before any constraint is chosen."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -11,11 +12,25 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ...core.algebra.arrays import Array, Mask
 from ...core.algebra.sandwich import Sandwich
+from ...core.fit.deletion import Deletions
 from ...core.fit.full_model import SOLVERS, Estimate, estimate
+from ...core.fit.jackknife import THREAD_BYTES, Jackknife
 from ...exceptions import Advice, InputError, examples, require_choice, warn
 from ...inputs.study import Study
+from ...runtime.memory import reuse_freed_memory
+from ...runtime.workers import mapper, progress_bar
 
-_STATSMODELS = {"HC0": "robust", "nonrobust": "naive"}
+# Every name of a covariance, statsmodels' among them, with the one that a fit reports.
+COV_TYPES = {
+    "robust": "robust",
+    "HC0": "robust",
+    "cluster": "cluster",
+    "HC3": "HC3",
+    "cluster-crv3": "HC3",
+    "cluster-jk": "HC3",
+    "naive": "naive",
+    "nonrobust": "naive",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +45,44 @@ class Fit:
 
     @cached_property
     def sandwich(self) -> Sandwich:
-        """The covariance of any contrast."""
+        """The paper's covariance of any contrast, or the model-based one."""
         study, found = self.study, self.estimate
         return Sandwich(study.design.matrix, found.Ya, found.B, study.clusters, self.robust)
 
     @property
     def robust(self) -> bool:
-        """Whether the covariance is the sandwich."""
+        """Whether the covariance allows for more noise than counting gives."""
         return self.cov_type != "naive"
+
+    @property
+    def jackknifed(self) -> bool:
+        """Whether the covariance is the jackknife's."""
+        return self.cov_type == "HC3"
+
+    @cached_property
+    def deletions(self) -> Deletions:
+        """The means to refit each taxon without each unit.
+
+        Without a unit an unpenalized estimate is often infinite, so a jackknife always penalizes.
+        """
+        study, penalize = self.study, self.penalize or self.jackknifed
+        return Deletions(study.design.matrix, study.counts, self.estimate, penalize, study.unit_of)
+
+    @cached_property
+    def jackknife(self) -> Jackknife:
+        """How every coefficient moves without each unit."""
+        reuse_freed_memory()
+        in_threads = mapper(None, THREAD_BYTES)
+        with progress_bar(len(self.study.taxa), None, "Jackknife") as bar:
+
+            def run(work: Callable[[slice], Any], count: int, elements_each: int) -> list[Any]:
+                def counted(taxa: slice) -> None:
+                    work(taxa)
+                    bar.update(taxa.stop - taxa.start)
+
+                return in_threads(counted, count, elements_each)
+
+            return Jackknife(self.sandwich, self.deletions, run)
 
     @cached_property
     def present(self) -> Mask:
@@ -69,8 +114,7 @@ def fit_study(
     tol: float = 1e-7,
 ) -> Fit:
     """Check the options of `EmuModel.fit`, run the solver, and warn if it did not converge."""
-    require_choice("cov_type", cov_type, ("robust", "cluster", "naive", *_STATSMODELS))
-    cov_type = _STATSMODELS.get(cov_type, cov_type)
+    cov_type = checked_cov_type(cov_type)
     require_choice("method", method, SOLVERS)
     if not tol > 0 or (maxiter is not None and maxiter < 0):
         raise InputError("tol must be positive, and maxiter cannot be negative.")
@@ -99,6 +143,27 @@ def fit_study(
     return Fit(study, found, bool(penalize), cov_type, method)
 
 
+def warn_of_essential_units(fit: Fit) -> None:
+    """Name the coefficients that have no jackknife error."""
+    if not fit.jackknifed:
+        return
+    study, names = fit.study, fit.study.design.columns
+    needs = [fit.deletions.essential_units(a[None]) for a in np.eye(len(names))]
+    if blank := [name for name, units in zip(names, needs, strict=True) if units]:
+        units = study.unit_labels[sorted({unit for units in needs for unit in units})]
+        warn(
+            f"The jackknife gives no standard error for {examples(blank, 3)}, which cannot be "
+            f"estimated without the {study.unit_name} {examples(units, 3)}. Other coefficients and "
+            "contrasts are not affected."
+        )
+
+
+def checked_cov_type(cov_type: str) -> str:
+    """Return the name under which a fit reports a covariance."""
+    require_choice("cov_type", cov_type, COV_TYPES)
+    return COV_TYPES[cov_type]
+
+
 def unfitted(study: Study) -> Fit:
     """Return a study with no estimate, for a test that makes its own."""
     B = np.zeros((len(study.design.columns), len(study.taxa)))
@@ -109,14 +174,18 @@ def unfitted(study: Study) -> Fit:
 def with_cov_kwds(study: Study, cov_type: str, cov_kwds: Any) -> Study:
     """Take clusters as statsmodels does, from ``cov_kwds={"groups": ...}``."""
     options = dict(cov_kwds or {})
-    if options and (cov_type != "cluster" or set(options) != {"groups"}):
+    takes_groups = checked_cov_type(cov_type) in ("cluster", "HC3")
+    if options and (not takes_groups or set(options) != {"groups"}):
         raise InputError(
-            f"cov_kwds takes only 'groups', with cov_type='cluster', and has {examples(options)} "
-            f"with cov_type={cov_type!r}."
+            "cov_kwds takes only 'groups', with cov_type='cluster' or 'HC3', and has "
+            f"{examples(options)} with cov_type={cov_type!r}."
         )
     if not options:
-        if cov_type == "cluster" and study.clusters is None:
-            raise InputError("cov_type='cluster' needs cov_kwds={'groups': ...}, or groups=.")
+        if cov_type.startswith("cluster") and study.clusters is None:
+            raise InputError(
+                f"cov_type={cov_type!r} needs "
+                + Advice("cov_kwds={'groups': ...}, or groups=.", "--groups.")
+            )
         return study
     groups = study.per_sample(options["groups"], "groups")
     if groups.isna().any():

@@ -102,8 +102,9 @@ def interval_words(about: TableFacts) -> str:
     """Name the intervals, and warn of Wald's."""
     if about.method.alpha is None:
         return ""
-    doubt = f", which on real tables cover only {footnotes.SELDOM}; use the shift test's"
-    return f"{about.method.interval}s" + doubt * (not about.method.inverted)
+    if about.method.intervals_hold:
+        return f"{about.method.interval}s"
+    return f"{about.method.interval}s, which on real tables cover only {footnotes.SELDOM}"
 
 
 def intervals(

@@ -38,7 +38,7 @@ def size(
 
 def _size(shown: pd.DataFrame, about: TableFacts) -> tuple[float, float]:
     narrow = all(len(about.names[taxon]) <= NARROW_NAMES for taxon in shown.index)
-    margin = MARGIN_INCHES + 0.3 * (not about.method.inverted)
+    margin = MARGIN_INCHES + 0.3 * (not about.method.intervals_hold)
     return style.COLUMN if narrow else style.WIDE, max(2.2, margin + ROW_INCHES * len(shown))
 
 

@@ -32,8 +32,10 @@ def write_report(
     key = footnotes.meaning_notes(about, exp=True)
     if (table["df"] == 1).any():
         note = footnotes.interval_note(about.method)
-        key += [note] * about.method.inverted
-        cautions += [str(note)] * (not about.method.inverted)
+        if about.method.intervals_hold:
+            key.append(note)
+        else:
+            cautions.append(str(note))
     key += footnotes.bound_notes(table, about) + footnotes.flag_notes(table["flag"])
     pieces = footnotes.parts(table, about)
     findings = [paragraphs.finding(*piece, fdr, whole=False) for piece in pieces] * (

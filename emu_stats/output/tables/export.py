@@ -10,7 +10,7 @@ import pandas as pd
 from ...inference.methods.running import at_least_pvalue
 from ...runtime.atomic import atomic_write
 from ..wording import footnotes
-from ..wording.table_facts import TableFacts
+from ..wording.table_facts import TableFacts, appended_last
 from ..wording.text import spreadsheet_text
 
 _FOLDS = {"fold_change": "estimate", "fold_lower": "lower", "fold_upper": "upper"}
@@ -25,7 +25,7 @@ def export_table(table: pd.DataFrame, about: TableFacts) -> pd.DataFrame:
     rows = table.reset_index()
     rows["taxon"] = rows["taxon"].map(str)
     added = added.drop(columns=[name for name in added if name in rows])
-    return pd.concat([rows, added.reset_index(drop=True)], axis=1)
+    return appended_last(pd.concat([rows, added.reset_index(drop=True)], axis=1))
 
 
 def _explained(table: pd.DataFrame, about: TableFacts) -> pd.DataFrame:
@@ -44,7 +44,11 @@ def _explained(table: pd.DataFrame, about: TableFacts) -> pd.DataFrame:
     added["measure"] = f"{method.fold_change}, {question.basis}"
     with np.errstate(over="ignore"):
         added = added.assign(**{name: np.exp(table[log]) for name, log in _FOLDS.items()})
-    kind = f"{method.interval}, {'inverting the test' if method.inverted else 'often too narrow'}"
+    kind = method.interval
+    if method.inverted:
+        kind += ", inverting the test"
+    elif not method.intervals_hold:
+        kind += ", often too narrow"
     added["interval"] = kind * (method.alpha is not None and question.df == 1)
     if method.inverted:
         added["pvalue_is_bound"] = at_least_pvalue(table) & method.sampled

@@ -94,7 +94,7 @@ class Report(Summary):
         wrap = partial(_wrapped, width)
         lines = [self._title.center(width).rstrip(), "=" * width, *self._fact_lines(width)]
         for note in self._caution:
-            lines += ["=" * width, *wrap(note.finding), *wrap(say(note.advice))]
+            lines += ["=" * width, *wrap(say(note.text))]
         for section, (header, *rows) in zip(self._sections, tables, strict=True):
             lines += ["=" * width, *wrap(section.labelled_heading), header, "-" * width, *rows]
             lines += wrap(say(section.footer.text))

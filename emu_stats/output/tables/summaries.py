@@ -10,6 +10,7 @@ import pandas as pd
 from ...exceptions import Advice, InputError, Note, count_of, require_probability
 from ...inference.diagnostics.calibration import FDR, LEVELS
 from ...inference.diagnostics.discovery_data import with_drivers
+from ...inference.methods.cautions import USE_JACKKNIFE
 from ...inference.methods.coefficients import summary_frame
 from ...inference.methods.corrections import qvalues
 from ...inference.methods.running import Method, Tested, strongest_first
@@ -25,6 +26,7 @@ _WHOLE_ROWS, _AUTO_ROWS = 100, 60
 USUAL_FDR = 0.1
 # Without a discovery, a brief summary shows this many rows.
 _LEADS = 5
+_WALD_CAUTION = Note("These p-values and intervals are too optimistic.", USE_JACKKNIFE)
 
 _Column = tuple[str, str, Callable[[Any], str]]
 
@@ -43,18 +45,24 @@ def summarise_fit(
     frame = summary_frame(centred, terms, alpha)
     estimands = [centred.columns[k] for k in centred.select(terms)]
     doubts = [note for each in estimands for note in wald_cautions(each)]
-    method = replace(WaldTest.method, alpha=alpha)
+    method = replace(WaldTest().method_for(centred.fit), alpha=alpha)
     about = describe_fit(centred.fit, estimands, method, doubts, None)
-    columns = [*estimate_columns(exp, method), ("z", "z", _statistic), _PVALUE]
+    method, jackknifed = about.method, centred.fit.jackknifed
+    evidence = [("z", "t", _statistic), _DF_DENOM] if jackknifed else [("z", "z", _statistic)]
+    columns = [*estimate_columns(exp, method), *evidence, _PVALUE]
     notes = [*about.notes, *footnotes.condition_notes(about.questions)]
-    if fdr is not None and estimands:
+    if estimands and (jackknifed or fdr is not None):
         frame["qvalue"] = frame["pvalue"].groupby(level=0).transform(qvalues, "fdr_bh")
         parts = [with_drivers(e, Tested(frame.xs(e.hypothesis.label))) for e in estimands]
         frame = pd.concat(parts).set_axis(frame.index)
         about = replace(about, correction="fdr_bh", by_term=True)
         columns.append(_QVALUE)
-        notes += footnotes.influence_notes(frame, about, fdr)
-    meaning = [*footnotes.meaning_notes(about, exp), footnotes.interval_note(method)]
+        notes += footnotes.influence_notes(frame, about, fdr or USUAL_FDR)
+    # The paper's intervals have their caution at the top.
+    intervals = Note(f"Intervals are {method.interval}s.")
+    if jackknifed:
+        intervals = footnotes.interval_note(method)
+    meaning = [*footnotes.meaning_notes(about, exp), intervals]
     if not estimands:
         meaning = [
             Note(
@@ -64,19 +72,7 @@ def summarise_fit(
         ]
     sections = _sections(frame, about, [columns] * len(estimands), top, fdr)
     notes += _closing_notes(frame, about, meaning)
-    design = centred.study.design
-    asked = next(
-        (
-            t.name
-            for t in design.terms
-            if estimands and estimands[0].hypothesis.columns[t.columns].any()
-        ),
-        "...",
-    )
-    caution = Note(
-        "These Wald p-values are too small for rare taxa and in small studies.",
-        Advice(f"Report results.shift_test({asked!r}, pool=True) instead.", "Use emu-stats run."),
-    )
+    caution = None if jackknifed else _WALD_CAUTION
     title = title or f"Fold changes in true abundance{about.by_rank}"
     return Report(title, about.test_facts, sections, notes, caution)
 
@@ -107,7 +103,7 @@ def summarise_briefly(table: pd.DataFrame, about: TableFacts) -> Report:
         facts["Found"] += f", so these are only leads. {paragraphs.reach(table, about, USUAL_FDR)}"
     bases = " or ".join(dict.fromkeys(question.brief_basis for question in about.questions))
     scale = "Fold changes" if exp else "Estimates are natural logs of fold changes. They"
-    wald = not method.inverted and any(question.df == 1 for question in about.questions)
+    wald = not method.intervals_hold and any(question.df == 1 for question in about.questions)
     closing = Note(
         f"{scale} are {bases}." + " These Wald intervals are often too narrow." * wald,
         Advice("summary() has the full account.", "--report writes the full account."),
@@ -119,6 +115,8 @@ def summarise_briefly(table: pd.DataFrame, about: TableFacts) -> Report:
 
 def _test_columns(about: TableFacts, exp: bool) -> list[list[_Column]]:
     method, evidence = about.method, [_PVALUE, _QVALUE]
+    if method.statistic == "F":
+        evidence.insert(0, _DF_DENOM)
     if method.statistic is not None:
         evidence.insert(0, ("statistic", method.statistic, _statistic))
     return [estimate_columns(exp, method) * (q.df == 1) + evidence for q in about.questions]
@@ -138,6 +136,8 @@ def summarise_tests(
     passed = f"{int((table['qvalue'] <= cut).sum()):,} with q <= {cut:g}"
     facts = {**about.test_facts, "Null": about.null_for_readers(exp)}
     facts["Test"] += f" on {', '.join(map(str, degrees))} df"
+    if "df_denom" in table:
+        facts["Test"] += " and each row's own df"
     facts["Correction"] += f"; {count_of(int(table['pvalue'].notna().sum()), 'test')}, {passed}"
     method, sections = about.method, _sections(table, about, _test_columns(about, exp), top, fdr)
     meaning = footnotes.meaning_notes(about, exp)
@@ -151,7 +151,12 @@ def _statistic(value: float) -> str:
     return f"{value:.2f}" if abs(value) < 1e5 else text.number(value)
 
 
+def _degrees(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.1f}"
+
+
 _PVALUE: _Column = ("written_pvalue", "p-value", str)
+_DF_DENOM: _Column = ("df_denom", "df", _degrees)
 _QVALUE: _Column = ("qvalue", "q-value", text.pvalue)
 _PREVALENCE: _Column = ("prevalence", "prev.", "{:.2f}".format)
 _EXTRAS: list[_Column] = [("rank", "rank", str), ("samples", "samples", "{:,}".format)]

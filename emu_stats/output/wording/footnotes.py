@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ...exceptions import Advice, Note, count_of, examples
+from ...inference.methods.cautions import USE_JACKKNIFE
 from ...inference.methods.running import Method, at_least_pvalue, strongest_first
 from ...inputs.taxonomy.lineages import is_lineage
 from . import text
@@ -27,17 +28,13 @@ FLAG_NOTES = {
     "probably set; report the interval",
     "no_variance": "the residuals behind the comparison are all zero, so there is no robust "
     "standard error and no Wald p-value",
+    "unreplicated": "the comparison cannot be estimated without one sample or cluster, so the "
+    "jackknife gives no standard error and no Wald p-value",
 }
 # A log fold change beyond a millionfold.
 ABSURD = 13.8
 SELDOM = "67 to 85% of the time"
-WALD_COVERAGE = (
-    f"On real tables, Wald intervals cover only {SELDOM} where they claim 95%; those "
-    "of the shift and permutation tests are wide enough."
-)
-BETTER_INTERVALS = Advice(
-    "Use shift_test or permutation_test.", "Use --method shift or --method permutation."
-)
+WALD_COVERAGE = f"On real tables, Wald intervals cover only {SELDOM} where they claim 95%."
 
 
 def parts(table: pd.DataFrame, about: TableFacts) -> list[tuple[pd.DataFrame, TableFacts]]:
@@ -153,11 +150,13 @@ def interval_note(method: Method) -> Note:
     """Say where the intervals come from, and how far to trust them."""
     if method.alpha is None:
         return Note("No intervals were computed.")
-    if not method.inverted:
+    if method.jackknifed:
         return Note(
-            f"Intervals are {method.interval}s. {WALD_COVERAGE}",
-            BETTER_INTERVALS,
+            f"Intervals are {method.interval}s, from a t distribution. Its degrees of freedom are "
+            "fewer where a few samples set a taxon's mean."
         )
+    if not method.inverted:
+        return Note(f"Intervals are {method.interval}s. {WALD_COVERAGE}", USE_JACKKNIFE)
     return Note(
         f"The {method.interval}s span the values that the test accepts, so they exclude the null "
         f"exactly when p <= {method.alpha:g}. An end of inf, or of a fold change of 0, is one that "

@@ -18,6 +18,10 @@ CITATION = (
     "Multicategory Data Observed with Sample and Category Perturbations. Biometrika. "
     "doi:10.1093/biomet/asag009"
 )
+JACKKNIFE_REFERENCES = (
+    "MacKinnon, J. G. and White, H. (1985). Journal of Econometrics 29, 305-325",
+    "Satterthwaite, F. E. (1946). Biometrics Bulletin 2, 110-114",
+)
 
 
 def finding(table: pd.DataFrame, about: TableFacts, fdr: float, whole: bool = True) -> str:
@@ -86,6 +90,8 @@ def community_finding(row: CommunityRow) -> str:
 def methods(table: pd.DataFrame, about: TableFacts) -> str:
     """Write the paragraph, from what was actually run."""
     made, cited = about.provenance, about.method.references
+    if _uses_jackknife(about):
+        cited = tuple(sorted(cited + JACKKNIFE_REFERENCES))
     bases = listing(list(dict.fromkeys(question.basis for question in about.questions)))
     estimator = "Firth-penalized" if made.penalized else "unpenalized"
     terms = listing(made.terms + ["each screened variable in turn"] * ("samples" in table))
@@ -153,15 +159,30 @@ def _against(question: Question) -> str:
     return f", with a fold change of {listing([text.fold(v) for v in question.value])} as the null"
 
 
+def _uses_jackknife(about: TableFacts) -> bool:
+    """Say whether any number in the table comes from it. A joint score test has none."""
+    single = any(question.df == 1 for question in about.questions)
+    return about.method.jackknifed and (single or about.method.statistic == "F")
+
+
 def _errors(about: TableFacts) -> str:
     made, method, sentences = about.provenance, about.method, []
-    if method.alpha is not None and any(question.df == 1 for question in about.questions):
-        kind = "robust (sandwich)" if made.robust else "model-based (Poisson)"
-        source = (
-            "found by inverting the test"
-            if method.inverted
-            else f"Wald intervals, from {kind} standard errors"
+    if _uses_jackknife(about):
+        sentences.append(
+            "Standard errors came from the jackknife (HC3; MacKinnon and White, 1985), leaving out "
+            f"each {'sample' if made.clusters is None else 'cluster'} in turn. Each taxon had its "
+            "own degrees of freedom (Satterthwaite, 1946), which were fewer if few samples held "
+            "its reads. This use of the jackknife is emu_stats' own, and is not part of the "
+            "published method."
         )
+    if method.alpha is not None and any(question.df == 1 for question in about.questions):
+        if method.inverted:
+            source = "found by inverting the test"
+        elif method.jackknifed:
+            source = "t intervals"
+        else:
+            kind = "robust (sandwich)" if made.robust else "model-based (Poisson)"
+            source = f"Wald intervals, from {kind} standard errors"
         sentences.append(f"The {method.level} confidence intervals were {source}.")
     if made.clusters is not None:
         name = f" ({made.cluster_name})" if made.cluster_name else ""

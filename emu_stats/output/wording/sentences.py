@@ -38,7 +38,7 @@ def describe_row(rows: pd.DataFrame, about: TableFacts) -> str:
         )
     if flag:
         sentence += f" Note that {FLAG_NOTES[flag]}."
-    if row["df"] == 1 and not method.inverted:
+    if row["df"] == 1 and not method.intervals_hold:
         sentence += f" {footnotes.WALD_COVERAGE}"
     return sentence + " The fit did not converge, so do not rely on this." * (not about.converged)
 

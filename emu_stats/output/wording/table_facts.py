@@ -28,6 +28,9 @@ from ...inputs.taxonomy.lineages import is_lineage
 from . import text
 from .names import latin_words
 
+# These follow all other columns, in files too, where programs may find the others by position.
+APPENDED = ("df_denom",)
+
 
 class Question(NamedTuple):
     """One hypothesis: its null values, what they are measured against, and its meaning."""
@@ -183,12 +186,19 @@ class TableFacts:
         return next((name for name, same in pairs.items() if not same), None)
 
 
+def appended_last(table: pd.DataFrame) -> pd.DataFrame:
+    """Move the `APPENDED` columns to the end."""
+    last = [name for name in APPENDED if name in table]
+    return table[[*table.columns.difference(last, sort=False), *last]]
+
+
 def describe_outcome(outcome: Outcome) -> tuple[pd.DataFrame, TableFacts]:
     """Finish a table of tests, and collect what must be said about it."""
     centred, table, plans, tested, method, correction = outcome
     estimands, cautions = [each.estimand for each in plans], cautions_of(plans)
     both = list(zip(estimands, tested, strict=True))
     table = pd.concat([with_drivers(*each) for each in both]).set_axis(table.index)
+    table = appended_last(table)
     about = describe_fit(estimands[0].fit, estimands, method, cautions, correction)
     discoveries = [DiscoveryData(centred, *each) for each in both]
     layouts = filter(None, (each.layout for each in discoveries))
@@ -223,6 +233,7 @@ def describe_fit(
 ) -> TableFacts:
     """Collect the facts and notes on a fit and the questions put to it."""
     study, questions = fit.study, [_question(each, method) for each in estimands]
+    method = replace(method, jackknifed=fit.jackknifed and not method.inverted)
     clusters = "none (independent samples)"
     if study.clusters is not None:
         clusters = f"{study.units:,}" + (f" ({study.cluster_name})" if study.cluster_name else "")
@@ -239,7 +250,7 @@ def describe_fit(
         else "; ".join(references) or "none shown",
         "Estimator": ("Firth-penalized" if fit.penalize else "unpenalized")
         + (", converged" if converged else ", NOT CONVERGED"),
-        "Covariance": "robust (sandwich)" if fit.robust else "naive (Poisson)",
+        "Covariance": _covariance(fit),
     }
     sets = [repr(c) for each in estimands for c in each.constraints if hasattr(c, "taxa")]
     names = dict(zip(study.taxa.tolist(), study.shown_names, strict=True))
@@ -254,9 +265,15 @@ def describe_fit(
         names=names,
         provenance=_provenance(fit),
         converged=converged,
-        identity=(fit.fingerprint, str(fit.robust), *sets),
+        identity=(fit.fingerprint, _covariance(fit), *sets),
         lineages=study.lineages,
     )
+
+
+def _covariance(fit: Fit) -> str:
+    if fit.jackknifed:
+        return f"jackknife (HC3) over {fit.study.unit_name}s, with t degrees of freedom"
+    return "robust (sandwich)" if fit.robust else "naive (Poisson)"
 
 
 def _provenance(fit: Fit) -> Provenance:
