@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,19 +18,19 @@ from .arguments import (
     shared,
 )
 from .diagnostics import Calibration
-from .exceptions import InputError, require_probability
+from .exceptions import InputError, require_probability, warn
 from .inference.diagnostics.calibration import run_replicates
 from .inference.methods.permutation import PermutationTest
 from .inference.methods.registry import make_test, options_of
 from .inference.methods.running import Test, run_tests
 from .inference.methods.score import ScoreTest
-from .inference.methods.shift import ShiftTest
+from .inference.methods.shift import AnyShiftTest, PooledShiftTest, ShiftTest
 from .inference.methods.wald import WaldTest
 from .inference.questions.centred_fit import CentredFit
 from .inference.questions.hypotheses import Hypothesis
 from .output.wording.table_facts import describe_fit, describe_outcome
 from .runtime.workers import seed_from
-from .taxon_tests import TaxonTests
+from .taxon_tests import TaxonTests, found_doubts
 
 
 class HypothesisTests:
@@ -96,7 +96,7 @@ class HypothesisTests:
         >>> discoveries = absolute.table.query("qvalue <= 0.1")
         """
         parsed = self._centred.hypothesis(hypothesis, value, at)
-        test = ShiftTest(
+        test = (PooledShiftTest if pool else ShiftTest)(
             n_jobs=n_jobs,
             progress=progress,
             permutations=permutations,
@@ -105,7 +105,6 @@ class HypothesisTests:
             alpha=alpha,
             intervals=intervals,
             load=load,
-            pool=pool,
         )
         return self._test(test, parsed, taxa, correction)
 
@@ -292,7 +291,7 @@ class HypothesisTests:
         TaxonTests
             Its table is indexed by comparison, such as ``"skin - mouth"``, and taxon.
         """
-        test = ShiftTest(
+        test = (PooledShiftTest if pool else ShiftTest)(
             n_jobs=n_jobs,
             progress=progress,
             permutations=permutations,
@@ -301,7 +300,6 @@ class HypothesisTests:
             alpha=alpha,
             intervals=intervals,
             load=load,
-            pool=pool,
         )
         return self._test(test, self._centred.pairs(factor, at), taxa, correction)
 
@@ -509,10 +507,8 @@ class HypothesisTests:
         within = strata if "strata" in options_of(method) else None
         test = make_test(method, load=load, pool=pool or None, strata=within)
         plan = test.plan(self._centred, parsed)
-        named = test.method_for(self._centred.fit)
-        if pool:
-            named = replace(named, name=f"pooled {named.name}")
-        about = describe_fit(self._centred.fit, [plan.estimand], named, plan.cautions, None)
+        procedure = test.procedure(plan)
+        about = describe_fit(self._centred.fit, [plan.estimand], procedure, plan.cautions, None)
         found = run_replicates(
             self._centred,
             parsed,
@@ -568,4 +564,10 @@ class HypothesisTests:
         outcome = run_tests(
             self._centred, test, asked, taxa=taxa, correction=correction, level=level
         )
-        return TaxonTests(*describe_outcome(outcome))
+        shares = None
+        if isinstance(test, AnyShiftTest):
+            shares = partial(self._test, test.as_shares(), asked, taxa, correction, level)
+        tests = TaxonTests(*describe_outcome(outcome), shares=shares)
+        for note in found_doubts(tests):
+            warn(note.text)
+        return tests

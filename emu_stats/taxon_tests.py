@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
+from copy import deepcopy
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
@@ -17,7 +19,7 @@ from .arguments import (
     Taxa,
     shared,
 )
-from .exceptions import InputError, examples, unknown_name
+from .exceptions import InputError, Note, examples, quietly, unknown_name
 from .inference.methods.corrections import corrected, qvalues
 from .inference.methods.running import strongest_first
 from .output.plots import common, community, forest, heatmap, scatter, style, tree
@@ -26,7 +28,7 @@ from .output.report.page import write_report
 from .output.tables.export import export_table, write_delimited
 from .output.tables.render import Report
 from .output.tables.summaries import summarise_briefly, summarise_tests
-from .output.wording import paragraphs, text
+from .output.wording import footnotes, paragraphs, text
 from .output.wording.sentences import describe_row
 from .output.wording.table_facts import TableFacts
 from .output.workbook import write_workbook
@@ -48,14 +50,22 @@ class TaxonTests:
         test. Then come ``statistic``, ``df``, ``pvalue``, ``qvalue``, ``prevalence`` and ``flag``.
         ``one_sample`` marks a result with p <= 0.1 of which one sample or cluster gives half, and
         ``driven_by`` names it. Shift and permutation tests add ``permutations``, and ``margin``,
-        which orders tied p-values: how far a statistic lies beyond its relabelled values. With
+        which orders tied p-values: how far a statistic lies beyond its permuted values. With
         ``pool=True``, ``pooled_pvalue`` is what the correction is applied to. Score
         tests add ``converged`` and ``loglike_drop``, the fall in the working log-likelihood under
         the null hypothesis. With ``cov_type="HC3"``, Wald intervals are the jackknife's, and a Wald
-        test adds ``df_denom``, its degrees of freedom.
+        test adds ``df_denom``, its degrees of freedom. A shift test adds ``share_estimate``, the
+        log fold change in the taxon's share of the reads, and ``in_reference``, which says whether
+        the taxon is part of the reference.
     """
 
-    def __init__(self, table: pd.DataFrame, about: TableFacts) -> None:
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        about: TableFacts,
+        *,
+        shares: Callable[[], TaxonTests] | None = None,
+    ) -> None:
         pvalues, correction = table["pvalue"], about.correction
         if about.by_term:
             self.table = table.assign(
@@ -65,6 +75,7 @@ class TaxonTests:
             self.table = table.assign(qvalue=corrected(table, correction))
         # A user may filter or replace `table`, and the account must still be of what was tested.
         self._about, self._whole = about, self.table.copy()
+        self._run_shares = shares
 
     @property
     def params(self) -> pd.Series:
@@ -137,12 +148,57 @@ class TaxonTests:
         >>> list(tests.community.index)
         ['patient - control']
         """
-        self._require_relabelling("The test of the community")
+        self._require_permutation("The test of the community")
         parts = {each.label: each for each in self._about.discoveries}
         labels = pd.Index([question.label for question in self._about.questions], name="comparison")
         rows = pd.DataFrame([parts[label].community for label in labels], labels)
         rows.insert(4, "qvalue", qvalues(rows["pvalue"].to_numpy(), self._about.correction))
         return rows.drop(columns="least_pvalue")
+
+    @property
+    def reference(self) -> pd.DataFrame:
+        """What the reference of a shift test did, with a row for each comparison.
+
+        ``share_estimate`` is the log fold change in the reference's own share of the reads, and
+        ``lower`` and ``upper`` are the ends of its interval. ``taxa`` counts the taxa in it.
+        ``moved`` says that its share changed more than twofold, and plainly not by chance. Changes
+        against the reference then differ from changes in `shares`, and only loads or spike-ins can
+        tell which are the absolute ones.
+
+        With several ranks, the row is that of the lowest. A joint test has no estimate, and a test
+        with ``load`` has no reference.
+
+        Examples
+        --------
+        >>> from emu_stats import differential_abundance, example_study
+        >>> counts, samples, _ = example_study()
+        >>> tests = differential_abundance("~ status + age", samples, counts=counts)
+        >>> tests.reference["moved"].tolist()
+        [False]
+        """
+        self._require_shift("The reference's share")
+        rows = {each.label: (np.nan, np.nan, np.nan, 0, False) for each in self._about.questions}
+        for each in self._about.references:
+            rows[each.label] = (each.estimate, each.lower, each.upper, each.taxa, each.moved)
+        columns = ["share_estimate", "lower", "upper", "taxa", "moved"]
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="comparison"), columns)
+
+    @cached_property
+    def shares(self) -> TaxonTests:
+        """The same shift tests with ``load="equal"``: those of the taxa's shares of the reads.
+
+        They are run when they are first needed.
+        """
+        self._require_shift("A table of shares")
+        if (load := self._about.procedure.load) is not None and load.equal:
+            return self
+        if self._run_shares is None:
+            raise InputError(
+                "A result that was pickled has no counts to test the shares on. Run the test again "
+                "with load='equal'."
+            )
+        with quietly():
+            return self._run_shares()
 
     @classmethod
     def combine(cls, parts: Iterable[TaxonTests]) -> TaxonTests:
@@ -175,7 +231,11 @@ class TaxonTests:
             labels = pd.Index([question.label for question in about.questions])
             order += len(about.taxa) * labels.get_indexer(table.index.get_level_values(0))
         discoveries = [each for part in listed for each in part._about.discoveries]
-        return cls(table.iloc[order.argsort()], replace(about, discoveries=discoveries))
+        return cls(
+            table.iloc[order.argsort()],
+            replace(about, discoveries=discoveries),
+            shares=lambda: cls.combine(part.shares for part in listed),
+        )
 
     def summary_frame(self) -> pd.DataFrame:
         """Return a copy of `table`, as statsmodels' test results do.
@@ -213,7 +273,7 @@ class TaxonTests:
             With ``as_text``, ``as_csv``, ``as_latex(caption, label)`` and
             ``as_html(caption, label)``.
         """
-        return summarise_tests(self.table, self._about, top, exp=exp, fdr=fdr, title=title)
+        return summarise_tests(self.table, self._told, top, exp=exp, fdr=fdr, title=title)
 
     @shared
     def describe(self, taxon: Hashable, comparison: str | None = None) -> str:
@@ -250,7 +310,7 @@ class TaxonTests:
         >>> "The test was of treated against control." in results.score_test("group").methods()
         True
         """
-        return paragraphs.methods(self._whole, self._about)
+        return paragraphs.methods(self._whole, self._told)
 
     def to_html(self, path: PathLike, *, fdr: float = 0.1, title: str | None = None) -> None:
         """Write a report for co-authors: one page that works offline. It needs matplotlib.
@@ -266,7 +326,7 @@ class TaxonTests:
         title : str, optional
             The default names the comparison.
         """
-        write_report(path, self.table, self._about, fdr, title)
+        write_report(path, self.table, self._told, fdr, title)
 
     def to_excel(self, path: PathLike, *, fdr: float = 0.1) -> None:
         """Write a supplementary workbook, in which names stay text. It needs openpyxl.
@@ -281,7 +341,7 @@ class TaxonTests:
         fdr : float
             The largest q-value that the stated finding counts as significant.
         """
-        write_workbook(path, self.table, self._about, fdr)
+        write_workbook(path, self.table, self._told, fdr)
 
     @shared
     def plot_forest(
@@ -392,7 +452,7 @@ class TaxonTests:
         -------
         matplotlib.figure.Figure
         """
-        self._require_relabelling("An ordination")
+        self._require_permutation("An ordination")
         questions = self._about.questions
         about = self._one(questions[0].label if comparison is None else comparison)[1]
         return community.draw(about, ax, comparison is not None or len(questions) == 1)
@@ -498,8 +558,22 @@ class TaxonTests:
         font = common.font_style(name, label, about)
         return taxon_plot.draw(data.of([label], by)[0], name, remark, ax, font)
 
-    def _require_relabelling(self, subject: str) -> None:
-        if not self._about.discoveries[0].relabelled:
+    @cached_property
+    def _told(self) -> TableFacts:
+        """The facts, with the tests of the shares if a reader must be told of them."""
+        if self._about.moved and self._about.method.typical:
+            return replace(self._about, share_tests=self.shares._whole)
+        return self._about
+
+    def _require_shift(self, subject: str) -> None:
+        if not self._about.method.typical:
+            raise InputError(
+                f"{subject} comes from a shift test, and not from the {self._about.method.name}. "
+                "Use differential_abundance or shift_test."
+            )
+
+    def _require_permutation(self, subject: str) -> None:
+        if not self._about.discoveries[0].permuted:
             raise InputError(
                 f"{subject} needs permutations, and the {self._about.method.name} has none. Use "
                 "differential_abundance, shift_test or permutation_test."
@@ -520,6 +594,25 @@ class TaxonTests:
             questions[label]
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the answers, and not the counts behind them."""
+        about = replace(self._told, discoveries=[each.kept() for each in self._about.discoveries])
+        return vars(self) | {"_about": about, "_told": about, "_run_shares": None}
+
+    def __copy__(self) -> TaxonTests:
+        """Keep the counts, which a pickle would not."""
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> TaxonTests:
+        """Copy `table`, which is all that can change."""
+        copied = self.__copy__()
+        copied.table = self.table.copy()
+        if "shares" in vars(self):
+            copied.shares = copied if self.shares is self else deepcopy(self.shares, memo)
+        return copied
+
     def __repr__(self) -> str:
         """Show the table in brief, or from `differential_abundance` the discoveries."""
         return printed(self).as_text()
@@ -528,9 +621,14 @@ class TaxonTests:
         return printed(self)._repr_html_()
 
 
+def found_doubts(tests: TaxonTests) -> list[Note]:
+    """Give the layers above the doubts that running the tests raised."""
+    return footnotes.found_doubts(tests.table, tests._about)
+
+
 def printed(tests: TaxonTests) -> Report:
     """Give the layers above what printing shows."""
-    return summarise_briefly(tests.table, tests._about)
+    return summarise_briefly(tests.table, tests._told)
 
 
 def _position(taxon: Hashable, labels: pd.Index, about: TableFacts) -> int:

@@ -241,7 +241,7 @@ def adjusted_labels(Q, x, nulls, blocks=None):
 
 
 def permutation_statistics(Q, x, nulls, g, clusters=None, blocks=None, added=0):
-    """Every taxon's statistic under one labelling, from its `weighted_null`."""
+    """Every taxon's statistic under one permutation, from its `weighted_null`."""
     W, R, _ = np.transpose(nulls, (1, 0, 2))
     return centred_statistics(adjusted_labels(Q, x, nulls, blocks), W, R, 1, g, clusters, added)
 
@@ -307,7 +307,7 @@ def effective_depths(Y, Q, column, g):
 
 
 def shift_statistics(W, R, x, g, clusters=None):
-    """Every taxon's statistic under one labelling ``x``, from its `censored_ladder`."""
+    """Every taxon's statistic under one permutation ``x``, from its `censored_ladder`."""
     floors = (R**2).sum(axis=1) / W.sum(axis=1)
     return centred_statistics(np.tile(x, (len(W), 1)), W, R, floors, g, clusters)
 
@@ -326,7 +326,7 @@ def sample_noise(Z, A, Q):
 
 
 def moderated_statistics(W, R, A, Q, weights=None):
-    """Every taxon's moderated statistic under one labelling ``A`` (n, q), adjusted for ``Q``.
+    """Every taxon's moderated statistic under one permutation ``A`` (n, q), adjusted for ``Q``.
 
     ``weights`` are those of a mean as the centre. Every taxon helps to measure the samples' noise.
     """
@@ -348,7 +348,7 @@ def moderated_statistics(W, R, A, Q, weights=None):
 
 
 def pseudo_f(W, R, A, Q, relative):
-    """The community's ratio and share under one labelling ``A`` (n, q), without a centre."""
+    """The community's ratio and share under one permutation ``A`` (n, q), without a centre."""
     W, df, q = W.mean(axis=1), len(Q) - Q.shape[1], A.shape[1]
     squares = (R**2).sum(axis=1)
     roots = np.sqrt(np.sqrt(squares) / (squares + 0.3))

@@ -15,7 +15,7 @@ PACKAGE = Path(emu_stats.__file__).parent
 # From the bottom up. A module may import from its own layer and from earlier ones.
 LAYERS = [
     "version", "exceptions", "arguments", "core.algebra", "core.fit", "core.score",
-    "core.relabelling",
+    "core.permutation",
     "core.centred", "core.shift", "core.means", "runtime", "inputs.frames", "inputs.taxonomy",
     "inputs.counts", "inputs.formulas", "inputs", "readers.text", "readers.formats",
     "readers.layouts", "readers", "inference.questions", "inference.methods",

@@ -105,7 +105,7 @@ def test_real_proportions_are_noticed(wirbel, whole):
 
 
 @pytest.mark.parametrize(("method", "least"), [("permutation_test", 100), ("shift_test", 150)])
-def test_the_relabelling_tests_confirm_the_published_discoveries(wirbel, method, least):
+def test_the_permutation_tests_confirm_the_published_discoveries(wirbel, method, least):
     counts, samples, published = wirbel
     found = getattr(fit(counts, samples, WIRBEL_FORMULA), method)("Group", intervals=False).qvalues
     paper = published.index[multipletests(published["score_pvalue"], 0.1, "fdr_bh")[0]]

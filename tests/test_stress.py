@@ -91,7 +91,7 @@ def test_the_fit_returns_from_where_rounding_hides_the_penalty(seed):
     assert np.abs(score).max() < 1e-4
 
 
-def relabelled_outcome(seed):
+def permuted_outcome(seed):
     """Test a hard table as it is, in clusters, or for an interaction with time."""
     Y, samples, formula, constraint, hypothesis, _ = hard_table(seed)
     rng, groups = np.random.default_rng([8, seed]), None
@@ -125,8 +125,8 @@ def relabelled_outcome(seed):
 
 
 @pytest.mark.parametrize("half", [0, 1])
-def test_hard_tables_are_relabelled_cleanly(half):
-    total = sum(map(relabelled_outcome, range(half, TABLES, 2)), Counter())
+def test_hard_tables_are_permuted_cleanly(half):
+    total = sum(map(permuted_outcome, range(half, TABLES, 2)), Counter())
     print(dict(total))
     assert total["failed"] == 0
     assert total["refused"] < 0.05 * TABLES / 2

@@ -7,7 +7,7 @@ import peers
 from emu_stats import Reference
 
 
-def relabelling(name, **options):
+def permutation(name, **options):
     def table(study, results):
         plan = study.plan
         test = getattr(results, name)
@@ -36,13 +36,13 @@ def peer(method):
 
 
 METHODS = {
-    "pooled shift": relabelling("shift_test", pool=True),
-    "pooled shift, shares": relabelling("shift_test", pool=True, load="equal"),
-    "shift": relabelling("shift_test"),
+    "pooled shift": permutation("shift_test", pool=True),
+    "pooled shift, shares": permutation("shift_test", pool=True, load="equal"),
+    "shift": permutation("shift_test"),
     "shift, one reference": one_reference,
-    "shift, pairwise": relabelling("shift_test_pairwise"),
-    "permutation": relabelling("permutation_test"),
-    "permutation, pairwise": relabelling("permutation_test_pairwise"),
+    "shift, pairwise": permutation("shift_test_pairwise"),
+    "permutation": permutation("permutation_test"),
+    "permutation, pairwise": permutation("permutation_test_pairwise"),
     "jackknife": lambda study, results: jackknife(results).wald_test(study.plan.term).table,
     "score": lambda study, results: results.score_test(study.plan.term, n_jobs=1).table,
     "score, pairwise": lambda study, results: results.score_test_pairwise("x", n_jobs=1).table,

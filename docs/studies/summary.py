@@ -5,9 +5,9 @@ import pandas as pd
 from null_studies import HARDER, REPEATED, SCENARIOS
 from replicates import RESULTS, save
 
-RELABELLED = ["pooled shift", "shift", "permutation"]
+PERMUTED = ["pooled shift", "shift", "permutation"]
 OTHERS = ["Wilcoxon", "PyDESeq2", "ancombc2"]
-METHODS = [*RELABELLED, "jackknife", "score", "Wald", *OTHERS]
+METHODS = [*PERMUTED, "jackknife", "score", "Wald", *OTHERS]
 # The promised rate, and that plus two Monte Carlo errors of a share of 80 studies.
 RATE, FAULT = 0.1, 0.167
 BLUE, VERMILION = "#0072B2", "#D55E00"
@@ -33,7 +33,7 @@ def verdict(cell):
 
 
 def overview(large):
-    methods = [*RELABELLED[:2], "jackknife", *OTHERS]
+    methods = [*PERMUTED[:2], "jackknife", *OTHERS]
     small = pd.read_csv(RESULTS / "experiments_small.csv", index_col="design")
     return pd.concat([small[methods], large[methods]]).map(verdict).reset_index()
 
@@ -64,7 +64,7 @@ if __name__ == "__main__":
     save("summary_overview", overview(by_all))
     save("summary_own", by_all.drop(columns=OTHERS).reset_index())
     save("summary_others", by_all[OTHERS].reset_index())
-    save("summary_harder", cells.loc[rest, [*RELABELLED, "jackknife"]].reset_index())
-    save("summary_repeated", cells.loc[list(REPEATED), [*RELABELLED, "jackknife"]].reset_index())
+    save("summary_harder", cells.loc[rest, [*PERMUTED, "jackknife"]].reset_index())
+    save("summary_repeated", cells.loc[list(REPEATED), [*PERMUTED, "jackknife"]].reset_index())
     drawn = figure(table, by_all.index)
     drawn.savefig(RESULTS.parents[1] / "figures" / "validation.png", dpi=110)

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import patsy
 
 from ..arguments import (
@@ -21,20 +22,19 @@ from ..arguments import (
     shared,
 )
 from ..exceptions import InputError, Note, examples, option, quietly, require_choice, warn
-from ..inference.methods.shift import ShiftTest
+from ..inference.methods.records import Procedure
+from ..inference.methods.shift import PooledShiftTest
 from ..inference.questions.centred_fit import CentredFit
 from ..inference.questions.constraints import COMMON_PREVALENCE, ConstraintLike
 from ..inputs.assembly import Options, TooFewTaxaError
-from ..inputs.doubts import as_note
 from ..inputs.entry import study_from_formula
 from ..inputs.study import Study
-from ..output.wording import footnotes
-from ..output.wording.table_facts import TableFacts, describe_fit
-from ..taxon_tests import TaxonTests
+from ..output.wording.table_facts import TableFacts, appended_last, describe_fit
+from ..taxon_tests import TaxonTests, found_doubts
 from . import comparisons, family, sources
 from .comparisons import Modeller
 from .family import Part
-from .screening import Screen, variables_of
+from .screening import VariableScreen, variables_of
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -140,7 +140,7 @@ def differential_abundance(
         min_prevalence=min_prevalence,
         min_depth=min_depth,
     )
-    shift = ShiftTest(
+    shift = PooledShiftTest(
         n_jobs=n_jobs,
         progress=progress,
         permutations=permutations,
@@ -149,12 +149,23 @@ def differential_abundance(
         alpha=alpha,
         intervals=intervals,
         load=load,
-        pool=True,
     )
     models, notes = _models(formula, data, tables, options, modeller)
     request = _Request(
         test=test, compare=compare, baseline=baseline, screen=screen, at=at, modeller=modeller
     )
+    tests, about = _tested(models, notes, request, shift)
+    said = {note for each in models.values() for note in each.study.notes}
+    doubts = [*found_doubts(tests), *(note for note in about.notes if note not in said)]
+    for note in doubts[:_MOST_WARNINGS]:
+        warn(note.text)
+    return tests
+
+
+def _tested(
+    models: dict[Any, CentredFit], notes: list[Note], request: _Request, shift: PooledShiftTest
+) -> tuple[TaxonTests, TableFacts]:
+    """Answer the request at each rank, as one table."""
     if len(models) == 1:
         table, about = request.answer(next(iter(models.values())), shift, None)
     else:
@@ -162,13 +173,13 @@ def differential_abundance(
         answers = {k: request.answer(models[k], shift, own) for k, own in taxa.items() if own}
         table, about = family.across_ranks(answers)
     about = replace(about, notes=notes + about.notes, brief=True)
-    single = len(about.questions) == 1 and screen is None
-    tests = TaxonTests(table.droplevel(0) if single else table, about)
-    said = {note.finding for each in models.values() for note in map(as_note, each.study.notes)}
-    doubts = [k for k in footnotes.doubts(tests.table, about) if k.finding not in said]
-    for note in doubts[:_MOST_WARNINGS]:
-        warn(note.text)
-    return tests
+    if len(about.questions) == 1 and not about.screened:
+        table = table.droplevel(0)
+
+    def shares() -> TaxonTests:
+        return _tested(models, notes, request, shift.as_shares())[0]
+
+    return TaxonTests(appended_last(table), about, shares=shares), about
 
 
 def _models(
@@ -205,17 +216,20 @@ class _Request:
     at: Any
     modeller: Modeller
 
-    def answer(self, centred: CentredFit, shift: ShiftTest, taxa: Any) -> Part:
+    def answer(self, centred: CentredFit, shift: PooledShiftTest, taxa: Any) -> Part:
         """Run the comparisons or the screen, and state the levels that were found."""
         study = centred.study
         variables = {} if self.screen is None else variables_of(self.screen, study)
         comparisons.check_baselines(study, self.baseline, list(variables))
         shift = _by_label(shift, study)
-        base = describe_fit(centred.fit, [], shift.method, [], None)
+        base = describe_fit(centred.fit, [], Procedure(shift.kind), [], None)
         if variables:
-            parts, notes = Screen(study, self.modeller, shift, self.compare, taxa).run(variables)
+            parts, notes = VariableScreen(study, self.modeller, shift, self.compare, taxa).run(
+                variables
+            )
             subject = f"Each of {len(variables):,} variables, added to the formula in turn"
-            return family.joined(parts, replace(base, notes=base.notes + notes, family=subject))
+            base = replace(base, notes=base.notes + notes, family=subject, screened=True)
+            return family.joined(parts, base)
         asked = self._asked(study)
         found = []
         for each in asked:
@@ -248,14 +262,14 @@ class _Request:
         subject = "Several comparisons"
         if len(asked) == len(factors) == 1:
             subject = _FAMILIES.get(self.compare, subject).format(factors[0].short_name)
-        facts = base.facts | ({"Groups": levels} if levels else {})
-        return replace(base, facts=facts, notes=[*base.notes, *doubts], family=subject)
+        notes = [*base.notes, *doubts]
+        return replace(
+            base, group_sizes=levels, has_groups=bool(levels), notes=notes, family=subject
+        )
 
 
-def _by_label(shift: ShiftTest, study: Study) -> ShiftTest:
+def _by_label(shift: PooledShiftTest, study: Study) -> PooledShiftTest:
     """Label strata and loads that came as values, so that they serve any part of the samples."""
     given = {"strata": shift.strata, "load": shift.load}
-    return replace(
-        shift,
-        **{k: study.per_sample(v, k) for k, v in given.items() if not isinstance(v, str | None)},
-    )
+    listed = {k: v for k, v in given.items() if pd.api.types.is_list_like(v)}
+    return replace(shift, **{k: study.per_sample(v, k) for k, v in listed.items()})

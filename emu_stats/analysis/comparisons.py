@@ -38,7 +38,7 @@ _CONTROL = re.compile(
 )
 
 
-class Comparison(NamedTuple):
+class Asked(NamedTuple):
     """A hypothesis, with the model that it is put to."""
 
     centred: CentredFit
@@ -75,7 +75,9 @@ class Modeller(NamedTuple):
             )
         taxa = study.taxa.get_indexer(own.taxa)
         names = study.names and [study.names[j] for j in taxa]
-        return self.centred(replace(own, names=names, notes=[], rank=study.rank), coder)
+        earlier = study.totals[study.samples.get_indexer(own.samples)] - own.counts.sum(axis=1)
+        own = replace(own, names=names, notes=[], rank=study.rank, filtered_reads=earlier)
+        return self.centred(own, coder)
 
 
 def first_term(formula: str, design: Design) -> str:
@@ -143,11 +145,11 @@ def baseline_of(design: Design, factor: Factor) -> str:
 
 def comparisons_of(
     centred: CentredFit, asked: Any, compare: str, at: Any, modeller: Modeller
-) -> list[Comparison]:
+) -> list[Asked]:
     """Split the test of a factor of several levels into the comparisons that were asked for."""
     factor = factor_named(design := centred.study.design, asked)
     if factor is None or compare == "joint":
-        return [Comparison(centred, centred.hypothesis(asked, at=at))]
+        return [Asked(centred, centred.hypothesis(asked, at=at))]
     levels = [(factor.levels or [])[code] for code in sorted(set(factor.codes or ()))]
     if compare == "rest" and len(levels) > 2:
         return [_against_the_rest(centred, factor, level, at, modeller) for level in levels]
@@ -159,13 +161,13 @@ def comparisons_of(
             asked = None if pair.asked is None else -pair.asked
             pair = pair._replace(label=f"{first} - {second}", A=-pair.A, asked=asked)
         if compare == "pairwise" or baseline in (first, second):
-            found.append(Comparison(centred, pair))
+            found.append(Asked(centred, pair))
     return found
 
 
 def _against_the_rest(
     centred: CentredFit, factor: Factor, level: str, at: Any, modeller: Modeller
-) -> Comparison:
+) -> Asked:
     """Make the other levels one group, as a search for a level's markers does."""
     study, name = centred.study, factor.short_name
     rest = "the others" if "the rest" in (factor.levels or ()) else "the rest"
@@ -177,10 +179,10 @@ def _against_the_rest(
     own = modeller.varied(
         study, "~ " + " + ".join(":".join(t) or "1" for t in terms), {name: column}
     )
-    return Comparison(own, own.hypothesis(quoted(name), at=at)._replace(label=f"{level} - rest"))
+    return Asked(own, own.hypothesis(quoted(name), at=at)._replace(label=f"{level} - rest"))
 
 
-def labelled(comparisons: list[Comparison], name: str) -> list[Comparison]:
+def labelled(comparisons: list[Asked], name: str) -> list[Asked]:
     """Call one comparison by the name that was asked for, and several by that and their own."""
     labels = [f"{name}: {each.hypothesis.label}" for each in comparisons]
     return [

@@ -12,7 +12,7 @@ from ..exceptions import Note
 from ..inference.methods.running import Test, run_tests
 from ..inputs.study import Study
 from ..output.wording.table_facts import TableFacts, describe_outcome
-from .comparisons import Comparison
+from .comparisons import Asked
 
 CORRECTION = "fdr_bh"
 
@@ -24,7 +24,7 @@ class Part(NamedTuple):
     about: TableFacts
 
 
-def tested(comparisons: list[Comparison], test: Test, taxa: Any, detached: bool) -> list[Part]:
+def tested(comparisons: list[Asked], test: Test, taxa: Any, detached: bool) -> list[Part]:
     """Run the comparisons. Parts that are ``detached`` let go of their counts."""
     parts = []
     for _, together in groupby(comparisons, lambda each: id(each.centred)):
@@ -33,7 +33,9 @@ def tested(comparisons: list[Comparison], test: Test, taxa: Any, detached: bool)
         table, about = describe_outcome(run_tests(centred, test, list(hypotheses), own, CORRECTION))
         if detached:
             table["samples"] = len(centred.study.samples)
-            about = replace(about, discoveries=[each.detached() for each in about.discoveries])
+            about = replace(
+                about, discoveries=[each.kept(ordination=False) for each in about.discoveries]
+            )
         parts.append(Part(table, about))
     return parts
 
@@ -44,22 +46,14 @@ def joined(parts: list[Part], base: TableFacts) -> Part:
     questions = {question.label: question for about in abouts for question in about.questions}
     table = pd.concat([part.table for part in parts])
     order = pd.Index(list(questions)).get_indexer(table.index.get_level_values(0))
-    methods = [about.method for about in abouts]
-    method = replace(
-        methods[0],
-        notes=_each_once(note for each in methods for note in each.notes),
-        facts={k: "; ".join(dict.fromkeys(m.facts[k] for m in methods)) for k in methods[0].facts},
-        sampled=any(each.sampled for each in methods),
-        least_pvalue=min(each.least_pvalue for each in methods),
-    )
+    procedure = abouts[0].procedure.adding(k for each in abouts for k in each.procedure.findings)
     facts = base.facts | {"Constraint": abouts[-1].facts["Constraint"]}
-    # The variables of a screen are too many to describe.
-    sizes = dict.fromkeys(each.facts["Groups"] for each in abouts if "Groups" in each.facts)
-    if sizes and "Groups" not in facts and "samples" not in table:
-        facts["Groups"] = ". ".join(sizes)
+    if not base.group_sizes and not base.screened:
+        sizes = ". ".join(dict.fromkeys(each.group_sizes for each in abouts if each.group_sizes))
+        base = replace(base, group_sizes=sizes, has_groups=any(k.has_groups for k in abouts))
     about = replace(
         base,
-        method=method,
+        procedure=procedure,
         questions=list(questions.values()),
         correction=CORRECTION,
         facts=facts,
@@ -86,7 +80,6 @@ def across_ranks(parts: dict[str, Part]) -> Part:
     dropped = [each for each in lowest.provenance.dropped if each[0] == "sample"]
     dropped += [k for part in ranked for k in part.about.provenance.dropped if k[0] == "taxon"]
     made = replace(lowest.provenance, ranks=list(parts), dropped=dropped)
-    centres = Note("Each rank is measured against the typical taxon of that rank.")
     return Part(
         table,
         replace(
@@ -95,9 +88,6 @@ def across_ranks(parts: dict[str, Part]) -> Part:
             lineages=lineages,
             provenance=made,
             facts=about.facts | {"Taxa": f"{counted}; a taxon with one child is tested once"},
-            method=replace(
-                about.method, notes=about.method.notes + [centres] * (not about.method.basis)
-            ),
         ),
     )
 

@@ -8,7 +8,7 @@ import pandas as pd
 from joblib import parallel_config
 
 from ..exceptions import InputError, Note, count_of, examples, for_command, quietly
-from ..inference.methods.shift import ShiftTest
+from ..inference.methods.shift import PooledShiftTest
 from ..inputs.alignment import in_rows_of
 from ..inputs.frames import as_pandas, indexed_by_text
 from ..inputs.study import Study
@@ -46,12 +46,12 @@ def variables_of(screen: Any, study: Study) -> dict[str, pd.Series]:
     return found
 
 
-class Screen(NamedTuple):
+class VariableScreen(NamedTuple):
     """How each variable of one study is tested."""
 
     study: Study
     modeller: Modeller
-    test: ShiftTest
+    test: PooledShiftTest
     compare: str
     taxa: Any
 
@@ -76,7 +76,9 @@ class Screen(NamedTuple):
         parts = [part for each in outcomes.values() if isinstance(each, list) for part in each]
         return parts, [note] * bool(failed)
 
-    def _one(self, test: ShiftTest, variable: tuple[str, pd.Series]) -> list[Part] | InputError:
+    def _one(
+        self, test: PooledShiftTest, variable: tuple[str, pd.Series]
+    ) -> list[Part] | InputError:
         (name, values), formula = variable, "~" + str(self.study.formula).rpartition("~")[2]
         term = quoted(name)
         added = "" if self.study.design.factors_of(name) else f" + {term}"

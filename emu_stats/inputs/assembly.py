@@ -12,6 +12,7 @@ from ..core.algebra.arrays import Array, Indices, Mask
 from ..exceptions import (
     Advice,
     InputError,
+    Note,
     count_of,
     examples,
     require_choice,
@@ -21,7 +22,7 @@ from ..exceptions import (
 )
 from ..runtime.memory import reuse_freed_memory
 from .alignment import align, labels_against, per_sample
-from .counts.records import record_of
+from .counts.records import KEPT_SHARES, record_of
 from .counts.rules import warn_of_strays, widened
 from .counts.scale import log_problem, scale_problem
 from .counts.tables import (
@@ -115,7 +116,7 @@ class _Counted(NamedTuple):
 
     Y: Array
     reads: Array
-    logged: str | None
+    logged: Note | None
 
 
 def assemble(
@@ -152,7 +153,12 @@ def assemble(
     _report(dropped_taxa, "taxon")
     kept = selection.kept
     _check_model(design, labels[kept], taxa[used])
-    Y, notes = _final_counts(counted, kept[selection.read], used, design, depths is not None)
+    Y, filtered_reads, notes = _final_counts(
+        counted, kept[selection.read], used, design, depths is not None
+    )
+    if (shares := record.annotation.get(KEPT_SHARES)) is not None:
+        own = np.array([shares.get(str(k), 1) for k in counts.index[rows[kept]]])
+        filtered_reads += (Y.sum(axis=1) + filtered_reads) * (1 / own - 1)
     carried = record.taxonomy()
     taxonomy = None if options.taxonomy is None else rank_table(options.taxonomy)
     # This is how aggregate_taxa leaves a table.
@@ -167,6 +173,7 @@ def assemble(
         formula=formula,
         dropped_samples=selection.dropped,
         dropped_taxa=dropped_taxa,
+        filtered_reads=filtered_reads,
         notes=notes,
         covariates=_covariates(data, variables, kept).set_axis(labels[kept]),
         names=display_names(taxa[used], taxonomy),
@@ -176,7 +183,7 @@ def assemble(
         rank=str(counts.columns.name) if summed else None,
     )
     for doubt in artefacts(study, clustered=cages is not None):
-        warn(doubt)
+        warn(doubt.text)
         notes.append(doubt)
     return study if cages is None else study.clustered(cages[kept])
 
@@ -217,24 +224,28 @@ def _check_model(design: Design, samples: pd.Index, taxa: pd.Index) -> None:
 
 def _final_counts(
     counted: _Counted, rows: Mask, used: Mask, design: Design, rescaled: bool
-) -> tuple[Array, list[str]]:
-    """Cut the counts down and put them on their scale, with notes on them and the design."""
+) -> tuple[Array, Array, list[Note]]:
+    """Return the counts on their scale, the reads (n,) of the dropped taxa, and some notes."""
     Y = counted.Y if rows.all() else counted.Y[rows]
-    scales = counted.reads[rows] / Y.sum(axis=1)
+    scales, filtered_reads = counted.reads[rows] / Y.sum(axis=1), Y @ ~used
     Y = Y if used.all() else np.ascontiguousarray(Y[:, used])
     notes = [
-        f"The contrasts of {factor.short_name} follow the order {factor.order}."
+        Note(f"The contrasts of {factor.short_name} follow the order {factor.order}.")
         for factor in design.factors.values()
         if factor.order
     ]
     if rescaled:
         Y *= scales[:, None]
-        notes.append("Each sample's counts were rescaled to sum to its given depth.")
+        filtered_reads *= scales
+        # Exact proportions with their exact depths give the counts back.
+        if np.allclose(Y, np.round(Y), rtol=1e-12, atol=0):
+            np.round(Y, out=Y)
+        notes.append(Note("Each sample's counts were rescaled to sum to its given depth."))
     if problem := counted.logged or scale_problem(Y, len(design.columns)):
-        warn(problem)
+        warn(problem.text)
         notes.append(problem)
     Y.flags.writeable = design.matrix.flags.writeable = False
-    return Y, notes
+    return Y, filtered_reads, notes
 
 
 def _drop_incomplete(

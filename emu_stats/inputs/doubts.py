@@ -8,37 +8,19 @@ import numpy as np
 
 from ..exceptions import Note, count_of, examples
 from .counts import artefacts as table
-from .counts.scale import LOG_REMEDY, SCALE_REMEDY
 from .formulas.design import Design, Factor
 from .frames import ERROR_CODES, loose_spelling
 from .study import Study
 
 _SLIP_ADVICE = "If they are the same, correct the spelling."
 _BLANK_ADVICE = "Correct it, or make it missing."
-_REMEDIES = (
-    _BLANK_ADVICE,
-    SCALE_REMEDY,
-    LOG_REMEDY,
-    table.PSEUDOCOUNT_ADVICE,
-    table.BLOCKS_ADVICE,
-    table.MARKERS_ADVICE,
-    table.REPLICATES_ADVICE,
-    _SLIP_ADVICE,
-)
 # A level is rare with at most this many samples, or this share of another's.
 RARE_SAMPLES, RARE_SHARE = 2, 0.1
 # Shorter names differ by one letter on purpose.
 SHORTEST_SLIP = 4
 
 
-def as_note(text: str) -> Note:
-    """Split one of a study's notes into its finding and its advice."""
-    advice = next((each for each in _REMEDIES if text.endswith(each)), "")
-    finding, lead, labels = text.removesuffix(advice).strip().partition(table.EXAMPLES)
-    return Note(finding, f"{lead}{labels} ".lstrip() * bool(lead) + advice)
-
-
-def artefacts(study: Study, clustered: bool) -> list[str]:
+def artefacts(study: Study, clustered: bool) -> list[Note]:
     """List what would mislead every test."""
     Y, X = study.counts, study.design.matrix
     labels = [
@@ -50,16 +32,16 @@ def artefacts(study: Study, clustered: bool) -> list[str]:
     blocks = table.disjoint_blocks(Y > 0, X, study.samples.tolist())
     found = [
         (table.pseudocount(Y), table.PSEUDOCOUNT_ADVICE),
-        (blocks, table.BLOCKS_ADVICE),
-        (None if blocks else table.two_markers(Y, X, labels), table.MARKERS_ADVICE),
-        (None if clustered else _technical_replicates(study), table.REPLICATES_ADVICE),
+        blocks,
+        None if blocks else (table.two_markers(Y, X, labels), table.MARKERS_ADVICE),
+        None if clustered else _technical_replicates(study),
         *((slip, _SLIP_ADVICE) for slip in _slips(study.design)),
         *((code, _BLANK_ADVICE) for code in _error_codes(study.design)),
     ]
-    return [finding + " " + advice for finding, advice in found if finding]
+    return [Note(finding, advice) for finding, advice in filter(None, found) if finding]
 
 
-def _technical_replicates(study: Study) -> str | None:
+def _technical_replicates(study: Study) -> Note | None:
     """Notice ``m1_rep1`` and ``m1_rep2``. With a stem for each group, they are the experiment's."""
     if (stems := table.replicated_stems(study.samples)) is None:
         return None
@@ -68,9 +50,9 @@ def _technical_replicates(study: Study) -> str | None:
     if not alike or codes.max() + 1 < 2 * X.shape[1]:
         return None
     twins = study.samples[codes == np.bincount(codes).argmax()]
-    return (
-        "Some samples are named as replicates, but taken as independent."
-        f"{table.EXAMPLES}{examples(twins, 2)}."
+    return Note(
+        "Some samples are named as replicates, but taken as independent.",
+        f"For example: {examples(twins, 2)}. " + table.REPLICATES_ADVICE,
     )
 
 

@@ -10,6 +10,8 @@ from ..exceptions import InputError, Note, examples
 from .study import Study
 
 EQUAL = "equal"
+# The same, for the package's own calls, which no column of that name can confuse.
+EQUAL_LOADS = ...
 # Logs and Ct values of any real load lie in this range, and within this ratio of one another.
 # Loads themselves differ by more than that.
 LOG_RANGE, LOG_RATIO = (2, 50), 2.5
@@ -18,8 +20,8 @@ _LOG_NAME = re.compile(r"(?<![a-z])(log|ln|lg|ct|cq)(?![a-z])|^log", re.IGNORECA
 
 def loads_of(study: Study, load: Any) -> pd.Series:
     """Return a positive load for each sample."""
-    if isinstance(load, str) and load == EQUAL:
-        if study.knows(EQUAL):
+    if load is EQUAL_LOADS or (isinstance(load, str) and load == EQUAL):
+        if load is not EQUAL_LOADS and study.knows(EQUAL):
             raise InputError(
                 "The load 'equal' is ambiguous, since a column has that name. Rename the column."
             )
@@ -45,7 +47,19 @@ def loads_of(study: Study, load: Any) -> pd.Series:
     return values
 
 
-def logged_loads(loads: pd.Series) -> Note | None:
+def load_cautions(study: Study, loads: pd.Series) -> list[Note]:
+    """List what would keep changes by these loads from being what they seem."""
+    notes = [_logged_loads(loads)]
+    if study.filtered_reads is None:
+        finding = (
+            "This fit was saved without the reads of the taxa that its filter dropped, so each "
+            "load is divided among the other taxa alone."
+        )
+        notes.append(Note(finding, "Build the model from the counts again."))
+    return [note for note in notes if note is not None]
+
+
+def _logged_loads(loads: pd.Series) -> Note | None:
     """Notice loads that are logs or Ct values, by their name or their narrow range."""
     low, high = loads.min(), loads.max()
     narrow = low >= LOG_RANGE[0] and high <= LOG_RATIO * low

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.algebra.arrays import Array, Indices, Mask
-from ..exceptions import InputError, examples, unknown_name
+from ..exceptions import InputError, Note, examples, unknown_name
 from .alignment import per_sample
 from .formulas.covariates import combined, names_columns, tidy
 from .formulas.design import Design
@@ -29,7 +29,9 @@ class Study:
     formula: str | None
     dropped_samples: list[tuple[Hashable, str]]
     dropped_taxa: list[tuple[Hashable, str]]
-    notes: list[str]
+    # Each sample's reads in the taxa that were dropped. Early saved fits do not say.
+    filtered_reads: Array | None
+    notes: list[Note]
     # Every column of the user's table, or in a loaded fit those that the model uses.
     covariates: pd.DataFrame
     # What summaries and figures call each taxon, or None to use its label.
@@ -65,6 +67,12 @@ class Study:
         if self.clusters is None:
             return self.samples.copy()
         return pd.Index(self.cluster_labels or range(self.units), name=self.cluster_name)
+
+    @cached_property
+    def totals(self) -> Array:
+        """Each sample's reads, before any taxa were dropped."""
+        kept = self.counts.sum(axis=1)
+        return kept if self.filtered_reads is None else kept + self.filtered_reads
 
     @cached_property
     def prevalence(self) -> Array:

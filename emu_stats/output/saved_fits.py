@@ -13,7 +13,7 @@ import pandas as pd
 from ..core.algebra.arrays import Array
 from ..core.algebra.centring import Centring
 from ..core.fit.full_model import Estimate
-from ..exceptions import InputError, warn
+from ..exceptions import InputError, Note, warn
 from ..inference.questions.centred_fit import CentredFit
 from ..inference.questions.constraints import (
     Constraint,
@@ -40,6 +40,11 @@ _MANIFEST = "manifest.json"
 # Room for whole sequences as labels, and for a few hundred thousand that were dropped.
 _MANIFEST_BYTES, _BYTES_FOR_EACH_LABEL = 100e6, 4000
 _KINDS = {"smoothed_median": SmoothedMedian, "mean": Mean, "reference": Reference}
+# How each kind of advice began.
+_OLD_ADVICE = (
+    " For example: ", " Correct it, ", " The penalty adds ", " Use raw counts", " Where depths ",
+    " If two markers", " If they are ",
+)  # fmt: skip
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, KeyError, IndexError, TypeError, ValueError,
     AttributeError, RuntimeError, OSError,
@@ -71,6 +76,7 @@ def write_fit(path: str | os.PathLike[str], centred: CentredFit) -> None:
         "cluster_labels": study.cluster_labels,
         "dropped_samples": study.dropped_samples,
         "dropped_taxa": study.dropped_taxa,
+        "filtered_reads": None if study.filtered_reads is None else study.filtered_reads.tolist(),
         "notes": study.notes,
         "names": study.names,
         "lineages": study.lineages,
@@ -174,7 +180,8 @@ def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> CentredFi
         cluster_labels=manifest.get("cluster_labels"),
         dropped_samples=[(label, reason) for label, reason in manifest["dropped_samples"]],
         dropped_taxa=[(label, reason) for label, reason in manifest["dropped_taxa"]],
-        notes=manifest["notes"],
+        filtered_reads=_filtered_reads(manifest, n),
+        notes=[Note(*k) if manifest["version"] > 2 else _split(k) for k in manifest["notes"]],
         names=manifest["names"] if manifest["version"] > 1 else display_names(taxa, None),
         lineages=manifest.get("lineages"),
         rank=manifest.get("rank"),
@@ -192,6 +199,21 @@ def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> CentredFi
     fit = Fit(study, found, manifest["penalize"], cov_type, manifest["method"])
     constraints = [_decode(*each) for each in zip(manifest["constraints"], found.B, strict=True)]
     return CentredFit(fit, constraints, Coder(study))
+
+
+def _filtered_reads(manifest: dict[str, Any], samples: int) -> Array | None:
+    """Before version 3 they are known only if every taxon that was dropped had none."""
+    if manifest["version"] < 3:
+        unseen = all(reason == "never seen" for _, reason in manifest["dropped_taxa"])
+        return np.zeros(samples) if unseen else None
+    stored = manifest["filtered_reads"]
+    return None if stored is None else np.array(stored, dtype=float).reshape(samples)
+
+
+def _split(note: str) -> Note:
+    """Before version 3, a note's finding and its advice were one text."""
+    start = min((note.index(lead) for lead in _OLD_ADVICE if lead in note), default=len(note))
+    return Note(note[:start], note[start:].strip())
 
 
 def _encode_covariates(study: Study) -> dict[str, Any]:

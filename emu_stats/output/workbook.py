@@ -62,6 +62,9 @@ KEY = {
     "permutations": ("#,##0", "The number of permutations used for this taxon."),
     "pooled_pvalue": (_SMALL, "The share of all taxa's permuted statistics that lie beyond this "
                       "taxon's. The q-values come from it."),
+    "share_estimate": (_LOG, "The natural log of the fold change in the taxon's share of the "
+                       "reads. It is measured against no reference."),
+    "in_reference": ("", "Whether the taxon is part of the reference."),
     "pvalue_is_bound": ("", "Whether the p-value is the least that the permutations could show."),
     "measure": ("", "What kind of fold change this is, and what it is measured against."),
     "interval": ("", "What kind of interval this is."),

@@ -32,7 +32,7 @@ from ..runtime.workers import run_all
 from .pilot import PilotScenario, Trial
 from .simulation import simulate_study
 
-# About 50 labellings then lie in the tail that decides, so their chance costs little power.
+# About 50 permutations then lie in the tail that decides, so their chance costs little power.
 _PERMUTATIONS_BY_ALPHA = 100
 _SET_BY_POWER = ("n_samples", "effect", "design", "coefficients", "rng")
 

@@ -7,7 +7,7 @@ from ..core.algebra.arrays import Array
 from ..exceptions import Advice, InputError, option
 from ..inputs.counts.records import Record
 from .layouts import coverage, generic, kraken, mothur, pcl, qiime_barplot, stamp, taxpasta
-from .layouts.base import Layout, Request
+from .layouts.base import Request, TableLayout
 from .text.grid import Grid
 from .text.numbers import MISSING, Stored, decimal_mark, parse_number, written
 
@@ -47,7 +47,7 @@ def grid_counts(grid: Grid, request: Request, decimal: str | None, blank_as_zero
 
 
 def _values(
-    grid: Grid, layout: Layout, rows: list[int], decimal: str | None, blank_as_zero: bool
+    grid: Grid, layout: TableLayout, rows: list[int], decimal: str | None, blank_as_zero: bool
 ) -> Array:
     used = list(layout.columns)
     if grid.bulk is not None and decimal != "," and (values := grid.bulk.numbers(used)) is not None:

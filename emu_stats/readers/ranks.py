@@ -10,7 +10,13 @@ import pandas as pd
 
 from ..core.algebra.arrays import Array
 from ..exceptions import Advice, InputError, count_of, examples, option, warn
-from ..inputs.counts.nesting import ROUNDING, members_of, nested_clades, report_loss, strata_in
+from ..inputs.counts.nesting import (
+    ROUNDING,
+    nested_clades,
+    reference_taxa_of,
+    report_loss,
+    strata_in,
+)
 from ..inputs.taxonomy.lineages import (
     ALL_RANKS,
     RANKS,
@@ -100,7 +106,7 @@ def _choose(rank: str | None, ranks: Places) -> str:
 def _nested_lineages(
     frame: pd.DataFrame, names: list[str], rank: str | None, levels: Any
 ) -> pd.DataFrame:
-    members = members_of(names)
+    members = reference_taxa_of(names)
     parent_of = {j: parent for parent, group in members.items() for j in group}
 
     def path(j: int) -> list[str]:
@@ -158,7 +164,7 @@ def _stated_ranks(
     """Keep the rows of one rank, with the reads of their members if they lack those."""
     ranks, Y = [rank_named(each) for each in stated], frame.to_numpy()
     present = [name for name in ALL_RANKS if name in ranks]
-    members = members_of(lineages or [])
+    members = reference_taxa_of(lineages or [])
     roots = {str(label) for label in frame.columns} & set(_NCBI_ROOTS) if None in ranks else set()
     if rank is None and len(present) == 1 and not members and not roots:
         return None
@@ -217,7 +223,7 @@ def _with_unlisted(
     rank: str,
 ) -> pd.DataFrame | None:
     """Give those clades rows, which hold their members' reads if the other rows do."""
-    Y, members = frame.to_numpy(), members_of(lineages)
+    Y, members = frame.to_numpy(), reference_taxa_of(lineages)
     whole = _hold_members([(Y[:, k], Y[:, group].sum(axis=1)) for k, group in members.items()])
     added = np.column_stack([Y[:, rows].sum(axis=1) * whole for rows in gaps.values()])
     names = [parts_of(lineage)[-1] for lineage in gaps]

@@ -33,7 +33,7 @@ def counts_of(record: Record, request: Request, blank_as_zero: bool) -> pd.DataF
     frame = _without_tallies(_without_tallies(frame.T).T)
     frame = frame.T if record.taxa_in_rows else frame
     if record.logged and (problem := log_problem(values, True)):
-        warn(problem)
+        warn(problem.text)
     if not record.rank_chosen:
         frame = select_rank(frame, request.rank, request.ranks, record.annotation)
     annotation = record.annotation

@@ -79,14 +79,14 @@ def score(*data, with_fit=True, taxa=slice(None), solver="newton"):
     return work
 
 
-def relabelled(method, *data):
+def permuted(method, *data):
     return lambda: getattr(fit(*data), method)("Group")
 
 
 def permutation_intervals(*data):
     """Time the test with its intervals, less the test without.
 
-    Both get only the labellings that the intervals use. More would add noise to the difference.
+    Both get only the permutations that the intervals use. More would add noise to the difference.
     """
     results = fit(*data)
     # The first test of a fit also works out its covariance.
@@ -148,7 +148,7 @@ TABLES = {
     "50 pairs x 1,000": partial(paired, 50, 1000),
 }
 five_tests = partial(score, with_fit=False, taxa=FEW_TAXA)
-shift, permutation = (partial(relabelled, f"{name}_test") for name in ("shift", "permutation"))
+shift, permutation = (partial(permuted, f"{name}_test") for name in ("shift", "permutation"))
 WORK = {
     "differential_abundance": one_call,
     "a screen of 50 variables": partial(one_call, variables=50),

@@ -8,14 +8,14 @@ from scipy import special, stats
 
 from emu_stats import Mean, Reference
 from emu_stats.core.algebra.groups import Groups
-from emu_stats.core.centred.members import Members
-from emu_stats.core.centred.reach import Slopes
-from emu_stats.core.centred.reads import sighting
-from emu_stats.core.relabelling.inversion import THOROUGH, agreeing, interval_ends
-from emu_stats.core.relabelling.sampler import Sampler
+from emu_stats.core.centred.depth_caps import DepthModel
+from emu_stats.core.centred.reads import detection_probability
+from emu_stats.core.centred.reference_taxa import ReferenceTaxa
+from emu_stats.core.permutation.intervals import THOROUGH, agreeing, interval_ends
+from emu_stats.core.permutation.sampler import Sampler
 from emu_stats.core.shift import statistic as plain
-from emu_stats.core.shift.ladder import Counting, Ladder
-from emu_stats.core.shift.preparation import untrimmed
+from emu_stats.core.shift.preprocessing import untrimmed
+from emu_stats.core.shift.residuals import Counting, RarefactionGrid
 from emu_stats.inference.methods.permutation import PermutationTest
 from emu_stats.inference.methods.shift import ShiftTest
 from emu_stats.results import centred_fit_of
@@ -40,16 +40,16 @@ def fitted(counts, formula="~ x", constraint="smoothed_median", groups=None, **c
 
 
 def parts(test, results, hypothesis="x"):
-    """The comparison, the family, and the statistic of every taxon under no change."""
+    """The comparison, the factory, and the statistic of every taxon under no change."""
     centred = centred_fit_of(results)
     plan = test.plan(centred, centred.hypothesis(hypothesis))
-    family, taxa = test.family(plan), np.arange(len(centred.study.taxa))
-    return plan.exchange.comparison, family, family.at(taxa, np.zeros((1, 1)))
+    factory, taxa = test.factory(plan), np.arange(len(centred.study.taxa))
+    return plan.exchange.comparison, factory, factory.at(taxa, np.zeros((1, 1)))
 
 
-def relabelled(test, results):
-    comparison, family, statistic = parts(test, results)
-    sampler = Sampler(comparison, family, 0, 256, False)
+def permuted(test, results):
+    comparison, factory, statistic = parts(test, results)
+    sampler = Sampler(comparison, factory, 0, 256, False)
     return sampler.first(statistic, 1, np.arange(statistic.observed.shape[1]))
 
 
@@ -58,15 +58,15 @@ def relabelled(test, results):
 )
 def test_the_deeper_side_is_thinned_as_far_as_is_tolerated(sizes, gap, left):
     x = np.repeat([1, 0], sizes)
-    comparison, family, _ = parts(ShiftTest(), fitted(table(np.where(x, gap, 1)), x=x))
-    totals, deep = family.prepared.rarefaction.Y.sum(axis=1), comparison.x[:, 0] > 0
+    comparison, factory, _ = parts(ShiftTest(), fitted(table(np.where(x, gap, 1)), x=x))
+    totals, deep = factory.prepared.rarefaction.Y.sum(axis=1), comparison.x[:, 0] > 0
     assert_allclose(totals[deep].mean() / totals[~deep].mean(), left, rtol=0.08)
 
 
 def test_a_pool_is_thinned_however_large_the_gap():
     x = np.arange(20) % 2
-    comparison, family, _ = parts(ShiftTest(pool=True), fitted(table(np.where(x, 100, 1)), x=x))
-    totals, deep = family.prepared.rarefaction.Y.sum(axis=1), comparison.x[:, 0] > 0
+    comparison, factory, _ = parts(ShiftTest(pool=True), fitted(table(np.where(x, 100, 1)), x=x))
+    totals, deep = factory.prepared.rarefaction.Y.sum(axis=1), comparison.x[:, 0] > 0
     assert_allclose(totals[deep].mean() / totals[~deep].mean(), 2, rtol=0.08)
 
 
@@ -78,20 +78,20 @@ def test_no_cell_reaches_further_than_the_one_that_it_is_compared_with(formula, 
         np.column_stack([comparison.columns, comparison.Q]).round(6), axis=0, return_inverse=True
     )[1].ravel()
     depths = 2.0 * (cells > 0) + np.sin(np.arange(48)) / 20
-    reach = pd.Series(Slopes(comparison).of(depths).reach).groupby(cells).mean()
+    reach = pd.Series(DepthModel(comparison).of(depths).caps).groupby(cells).mean()
     # Only the other site, which has no shallow cell, keeps its depth.
     assert_allclose(np.sort(reach), [0, 0, 2, 2] if "+" in formula else 0, atol=0.1)
 
 
-def test_a_linear_centre_stands_for_the_relabelled_one(monkeypatch):
+def test_a_linear_centre_stands_for_the_permuted_one(monkeypatch):
     counts, x = table(np.ones(30), J=70), np.arange(30) % 2
     counts.iloc[:, :35] = np.random.default_rng(1).poisson(
         np.exp(np.sin(range(30)))[:, None] * np.ones(35) / 2
     )
     results = fitted(counts, constraint=Mean(), x=x)
-    linear = relabelled(ShiftTest(), results)
+    linear = permuted(ShiftTest(), results)
     monkeypatch.setattr(plain, "LINEAR_MEMBERS", 100)
-    exact = relabelled(ShiftTest(), results)
+    exact = permuted(ShiftTest(), results)
     assert 0 < (linear - exact).std() < 0.05
 
 
@@ -126,13 +126,13 @@ def test_a_far_null_value_needs_a_read_to_be_expected(pool):
     # Twelve reads in one group, and none in the other, fit any large fold change.
     x = np.repeat([0, 1], 12)
     results = fitted(table(np.ones(24)).assign(rare=1 * (np.arange(24) >= 12)), x=x)
-    family = parts(ShiftTest(pool=pool), results)[1]
-    far = family.at(np.array([40]), np.array([[np.log(48)]]))
+    factory = parts(ShiftTest(pool=pool), results)[1]
+    far = factory.at(np.array([40]), np.array([[np.log(48)]]))
     assert far.least_spreads.item() == 1
     # Only a quarter of a read is then expected in the empty group.
     assert 0 < far.observed.item() < 1
     # With two expected, none is seen in one study in seven.
-    assert 1 < family.at(np.array([40]), np.array([[np.log(6)]])).observed.item() < 1.96
+    assert 1 < factory.at(np.array([40]), np.array([[np.log(6)]])).observed.item() < 1.96
 
 
 @BOTH
@@ -141,8 +141,8 @@ def test_a_taxon_with_no_read_left_has_no_statistic(pool):
     counts = table(np.where(x, 30, 1), J=12, mean=5)
     singles = pd.DataFrame(np.eye(20, dtype=int)[:, 10:]).add_prefix("one")
     results = fitted(counts.join(singles), constraint=Mean(list(range(3))), x=x)
-    _, family, statistic = parts(ShiftTest(pool=pool), results)
-    empty = ~family.prepared.rarefaction.Y.any(axis=0)
+    _, factory, statistic = parts(ShiftTest(pool=pool), results)
+    empty = ~factory.prepared.rarefaction.Y.any(axis=0)
     assert empty.any()
     assert not statistic.observed[0, empty].any()
     assert (statistic.least_spreads[empty] == 1).all()
@@ -168,7 +168,7 @@ def test_changes_that_all_go_one_way_do_not_move_the_centre(pool):
 
 
 def test_one_of_two_categories_is_not_its_own_reference():
-    members = Members(np.arange(4), 0.1, np.full(4, 0.25), np.zeros(1))
+    members = ReferenceTaxa(np.arange(4), 0.1, np.full(4, 0.25), np.zeros(1))
     errors = np.array([[0.1], [0.2], [0.1], [0.1]])
     assert list(untrimmed(members, np.array([[0], [0.1], [0.1], [3]]), errors)) == [0, 1, 2]
     assert list(untrimmed(members, np.array([[-3], [-1], [1], [3.0]]), errors)) == [0, 1, 2, 3]
@@ -206,10 +206,12 @@ def test_an_end_agrees_with_the_null_values_own_pvalue():
 
 def test_single_precision_keeps_tiny_shares_and_shares_near_one():
     y, share = np.float32([1e7, 3]), np.float32([1e-8, 0.3])
-    assert_allclose(sighting(y, share)[0], -special.expm1(y * special.log1p(-share)), rtol=1e-5)
+    assert_allclose(
+        detection_probability(y, share)[0], -special.expm1(y * special.log1p(-share)), rtol=1e-5
+    )
     whole, depths, Y = Groups(np.zeros(6, dtype=int)), np.zeros((6, 1)), np.arange(6.0)[:, None]
     exact, single = (
-        Ladder(depths[:, 0], whole, np.empty((6, 0)), Counting(1, precision)).residuals(
+        RarefactionGrid(depths[:, 0], whole, np.empty((6, 0)), Counting(1, precision)).residuals(
             Y, depths - 1e-3 + 1e-9
         )
         for precision in (np.float64, np.float32)
@@ -243,7 +245,7 @@ class Dipping:
     def __init__(self, values=None):
         if values is not None:
             self.observed = (5 - values) / 1.5 * np.exp(-((np.minimum(values, 0) / 3) ** 2))
-            self.ramps, self.least_spreads = np.full(values.size, 0.01), np.zeros(values.size)
+            self.bandwidths, self.least_spreads = np.full(values.size, 0.01), np.zeros(values.size)
 
     def at(self, taxa, values):
         return Dipping(values)
@@ -251,7 +253,7 @@ class Dipping:
     def prepare(self, x):
         return stats.norm.ppf((np.arange(256) + 0.5) / 256)
 
-    def relabelled(self, prepared, taxa):
+    def permuted(self, prepared, taxa):
         yield slice(None), np.tile(np.hstack(prepared), (len(taxa), 1))
 
 

@@ -30,13 +30,13 @@ class Centring(Protocol):
 
 @dataclass(frozen=True)
 class SeparableCentring:
-    """The root ``c`` of ``sum_m psi(b_m - c)`` over the member taxa.
+    """The root ``c`` of ``sum_m psi(b_m - c)`` over the reference taxa.
 
     ``psi(t) = t / sqrt(1 + (t / gamma)^2)``. An infinite ``gamma`` gives the
-    mean, and a single member gives a reference taxon.
+    mean, and a single reference taxon gives a reference taxon.
     """
 
-    members: Indices | slice
+    reference_taxa: Indices | slice
     gamma: float = np.inf
 
     def psi(self, t: Array) -> tuple[Array, Array]:
@@ -54,7 +54,7 @@ class SeparableCentring:
 
     def centre(self, b: Array, guess: float | None = None) -> float:
         """Return ``g(b)`` for ``b`` (J,)."""
-        values = b[self.members]
+        values = b[self.reference_taxa]
         if np.isinf(self.gamma):
             return float(values.mean())
         middle = float(np.median(values) if guess is None else guess)
@@ -62,9 +62,9 @@ class SeparableCentring:
 
     def gradient(self, b: Array, guess: float | None = None) -> Array:
         """Return the gradient (J,), which sums to 1."""
-        slope = self.psi(b[self.members] - self.centre(b, guess))[1]
+        slope = self.psi(b[self.reference_taxa] - self.centre(b, guess))[1]
         gradient = np.zeros_like(b)
-        gradient[self.members] = slope / slope.sum()
+        gradient[self.reference_taxa] = slope / slope.sum()
         return gradient
 
     def root(self, t: Array, direction: Array, rest: float = 0.0) -> float:
@@ -127,7 +127,7 @@ class GeneralCentring:
 def smoothed_medians(b: Array, gamma: float) -> tuple[Array, Array]:
     """Return the centre (B,) of each column of ``b`` (M, B), and its gradient (M, B)."""
     centring = SeparableCentring(slice(None), gamma)
-    # With a labelling in each row, the sort is quick, and finished rows can drop out.
+    # With a permutation in each row, the sort is quick, and finished rows can drop out.
     values = np.ascontiguousarray(b.T)
     ranked = np.sort(values, axis=1)
     centre, low, high = ranked[:, len(b) // 2].copy(), ranked[:, 0].copy(), ranked[:, -1].copy()

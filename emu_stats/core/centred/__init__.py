@@ -1,1 +1,1 @@
-"""What the relabelled statistics share: reads, depths, and each taxon's centred score."""
+"""What the permutation-based statistics share: reads, depth caps, the reference and the scores."""

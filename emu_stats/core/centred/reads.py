@@ -9,27 +9,43 @@ SMALL_COUNT = 10
 # Statistic: values are whole multiples of one read to this precision. Only small multiples can show
 # that.
 PRECISION, LARGEST_MULTIPLE, FEWEST_MULTIPLES = 0.01, 50, 3
+# Rounding: proportions that were multiplied by their depths come this close to whole reads.
+NEARLY_WHOLE = 0.25
 # Statistic: a sample that sums to less holds proportions or percentages.
 LARGEST_WHOLE = 101
 # Guard, for "denoised": a denoiser has removed a count if that is this much rarer than the next.
 DENOISED_SHARE = 0.1
 
 
-def read_sizes(Y: Array) -> Array | None:
-    """Return the value (n,) of one read in each sample, or None if the table is in reads.
+def as_reads(Y: Array) -> tuple[Array, Array | None]:
+    """Return a table in reads, and the value (n,) of one read in each sample, unless that is 1."""
+    parts = chunks(*Y.shape)
+    error = max(np.abs(Y[rows] - np.round(Y[rows])).max() for rows in parts)
+    if 0 < error < NEARLY_WHOLE and Y[Y > 0].min() > 1 - NEARLY_WHOLE:
+        Y, error = np.round(Y), 0
+    sizes = _read_sizes(Y, whole=error == 0)
+    if sizes is None:
+        return Y, None
+    reads = Y / sizes[:, None]
+    whole = np.round(reads)
+    return np.where((whole > 0) & (np.abs(reads - whole) < PRECISION), whole, reads), sizes
 
-    A zero means "below one read", so the ladder must know what one read is. In rescaled counts it
-    is the number of which the values are multiples. A profiler's estimates have no such number,
-    and there it is the least value, at which detection stopped.
+
+def _read_sizes(Y: Array, whole: bool) -> Array | None:
+    """Find what one read is in each sample, since a zero means "below one read".
+
+    In rescaled counts it is the number of which the values are multiples. A profiler's estimates
+    have no such number, and there it is the least value, at which detection stopped.
     """
     least = np.concatenate([np.where(Y[k] > 0, Y[k], np.inf).min(axis=1) for k in chunks(*Y.shape)])
-    whole = all(np.array_equal(Y[rows], np.round(Y[rows])) for rows in chunks(*Y.shape))
     if whole and np.median(least) <= SMALL_COUNT:
         return None
     divisors = np.array([_divisor(row / smallest) for row, smallest in zip(Y, least, strict=True)])
-    if np.mean(divisors > 0) >= 0.5:
-        sizes = least / np.maximum(divisors, 1)
-        return None if whole and np.median(sizes) < 2 else sizes
+    sizes = least / np.maximum(divisors, 1)
+    # A deep sample of raw counts has no small ones, which is no sign that it was rescaled.
+    shown = (divisors > 0) & (sizes >= 2) if whole else divisors > 0
+    if shown.mean() >= 0.5:
+        return sizes
     limited = ((least > 1) & (Y == 0).any(axis=1)) | (Y.sum(axis=1) < LARGEST_WHOLE)
     return None if whole or not limited.any() else np.where(limited, least, 1)
 
@@ -43,13 +59,6 @@ def _divisor(ratios: Array) -> int:
     return 0
 
 
-def in_reads(Y: Array, sizes: Array) -> Array:
-    """Divide by the size of a read (n,), and clear what rounding error that leaves."""
-    reads = Y / sizes[:, None]
-    whole = np.round(reads)
-    return np.where((whole > 0) & (np.abs(reads - whole) < PRECISION), whole, reads)
-
-
 def least_kept(Y: Array) -> int:
     """Return the least count that the table's denoiser leaves: 1 if it had none."""
     if Y.all():
@@ -59,21 +68,13 @@ def least_kept(Y: Array) -> int:
     return int(usual[0]) if len(usual) else 1
 
 
-def sighting(y: Array, share: Array, least: int = 1) -> tuple[Array, Array]:
+def detection_probability(y: Array, share: Array, least: int = 1) -> tuple[Array, Array]:
     """Return ``g`` at a ``share`` of the depth below 1, and its slope in log depth.
 
     ``g`` is the binomial chance that at least ``least`` of the ``y`` reads are kept.
     """
     left = 1 - share
-    if y.dtype == np.float32:
-        # In single precision only the plain logarithm is quick. Adding what `left` lost mends it.
-        term, lost = np.log(left), 1 - left
-        lost -= share
-        term += lost
-    else:
-        term = np.log1p(-share)
-    term *= y
-    term, odds = np.exp(term, out=term), np.divide(share, left, out=left)
+    term, odds = np.exp(y * np.log1p(-share)), share / left
     g = 1 - term
     for kept in range(1, least):
         term *= np.maximum(y - kept + 1, 0) * odds / kept
@@ -83,17 +84,18 @@ def sighting(y: Array, share: Array, least: int = 1) -> tuple[Array, Array]:
     return g, term
 
 
-def thinned(Y: Array, kept: Array, least: int, order: Indices) -> Array:
-    """Keep each read with its sample's chance (n,), and no count below ``least``.
+def thinned(Y: Array, kept: Array, least: Array | int, order: Indices, seed: int) -> Array:
+    """Keep each read with its sample's chance (n,), and no count below ``least`` (J,), if over 1.
 
-    Taxa are taken in ``order``, and the seed is fixed, so a table is always thinned alike. A
-    fraction of a read is kept or lost whole.
+    Taxa are taken in ``order``, so that the table's own order cannot matter. A fraction of a read
+    is kept or lost whole.
     """
-    rng, result = np.random.default_rng(0), np.zeros_like(Y)
+    rng, result = np.random.default_rng(seed), np.zeros_like(Y)
     for row, chance, out in zip(Y, kept, result, strict=True):
         taxa = order[row[order] > 0]
         whole = np.floor(np.minimum(row[taxa], 1e15))
         rest = row[taxa] - whole
         rest *= np.where(rest < 1, rng.random(len(taxa)) < chance, chance)
         out[taxa] = rng.binomial(whole.astype(np.int64), chance) + rest
-    return result if least == 1 else result * (result >= least)
+    result[result < np.where(np.greater(least, 1), least, 0)] = 0
+    return result

@@ -1,4 +1,4 @@
-"""The studentised score of each taxon against the centre, for many labellings at once.
+"""The studentised score of each taxon against the reference, for many permutations at once.
 
 "The statistic" in ``docs/own_tests.rst``. ``centred_statistics`` in ``tests/oracle.py`` is the
 same in a plain loop.
@@ -13,14 +13,14 @@ import numpy as np
 from ..algebra.arrays import Array, Indices, parts_of
 from ..algebra.centring import smoothed_medians
 from ..algebra.groups import Groups
-from ..relabelling.comparison import Comparison
+from ..permutation.comparison import Comparison
 
-# Rounding: a taxon that is nearly the whole centre has almost no variance against it.
-NEGLIGIBLE_AGAINST_CENTRE = 1e-9
+# Rounding: a taxon that is nearly the whole reference has almost no variance against it.
+NEGLIGIBLE_AGAINST_REFERENCE = 1e-9
 
 
-class Centre(NamedTuple):
-    """For each labelling: ``c`` (B,), the ``v`` of each sample's unit (n, B), and ``sum v^2``."""
+class ReferenceChange(NamedTuple):
+    """Under each permutation: ``c`` (B,), the ``v`` of each sample's unit (n, B), ``sum v^2``."""
 
     value: Array
     influence: Array
@@ -30,7 +30,7 @@ class Centre(NamedTuple):
 class Scores:
     """The one-step estimates and the statistics of some taxa.
 
-    For one taxon and one labelling ``x``, with ``u`` and ``v`` summed within clusters::
+    For one taxon and one permutation ``x``, with ``u`` and ``v`` summed within clusters::
 
         I = sum W x^2        u = x R / I        b = sum u
         T = (b - c) / sqrt(max(sum u^2, floor / I) - 2 sum u v + sum v^2)
@@ -43,23 +43,10 @@ class Scores:
         The least dispersion.
     clusters
         The independent units, or None if they are the samples.
-    alike : optional
-        Samples that are likely to have equal ``W``, which then saves one of the products.
     """
 
-    def __init__(
-        self,
-        W: Array,
-        R: Array,
-        floor: Array,
-        clusters: Groups | None,
-        *,
-        alike: Groups | None = None,
-    ) -> None:
+    def __init__(self, W: Array, R: Array, floor: Array, clusters: Groups | None) -> None:
         self._W, self._R, self._floor, self._clusters = W, R, floor[:, None] + 1e-100, clusters
-        self._pooled = None
-        if alike is not None and np.array_equal(W, W[:, alike.first][:, alike.codes]):
-            self._pooled = W[:, alike.first], alike
 
     def estimates(self, x: Array) -> Array:
         """Return ``b`` (J, B)."""
@@ -67,14 +54,14 @@ class Scores:
         return score / information
 
     def estimates_with_errors(self, x: Array) -> tuple[Array, Array]:
-        """Return ``b`` and its standard error, (J, B), with no centre."""
-        score, variance, information = self.parts(Labelled.of(x, None))
+        """Return ``b`` and its standard error, (J, B), with no reference."""
+        score, variance, information = self.parts(PermutedLabels.of(x, None))
         return score / information, np.sqrt(variance) / information
 
-    def centre(self, x: Array, gamma: float, weights: Array) -> Centre:
-        """Take these taxa as the members: their smoothed median, or their weighted mean.
+    def reference_change(self, x: Array, gamma: float, weights: Array) -> ReferenceChange:
+        """Take these taxa as the reference taxa: their smoothed median, or their weighted mean.
 
-        ``v`` is the mixture of the members' ``u`` that the centre's gradient gives.
+        ``v`` is the mixture of the reference taxa's ``u`` that the gradient gives.
         """
         score, information, adjustment = self._estimated(x)
         b = score / information
@@ -84,31 +71,28 @@ class Scores:
             value, gradient = smoothed_medians(b, gamma)
         influence = self._influence(x, gradient / information, adjustment)
         by_unit = self._unit_totals(influence)
-        return Centre(value, by_unit, np.einsum("ib,ib->b", influence, by_unit))
+        return ReferenceChange(value, by_unit, np.einsum("ib,ib->b", influence, by_unit))
 
-    def statistics(self, labelled: "Labelled") -> Array:
+    def statistics(self, labels: "PermutedLabels") -> Array:
         """Return ``T`` (J, B)."""
-        score, variance, _ = self.parts(labelled)
+        score, variance, _ = self.parts(labels)
         return np.divide(score, np.sqrt(variance, out=variance), out=score)
 
-    def parts(self, labelled: "Labelled") -> tuple[Array, Array, Array]:
+    def parts(self, labels: "PermutedLabels") -> tuple[Array, Array, Array]:
         """Return ``I (b - c)``, its variance, and ``I``, each (J, B)."""
-        x, squares, centre, weighted = labelled
+        x, squares, change, weighted = labels
         score, information = self._R @ x, self._information(squares)
         if self._clusters is None:
             variance: Array = (self._R * self._R) @ squares
         else:
             variance = self._clusters.squared_sums(self._R, x)
         np.maximum(variance, information * self._floor, out=variance)
-        if centre is not None:
-            against_centre(score, variance, information, self._R @ weighted, centre)
+        if change is not None:
+            against_reference(score, variance, information, self._R @ weighted, change)
         return score, variance, information
 
     def _information(self, squares: Array) -> Array:
-        W, alike = self._pooled or (self._W, None)
-        information = W @ (squares if alike is None else alike.sums(squares))
-        information += 1e-100
-        return information
+        return self._W @ squares + 1e-100
 
     def _estimated(self, x: Array) -> tuple[Array, Array, Any]:
         """Return ``I b`` and ``I`` (J, B), and whatever `_influence` needs of an adjustment."""
@@ -122,45 +106,40 @@ class Scores:
         return values if self._clusters is None else self._clusters.totals(values)
 
 
-def against_centre(
-    score: Array, variance: Array, information: Array, shared: Array, centre: Centre
+def against_reference(
+    score: Array, variance: Array, information: Array, shared: Array, change: ReferenceChange
 ) -> None:
-    """Centre ``I b`` and its variance in place. ``shared`` is ``I sum u v``, and is used up."""
-    least = NEGLIGIBLE_AGAINST_CENTRE * variance
+    """Turn ``I b`` into ``I (b - c)`` in place, with its variance. ``shared`` is ``I sum u v``."""
+    least = NEGLIGIBLE_AGAINST_REFERENCE * variance
     shared *= -2
-    shared += information * centre.variance
+    shared += information * change.variance
     shared *= information
     variance += shared
     np.maximum(variance, least, out=variance)
-    score -= np.multiply(information, centre.value, out=shared)
+    score -= np.multiply(information, change.value, out=shared)
 
 
-class Labelled(NamedTuple):
-    """Labellings ``x`` (n, B) with what every taxon needs of them: ``x^2``, the centre, ``x v``."""
+class PermutedLabels(NamedTuple):
+    """Labels ``x`` (n, B), with what all taxa need: ``x^2``, the reference's change, ``x v``."""
 
     x: Array
     squares: Array
-    centre: Centre | None
+    change: ReferenceChange | None
     weighted: Array
 
     @classmethod
-    def of(cls, x: Array, centre: Centre | None) -> "Labelled":
+    def of(cls, x: Array, change: ReferenceChange | None) -> "PermutedLabels":
         """Form the products."""
-        return cls(x, x * x, centre, x if centre is None else x * centre.influence)
+        return cls(x, x * x, change, x if change is None else x * change.influence)
 
     @classmethod
-    def joined(cls, blocks: "list[Labelled]") -> "Labelled":
+    def joined(cls, blocks: "list[PermutedLabels]") -> "PermutedLabels":
         """Set blocks side by side. Few long operations let threads work at once."""
         if len(blocks) == 1:
             return blocks[0]
-        x, squares, centres, weighted = zip(*blocks, strict=True)
-        centre = centres[0] and Centre(*map(np.hstack, zip(*centres, strict=True)))
-        return cls(np.hstack(x), np.hstack(squares), centre, np.hstack(weighted))
-
-    def mapped(self, change: Callable[[Array], Array]) -> "Labelled":
-        """Apply a ``change`` to each array, all of which have the labellings on the last axis."""
-        centre = self.centre and Centre(*map(change, self.centre))
-        return Labelled(change(self.x), change(self.squares), centre, change(self.weighted))
+        x, squares, changes, weighted = zip(*blocks, strict=True)
+        change = changes[0] and ReferenceChange(*map(np.hstack, zip(*changes, strict=True)))
+        return cls(np.hstack(x), np.hstack(squares), change, np.hstack(weighted))
 
 
 @dataclass(kw_only=True)
@@ -169,16 +148,18 @@ class CentredStatistic:
 
     observed: Array
     errors: Array
-    ramps: Array
+    bandwidths: Array
     least_spreads: Array
     scores: Callable[[Indices], Scores]
     size: int
 
-    def relabelled(self, prepared: list[Labelled], taxa: Indices) -> Iterator[tuple[slice, Array]]:
+    def permuted(
+        self, prepared: list[PermutedLabels], taxa: Indices
+    ) -> Iterator[tuple[slice, Array]]:
         """Yield parts of ``taxa`` with their statistics (part, B)."""
-        labelled = Labelled.joined(prepared)
+        labels = PermutedLabels.joined(prepared)
         for part in parts_of(len(taxa), self.size):
-            yield part, self.scores(taxa[part]).statistics(labelled)
+            yield part, self.scores(taxa[part]).statistics(labels)
 
 
 def missing_variance(comparison: Comparison, direction: int, R: Array) -> Array:
@@ -191,7 +172,7 @@ def missing_variance(comparison: Comparison, direction: int, R: Array) -> Array:
     ``R`` is (J, n). Shuffling within a block of ``k`` gives ``sum x^2 sum R^2 / (k - 1)``. For
     pairs, the two variances are the same.
     """
-    flipped, clusters = comparison.labellings.flipped, comparison.clusters
+    flipped, clusters = comparison.scheme.flipped, comparison.clusters
     if flipped is None or clusters is None:
         return np.zeros(len(R))
     blocks = comparison.blocks if len(comparison.blocks) > 1 else clusters

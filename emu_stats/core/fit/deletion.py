@@ -118,9 +118,9 @@ class Deletions:
         ``guesses`` (p, k) of the moves only save time.
         """
         distinct, position = np.unique(taxa, return_inverse=True)
-        whole = self._B[:, distinct]
         T = self._X.T @ self._Y[:, distinct]
-        whole = self._fit(self.basis.X, self._pooled_effects(None), T, whole)[:, position]
+        whole = self._fit(self.basis.X, self._pooled_effects(None), T, self._B[:, distinct])
+        whole = whole[:, position]
         starts, moves = whole if guesses is None else whole - guesses, np.empty_like(whole)
         # Most units leave the design whole, and their refits can be made together.
         design_of = np.where(np.isin(units, list(self.lost_directions)), units, -1)
@@ -135,10 +135,12 @@ class Deletions:
         return moves
 
     def _fit(self, X: Array, z: Array, T: Array, B: Array) -> Array:
-        pairs, limits = Pairs(X), {"tol": REFIT_TOL, "maxiter": REFIT_ITERATIONS}
+        pairs = Pairs(X)
         if self._penalize:
-            return fit_firth(pairs, z, np.ones(len(X)), T, B, **limits)
-        return fit_poisson(pairs, z, T, B, **limits)
+            return fit_firth(
+                pairs, z, np.ones(len(X)), T, B, tol=REFIT_TOL, maxiter=REFIT_ITERATIONS
+            )
+        return fit_poisson(pairs, z, T, B, tol=REFIT_TOL, maxiter=REFIT_ITERATIONS)
 
     def _pooled_effects(self, included: Mask | None) -> Array:
         """Return the log sample effects (u, k) of the design's rows, from the included samples."""

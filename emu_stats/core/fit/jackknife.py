@@ -124,7 +124,7 @@ def centre_moves(moves: Array, row: Array, centring: Centring, gradient: Array) 
     if not isinstance(centring, SeparableCentring) or np.isinf(centring.gamma):
         return moves @ gradient
     without = [
-        smoothed_medians((row - moves[units])[:, centring.members].T, centring.gamma)[0]
+        smoothed_medians((row - moves[units])[:, centring.reference_taxa].T, centring.gamma)[0]
         for units in chunks(len(moves), 32 * len(row))
     ]
     return centring.centre(row) - np.concatenate(without)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..algebra.groups import Groups
-from ..centred.scores import Labelled, Scores, against_centre
+from ..centred.scores import PermutedLabels, Scores, against_reference
 from .nuisance import Nuisance
 from .rows import NEGLIGIBLE_INFORMATION, Rows
 
@@ -23,27 +23,23 @@ class AdjustedScores(Scores):
         super().__init__(W, R, np.ones(len(W)), clusters)
         self._nuisance = nuisance
 
-    def one_each(self, labelled: Labelled) -> tuple[Array, Array, Array, Array]:
-        """Return `parts` (J,) and ``a`` (J, n), under one labelling for all or one for each."""
-        W, R, x, centre = self._W, self._R, labelled.x.T, labelled.centre
+    def observed_parts(self, labels: PermutedLabels) -> tuple[Array, Array, Array, Array]:
+        """Return `parts` (J,) and ``a`` (J, n) under the observed labels (n, 1)."""
+        W, R, x, change = self._W, self._R, labels.x.T, labels.change
         weighted = W * x
         a = x - self._nuisance.mixed(self._nuisance.products(weighted[None]))[0]
         least = NEGLIGIBLE_INFORMATION * np.vecdot(weighted, x) + 1e-100
         information, u = np.maximum(np.vecdot(W * a, a), least), a * R
         score = u.sum(axis=1)
         variance = np.maximum(np.vecdot(u, self._unit_totals(u.T).T), information)
-        if centre is not None:
-            shared = np.vecdot(u, centre.influence.T)
-            against_centre(score, variance, information, shared, centre)
+        if change is not None:
+            shared = np.vecdot(u, change.influence.T)
+            against_reference(score, variance, information, shared, change)
         return score, variance, information, a
 
-    def parts(self, labelled: Labelled) -> tuple[Array, Array, Array]:
+    def parts(self, labels: PermutedLabels) -> tuple[Array, Array, Array]:
         """Return ``I (b - c)``, its variance, and ``I``, each (J, B)."""
-        return self._rows.parts(labelled, self._rows.unadjusted(labelled))
-
-    def rows_in(self, precision: type[np.floating[Any]]) -> Rows:
-        """Return what these taxa set against many labellings."""
-        return Rows.of(self._W, self._R, self._clusters, self._nuisance, precision)
+        return self._rows.parts(labels)
 
     def _estimated(self, x: Array) -> tuple[Array, Array, Any]:
         return self._rows.estimated(x, self._W @ (x * x))
@@ -54,4 +50,4 @@ class AdjustedScores(Scores):
 
     @cached_property
     def _rows(self) -> Rows:
-        return self.rows_in(np.float64)
+        return Rows.of(self._W, self._R, self._clusters, self._nuisance)

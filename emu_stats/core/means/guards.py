@@ -1,40 +1,40 @@
-"""Two guards for an observed statistic that relabelling cannot imitate.
+"""Two guards for an observed statistic that permutation cannot imitate.
 
-Relabelling mixes deep and shallow samples, so where depth goes with the labels, a rare taxon's
+Permuting mixes deep and shallow samples, so where depth goes with the labels, a rare taxon's
 statistic can look extreme for that reason alone. In an ordinary study neither guard does much.
 """
 
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..relabelling.comparison import Comparison
+from ..permutation.comparison import Comparison
 from .null_means import NullMeans
 
-# Statistic: labellings that show what skewness is usual. Their seed is fixed, so the bound needs
+# Statistic: permutations that show what skewness is usual. Their seed is fixed, so the bound needs
 # none.
-USUAL_LABELLINGS = 64
+USUAL_PERMUTATIONS = 64
 # Guard, for "30 deep v 60": the bound sets in over these ranges, so that no p-value jumps: of the
 # skewness that is lost, and of its distance from the usual in standard deviations. Groups of 1 to 2
 # have a skew of 0.7.
 LOST_SKEWNESS, UNUSUAL_SPREADS = (0.2, 0.5), (1.0, 2.0)
 
 
-def usual_labellings(comparison: Comparison) -> list[Array]:
-    """Return some labellings (n, B) along each direction, or none if their skewness says little.
+def usual_permutations(comparison: Comparison) -> list[Array]:
+    """Return some permutations (n, B) along each direction, or none if their skewness says little.
 
     That of an interaction's column says little about that of its clusters' labels.
     """
-    labellings = comparison.labellings
-    if labellings.loadings is not None or labellings.flipped is not None:
+    permutations = comparison.scheme
+    if permutations.loadings is not None or permutations.flipped is not None:
         return []
-    draws = labellings.random(np.random.default_rng(0), USUAL_LABELLINGS)
-    return [comparison.relabelled(draws, k) for k in range(comparison.x.shape[1])]
+    draws = permutations.random(np.random.default_rng(0), USUAL_PERMUTATIONS)
+    return [comparison.permuted(draws, k) for k in range(comparison.x.shape[1])]
 
 
 def least_spreads(W: Array, x: Array, usual: Array) -> Array:
     """Return up to 1 for each taxon (J,) for which ``x`` (n, 1) is less skewed than ``usual``.
 
-    With unequal groups, one tail of the relabelled statistic is very short. If the smaller group
+    With unequal groups, one tail of the permuted statistic is very short. If the smaller group
     is also the deeper, the reads are shared more evenly than that, and the true tail is longer.
     """
     shares = W / W.sum(axis=1, keepdims=True)
@@ -47,7 +47,7 @@ def least_spreads(W: Array, x: Array, usual: Array) -> Array:
 
 
 def _skewness(shares: Array, x: Array) -> Array:
-    """Return that of each labelling (n, B), with samples weighted by each taxon's shares (J, n)."""
+    """Return that of each permutation (n, B), weighting samples by each taxon's shares (J, n)."""
     first, second, third = shares @ x, shares @ (x * x), shares @ (x * x * x)
     variance = np.maximum(second - first * first, 1e-12 * second + 1e-100)
     return (third - first * (3 * second - 2 * first * first)) / (variance * np.sqrt(variance))
@@ -59,7 +59,7 @@ def shortfall(comparison: Comparison, means: NullMeans, adjusted: Array) -> Arra
     ``adjusted`` (J, n) has each taxon's labels ``a``.
 
     Guard, for "paired, shallow": where one sample of each pair is much the deeper, a rare taxon is
-    seen in that one alone. Its residuals are then tiny and all of one sign, which no relabelling
+    seen in that one alone. Its residuals are then tiny and all of one sign, which no permutation
     can match.
     """
     blocks, clusters, W, a = comparison.blocks, comparison.clusters, means.W.T, adjusted.T

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra.arrays import Array, Indices, chunks
-from ..relabelling.comparison import Comparison
+from ..permutation.comparison import Comparison
 from .regression import LEAST_MEAN, Regression
 
 # Statistic: spread over the samples, this fraction of a read keeps every null mean above 0.

@@ -1,38 +1,36 @@
-"""The ratio of means: a studentised score of a weighted Poisson regression, against the centre.
+"""The ratio of means: a studentised score of a weighted Poisson regression, against the reference.
 
 "The permutation test" in ``docs/own_tests.rst``.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices, Mask, chunks, parts_of
+from ..algebra.arrays import CHUNK_ELEMENTS, Array, Indices, chunks, parts_of
 from ..algebra.groups import span
-from ..centred.members import MOST_RELABELLED, Members
-from ..centred.reach import Slopes
-from ..centred.reads import least_kept, sighting
-from ..centred.scores import Centre, CentredStatistic, Labelled, missing_variance
-from ..relabelling.comparison import Comparison
+from ..centred.depth_caps import DepthModel
+from ..centred.reads import detection_probability, least_kept
+from ..centred.reference_taxa import MOST_PERMUTED, ReferenceTaxa
+from ..centred.scores import CentredStatistic, PermutedLabels, ReferenceChange, missing_variance
+from ..permutation.comparison import Comparison
 from .adjusted import AdjustedScores
-from .guards import least_spreads, shortfall, usual_labellings
+from .guards import least_spreads, shortfall, usual_permutations
 from .nuisance import Nuisance
 from .null_means import NullMeans, NullModel
-from .sketch import Sketcher, sketcher_of
 
 # Guard, for a taxon seen in one or two samples: the offsets depend on the observed labels, and
-# without a ramp that alone would rank the near-ties of a rare taxon.
-MEANS_RAMP = 0.3
-# Statistic: with many nuisance columns the relabelled members would cost as much as the tests, so
-# half as many serve. Their tables are held at once, within this many numbers unless that leaves too
-# few.
-WIDE_NUISANCE, MEMBER_ELEMENTS, FEWEST_MEMBERS = 8, 10_000_000, 12
+# without a bandwidth that alone would rank the near-ties of a rare taxon.
+MEANS_BANDWIDTH = 0.3
+# Statistic: with many nuisance columns the permuted reference taxa would cost as much as the tests,
+# so half as many serve. Their tables are held at once, within this many numbers unless that leaves
+# too few.
+WIDE_NUISANCE, REFERENCE_ELEMENTS, FEWEST_REFERENCE_TAXA = 8, 10_000_000, 12
 # Guard, for many taxa that rise together: one Newton step falls short of a large effect. Beyond
-# this statistic, which chance seldom reaches, a member enters the observed centre with its full
-# estimate.
+# this statistic, which chance seldom reaches, a reference taxon enters the observed reference with
+# its full estimate.
 PLAIN_EFFECT = 3.0
 # Speed: taxa times nuisance columns in one pass. Fewer slow BLAS down, and more leave the cache.
 CACHED_ROWS = 600
@@ -46,61 +44,22 @@ class Blooms(NamedTuple):
     plain: Array
 
 
-@dataclass(kw_only=True)
-class MeanRatio(CentredStatistic):
-    """A `Sketchable` statistic."""
+class MeanRatioFactory:
+    """A `StatisticFactory`: what the statistics of all the counts ``Y`` (n, J) share.
 
-    scores: Callable[[Indices], AdjustedScores]
-    sketcher: Callable[[list[Labelled]], Sketcher]
-
-    def sketched(
-        self,
-        sketcher: Sketcher,
-        taxa: Indices,
-        signs: Array,
-        in_tail: Callable[[Array, Array], Mask],
-    ) -> Array:
-        """Return the statistics (taxa, B) times their ``signs``, in single precision."""
-
-        def of(part: slice) -> Array:
-            rows, ramps = self.scores(taxa[part]).rows_in(np.float32), self.ramps[taxa[part]]
-            return sketcher.sketch(rows, signs[part], lambda T, j: in_tail(T, ramps[j]))
-
-        # Single precision fits twice as many taxa in the cache.
-        return np.concatenate([of(part) for part in parts_of(len(taxa), 2 * self.size)])
-
-    def one_each(self, prepared: list[Labelled], taxa: Indices, places: Indices) -> Array:
-        """Return the statistic of each of ``taxa`` under the labelling at its own place."""
-        found, start = np.empty(len(taxa)), 0
-        for block in prepared:
-            rows = np.flatnonzero((places >= start) & (places < start + block.x.shape[1]))
-            for part in (rows[k] for k in parts_of(len(rows), self.size)):
-                own = block.mapped(partial(np.take, indices=places[part] - start, axis=-1))
-                score, variance, *_ = self.scores(taxa[part]).one_each(own)
-                found[part] = score / np.sqrt(variance)
-            start += block.x.shape[1]
-        return found
-
-    def relabelled(self, prepared: list[Labelled], taxa: Indices) -> Iterator[tuple[slice, Array]]:
-        """Yield parts of ``taxa`` with their statistics (part, B)."""
-        for part in parts_of(len(taxa), self.size):
-            scores = self.scores(taxa[part])
-            yield part, np.hstack([scores.statistics(block) for block in prepared])
-
-
-class MeanRatios:
-    """A `Family`: what the statistics of all the counts ``Y`` (n, J) share.
-
-    The offsets are the log totals, as they would be without the plain ``blooms``, plus the centre
-    of the members' own weighted estimates. The paper's weigh the samples otherwise, and when a
-    large taxon blooms, their centre would leave every unchanged taxon a little off 0.
+    The offsets are the log totals, as they would be without the plain ``blooms``, plus the
+    reference's change by its taxa's own weighted estimates. The paper's weigh the samples
+    otherwise, and when a large taxon blooms, their reference would leave every unchanged taxon a
+    little off 0.
 
     Guard, for "bloom": totals that follow a few large taxa would cost the others power.
     """
 
     joint = False
 
-    def __init__(self, comparison: Comparison, Y: Array, blooms: Blooms, members: Members) -> None:
+    def __init__(
+        self, comparison: Comparison, Y: Array, blooms: Blooms, reference: ReferenceTaxa
+    ) -> None:
         self._comparison, self._Y, self._model = comparison, Y, NullModel(comparison)
         width, none = comparison.covariates.shape[1] + 1, np.zeros((comparison.x.shape[1], 1))
         room = 1 + CHUNK_ELEMENTS // (2 * len(Y) * width)
@@ -109,27 +68,26 @@ class MeanRatios:
         totals = Y @ np.isin(np.arange(Y.shape[1]), blooms.taxa, invert=True) + steady.sum(axis=1)
         self._blooms, self._shares = blooms, steady / totals[:, None]
         self._least, depths = least_kept(Y), np.log(totals)
-        slopes = Slopes(comparison)
-        self._slope = slopes.of(depths)
-        effects = _full_estimates(comparison, self._counts(members.taxa, none), depths)
-        centres = np.array([members.locate(b, k)[0] for k, b in enumerate(effects)])
-        self._offsets = (depths + comparison.shift_for(centres))[:, None]
-        self._slope = slopes.of(self._offsets[:, 0])
-        means = self._model.means(self._counts(members.taxa, none), self._offsets)
+        depth_model = DepthModel(comparison)
+        self._trend = depth_model.of(depths)
+        effects = _full_estimates(comparison, self._counts(reference.taxa, none), depths)
+        changes = reference.changes(effects.T)
+        self._offsets = (depths + comparison.shift_for(changes))[:, None]
+        self._trend = depth_model.of(self._offsets[:, 0])
+        means = self._model.means(self._counts(reference.taxa, none), self._offsets)
         scores = self._scoring(means)
-        members = members._replace(taxa=np.arange(len(members.taxa)))
+        reference = reference._replace(taxa=np.arange(len(reference.taxa)))
         self._observed = [
-            self._observed_labelling(members, scores, k, b - centres[k])
+            self._observed_labels(reference, scores, k, b - changes[k])
             for k, b in enumerate(effects)
         ]
-        most = MOST_RELABELLED // 2 if width > WIDE_NUISANCE else MOST_RELABELLED
-        room = np.clip(MEMBER_ELEMENTS // (3 * len(Y) * width), FEWEST_MEMBERS, most)
-        self._members = members.representatives(int(room))
-        self._member_scores = scores(self._members.taxa)
-        self._usual = usual_labellings(comparison)
-        self._sketcher = partial(sketcher_of, columns=width)
+        most = MOST_PERMUTED // 2 if width > WIDE_NUISANCE else MOST_PERMUTED
+        room = np.clip(REFERENCE_ELEMENTS // (3 * len(Y) * width), FEWEST_REFERENCE_TAXA, most)
+        self._reference = reference.representatives(int(room))
+        self._reference_scores = scores(self._reference.taxa)
+        self._usual = usual_permutations(comparison)
 
-    def at(self, taxa: Indices, values: Array) -> MeanRatio:
+    def at(self, taxa: Indices, values: Array) -> CentredStatistic:
         """Return the statistic of some taxa, under null ``values`` (L, taxa or 1)."""
         comparison = self._comparison
         means = self._model.means(self._counts(taxa, values), self._offsets_under(taxa, values))
@@ -137,8 +95,8 @@ class MeanRatios:
         scores = self._scoring(means)
         for part in parts_of(len(taxa), self._size):
             own, adjusted = means.subset(part), scores(part)
-            for k, labelled in enumerate(self._observed):
-                score, variance, information, a = adjusted.one_each(labelled)
+            for k, labels in enumerate(self._observed):
+                score, variance, information, a = adjusted.observed_parts(labels)
                 variance += missing_variance(comparison, k, own.R)
                 factor = shortfall(comparison, own, a)
                 observed[k, part] = factor * score / np.sqrt(variance)
@@ -147,32 +105,36 @@ class MeanRatios:
             for part in chunks(len(taxa), 8 * len(usual)):
                 spreads[k, part] = least_spreads(means.W[part], self._observed[k].x, usual)
         strongest = np.abs(observed).argmax(axis=0), np.arange(len(taxa))
-        return MeanRatio(
+        return CentredStatistic(
             observed=observed,
             errors=errors,
-            ramps=np.full(len(taxa), MEANS_RAMP),
+            bandwidths=np.full(len(taxa), MEANS_BANDWIDTH),
             least_spreads=spreads[strongest],
             scores=scores,
             size=self._size,
-            sketcher=self._sketcher,
         )
 
-    def prepare(self, x: Array) -> Labelled:
-        """Centre labellings (n, B) on the representative members."""
-        members = self._members
-        return Labelled.of(x, self._member_scores.centre(x, members.gamma, members.weights))
+    def prepare(self, x: Array) -> PermutedLabels:
+        """Find the reference's change under each of some permutations (n, B)."""
+        reference = self._reference
+        return PermutedLabels.of(
+            x, self._reference_scores.reference_change(x, reference.gamma, reference.weights)
+        )
 
     def _counts(self, taxa: Indices, values: Array) -> Array:
         """Return the counts, less what a denoiser would have taken on the shallower side."""
         Y = self._Y[:, taxa]
         if self._least > 1:
             kept = np.exp(
-                np.clip(self._slope.reach[:, None] - self._slope.depths_under(values), -200, -1e-9)
+                np.clip(self._trend.caps[:, None] - self._trend.depths_under(values), -200, -1e-9)
             )
             seen = Y > 0
             others = np.maximum(Y[seen] - 1, 0)
             Y[seen] *= np.maximum(
-                sighting(others, np.broadcast_to(kept, Y.shape)[seen], self._least - 1)[0], 0
+                detection_probability(
+                    others, np.broadcast_to(kept, Y.shape)[seen], self._least - 1
+                )[0],
+                0,
             )
         return Y
 
@@ -188,7 +150,7 @@ class MeanRatios:
             )
             shares = self._shares[:, large]
             change = np.log(np.maximum(1 - shares, 0) + _divided(shares, comparison.columns @ left))
-            # What changes along the tested variable would move the centre as much.
+            # What changes along the tested variable would move the reference as much.
             offsets[:, rows] += change - np.transpose(
                 [comparison.shift_for(each @ x / (x * x).sum(axis=0)) for each in change.T]
             )
@@ -210,21 +172,29 @@ class MeanRatios:
 
         return scores
 
-    def _observed_labelling(
+    def _observed_labels(
         self,
-        members: Members,
+        reference: ReferenceTaxa,
         scores: Callable[[Indices], AdjustedScores],
         direction: int,
         effects: Array,
-    ) -> Labelled:
-        x, parts = self._comparison.x[:, [direction]], parts_of(len(members.taxa), self._size)
-        centre, b = members.observed_centre(scores, parts, x, direction, self._comparison.clusters)
+    ) -> PermutedLabels:
+        x, parts = self._comparison.x[:, [direction]], parts_of(len(reference.taxa), self._size)
+        change, b = reference.observed_change(
+            lambda part: scores(reference.taxa[part]),
+            parts,
+            x,
+            direction,
+            self._comparison.clusters,
+        )
         if len(b) > 1:
-            first = Labelled.of(x, centre)
-            T = np.concatenate([scores(members.taxa[p]).statistics(first) for p in parts])
-            value = members.locate(np.where(np.abs(T[:, 0]) > PLAIN_EFFECT, effects, b), direction)
-            centre = Centre(np.array(value[:1]), centre.influence, centre.variance)
-        return Labelled.of(x, centre)
+            first = PermutedLabels.of(x, change)
+            T = np.concatenate([scores(reference.taxa[p]).statistics(first) for p in parts])
+            value = reference.change(
+                np.where(np.abs(T[:, 0]) > PLAIN_EFFECT, effects, b), direction
+            )
+            change = ReferenceChange(np.array(value[:1]), change.influence, change.variance)
+        return PermutedLabels.of(x, change)
 
 
 def _divided(Y: Array, log_changes: Array) -> Array:
@@ -244,5 +214,8 @@ def _full_estimates(comparison: Comparison, Y: Array, offsets: Array) -> Array:
 def bytes_needed(comparison: Comparison, taxa: int) -> tuple[float, float]:
     """Estimate the memory that all workers share, and that which each adds."""
     n, width = comparison.Q.shape
-    pairs, members = n * width * (width + 1), max(MEMBER_ELEMENTS, 3 * FEWEST_MEMBERS * n * width)
-    return 8 * (8 * n * taxa + pairs + 2 * members), 8 * (12 * CHUNK_ELEMENTS + 16 * n * width)
+    pairs, reference = (
+        n * width * (width + 1),
+        max(REFERENCE_ELEMENTS, 3 * FEWEST_REFERENCE_TAXA * n * width),
+    )
+    return 8 * (8 * n * taxa + pairs + 2 * reference), 8 * (12 * CHUNK_ELEMENTS + 16 * n * width)

@@ -141,7 +141,7 @@ class ConstrainedBlocks:
     Parameters
     ----------
     slope, bend : (q, J)
-        ``psi'``, and the multiplier times ``psi''``; 0 outside the centre's members.
+        ``psi'``, and the multiplier times ``psi''``; 0 outside the centre's reference taxa.
     """
 
     def __init__(

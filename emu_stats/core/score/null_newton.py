@@ -34,7 +34,7 @@ class NullNewton:
         self.problem, self.taxon, self.value = problem, taxon, value
         self._centrings: list[SeparableCentring] = problem.separable
         # The taxa that can move the centre.
-        self._free = problem.members.copy()
+        self._free = problem.in_reference.copy()
         self._free[:, taxon] = 0
 
     def offsets(self, B: Array) -> Array:
@@ -122,10 +122,10 @@ class NullNewton:
             move = slope / (stiffness + np.abs(multiplier[r] * g.psi_curvature(t, slope)))
             move[j] = -slope.sum() / stiffness[j]
             direction = move - move[j]
-            theta = -float(psi[g.members].sum()) / float(slope @ direction)
+            theta = -float(psi[g.reference_taxa].sum()) / float(slope @ direction)
             # A step this short is exact to rounding, so it needs no search.
             if not abs(theta) * direction.max() < LINEAR_REACH * g.gamma:
-                theta = g.root(t[g.members], direction[g.members])
+                theta = g.root(t[g.reference_taxa], direction[g.reference_taxa])
             B += curvature.response[r] * (theta * move)
         return B
 

@@ -21,10 +21,12 @@ WAYPOINT_TOL = 0.02
 MAX_BEND = 0.86
 # Accuracy: a taxon softens as it moves.
 SOFTNESS_MARGIN = 4
-# Accuracy: within a stride the force peaks where the centre crosses a gap between members, by far
-# more than its ends show. So each member's distance from the centre may change only by this share.
+# Accuracy: within a stride the force peaks where the centre crosses a gap between reference taxa,
+# by far more than its ends show. So each reference taxon's distance from the centre may change only
+# by this share.
 PEAK_MARGIN, SWEEP = 100, 0.4
-# Accuracy: a member that has lost this share of its stiffness to the force is about to jump.
+# Accuracy: a reference taxon that has lost this share of its stiffness to the force is about to
+# jump.
 BRINK, BRINK_SWEEP = 0.2, 0.05
 # Accuracy: a stride this short that still fails will not be mended by a shorter one.
 HOPELESS_STRIDE = 1e-7
@@ -35,14 +37,14 @@ MAX_STRIDES, ITERATIONS_FOR_EACH_STRIDE = 1000, 60
 class Pace(NamedTuple):
     """How closely the path is followed.
 
-    A stride in which more than ``jumps`` members change basin is halved, down to ``finest``.
+    A stride in which more than ``jumps`` reference taxa change basin is halved, down to ``finest``.
     """
 
     jumps: int
     finest: float
 
 
-# Accuracy: among few members, each one that crosses the centre moves the statistic.
+# Accuracy: among few reference taxa, each one that crosses the centre moves the statistic.
 EXACT = Pace(0, 1 / 512)
 
 
@@ -103,14 +105,14 @@ def strides(
 def disturbed(
     problem: NullProblem, force: Array, before: Array, after: Array, sweeps: bool
 ) -> Mask:
-    """Find the members (J,) that passed the ridge between two basins.
+    """Find the reference taxa (J,) that passed the ridge between two basins.
 
     ``before`` and ``after`` (q, J) are offsets from the centre. With ``sweeps``, those that
-    the centre swept past also count, if any member is soft enough to have two basins.
+    the centre swept past also count, if any reference taxon is soft enough to have two basins.
     """
     found = np.zeros(before.shape[1], dtype=bool)
     for r, g in enumerate(problem.separable):
-        bend = abs(force[r]) * MAX_BEND / g.gamma * problem.members[r]
+        bend = abs(force[r]) * MAX_BEND / g.gamma * problem.in_reference[r]
         bend /= problem.origin_curvature.stiffness[r]
         ridge = np.copysign(g.gamma / 2, force[r])
         if bend.max() * SOFTNESS_MARGIN > 1:
@@ -121,5 +123,5 @@ def disturbed(
             for t in (before[r], after[r]):
                 lost = -g.psi_curvature(t, g.psi(t)[1]) * force[r]
                 limit[lost > BRINK * problem.origin_curvature.stiffness[r]] = BRINK_SWEEP
-            found |= change * problem.members[r] > limit
+            found |= change * problem.in_reference[r] > limit
     return found

@@ -73,9 +73,9 @@ class NullProblem:
         self.nuisance_pairs = Pairs(self.X[:, : -self.q])
         self.constant = np.linalg.lstsq(self.nuisance_pairs.X, np.ones(len(self.X)), rcond=None)[0]
         self.centrings = tuple(centrings)
-        self.members = np.zeros((self.q, B.shape[1]))
-        for row, g in zip(self.members, self.separable, strict=False):
-            row[g.members] = 1
+        self.in_reference = np.zeros((self.q, B.shape[1]))
+        for row, g in zip(self.in_reference, self.separable, strict=False):
+            row[g.reference_taxa] = 1
         # Taxa with equal totals are equally soft. Their counts, not their order, break the tie.
         mark = np.log1p(Ya.sum(axis=1)) @ np.sqrt(Ya)
         self.tie_break = 1 + TIE_BREAK * mark.argsort().argsort() / len(mark)
@@ -114,11 +114,11 @@ class NullProblem:
         other.likelihood = Likelihood(
             self.X, np.column_stack([origin.mu, effects * np.exp(level)]), B
         )
-        other.members = np.pad(self.members, ((0, 0), (0, 1)))
+        other.in_reference = np.pad(self.in_reference, ((0, 0), (0, 1)))
         other.tie_break = np.append(self.tie_break, 1.0)
         other.centrings = tuple(
             SeparableCentring(np.flatnonzero(row), g.gamma)
-            for row, g in zip(other.members, self.separable, strict=True)
+            for row, g in zip(other.in_reference, self.separable, strict=True)
         )
         other.origin, other._coupled = other.likelihood.origin, False
         other.origin_curvature = other.curvature(other.origin)

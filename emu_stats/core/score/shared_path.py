@@ -1,6 +1,6 @@
-"""One path of the centre for all tests of a column, where the centre has many members.
+"""One path of the centre for all tests of a column, where the centre has many reference taxa.
 
-A tested taxon pulls the centre towards itself, and the other members respond in the same way
+A tested taxon pulls the centre towards itself, and the other reference taxa respond in the same way
 whichever taxon pulls. So the path is followed once in each direction, pulled by an anchor, and
 each test joins it where its own taxon stops resisting. See "Null fits" in ``docs/method.rst``.
 """
@@ -22,8 +22,8 @@ FIRST_SHIFT = 0.004
 STOP_GROWTH = 1.3
 # Accuracy: enough to pass any finite fold change.
 MAX_LEGS = 60
-# Accuracy: one jump in this many members hardly moves the statistic.
-MEMBERS_FOR_EACH_JUMP = 200
+# Accuracy: one jump in this many reference taxa hardly moves the statistic.
+TAXA_FOR_EACH_JUMP = 200
 # Accuracy: legs are short already, so each needs few strides.
 FINEST_STRIDE = 1 / 8
 # Accuracy: bounds the last solve, which usually takes five.
@@ -31,7 +31,7 @@ LAST_ITERATIONS = 100
 
 
 class _Stop(NamedTuple):
-    """A point on the path, with the members that jumped since the last."""
+    """A point on the path, with the reference taxa that jumped since the last."""
 
     shift: float
     force: float
@@ -73,7 +73,7 @@ class _Ray(NamedTuple):
         problem = self.problem
         shift = FIRST_SHIFT * problem.separable[0].gamma * STOP_GROWTH**self.legs
         value = _offsets(problem, problem.unconstrained)[:, -1] - self.sign * shift
-        pace = Pace(max(1, int(problem.members.sum()) // MEMBERS_FOR_EACH_JUMP), FINEST_STRIDE)
+        pace = Pace(max(1, int(problem.in_reference.sum()) // TAXA_FOR_EACH_JUMP), FINEST_STRIDE)
         anchor = problem.origin.B.shape[1] - 1
         fits = list(strides(problem, anchor, value, pace=pace, fit=self.fit, tol=WAYPOINT_TOL))
         if not fits[-1].converged:
@@ -98,7 +98,7 @@ def _offsets(problem: NullProblem, fit: NullFit) -> Array:
 
 def _stop(problem: NullProblem, previous: NullFit, fit: NullFit) -> _Stop:
     start, before, now = (_offsets(problem, k) for k in (problem.unconstrained, previous, fit))
-    slope, B = problem.separable[0].psi(now[0])[1] @ problem.members[0], fit.point.B
+    slope, B = problem.separable[0].psi(now[0])[1] @ problem.in_reference[0], fit.point.B
     return _Stop(
         shift=float(abs(now[0, -1] - start[0, -1])),
         force=float(abs(fit.multiplier[0]) * slope),
@@ -149,7 +149,8 @@ class SharedPath:
         before, after = ray.stops[k - 1], ray.stops[k]
         share = float(spare[k - 1] / (spare[k - 1] - spare[k]))
         B = before.B + share * (after.B - before.B)
-        # Halfway between two basins is a ridge, so each member that jumps goes all the way or not.
+        # Halfway between two basins is a ridge, so each reference taxon that jumps goes all the way
+        # or not.
         B[:, after.jumped] = before.B[:, after.jumped]
         stiffness = self._profiles.stiffness[after.jumped] * self._problem.tie_break[after.jumped]
         gone = after.jumped[np.argsort(stiffness)[: int(share * len(stiffness))]]

@@ -18,9 +18,11 @@ from .null_problem import FEASIBILITY_TOL, NullFit, NullProblem
 from .shared_path import SharedPath
 
 NULL_SOLVERS = ("newton", "augmented_lagrangian")
-# Accuracy: beyond this many members, no single one moves the centre enough to be followed exactly.
-MANY_MEMBERS = 64
-# Accuracy: with many members some always jump, so the path is followed in at most a few strides.
+# Accuracy: beyond this many reference taxa, no single one moves the centre enough to be followed
+# exactly.
+MANY_REFERENCE_TAXA = 64
+# Accuracy: with many reference taxa some always jump, so the path is followed in at most a few
+# strides.
 COARSE_STRIDE = 1 / 4
 # Accuracy: keeps the error of the statistic below that of the null fit.
 SOLVE_RTOL = 1e-7
@@ -48,9 +50,9 @@ class ScoreTester:
         self.problem = problem
         self._newton = solver == "newton" and bool(problem.separable)
         self._pace, self._shared = EXACT, None
-        members = int(problem.members.sum(axis=1).min())
-        if self._newton and members > MANY_MEMBERS:
-            self._pace = Pace(members // MANY_MEMBERS, COARSE_STRIDE)
+        reference_taxa = int(problem.in_reference.sum(axis=1).min())
+        if self._newton and reference_taxa > MANY_REFERENCE_TAXA:
+            self._pace = Pace(reference_taxa // MANY_REFERENCE_TAXA, COARSE_STRIDE)
             if problem.q == 1 and np.isfinite(problem.separable[0].gamma):
                 self._shared = SharedPath(problem)
 

@@ -12,10 +12,10 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from ..algebra.arrays import Array, Indices
 from ..algebra.groups import Groups, span
-from .ladder import Ladder
-from .moderation import SPARE_SQUARES, Block
-from .noise import UnitNoise
-from .preparation import Prepared
+from .moderated import Labels
+from .noise import RIDGE, UnitNoise
+from .preprocessing import Preprocessed
+from .residuals import RarefactionGrid
 
 # Statistic: taxa beyond this many of the weightiest add time, and no power.
 WEIGHTIEST = 2000
@@ -30,11 +30,11 @@ def composition(R: Array, W: Array, emphasis: Array, relative: bool) -> Array:
 
     That lies between counting all taxa alike, which lets rare ones add noise, and letting a few
     erratic ones decide. If ``relative``, the shift that all taxa share in each unit is taken out,
-    by their information ``W`` (J,), so that neither depth nor the centre can matter.
+    by their information ``W`` (J,), so that neither depth nor the reference can matter.
     """
     squares = np.einsum("ji,ji->j", R, R)
     # Single precision hides the order of the taxa.
-    weights = (emphasis * np.sqrt(squares) / (squares + SPARE_SQUARES)).astype(np.float32)
+    weights = (emphasis * np.sqrt(squares) / (squares + RIDGE)).astype(np.float32)
     sizes = (weights * squares).astype(np.float32)
     taxa = np.flatnonzero((sizes >= np.sort(sizes)[-WEIGHTIEST:][0]) & (sizes > 0))
     roots = np.sqrt(weights[taxa], dtype=float)
@@ -44,35 +44,35 @@ def composition(R: Array, W: Array, emphasis: Array, relative: bool) -> Array:
     return Z
 
 
-def emphasis_of(prepared: Prepared) -> Array:
+def emphasis_of(data: Preprocessed) -> Array:
     """Say how much each taxon (J,) counts, beyond its size.
 
     Guard, for a 2 x 2 design of 20 a cell: fitted main effects leave a rare taxon a small bias,
     and over hundreds of taxa those would reject 12% of null studies.
     """
-    Y = prepared.rarefaction.Y
-    if prepared.rarefaction.allowed is None:
+    Y = data.table.Y
+    if data.table.allowed is None:
         return np.ones(Y.shape[1])
     emphasis = np.zeros(Y.shape[1])
-    emphasis[prepared.common] = (Y[:, prepared.common] > 0).mean(axis=0) ** 2
+    emphasis[data.common] = (Y[:, data.common] > 0).mean(axis=0) ** 2
     return emphasis
 
 
 class PseudoF:
-    """A `Relabellable`: PERMANOVA's ratio for ``Z`` (J, m), with Welch's correction.
+    """A `Permutable`: PERMANOVA's ratio for ``Z`` (J, m), with Welch's correction.
 
-    The design leaves each unit so much ``freedom`` (m,), and ``axes`` (q, m) span what is tested.
+    The design leaves each unit so much ``df`` (m,), and ``axes`` (q, m) span what is tested.
     """
 
-    def __init__(self, Z: Array, freedom: Array, axes: Array) -> None:
-        self._noise = UnitNoise(Z, freedom)
-        self._total, self._freedom = float((Z * Z).sum()) + NO_VARIATION, freedom
+    def __init__(self, Z: Array, df: Array, axes: Array) -> None:
+        self._noise = UnitNoise(Z, df)
+        self._total, self._df = float((Z * Z).sum()) + NO_VARIATION, df
         self.observed = float(self._ratios(axes[:, :, None])[0])
         self.r_squared = float(((Z @ axes.T) ** 2).sum() / self._total)
 
-    def relabelled(self, prepared: list[Block], taxa: Indices) -> Iterator[tuple[slice, Array]]:
+    def permuted(self, prepared: list[Labels], taxa: Indices) -> Iterator[tuple[slice, Array]]:
         """Yield the one row of ratios (1, B)."""
-        axes = np.concatenate([block.axes for block in prepared], axis=-1, dtype=np.float32)
+        axes = np.concatenate([labels.A for labels in prepared], axis=-1)
         yield slice(None), self._ratios(axes)[None]
 
     def _ratios(self, axes: Array) -> Array:
@@ -80,7 +80,7 @@ class PseudoF:
         variances = np.einsum("aib,cib->bac", axes * noise, axes) + 1e-9 * np.eye(len(axes))
         between = np.einsum("baa->b", np.linalg.solve(variances, products.transpose(2, 0, 1)))
         left = np.maximum(self._total - np.trace(products), 1e-6 * self._total)
-        return between / len(axes) / left * (self._freedom.sum() - len(axes))
+        return between / len(axes) / left * (self._df.sum() - len(axes))
 
 
 class Ordination(NamedTuple):
@@ -90,12 +90,13 @@ class Ordination(NamedTuple):
     shares: Array
 
 
-def ordination(prepared: Prepared, blocks: Groups, covariates: Array) -> Ordination:
+def ordination(data: Preprocessed, blocks: Groups, covariates: Array) -> Ordination:
     """Place the samples, with the levels of ``blocks`` and the ``covariates`` (n, r) taken out."""
-    table, n = prepared.rarefaction, len(covariates)
-    ladder = Ladder(table.slope.reach, blocks, span(blocks.within(covariates)), table.counting)
-    W, R = ladder.residuals(table.Y, table.depths[:, None])
-    Z = composition(R, W.mean(axis=1), emphasis_of(prepared), prepared.members is not None)
+    table, n = data.table, len(covariates)
+    design = span(blocks.within(covariates))
+    grid = RarefactionGrid(table.trend.caps, blocks, design, table.least_count)
+    W, R = grid.residuals(table.Y, table.depths[:, None])
+    Z = composition(R, W.mean(axis=1), emphasis_of(data), data.reference is not None)
     if n <= DENSE_SAMPLES or len(Z) < 3:
         sizes, vectors = (each[..., :-3:-1] for each in np.linalg.eigh(Z.T @ Z))
     else:

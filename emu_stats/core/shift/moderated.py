@@ -1,56 +1,115 @@
-"""The ladder's score over a moderated variance: a statistic that taxa can share a null for.
+"""The moderated shift statistic, which means the same for every taxon, so that they can be pooled.
 
-"The moderated statistic" in ``docs/own_tests.rst``. ``moderated_statistics`` in
-``tests/oracle.py`` is the same in a plain loop. There are m of the comparison's `Units`, and a
-hypothesis has q independent directions among its L.
+The residuals are first reduced to the comparison's m `Units`, which leaves them ``df`` degrees of
+freedom. With ``A`` (m, q) an orthonormal basis of the labels, and ``W`` the mean information::
+
+    S   = A'R
+    s^2 = (4 s0^2 + R'R - S'S) / (4 + df - q) + 0.3 / df
+    T^2 = (S - W c)' (A' diag(v) A)^-1 (S - W c) / (s^2 rho^k)
+
+``s0^2`` is the prior variance, ``c`` the reference's change, ``v`` each unit's noise, and ``rho``
+the ratio of the taxon's own sandwich variance to the one that ``v`` gives. See "The moderated
+statistic" in ``docs/own_tests.rst``, and ``moderated_statistics`` in ``tests/oracle.py``.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array, Indices, Mapper, in_turn
+from ..algebra.arrays import Array, Indices, Mapper, in_turn, parts_of
 from ..algebra.centring import smoothed_medians
-from ..centred.members import MOST_RELABELLED, Members, evenly_picked
-from ..centred.scores import missing_variance
-from ..relabelling.comparison import orthonormal_mixture
-from ..relabelling.units import Units
-from .ladder import CLIMBING_ARRAYS
-from .moderation import (
-    PRIOR_FREEDOM,
-    Block,
-    Scaled,
-    coarsened,
-    moderated_variances,
-    sizes_of,
-    trend,
-)
-from .noise import UnitNoise
-from .preparation import Prepared, untrimmed
-from .statistic import TELLING_SHARE, ramps_of
+from ..centred.reference_taxa import MOST_PERMUTED, ReferenceTaxa, evenly_picked
+from ..permutation.comparison import orthonormal_mixture
+from ..permutation.units import Units
+from .noise import PRIOR_DF, RIDGE, UnitNoise, VarianceTrend
+from .preprocessing import Preprocessed
+from .rarefaction import values_of
+from .reference import USUAL_TRIMMING, FinalReference, Trimming, untrimmed
+from .residuals import WORKING_ARRAYS
+from .variance import Floors, without_empty_taxa
 
-# Guard, for "one way": from this many members, those beyond this many errors are trimmed, this many
-# times. The pool sees small biases of the centre, as when a third of the taxa move one way.
-ENOUGH_TO_TRIM, CLOSELY_TRIMMED, TRIMMINGS = 20, 2.0, 3
-# Guard, for "five taxa": the noise of a centre of fewer members belongs in each taxon's variance.
-STEADY_CENTRE = 40
+# Guard, for "one way": a pool sees small biases of the reference, as when a third of the taxa move
+# one way. So a reference of at least this many taxa is trimmed more closely.
+ENOUGH_TO_TRIM, CLOSE_TRIMMING = 20, Trimming(beyond=2.0, rounds=3)
+# Guard, for "five taxa": the noise of a reference of fewer taxa belongs in each taxon's variance.
+STEADY_REFERENCE = 40
+# Guard, for "4 v 4, fiftyfold gap": a pool sees whatever gap is left, so it is thinned in full.
+MOST_THINNING = np.inf
+# Guard, for "continuous", where it raises the power: the exponent k of rho is a half at this many
+# degrees of freedom, and rho is at least the second.
+SANDWICH_DF, LEAST_SANDWICH = 70, 0.5
+# Rounding: the labels leave at least this share of a taxon's sum of squares.
+LEAST_LEFT = 1e-6
+# Speed: the statistics in one pass, so that they stay in the cache.
+PASS_ELEMENTS = 100_000
 
 
-class Residuals(NamedTuple):
-    """Some taxa's residuals ``R`` (J, m) and mean information ``W`` (J,), with their guards.
+class Labels(NamedTuple):
+    """What all taxa need of B permutations, or of the observed labels.
 
-    The observed scores' variance (J, L) is at least that of ``counting``, and has the ``missing``
-    part added. ``ramps`` and ``spreads`` (J,) are those of a `Statistic`.
+    Attributes
+    ----------
+    A : (q, m, B)
+    c : (q, B)
+    whitening : (q, q, B)
+        The inverse root of ``A' diag(v) A``.
+    leverages : (m, B)
+        The diagonal of ``A A'``, scaled so that its products with ``v`` have a mean of 1.
     """
+
+    A: Array
+    c: Array
+    whitening: Array
+    leverages: Array
+
+
+class UnitResiduals(NamedTuple):
+    """Some taxa's residuals ``R`` (J, m), mean information ``W`` (J,) and ``priors`` s0^2 (J,)."""
 
     R: Array
     W: Array
-    counting: Array
-    missing: Array
-    ramps: Array
-    spreads: Array
+    priors: Array
+    df: float
+
+    def scores_and_variances(self, labels: Labels) -> tuple[Array, Array]:
+        """Return the whitened ``S - W c`` (q, J, B), and ``s^2 rho^k`` (J, B)."""
+        R, W, priors, df = self
+        S = R @ labels.A
+        prior_squares = PRIOR_DF * priors[:, None] + 1e-100
+        squares = np.einsum("ji,ji->j", R, R)[:, None] + prior_squares
+        residual_df = PRIOR_DF + df - len(S)
+
+        ridged = squares + RIDGE / df * residual_df
+        variances = ridged - np.einsum("ajb,ajb->jb", S, S)
+        np.maximum(variances, LEAST_LEFT * ridged, out=variances)
+        variances /= residual_df
+
+        # The prior's squares are spread evenly over the units.
+        rho = (R * R + prior_squares / R.shape[1]) / squares @ labels.leverages
+        np.maximum(rho, LEAST_SANDWICH, out=rho)
+        variances *= np.power(rho, 1 / (1 + (SANDWICH_DF / df) ** 2), out=rho)
+
+        S -= W[:, None] * labels.c[:, None]
+        return np.einsum("acb,cjb->ajb", labels.whitening, S), variances
+
+    def permuted(self, prepared: list[Labels], taxa: Indices) -> Iterator[tuple[slice, Array]]:
+        """Yield parts of ``taxa`` with their statistics (part, B)."""
+        labels = Labels(*(np.concatenate(each, axis=-1) for each in zip(*prepared, strict=True)))
+        for part in parts_of(len(taxa), 1 + PASS_ELEMENTS // labels.c.shape[1]):
+            scores, variances = self.subset(taxa[part]).scores_and_variances(labels)
+            yield part, _statistics(scores, variances)
+
+    def subset(self, taxa: Indices) -> "UnitResiduals":
+        """Keep the listed taxa."""
+        return UnitResiduals(self.R[taxa], self.W[taxa], self.priors[taxa], self.df)
+
+
+def _statistics(scores: Array, variances: Array) -> Array:
+    """Return ``T`` (J, B), which keeps its sign if there is one direction."""
+    sizes = scores[0] if len(scores) == 1 else np.linalg.norm(scores, axis=0)
+    return sizes / np.sqrt(variances)
 
 
 @dataclass(kw_only=True)
@@ -59,183 +118,168 @@ class Moderated:
 
     observed: Array
     errors: Array
-    ramps: Array
+    bandwidths: Array
     least_spreads: Array
     information: Array
-    scaled: Scaled
-    priors: Array
-    freedom: float
+    residuals: UnitResiduals
+    # An orthonormal basis (q, m) of the observed labels.
     axes: Array
 
-    def relabelled(self, prepared: list[Block], taxa: Indices) -> Iterator[tuple[slice, Array]]:
+    def permuted(self, prepared: list[Labels], taxa: Indices) -> Iterator[tuple[slice, Array]]:
         """Yield parts of ``taxa`` with their statistics (part, B)."""
-        return self.scaled.relabelled(prepared, taxa)
+        return self.residuals.permuted(prepared, taxa)
 
-    def without_effects(self, taxa: Indices) -> Scaled:
-        """Return these taxa's residuals on the observed labelling, to be relabelled."""
-        R, rank = self.scaled.R[taxa] * self.scaled.root[taxa, None], len(self.axes)
-        R = (R - R @ self.axes.T @ self.axes) * np.sqrt(self.freedom / (self.freedom - rank))
-        return Scaled.of(R, self.information[taxa], self.priors[taxa], self.freedom, rank)
+    def without_effects(self, taxa: Indices) -> UnitResiduals:
+        """Return what the observed labels leave of these taxa's residuals, to be permuted."""
+        own = self.residuals.subset(taxa)
+        left = own.R - own.R @ self.axes.T @ self.axes
+        return own._replace(R=left * np.sqrt(own.df / (own.df - len(self.axes))))
 
 
-class ModeratedShifts:
-    """A `Family` that takes all of a hypothesis's directions at once."""
+class ModeratedFactory:
+    """A `StatisticFactory` that takes all of a hypothesis's directions at once.
+
+    Attributes
+    ----------
+    R, W : (J, m) and (J,)
+        Every taxon's residuals and mean information under no change.
+    axes : (q, m)
+        An orthonormal basis of the observed labels.
+    """
 
     joint = True
 
-    def __init__(self, prepared: Prepared, units: Units, run: Mapper = in_turn) -> None:
-        self.prepared, self._units, self._freedom = prepared, units, float(units.freedom.sum())
-        self._shares = (units.patterns**2).mean(axis=0)
-        comparison, members = prepared.rarefaction.comparison, prepared.members
-        self._x = x = units.reduce(comparison.x).T
+    def __init__(self, data: Preprocessed, units: Units, run: Mapper = in_turn) -> None:
+        self.data, self.units, self._df = data, units, float(units.df.sum())
+        self._x = x = units.reduce(data.table.comparison.x).T
         self._mixture = orthonormal_mixture(x.T)
-        self._axes, taxa = self._mixture.T @ x, np.arange(prepared.rarefaction.Y.shape[1])
-        self._unshifted = self._climbed(taxa, np.zeros((len(x), 1)), run)
-        R, W = self._unshifted[:2]
-        self._trend, self._members = trend(R, W, self._freedom), None
-        self._common_noise: Array | None = None
-        if members is not None:
-            noisy = np.isinf(members.gamma) or len(members.taxa) < STEADY_CENTRE
-            members = self._trimmed(members, R, W)
-            if noisy:
-                self._common_noise = _per_information(members, R, W)
-                R = R - np.outer(W, self._common_noise)
-                self._trend = trend(R, W, self._freedom)
-            chosen = evenly_picked(np.ones(len(members.taxa)), MOST_RELABELLED)
-            self._members = members._replace(taxa=members.taxa[chosen])
-            self._rates = R[self._members.taxa] / (W[self._members.taxa, None] + 1e-100)
-        common = prepared.common[evenly_picked(np.ones(len(prepared.common)), MOST_RELABELLED)]
-        spreads = (R[common] ** 2).sum(axis=1) / self._freedom + self._priors(W[common])
-        self._noise = UnitNoise(R[common] / np.sqrt(spreads + 1e-100)[:, None], units.freedom)
-        centres = np.zeros((len(x), 1))
-        if members is not None:
-            b = _estimates(R[members.taxa], W[members.taxa], x)
-            centres[:, 0] = [members.locate(each, k)[0] for k, each in enumerate(b.T)]
-        self._observed = self._block(x[:, :, None], centres, np.float64, coarse=False)
+        self.axes = self._mixture.T @ x
+
+        every_taxon, no_change = np.arange(data.table.Y.shape[1]), np.zeros((len(x), 1))
+        self.R, self.W, self._floors = self._reduced(every_taxon, no_change, run)
+        R, W = self.R, self.W
+        self._trend = VarianceTrend.of(R, W, self._df)
+
+        self.reference = None if data.reference is None else self._trimmed(data.reference)
+        self._reference_residuals: Array | None = None
+        changes: Array = no_change
+        if self.reference is not None and data.reference is not None:
+            reference, taxa = self.reference.taxa, self.reference.taxa.taxa
+            if np.isinf(reference.gamma) or len(data.reference.taxa) < STEADY_REFERENCE:
+                self._reference_residuals = _mean_residuals(reference, R, W)
+                R = R - np.outer(W, self._reference_residuals)
+                self._trend = VarianceTrend.of(R, W, self._df)
+            changes = reference.changes(_estimates(R[taxa], W[taxa], x))[:, None]
+            some = taxa[evenly_picked(np.ones(len(taxa)), MOST_PERMUTED)]
+            self._reference_rates = R[some] / (W[some, None] + 1e-100)
+
+        common = data.common[evenly_picked(np.ones(len(data.common)), MOST_PERMUTED)]
+        variances = (R[common] ** 2).sum(axis=1) / self._df + self._trend.priors(W[common])
+        self._noise = UnitNoise(R[common] / np.sqrt(variances + 1e-100)[:, None], units.df)
+        self._observed = self._labels(x[:, :, None], changes)
 
     def at(self, taxa: Indices, values: Array) -> Moderated:
         """Return the statistic of some taxa, under null ``values`` (L, taxa or 1)."""
         if values.any():
-            R, W, counting, missing, ramps, spreads = self._climbed(taxa, values)
+            R, W, floors = self._reduced(taxa, values)
         else:
-            R, W, counting, missing, ramps, spreads = (each[taxa] for each in self._unshifted)
-        # Guard, for a taxon that thinning leaves no read: only the centre would be tested.
+            R, W, floors = self.R[taxa], self.W[taxa], Floors(*(k[..., taxa] for k in self._floors))
         empty = ~R.any(axis=1)
-        if self._common_noise is not None:
-            R -= np.outer(W, self._common_noise)
+        if self._reference_residuals is not None:
+            R -= np.outer(W, self._reference_residuals)
         W = np.where(empty, 0, W)
-        priors, block = self._priors(W), self._observed
-        scaled = Scaled.of(R, W, priors, self._freedom, len(self._axes))
-        scores, errors = scaled.scores(block, np.float64)
-        along = np.linalg.solve(block.whitening[:, :, 0], block.axes[:, :, 0] @ self._x.T)
-        usual = (along * along).sum(axis=0)[:, None] * (
-            errors[:, 0] * scaled.root / scaled.root_freedom
-        ) ** 2
-        # Guards, for "matched sets", and for a far null value of a taxon that one side lacks.
-        guarded = np.maximum(usual + missing.T, counting.T)
-        observed = (sizes_of(scores) / errors)[:, 0] * np.sqrt(usual / guarded).min(axis=0) * ~empty
+        residuals = UnitResiduals(R, W, self._trend.priors(W), self._df)
+        scores, variances = residuals.scores_and_variances(self._observed)
+
+        # The floors belong to the score along each direction, x'R, so its variance is needed.
+        along = np.linalg.solve(self._observed.whitening[:, :, 0], self.axes @ self._x.T)
+        usual = np.outer((along * along).sum(axis=0), variances[:, 0])
+        raised = floors.raised(usual)
+        observed = _statistics(scores, variances)[:, 0] * np.sqrt(usual / raised).min(axis=0)
+        observed, spreads = without_empty_taxa(observed, floors.least_spreads, empty)
         return Moderated(
             observed=np.tile(observed, (len(self._x), 1)),
-            errors=np.sqrt(guarded) / (np.outer((self._x**2).sum(axis=1), W) + 1e-100),
-            ramps=ramps,
-            least_spreads=np.where(empty, 1, spreads) * (len(self._x) == 1),
+            errors=np.sqrt(raised) / (np.outer((self._x**2).sum(axis=1), W) + 1e-100),
+            bandwidths=floors.bandwidths,
+            # A joint statistic is not normal, so the normal p-value is no floor for it.
+            least_spreads=spreads if len(self._x) == 1 else np.zeros(len(taxa)),
             information=W,
-            scaled=scaled,
-            priors=priors,
-            freedom=self._freedom,
-            axes=self._axes,
+            residuals=residuals,
+            axes=self.axes,
         )
 
-    @property
-    def unchanged(self) -> tuple[Array, Array, Array, Array]:
-        """All ``R`` and ``W`` under no change, the units' freedom, and the axes (q, m)."""
-        return self._unshifted.R, self._unshifted.W, self._units.freedom, self._axes
-
-    def prepare(self, x: Array) -> Block:
-        """Centre labellings (L, n, B) on the members, and measure each sample's noise."""
-        x = np.array([self._units.reduce(each) for each in x])
-        centres = np.zeros((len(x), x.shape[2]))
+    def prepare(self, x: Array) -> Labels:
+        """Find the reference's change and the units' noise under some permutations (L, n, B)."""
+        x = np.array([self.units.reduce(each) for each in x])
+        changes = np.zeros((len(x), x.shape[2]))
         # A mean has been taken out of the residuals already.
-        if self._members is not None and np.isfinite(gamma := self._members.gamma):
+        if self.reference is not None and np.isfinite(gamma := self.reference.taxa.gamma):
             for k, each in enumerate(x):
-                b = self._rates @ each / ((each * each).sum(axis=0) + 1e-100)
-                centres[k] = smoothed_medians(b, gamma)[0]
-        # Where a labelling can repeat the observed split, it must tie with it.
-        may_repeat = self.prepared.rarefaction.comparison.labellings.may_repeat
-        return self._block(x, centres, np.float32, coarse=not may_repeat)
+                b = self._reference_rates @ each / ((each * each).sum(axis=0) + 1e-100)
+                changes[k] = smoothed_medians(b, gamma)[0]
+        return self._labels(x, changes)
 
-    def _block(
-        self, x: Array, centres: Array, precision: type[np.floating[Any]], *, coarse: bool
-    ) -> Block:
+    def _labels(self, x: Array, changes: Array) -> Labels:
+        """Make labels (L, m, B) orthonormal, with the reference's ``changes`` (L, B) along them."""
         mixed = np.tensordot(self._mixture.T, x, 1)
         root = _inverse_root(np.einsum("aib,cib->acb", mixed, mixed))
-        axes = np.einsum("acb,cib->aib", root, mixed)
-        shifts = self._mixture.T @ (centres * np.einsum("lib,lib->lb", x, x))
-        leverages = np.einsum("aib,aib->ib", axes, axes)
-        noise = self._noise.about(axes.astype(precision))[0]
-        leverages *= len(noise) / (np.einsum("ib,ib->b", leverages, noise) + 1e-100)
-        leverages -= (mean := leverages.mean(axis=0))
-        if coarse:
-            axes, leverages = (
-                coarsened(each.astype(np.float32).mT).mT for each in (axes, leverages)
-            )
-        return Block(
-            axes=axes,
-            centres=np.einsum("acb,cb->ab", root, shifts),
-            whitening=_inverse_root(np.einsum("aib,cib->acb", axes * noise, axes, dtype=float)),
-            leverages=leverages,
-            mean_leverage=mean,
+        A = np.einsum("acb,cib->aib", root, mixed)
+        shifts = self._mixture.T @ (changes * np.einsum("lib,lib->lb", x, x))
+        v = self._noise.about(A)[0]
+        leverages = np.einsum("aib,aib->ib", A, A)
+        return Labels(
+            A=A,
+            c=np.einsum("acb,cb->ab", root, shifts),
+            whitening=_inverse_root(np.einsum("aib,cib->acb", A * v, A)),
+            leverages=leverages * len(v) / (np.einsum("ib,ib->b", leverages, v) + 1e-100),
         )
 
-    def _climbed(self, taxa: Indices, values: Array, run: Mapper = in_turn) -> Residuals:
-        rarefaction, patterns, count = self.prepared.rarefaction, self._units.patterns, len(taxa)
-        comparison, shares = rarefaction.comparison, self._shares
-        R, (W, ramps, spreads) = np.empty((count, patterns.shape[0])), np.empty((3, count))
-        counting, missing = np.empty((2, count, len(self._x)))
+    def _reduced(
+        self, taxa: Indices, values: Array, run: Mapper = in_turn
+    ) -> tuple[Array, Array, Floors]:
+        """Return the residuals (J, m) along the units' patterns, with ``W`` (J,) and the floors."""
+        table, units = self.data.table, self.units
+        R, W = np.empty((len(taxa), len(units.df))), np.empty(len(taxa))
 
-        def fill(part: slice) -> None:
-            climb = rarefaction.climb(
-                taxa[part], values[:, part] if values.shape[1] > 1 else values
-            )
-            R[part], W[part] = self._units.reduce(climb.R.T).T, climb.W @ shares
-            counting.T[:, part], smoothed = rarefaction.counting_noise(climb)
-            missing.T[:, part] = [
-                missing_variance(comparison, k, climb.R) for k in range(len(self._x))
-            ]
-            ramps[part] = ramps_of(comparison, climb.R)
-            spreads[part] = np.sqrt(np.minimum(1, smoothed / TELLING_SHARE))
+        def fill(part: slice) -> Floors:
+            residuals = table.residuals(taxa[part], values_of(values, part))
+            R[part], W[part] = units.reduce(residuals.R.T).T, residuals.W @ units.sample_weights
+            return Floors.of(table, residuals)
 
-        run(fill, count, CLIMBING_ARRAYS * len(shares))
-        return Residuals(R=R, W=W, counting=counting, missing=missing, ramps=ramps, spreads=spreads)
+        return R, W, Floors.joined(run(fill, len(taxa), WORKING_ARRAYS * len(table.Y)))
 
-    def _priors(self, W: Array) -> Array:
-        return W * np.interp(np.log(W + 1e-100), *self._trend)
-
-    def _trimmed(self, members: Members, R: Array, W: Array) -> Members:
-        """Leave out of a median the members that have changed."""
-        seen = W[members.taxa] > 0
-        if np.isinf(members.gamma) or not seen.any():
-            return members
-        taxa = members.taxa[seen]
-        R, W = R[taxa], W[taxa]
-        left = (R * R).sum(axis=1) - ((R @ self._axes.T) ** 2).sum(axis=1)
-        variances = moderated_variances(left, self._priors(W), self._freedom, len(self._axes))
-        errors = np.sqrt(variances[:, None] / (self._x**2).sum(axis=1)) / W[:, None]
-        rule = (CLOSELY_TRIMMED, TRIMMINGS) if len(taxa) >= ENOUGH_TO_TRIM else ()
-        kept = untrimmed(members, _estimates(R, W, self._x), errors, *rule)
-        # A median moves with each member by that one's density at the centre.
-        spreads = np.sqrt((R * R).sum(axis=1) + PRIOR_FREEDOM * self._priors(W))
-        return members._replace(taxa=taxa[kept], weights=(W / (spreads + 1e-100))[kept])
+    def _trimmed(self, reference: ReferenceTaxa) -> FinalReference:
+        """Leave out of a median the taxa that have changed, by their moderated errors."""
+        seen = self.W[reference.taxa] > 0
+        is_median = np.isfinite(reference.gamma) and seen.any()
+        if is_median:
+            reference = reference.subset(np.flatnonzero(seen))
+        R, W = self.R[reference.taxa], self.W[reference.taxa]
+        squares = (R * R).sum(axis=1)
+        left = np.maximum(squares - ((R @ self.axes.T) ** 2).sum(axis=1), 0)
+        prior_squares = PRIOR_DF * self._trend.priors(W)
+        variances = (prior_squares + left) / (PRIOR_DF + self._df - len(self.axes)) + 1e-100
+        errors = np.sqrt(variances[:, None] / (self._x**2).sum(axis=1)) / (W[:, None] + 1e-100)
+        b = _estimates(R, W, self._x)
+        if not is_median:
+            return FinalReference.of(reference, b, errors)
+        trimming = CLOSE_TRIMMING if len(W) >= ENOUGH_TO_TRIM else USUAL_TRIMMING
+        kept = untrimmed(reference, b, errors, trimming)
+        # A median moves with each taxon by that one's density at the median.
+        densities = W / (np.sqrt(squares + prior_squares) + 1e-100)
+        stayed = reference._replace(weights=densities).subset(kept)
+        return FinalReference.of(stayed, b[kept], errors[kept])
 
 
 def _estimates(R: Array, W: Array, x: Array) -> Array:
+    """Return ``b = x'R / (W x'x)`` (J, L)."""
     return R @ x.T / (np.outer(W, (x * x).sum(axis=1)) + 1e-100)
 
 
-def _per_information(members: Members, R: Array, W: Array) -> Array:
-    """Return the members' mean residuals (m,), for each unit of information."""
-    weights = members.weights * (W[members.taxa] > 0)
-    return weights / (weights.sum() or 1) / (W[members.taxa] + 1e-100) @ R[members.taxa]
+def _mean_residuals(reference: ReferenceTaxa, R: Array, W: Array) -> Array:
+    """Return the reference taxa's weighted mean of ``R / W``, (m,)."""
+    weights = reference.weights * (W[reference.taxa] > 0)
+    return weights / (weights.sum() or 1) / (W[reference.taxa] + 1e-100) @ R[reference.taxa]
 
 
 def _inverse_root(matrices: Array) -> Array:

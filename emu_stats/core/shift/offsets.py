@@ -1,8 +1,9 @@
 """Each taxon's effects that the null allows, taken out on the log scale as a null value is.
 
-Guard, for "2 x 2 of 5": chances level off at 0 and 1, so one fold change is a smaller step in them
-where a taxon is rare. Regressing a rung on a main effect would leave that difference, and it would
-pass for an interaction. See "Effects that the null allows" in ``docs/own_tests.rst``.
+Guard, for "2 x 2 of 5": detection probabilities level off at 0 and 1, so one fold change is a
+smaller step in them where a taxon is rare. Regressing them on a main effect would leave that
+difference, and it would pass for an interaction. See "Effects that the null allows" in
+``docs/own_tests.rst``.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 
 from ..algebra.arrays import Array, Mask
 from ..algebra.groups import Groups, residuals, span
-from .ladder import Counting, Ladder
+from .residuals import RarefactionGrid
 
 # Accuracy: a search ends with a step of this size in log abundance, and no step is longer than the
 # second.
@@ -50,16 +51,16 @@ class AllowedEffects(NamedTuple):
 
 
 class Offsets:
-    """Finds each taxon's own log depths, from the common log ``depths`` and ``reach`` (n,)."""
+    """Finds each taxon's own log depths, from the common log ``depths`` and ``caps`` (n,)."""
 
     def __init__(
-        self, allowed: AllowedEffects, depths: Array, reach: Array, counting: Counting
+        self, allowed: AllowedEffects, depths: Array, caps: Array, least_count: int
     ) -> None:
-        self._allowed, self._depths, self._excess = allowed, depths, depths - reach
+        self._allowed, self._depths, self._excess = allowed, depths, depths - caps
         whole, n = Groups(np.zeros(len(depths), dtype=np.intp)), len(depths)
         others = span(whole.within(allowed.others))
         self._x = whole.within(residuals(allowed.effects, allowed.others))
-        self._ladder = Ladder(reach, whole, others, counting, self._x)
+        self._grid = RarefactionGrid(caps, whole, others, least_count, self._x)
         self._projection = np.linalg.pinv(self._x)
         self._coefficients = np.linalg.pinv(allowed.design * allowed.compared[:, None], 1e-9)
         self._pairs = (self._x[:, :, None] * self._x[:, None]).reshape(n, -1)
@@ -78,7 +79,7 @@ class Offsets:
         for _ in range(MOST_OFFSET_STEPS):
             own = effects @ found[:, live]
             depths = self._aligned(own + added[:, live])
-            slopes, R = self._ladder.residuals(Y[:, live], depths, own_slopes=True)
+            slopes, R = self._grid.residuals(Y[:, live], depths, own_slopes=True)
             pull = np.tanh(own)
             score = R @ self._x - self._penalty * pull.T @ effects
             slopes += self._penalty * (1.1 - pull.T**2)

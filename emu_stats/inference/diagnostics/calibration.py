@@ -12,8 +12,8 @@ from ...core.algebra.arrays import Array
 from ...exceptions import InputError, quietly, require_count
 from ...runtime.workers import run_all
 from ..methods.corrections import corrected
-from ..methods.relabelled.base import RelabelledTest
-from ..methods.relabelled.exchange import strata_of
+from ..methods.permuted.base import PermutationBasedTest
+from ..methods.permuted.exchange import strata_of
 from ..methods.running import Test, run_tests
 from ..questions.centred_fit import CentredFit
 from ..questions.fit import fit_study
@@ -82,7 +82,7 @@ def judge(table: pd.DataFrame, test: str, method: str) -> str:
 def _null_pvalues(
     centred: CentredFit, hypothesis: Hypothesis, designs: NullDesigns, test: Test, seed: list[int]
 ) -> Array:
-    """Relabel, refit and retest. The p-values and q-values (2, J) are all NaN if the fit failed."""
+    """Permute, refit and retest. The p-values and q-values (2, J) are all NaN if the fit failed."""
     rng, fit = np.random.default_rng(seed), centred.fit
     study = replace(centred.study, design=designs.draw(rng))
     with quietly():
@@ -90,7 +90,7 @@ def _null_pvalues(
         if not refit.estimate.converged:
             return np.full((2, len(study.taxa)), np.nan)
         test = replace(test, n_jobs=1, progress=False)
-        if isinstance(test, RelabelledTest):
+        if isinstance(test, PermutationBasedTest):
             test = replace(test, rng=rng, intervals=False)
         try:
             outcome = run_tests(replace(centred, fit=refit), test, hypothesis, None, None)

@@ -1,7 +1,7 @@
 """What exports and reports show beside a table of tests, worked out only when it is wanted."""
 
 from collections.abc import Hashable
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +23,6 @@ from .influence import drivers
 
 # A pickle keeps the data of this many leading taxa, and an export describes this many groups.
 MOST_KEPT, MOST_GROUPS = 40, 12
-_ANSWERS = ("label", "relabelled", "tested", "layout", "abundances", "shown", "groups", "absences")
 
 
 class NotKeptError(InputError):
@@ -48,23 +47,60 @@ def with_drivers(estimand: Estimand, tested: Tested) -> pd.DataFrame:
     return table.assign(one_sample=table.index.isin(list(found)), driven_by=units)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KeptData:
+    """What a pickle or a screen keeps of a `DiscoveryData`: its answers, and not the counts."""
+
+    label: str
+    tested: pd.Index
+    permuted: bool
+    layout: Layout | None
+    abundances: list[Abundance]
+    shown: str
+    groups: pd.DataFrame
+    absences: dict[Hashable, str]
+    community: CommunityRow
+    ordination: Ordination | None
+
+    def of(self, taxa: list[Hashable], by: Any = None) -> list[Abundance]:
+        """Return the data of some of the leading taxa."""
+        _require_axis(self.layout, by)
+        kept = {each.taxon: each for each in self.abundances}
+        if by is not None or not set(taxa) <= set(kept):
+            raise NotKeptError
+        return [kept[taxon] for taxon in taxa]
+
+    def in_panels(self, taxon: Hashable, by: Any, within: Any) -> dict[str, Abundance]:
+        """Refuse, since that needs the covariates."""
+        raise NotKeptError
+
+    def kept(self, ordination: bool = True) -> "KeptData":
+        """Return the same."""
+        return self
+
+
+def _require_axis(layout: Layout | None, by: Any) -> None:
+    if layout is None and by is None:
+        raise InputError("The test has no variable to draw the samples along. Give one as by=.")
+
+
 class DiscoveryData:
-    """For one hypothesis and some taxa. A pickle holds the answers, and not the fit behind them."""
+    """For one hypothesis and some taxa. It never changes."""
 
     def __init__(self, centred: CentredFit, estimand: Estimand, tested: Tested) -> None:
         self.label, self.tested = estimand.hypothesis.label, tested.table.index
-        self.relabelled, self.layout = tested.community is not None, layout_of(estimand)
+        self.permuted, self.layout = tested.community is not None, layout_of(estimand)
         self._centred, self._estimand, self._tested = centred, estimand, tested
 
     @cached_property
     def community(self) -> CommunityRow:
-        """The test of the whole community. Only a ``relabelled`` test has one."""
-        return self._tested.community.row
+        """The test of the whole community. It is blank unless the test is ``permuted``."""
+        return self._tested.community.row if self.permuted else CommunityRow()
 
     @cached_property
     def ordination(self) -> Ordination | None:
-        """Each sample's place in the community, unless this is a part of a screen."""
-        return self._tested.community.ordination
+        """Each sample's place in the community, if the test is ``permuted``."""
+        return self._tested.community.ordination if self.permuted else None
 
     @cached_property
     def abundances(self) -> list[Abundance]:
@@ -77,21 +113,10 @@ class DiscoveryData:
         self, taxa: list[Hashable], by: Any = None, among: Mask | None = None
     ) -> list[Abundance]:
         """Lay some taxa out along the tested variables, or along another, ``by``."""
-        if self.layout is None and by is None:
-            raise InputError("The test has no variable to draw the samples along. Give one as by=.")
-        if not hasattr(self, "_centred"):
-            kept = {each.taxon: each for each in self.abundances}
-            if by is not None or not set(taxa) <= set(kept):
-                raise NotKeptError
-            return [kept[taxon] for taxon in taxa]
-        centred, (study, hypothesis) = (
-            self._recentred,
-            (self._centred.study, self._estimand.hypothesis),
-        )
-        positions, depths = (
-            study.taxa.get_indexer(pd.Index(taxa, tupleize_cols=False)),
-            self._tested.depths,
-        )
+        _require_axis(self.layout, by)
+        centred, study, hypothesis = self._recentred, self._centred.study, self._estimand.hypothesis
+        positions = study.taxa.get_indexer(pd.Index(taxa, tupleize_cols=False))
+        depths = self._tested.depths
         layout, rows = self._laid_out(by)
         rows = rows if among is None else rows & among
         if depths is not None:
@@ -112,8 +137,6 @@ class DiscoveryData:
 
     def in_panels(self, taxon: Hashable, by: Any, within: Any) -> dict[str, Abundance]:
         """Lay one taxon out in each study or site."""
-        if not hasattr(self, "_centred"):
-            raise NotKeptError
         split = panels(self._centred.study, within).items()
         found = {title: self.of([taxon], by, rows)[0] for title, rows in split}
         return {title: each for title, each in found.items() if len(each.values)}
@@ -182,7 +205,7 @@ class DiscoveryData:
         """Each taxon's prevalence and median share of the reads, in each group that is compared."""
         study, labels = self._centred.study, self._tested.table.index
         named = {k: v & self._meant[0] for k, v in group_names(self._estimand.compared).items()}
-        taxa, totals, columns = study.taxa.get_indexer(labels), study.counts.sum(axis=1), {}
+        taxa, totals, columns = study.taxa.get_indexer(labels), study.totals, {}
         for name, rows in named.items() if len(named) <= MOST_GROUPS else ():
             found = np.empty((2, len(taxa)))
             for part in chunks(len(taxa), len(rows)):
@@ -191,15 +214,8 @@ class DiscoveryData:
             columns[f"prevalence_{name}"], columns[f"median_share_{name}"] = found
         return pd.DataFrame(columns, labels)
 
-    def detached(self) -> "DiscoveryData":
-        """Return the answers alone, and leave out the ordination, as one part of a screen."""
-        kept = object.__new__(DiscoveryData)
-        vars(kept).update(self._answers(["community"]), ordination=None)
-        return kept
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Keep the answers alone."""
-        return self._answers(["community", "ordination"])
-
-    def _answers(self, relabelled: list[str]) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in [*_ANSWERS, *relabelled * self.relabelled]}
+    def kept(self, ordination: bool = True) -> KeptData:
+        """Return the answers alone. The many parts of a screen do without their ``ordination``."""
+        names = [each.name for each in fields(KeptData) if each.name != "ordination"]
+        answers = {name: getattr(self, name) for name in names}
+        return KeptData(**answers, ordination=self.ordination if ordination else None)

@@ -63,7 +63,8 @@ def _beyond_first_order(estimand: Estimand, own: Array, wanted: Mask) -> Array:
     deletions, added = estimand.fit.deletions, np.zeros(own.shape)
     if wanted.any():
         a = deletions.basis.contrasts(estimand.hypothesis.A)[0]
-        added[wanted] = a @ deletions.refitted(*np.nonzero(wanted)) - own[wanted]
+        units, taxa = np.nonzero(wanted)
+        added[wanted] = a @ deletions.refitted(units, taxa) - own[wanted]
     needed = estimand.essential_units
     added[needed] = np.where(wanted[needed], np.nan, 0)
     return added

@@ -1,4 +1,4 @@
-"""Designs in which the tested variable is relabelled, and all else is as it was."""
+"""Designs in which the tested variable is permuted, and all else is as it was."""
 
 import numpy as np
 
@@ -7,20 +7,20 @@ from ...core.algebra.groups import Groups, residuals
 from ...exceptions import InputError
 from ...inputs.formulas.design import Design
 from ...inputs.formulas.substitution import Substitution
-from ..methods.relabelled.exchange import MixedHypothesisError, Strata, choose_exchange, codes_of
-from ..methods.relabelled.interactions import vanishes
+from ..methods.permuted.exchange import MixedHypothesisError, Strata, choose_exchange, codes_of
+from ..methods.permuted.interactions import vanishes
 from ..questions.estimand import Estimand
 
 # Each sweep offers every slot one swap. A few dozen forget the observed labels.
 SWEEPS = 100
 # The odds are scaled within this range, to about 2%, from the mean of a few shuffles a step.
 STRENGTHS, BISECTIONS, CHAINS = (0.0, 1.6), 6, 6
-# A relabelling can alias the variable with a covariate, and is then drawn again.
+# A permutation can alias the variable with a covariate, and is then drawn again.
 MOST_DRAWS = 50
 
 
 class NullDesigns:
-    """Relabels the variable itself, as the relabelling tests do its residual.
+    """Permutes the variable itself, as the permutation-based tests do its residual.
 
     Samples swap labels within strata, and whole clusters with their peers. Where the tests flip a
     cluster's sign, its levels change names, or its numbers are mirrored about their mean, so that
@@ -51,18 +51,18 @@ class NullDesigns:
             self._parts.append(_Variable(estimand, names, slots, among, mirrored))
 
     def draw(self, rng: np.random.Generator) -> Design:
-        """Return a design of full rank, with the variable relabelled."""
+        """Return a design of full rank, with the variable permuted."""
         for _ in range(MOST_DRAWS):
             design = self._design
             for part in self._parts:
-                design = part.relabelled(design, rng)
+                design = part.permuted(design, rng)
             if np.linalg.matrix_rank(design.matrix / self._design.scales) == len(design.columns):
                 return design
         raise InputError("Every shuffle makes the tested variable a copy of other covariates.")
 
 
 class _Variable:
-    """Some factors, relabelled by the conditional permutation of Berrett et al. (2020).
+    """Some factors, permuted by the conditional permutation of Berrett et al. (2020).
 
     ``slots`` with the same code in ``among`` (n,) swap their mean labels, and ``mirrored`` clusters
     flip what varies within them. Each move has the odds that a linear model on the other
@@ -101,7 +101,7 @@ class _Variable:
         if np.abs(self._pull * self._spread).max() > 1e-9:
             self._match_strength()
 
-    def relabelled(self, design: Design, rng: np.random.Generator) -> Design:
+    def permuted(self, design: Design, rng: np.random.Generator) -> Design:
         own, order = self._draw(rng)
         if self._substitution is None:
             X = design.matrix.copy()
@@ -159,13 +159,17 @@ def _moves(
         study = estimand.fit.study
         return None if study.clusters is None else Groups(study.clusters), within, True
     comparison, back = exchange.comparison, exchange.directions.order.argsort()
-    labellings = comparison.labellings
+    permutations = comparison.scheme
     if comparison.clusters is None:
         return None, None, False
-    paired = len(labellings.labels) > len(comparison.clusters)
-    swaps = labellings.labels.any() and not paired
-    peers = labellings.block_of[labellings.slot_of][back] if swaps else None
-    return Groups(comparison.clusters.codes[back]), peers, paired or labellings.flipped is not None
+    paired = len(permutations.labels) > len(comparison.clusters)
+    swaps = permutations.labels.any() and not paired
+    peers = permutations.block_of[permutations.slot_of][back] if swaps else None
+    return (
+        Groups(comparison.clusters.codes[back]),
+        peers,
+        paired or permutations.flipped is not None,
+    )
 
 
 def _is_steady(design: Design, name: str, clusters: Groups) -> bool:

@@ -7,11 +7,14 @@ import numpy as np
 
 from ...core.algebra.arrays import Array, Indices
 from ...core.algebra.centring import SeparableCentring
+from ...core.centred.depth_caps import LEAST_RATIO
+from ...core.centred.reads import as_reads, least_kept
+from ...core.shift.limits import detection_limits
 from ...exceptions import Advice, Note, count_of, examples, method_named, option
 from ...inputs.formulas.design import Factor
 from ..questions.constraints import SmoothedMedian
 from ..questions.estimand import Estimand
-from ..questions.imbalance import RARE_PREVALENCE, is_sparse, rare_count
+from ..questions.imbalance import RARE_PREVALENCE, depth_gap, is_sparse, rare_count
 from ..questions.sample_layout import finest_factor
 from .cluster_cautions import mixed_slopes, renumbered_clusters
 
@@ -25,6 +28,10 @@ FEWEST_IN_A_CELL = 5
 
 _QUANTITY = re.compile(r"(?<![a-z])(day|week|month|year|hour|time|dose|age|count)s?(?![a-z])", re.I)
 POOLED_TEST = Advice("shift_test(..., pool=True)", "--method shift --pool")
+POOLING_HELPS = (
+    POOLED_TEST
+    + " lets the taxa share their permutations, and can find changes with three samples a group."
+)
 USE_JACKKNIFE = Advice('Use fit(cov_type="HC3").', "Use --cov-type HC3.")
 _SAFER = method_named("shift") + " or " + method_named("permutation")
 Check = Callable[[Estimand], Note | None]
@@ -43,13 +50,14 @@ def common_cautions(estimand: Estimand) -> list[Note]:
 
 def chi_squared_cautions(estimand: Estimand) -> list[Note]:
     """Add the doubts of tests that rely on large samples."""
-    checks = unequal_groups, unequal_depths, rare_mean, unclustered_pairs
+    checks = unequal_groups, unequal_depths, limits_and_depths, rare_mean, unclustered_pairs
     return common_cautions(estimand) + run_checks(estimand, *checks)
 
 
 def jackknife_cautions(estimand: Estimand) -> list[Note]:
     """List the doubts that are left when the errors are the jackknife's."""
-    notes = common_cautions(estimand) + run_checks(estimand, biased_reference, rare_mean)
+    checks = biased_reference, limits_and_depths, rare_mean
+    notes = common_cautions(estimand) + run_checks(estimand, *checks)
     if estimand.essential_units:
         # No error is given, so none is too small.
         notes = [note for note in notes if note != single_unit(estimand)]
@@ -119,18 +127,35 @@ def unequal_depths(estimand: Estimand) -> Note | None:
     )
 
 
+def limits_and_depths(estimand: Estimand) -> Note | None:
+    """Notice detection limits, which the deeper of the compared groups clears more often."""
+    study = estimand.fit.study
+    gap = depth_gap(study, estimand.compared.groups(), ratio=LEAST_RATIO, errors=1)
+    if gap is None:
+        return None
+    reads = as_reads(study.counts)[0]
+    if detection_limits(reads, least_kept(reads)) is None:
+        return None
+    return Note(
+        "The table has detection limits: its taxa have zeros, but no small counts. Along "
+        f"{estimand.hypothesis.label!r}, one side is {gap.deep / gap.shallow:.1f} times as deep as "
+        "the other, and clears those limits more often, which this test takes for a change.",
+        "Use the table from before the limits were applied, or " + POOLED_TEST + ".",
+    )
+
+
 def rare_mean(estimand: Estimand) -> Note | None:
     """Notice a mean over many rare taxa, which a null fit can move at almost no cost."""
-    for g, _, members in _centres(estimand):
+    for g, _, reference_taxa in _centres(estimand):
         if (
             np.isinf(g.gamma)
-            and (rare := _rare(estimand, members))
+            and (rare := _rare(estimand, reference_taxa))
             and not absent_reference(estimand)
         ):
             return Note(
-                f"The reference is a mean over {count_of(len(members), 'taxon')}, {rare:,} of "
-                f"them seen in under {RARE_PREVALENCE:.0%} of samples. The penalty sets their "
-                "estimates, and p-values against such a mean can be far too small.",
+                f"The reference is a mean over {count_of(len(reference_taxa), 'taxon')}, "
+                f"{rare:,} of them seen in under {RARE_PREVALENCE:.0%} of samples. The penalty "
+                "sets their estimates, and p-values against such a mean can be far too small.",
                 "Use " + _common("Mean(min_prevalence=0.3)") + ".",
             )
     return None
@@ -232,12 +257,12 @@ def _depths(estimand: Estimand) -> str | None:
     )
 
 
-def _rare(estimand: Estimand, members: Indices) -> int:
-    return rare_count(estimand.fit.study, members)
+def _rare(estimand: Estimand, reference_taxa: Indices) -> int:
+    return rare_count(estimand.fit.study, reference_taxa)
 
 
 def _rests_on_rare_taxa(estimand: Estimand) -> bool:
-    return any(_rare(estimand, members) for _, _, members in _centres(estimand))
+    return any(_rare(estimand, reference_taxa) for _, _, reference_taxa in _centres(estimand))
 
 
 def single_unit(estimand: Estimand) -> Note | None:
@@ -254,12 +279,12 @@ def single_unit(estimand: Estimand) -> Note | None:
 
 def absent_reference(estimand: Estimand) -> Note | None:
     """Notice a reference taxon whose estimate the penalty sets."""
-    for g, b, members in _centres(estimand):
-        absent = members[estimand.absences[members] != ""]
+    for g, b, reference_taxa in _centres(estimand):
+        absent = reference_taxa[estimand.absences[reference_taxa] != ""]
         if (
             np.isinf(g.gamma)
-            and len(members) < len(b)
-            and len(absent) > ABSENT_SHARE * len(members)
+            and len(reference_taxa) < len(b)
+            and len(absent) > ABSENT_SHARE * len(reference_taxa)
         ):
             return Note(
                 f"The reference includes {examples(estimand.fit.study.taxa[absent])}, absent from "
@@ -273,9 +298,11 @@ def absent_reference(estimand: Estimand) -> Note | None:
 def small_unit(estimand: Estimand) -> Note | None:
     """Notice a covariate in so small a unit that the smoothed median acts as a mean."""
     tested = estimand.fit.study.design.matrix[:, estimand.hypothesis.columns]
-    for g, b, members in _centres(estimand):
+    for g, b, reference_taxa in _centres(estimand):
         tiny = (
-            np.isfinite(g.gamma) and b.any() and np.quantile(np.abs(b[members]), 0.9) < g.gamma / 5
+            np.isfinite(g.gamma)
+            and b.any()
+            and np.quantile(np.abs(b[reference_taxa]), 0.9) < g.gamma / 5
         )
         if tiny and tested.std(axis=0).max() > 2:
             return Note(
@@ -290,4 +317,4 @@ def small_unit(estimand: Estimand) -> Note | None:
 def _centres(estimand: Estimand) -> Iterator[tuple[SeparableCentring, Array, Indices]]:
     for g, b in zip(estimand.centrings, estimand.estimates, strict=True):
         if isinstance(g, SeparableCentring):
-            yield g, b, np.arange(len(b))[g.members]
+            yield g, b, np.arange(len(b))[g.reference_taxa]

@@ -5,18 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.algebra.arrays import Indices
+from ...core.algebra.arrays import Array, Indices
 from ...core.algebra.groups import Groups
-from ...core.relabelling.community import COMMUNITY_BLOCKS, community_test
-from ...core.relabelling.sampler import BLOCK, Sampler
-from ...core.relabelling.units import Units
+from ...core.permutation.community import COMMUNITY_BLOCKS, community_test
+from ...core.permutation.sampler import BLOCK, Sampler
+from ...core.permutation.units import Units
 from ...core.shift.composition import Ordination, PseudoF, composition, emphasis_of, ordination
-from ...core.shift.moderated import ModeratedShifts
 from ...runtime.workers import one_blas_thread
 from ..questions.sample_layout import paired_units
-from .relabelled.exchange import codes_of
-from .relabelled.plans import RelabelledPlan
-from .shift_table import prepared_table
+from .permuted.exchange import codes_of
+from .permuted.plans import PermutationPlan
+from .shift_table import moderated_factory, pooled_table
 
 
 class CommunityRow(NamedTuple):
@@ -34,9 +33,13 @@ class Community:
     """The community under one plan. What is not ``known`` is worked out when it is wanted."""
 
     def __init__(
-        self, plan: RelabelledPlan, load: Any, seed: int, known: CommunityRow | None = None
+        self,
+        plan: PermutationPlan,
+        loads: Array | None,
+        seed: int,
+        known: CommunityRow | None = None,
     ) -> None:
-        self._plan, self._load, self._seed = plan, load, seed
+        self._plan, self._loads, self._seed = plan, loads, seed
         if known is not None:
             self.row = known
 
@@ -44,13 +47,12 @@ class Community:
     def row(self) -> CommunityRow:
         """The test. It is blank if the design has no replicates to measure the noise by."""
         plan, comparison = self._plan, self._plan.exchange.comparison
-        units = Units.of(comparison)
-        if units.freedom.sum() - comparison.rank < 0.5:
+        if Units.of(comparison).df.sum() - comparison.rank < 0.5:
             return CommunityRow()
         with one_blas_thread():
-            family = ModeratedShifts(prepared_table(plan, self._load, pooled=True), units)
-            sampler = Sampler(comparison, family, self._seed, COMMUNITY_BLOCKS * BLOCK, plan.exact)
-            return community_row(plan, family, sampler)
+            factory = moderated_factory(plan, self._loads, self._seed)
+            sampler = Sampler(comparison, factory, self._seed, COMMUNITY_BLOCKS * BLOCK, plan.exact)
+            return community_row(plan, sampler)
 
     @cached_property
     def ordination(self) -> Ordination:
@@ -66,20 +68,21 @@ class Community:
                 if np.linalg.matrix_rank(Groups(finer).within(X[:, own]), 1e-7) >= len(own) - 1:
                     blocks = finer
         with one_blas_thread():
-            table = prepared_table(plan, self._load, pooled=True)
+            table = pooled_table(plan, self._loads, self._seed)
             found = ordination(table, Groups(blocks), np.delete(X, own, axis=1))
         return found._replace(coordinates=found.coordinates[order.argsort()])
 
 
-def community_row(plan: RelabelledPlan, family: ModeratedShifts, sampler: Sampler) -> CommunityRow:
-    """Test the community on a sampler's labellings, and measure the size of the difference."""
-    (R, W, freedom, axes), prepared = family.unchanged, family.prepared
-    Z = composition(R, W, emphasis_of(prepared), relative=prepared.members is not None)
-    statistic = PseudoF(Z, freedom, axes)
+def community_row(plan: PermutationPlan, sampler: Sampler) -> CommunityRow:
+    """Test the community on a sampler's permutations, and measure the size of the difference."""
+    factory: Any = sampler.factory
+    data, df, axes = factory.data, factory.units.df, factory.axes
+    Z = composition(factory.R, factory.W, emphasis_of(data), relative=data.reference is not None)
+    statistic = PseudoF(Z, df, axes)
     pvalue, used = community_test(statistic, statistic.observed, sampler)
     return CommunityRow(
         r_squared=statistic.r_squared,
-        r_squared_by_chance=len(axes) / float(freedom.sum()),
+        r_squared_by_chance=len(axes) / float(df.sum()),
         statistic=statistic.observed,
         pvalue=pvalue,
         permutations=used,

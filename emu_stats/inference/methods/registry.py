@@ -11,7 +11,8 @@ METHODS = ("score", "shift", "permutation", "wald")
 
 def options_of(method: str) -> list[str]:
     """List the options that the named test takes."""
-    return [each.name for each in fields(_kind(method))]
+    names = [each.name for each in fields(_kind(method))]
+    return [*names, "pool"] if method == "shift" else names
 
 
 def make_test(method: str, **options: Any) -> Any:
@@ -19,9 +20,11 @@ def make_test(method: str, **options: Any) -> Any:
     given = {name: value for name, value in options.items() if value is not None}
     for name in given.keys() - set(options_of(method)):
         raise InputError(f"The {method} test takes no {name}.")
-    return _kind(method)(**given)
+    pool = given.pop("pool", False)
+    return _kind(method, pool)(**given)
 
 
-def _kind(method: str) -> Any:
+def _kind(method: str, pool: bool = False) -> Any:
     require_choice("method", method, METHODS)
-    return getattr(import_module(f".{method}", __package__), f"{method.title()}Test")
+    name = "PooledShiftTest" if pool else f"{method.title()}Test"
+    return getattr(import_module(f".{method}", __package__), name)

@@ -1,6 +1,6 @@
 """The paper's robust score test, and the intervals that invert it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -19,7 +19,8 @@ from ..questions.constraints import StoredCustom
 from ..questions.estimand import NO_PVALUE, Estimand, normal_quantile
 from ..questions.hypotheses import Hypothesis
 from .cautions import chi_squared_cautions, essential_unit, run_checks
-from .running import Method, Plan, Test, Tested, give_cautions
+from .records import LeastPValue
+from .running import Plan, Test, Tested, give_cautions
 
 # With fewer samples or clusters, the statistic can barely pass its critical value.
 FEW_UNITS = 5
@@ -29,7 +30,8 @@ FEW_UNITS = 5
 class ScoreTest(Test):
     """A `Test` that refits the model under the null of each taxon."""
 
-    method = Method("robust score test", "Robust score tests", "chi2")
+    kind = "score"
+
     solver: str = "newton"
 
     def plan(self, centred: CentredFit, hypothesis: Hypothesis) -> Plan:
@@ -42,19 +44,15 @@ class ScoreTest(Test):
             doubts += run_checks(estimand, essential_unit)
         return Plan(estimand, doubts)
 
-    def run(self, plans: list[Plan], taxa: Indices) -> tuple[list[Tested], Method]:
+    def run(self, plans: list[Plan], taxa: Indices) -> list[Tested]:
         """Test the listed taxa, and warn of failed null fits."""
         tables = [self._table(plan.estimand, taxa) for plan in plans]
         failed = pd.concat(tables).query("not converged").index.unique()
         _warn_of_failures(failed, "the p-value is NaN and the flag is 'not_converged'")
-        account = "Each taxon was tested with those authors' robust score test."
-        if any(plan.estimand.df > 1 for plan in plans):
-            account = (
-                "Each taxon was tested with emu_stats' joint form of those authors' robust score "
-                "test, in which the robust covariance is never below the model-based one."
-            )
-        least = min(_least_pvalue(plan.estimand) for plan in plans)
-        return list(map(Tested, tables)), replace(self.method, account=account, least_pvalue=least)
+        return [
+            Tested(table, (LeastPValue(_least_pvalue(plan.estimand)),))
+            for table, plan in zip(tables, plans, strict=True)
+        ]
 
     def _table(self, estimand: Estimand, taxa: Indices) -> pd.DataFrame:
         tested = ~estimand.is_reference[taxa]

@@ -1,6 +1,6 @@
 """The Wald test. It holds on real tables with the jackknife's covariance, and not the paper's."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -9,37 +9,21 @@ from ...core.algebra.arrays import Indices
 from ...exceptions import Note, count_of
 from ..questions.centred_fit import CentredFit
 from ..questions.estimand import NO_PVALUE, Estimand
-from ..questions.fit import Fit
 from ..questions.hypotheses import Hypothesis
 from .cautions import USE_JACKKNIFE, chi_squared_cautions, jackknife_cautions
-from .running import Method, Plan, Test, Tested
+from .running import Plan, Test, Tested
 
 # With fewer samples or clusters, it rejects a true null in a quarter or more of studies.
 FEW_UNITS = 10
 # A variance below this share of the Poisson one is rounding error.
 NEGLIGIBLE_VARIANCE = 1e-14
-HOTELLING_REFERENCE = (
-    "Pustejovsky, J. E. and Tipton, E. (2018). Journal of Business and Economic Statistics 36, "
-    "672-683"
-)
-WALD_NOTE = Note(
-    "The p-values are Wald's, which are too small in small samples, and for rare taxa in large "
-    "ones.",
-    USE_JACKKNIFE,
-)
 
 
 @dataclass(frozen=True, kw_only=True)
 class WaldTest(Test):
     """A `Test` that needs no workers."""
 
-    method = Method("Wald test", "Wald tests", "chi2", warning=WALD_NOTE)
-
-    def method_for(self, fit: Fit) -> Method:
-        """Name the test by the fit's covariance."""
-        if fit.jackknifed:
-            return Method("jackknife Wald test", "Jackknife Wald tests", "F")
-        return self.method
+    kind = "wald"
 
     def plan(self, centred: CentredFit, hypothesis: Hypothesis) -> Plan:
         """Decide what is tested."""
@@ -48,27 +32,13 @@ class WaldTest(Test):
             estimand.require_enough_units()
         return Plan(estimand, wald_cautions(estimand))
 
-    def run(self, plans: list[Plan], taxa: Indices) -> tuple[list[Tested], Method]:
+    def run(self, plans: list[Plan], taxa: Indices) -> list[Tested]:
         """Test the listed taxa."""
         tables = [
             each.table(taxa, True, **{k: v[taxa] for k, v in wald_columns(each).items()})
             for each in (plan.estimand for plan in plans)
         ]
-        fit = plans[0].estimand.fit
-        method = self.method_for(fit)
-        if not fit.jackknifed:
-            kind = "robust" if fit.robust else "model-based"
-            account = f"the {kind} Wald test, referred to a chi-squared distribution"
-        elif all(plan.estimand.df == 1 for plan in plans):
-            account = "a Wald test, referred to a t distribution"
-        else:
-            account = (
-                "a Wald test, referred to an F distribution as in the approximate Hotelling test "
-                "of Pustejovsky and Tipton (2018)"
-            )
-            method = replace(method, references=(HOTELLING_REFERENCE,))
-        account = f"Each taxon was tested with {account}."
-        return list(map(Tested, tables)), replace(method, account=account)
+        return [Tested(table) for table in tables]
 
 
 def wald_cautions(estimand: Estimand) -> list[Note]:

@@ -21,7 +21,7 @@ FEW_LEVELS = 3
 # Beyond this many values of the tested variables, those at these quantiles stand for the rest.
 MOST_VALUES, TYPICAL_VALUES = 36, (0.1, 0.5, 0.9)
 # Covariates' curves count if they explain this share of the tested variable, and chance would do
-# so this seldom. Relabelling itself allows for what chance does.
+# so this seldom. Permutation itself allows for what chance does.
 CURVED_SHARE, PLAINLY_CURVED = 0.1, 0.001
 
 

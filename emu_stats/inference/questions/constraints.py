@@ -31,6 +31,10 @@ class Constraint(ABC):
     def _reference(self) -> str:
         """Complete the phrase 'relative to ...'."""
 
+    def _brief_reference(self) -> str:
+        """Complete it in fewer words, as for the axis of a figure."""
+        return self._reference()
+
 
 ConstraintLike = str | Constraint | Mapping[str, str | Constraint]
 
@@ -55,17 +59,17 @@ def _separable(
 ) -> SeparableCentring:
     if taxa is None and not min_prevalence:
         return SeparableCentring(slice(None), gamma)
-    members = np.sort(study.find_taxa(taxa))
+    reference_taxa = np.sort(study.find_taxa(taxa))
     if min_prevalence is not None:
-        prevalence = study.prevalence[members]
-        members = members[prevalence >= min_prevalence - 1e-12]
-        if not len(members):
+        prevalence = study.prevalence[reference_taxa]
+        reference_taxa = reference_taxa[prevalence >= min_prevalence - 1e-12]
+        if not len(reference_taxa):
             raise InputError(
                 f"No taxon of the reference is seen in {100 * min_prevalence:g}% of samples; the "
                 f"commonest is in {prevalence.max():.1%}. Lower "
                 + Advice("min_prevalence.", "--centre-prevalence.")
             )
-    return SeparableCentring(members, gamma if len(members) > 1 else np.inf)
+    return SeparableCentring(reference_taxa, gamma if len(reference_taxa) > 1 else np.inf)
 
 
 def _over(taxa: Iterable[Hashable] | None, min_prevalence: float | None) -> str:
@@ -110,8 +114,11 @@ class SmoothedMedian(Constraint):
         return _separable(study, self.taxa, self.gamma, self.min_prevalence)
 
     def _reference(self) -> str:
-        members = _over(self.taxa, self.min_prevalence)
-        return f"the smoothed median (gamma = {self.gamma:g}) over {members}"
+        taxa = _over(self.taxa, self.min_prevalence)
+        return f"the smoothed median (gamma = {self.gamma:g}) over {taxa}"
+
+    def _brief_reference(self) -> str:
+        return f"the median of {_over(self.taxa, self.min_prevalence)}"
 
 
 @dataclass(frozen=True)
@@ -295,9 +302,14 @@ def centring_of(constraint: Constraint, study: Study) -> Centring:
     return constraint._centring(study)
 
 
-def reference_of(constraint: Constraint) -> str:
+def reference_of(constraint: Constraint, brief: bool = False) -> str:
     """Complete the phrase 'relative to ...'."""
-    return constraint._reference()
+    return constraint._brief_reference() if brief else constraint._reference()
+
+
+def is_chosen(constraint: Constraint) -> bool:
+    """Say whether the user named the reference's taxa, as they would spike-ins."""
+    return isinstance(constraint, Reference) or getattr(constraint, "taxa", None) is not None
 
 
 def assign_constraints(constraint: Any, study: Study) -> list[Constraint]:

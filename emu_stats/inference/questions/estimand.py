@@ -44,6 +44,10 @@ class Estimand:
     @property
     def reference(self) -> str:
         """What completes the phrase 'relative to ...'."""
+        return self.reference_words(brief=False)
+
+    def reference_words(self, brief: bool) -> str:
+        """Name the reference, in full or in few words."""
         study = self.fit.study
         named = [
             Reference(study.shown_names[study.find_taxa([c.taxon])[0]])
@@ -51,7 +55,7 @@ class Estimand:
             else c
             for c in self.constraints
         ]
-        return " and ".join(dict.fromkeys(map(reference_of, named)))
+        return " and ".join(dict.fromkeys(reference_of(each, brief) for each in named))
 
     @cached_property
     def robust(self) -> "Estimand":

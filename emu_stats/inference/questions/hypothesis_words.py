@@ -26,8 +26,8 @@ class HypothesisWords(NamedTuple):
 
     Attributes
     ----------
-    subject
-        Such as "CRC against CTR".
+    subject, phrase
+        Such as "CRC against CTR", as a heading and within a sentence.
     difference
         The two levels or the slope, if the hypothesis is as plain as that.
     where
@@ -39,6 +39,7 @@ class HypothesisWords(NamedTuple):
     """
 
     subject: str
+    phrase: str
     difference: Difference | None
     where: str
     defaults: list[str]
@@ -90,16 +91,27 @@ def in_words(study: Study, hypothesis: Hypothesis) -> HypothesisWords:
     if difference is None:
         whole = len(A) > 1 and len(A) == sum(len(term.columns) for term in terms)
         names = dict.fromkeys(term_in_words(design, term.factors) or term.name for term in terms)
-        subject = f"Any effect of {listing(list(names))}" if whole else _plain(design, hypothesis)
-        subject += _per_unit(design, terms) * (len(A) == 1)
+        if whole:
+            phrase = f"any effect of {listing(list(names))}"
+            subject = _capitalised(phrase)
+        else:
+            unit = _per_unit(design, terms) if len(A) == 1 else ""
+            subject = phrase = _plain(design, hypothesis) + unit
     elif difference.levels is None:
         subject = f"Change for each unit of {difference.variable}"
+        phrase = f"the change for each unit of {difference.variable}"
     else:
-        subject = " against ".join(_spoken(difference.variable, difference.levels))
-        subject = f"T{difference.change[1:]}, " * bool(difference.change) + subject
+        subject = phrase = " against ".join(_spoken(difference.variable, difference.levels))
+        if difference.change:
+            phrase = f"{difference.change}, {phrase}"
+            subject = _capitalised(phrase)
     where = " and ".join([*phrases, *(difference.held if difference else ())])
     variable = variables[0] if len(variables) == 1 else None
-    return HypothesisWords(subject, difference, where, defaults, variable)
+    return HypothesisWords(subject, phrase, difference, where, defaults, variable)
+
+
+def _capitalised(phrase: str) -> str:
+    return phrase[0].upper() + phrase[1:]
 
 
 def most_like_time(study: Study, factors: list[Factor]) -> Factor:

@@ -31,13 +31,15 @@ class DepthGap(NamedTuple):
     deep: float
 
 
-def depth_gap(study: Study, groups: list[Mask]) -> DepthGap | None:
+def depth_gap(
+    study: Study, groups: list[Mask], ratio: float = UNEQUAL_DEPTHS, errors: float = DEPTH_Z
+) -> DepthGap | None:
     """Return the gap in sequencing depth between some groups, if it is wide and plain."""
-    depth = study.counts.sum(axis=1)
+    depth = study.totals
     low, *_, high = sorted([depth[group] for group in groups] * 2, key=np.median)
     error = np.sqrt(sum(np.log(side).var() / max(1, len(side) - 1) for side in (low, high)))
-    plain = np.log(high).mean() - np.log(low).mean() > DEPTH_Z * error
-    if not plain or np.median(high) < UNEQUAL_DEPTHS * np.median(low):
+    plain = np.log(high).mean() - np.log(low).mean() > errors * error
+    if not plain or np.median(high) < ratio * np.median(low):
         return None
     return DepthGap(float(np.median(low)), float(np.median(high)))
 
@@ -63,7 +65,7 @@ def penalty_bias(study: Study, centring: Centring, row: Array) -> float:
     """
     if not isinstance(centring, SeparableCentring):
         return 0.0
-    taxa = np.arange(len(row))[centring.members]
+    taxa = np.arange(len(row))[centring.reference_taxa]
     if not rare_count(study, taxa):
         return 0.0
     prevalence = study.prevalence[taxa]

@@ -22,7 +22,7 @@ from ..taxonomy.rank_tables import (
 )
 from ..taxonomy.schemes import INFER
 from ..taxonomy.short_names import clade_names
-from .records import Annotation, record_of
+from .records import KEPT_SHARES, Annotation, record_of
 from .rules import warn_of_strays, widened
 from .tables import check_nesting, count_values
 
@@ -50,6 +50,7 @@ def aggregate_taxa(
     unnamed : {"pool", "drop"}
         Taxa without a name at that rank are pooled under their nearest named ancestor, as
         ``"unclassified Lachnospiraceae"``, so that no read is lost; or are dropped with a warning.
+        A model of the result still counts their reads in each sample's total.
     {ranks}
 
     Returns
@@ -110,15 +111,23 @@ def aggregate_taxa(
         )
     whole = all(dtype.kind in "iu" for dtype in set(frame.dtypes))
     result = pd.DataFrame(sums.astype(np.int64) if whole else sums, frame.index, names)
+    kept_shares = record.annotation.get(KEPT_SHARES)
     if unnamed == "drop" and not (named := np.array([bool(c[-1]) for c in clades])).all():
         warn(
             f"Dropped {count_of(sum(not each[-1] for each in lineages), 'taxon')} without a "
             f"{wanted}, holding {sums[:, ~named].sum() / sums.sum():.1%} of the reads."
         )
-        result = result.loc[:, named]
+        result, earlier = result.loc[:, named], kept_shares or {}
+        shares = sums[:, named].sum(axis=1) / np.maximum(sums.sum(axis=1), 1e-300)
+        kept_shares = Annotation(
+            (sample, float(share) * earlier.get(sample, 1))
+            for sample, share in zip(map(str, frame.index), shares, strict=True)
+        )
     result = result.rename_axis(index="sample", columns=wanted)
     spelt = {n: _spelt(c, ranks) for n, c in zip(names, clades, strict=True) if n in result}
     result.attrs = {"taxonomy": Annotation(spelt)}
+    if kept_shares is not None:
+        result.attrs[KEPT_SHARES] = kept_shares
     return result
 
 

@@ -8,10 +8,8 @@ import numpy as np
 
 from ...core.algebra.arrays import Array, Indices, Mask
 from ...core.algebra.groups import residuals
-from ...exceptions import count_of, examples, option
+from ...exceptions import Note, count_of, examples, option
 
-# What follows this in a note names samples, and so stays out of manuscripts.
-EXAMPLES = " For example: "
 PSEUDOCOUNT_ADVICE = (
     "Where depths differ, that makes false discoveries. Give the counts with their zeros."
 )
@@ -57,7 +55,7 @@ def pseudocount(Y: Array) -> str | None:
     )
 
 
-def disjoint_blocks(present: Mask, design: Array, samples: list[object]) -> str | None:
+def disjoint_blocks(present: Mask, design: Array, samples: list[object]) -> Note | None:
     """Notice blocks of samples that share no taxon, unless the design has a level for each."""
     blocks = [rows for rows in _connected(present) if len(rows) >= FEWEST_SAMPLES]
     blocks = [rows for rows in blocks if present[rows].any(axis=0).sum() >= FEWEST_TAXA]
@@ -69,9 +67,9 @@ def disjoint_blocks(present: Mask, design: Array, samples: list[object]) -> str 
         return None
     first = "; ".join(examples([samples[i] for i in rows], 2) for rows in blocks[:3])
     tell = "cannot tell them from what is tested" if spanned else "ignores them"
-    return (
-        f"The samples fall into {len(blocks)} blocks that share no taxon, and the "
-        f"formula {tell}.{EXAMPLES}{first}."
+    return Note(
+        f"The samples fall into {len(blocks)} blocks that share no taxon, and the formula {tell}.",
+        f"For example: {first}. {BLOCKS_ADVICE}",
     )
 
 

@@ -17,7 +17,7 @@ ROUNDING = 1e-3
 _MOSTLY, _MANY_PARENTS = 0.9, 5
 
 
-def members_of(names: list[str]) -> dict[int, list[int]]:
+def reference_taxa_of(names: list[str]) -> dict[int, list[int]]:
     """Map the position of each name that begins others to those of its nearest members."""
     position = {name.rstrip("; |"): j for j, name in enumerate(names)}
     found: dict[int, list[int]] = {}
@@ -41,7 +41,7 @@ def strata_in(names: list[str]) -> list[int]:
 
 def nested_clades(names: list[str], Y: Array) -> list[str]:
     """List the taxa whose counts (n, J) include those of others."""
-    parents = members_of(names)
+    parents = reference_taxa_of(names)
     covering = exact = 0
     for parent, members in parents.items():
         if "|" in names[members[0]] and rank_of(names[parent]) and len(parents) == 1:

@@ -20,6 +20,9 @@ from ..taxonomy.rank_tables import (
     rank_table,
 )
 
+# Under this title, ``attrs`` has the share of each sample's reads that the table still holds.
+KEPT_SHARES = "kept_shares"
+
 
 class Annotation(dict[Hashable, Any]):
     """A value for each label, to keep in ``attrs``, which pandas deep-copies at every step."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core.algebra.arrays import Array
-from ...exceptions import option
+from ...exceptions import Note, option
 
 SCALE_REMEDY = (
     "The penalty adds about half a count, so it shrinks the estimates towards 0. Use raw counts, "
@@ -18,16 +18,16 @@ LOG_REMEDY = "Use raw counts; in an AnnData, choose them with " + option("layer"
 _LARGEST_LOG, _SAMPLES_CHECKED = 35, 20
 
 
-def log_problem(Y: Array, marked: bool) -> str | None:
+def log_problem(Y: Array, marked: bool) -> Note | None:
     """Describe a table (n, J) of ``log(1 + x)``, or return None. scanpy leaves it ``marked``."""
     rows = Y[:_SAMPLES_CHECKED]
     # The log of a small number is close to the number, so shrunken counts pass for logs too.
     if not _small_fractions(Y) or (not marked and _are_shrunken_counts(Y)):
         return None
     if marked or any(_are_scaled_counts(np.expm1(rows * np.log(base))) for base in (np.e, 2, 10)):
-        return (
-            "The counts look log-transformed, so the estimates are not fold changes in abundance. "
-            + LOG_REMEDY
+        return Note(
+            "The counts look log-transformed, so the estimates are not fold changes in abundance.",
+            LOG_REMEDY,
         )
     return None
 
@@ -61,7 +61,7 @@ def _are_scaled_counts(rows: Array) -> bool:
     return len(telling) > 10 and bool(np.mean(np.abs(telling - np.round(telling)) < 1e-3) > 0.5)
 
 
-def scale_problem(Y: Array, design_columns: int) -> str | None:
+def scale_problem(Y: Array, design_columns: int) -> Note | None:
     """Describe a table (n, J) that is not on a count scale, or return None."""
     totals = Y.sum(axis=1)
     penalty = design_columns / 2
@@ -69,17 +69,19 @@ def scale_problem(Y: Array, design_columns: int) -> str | None:
         # Filtering taxa, or leaving out unclassified reads, takes totals below the whole.
         for whole in (1, 100):
             if totals.max() < 1.02 * whole and np.median(totals) > 0.7 * whole:
-                return (
+                return Note(
                     "The counts look like relative abundances (proportions): each sample sums to "
-                    f"about {whole} or a little less. " + SCALE_REMEDY
+                    f"about {whole} or a little less.",
+                    SCALE_REMEDY,
                 )
         small = np.median(Y.sum(axis=0)) < 20 * penalty and np.median(Y[Y > 0]) < 0.5
         small = small or _are_shrunken_counts(Y)
     else:
         small = False
     if small or totals.sum() < 2 * penalty * Y.shape[1]:
-        return (
+        return Note(
             f"The counts are so small in scale (the median sample sums to {np.median(totals):.3g}) "
-            f"that the penalty dominates, as with relative abundances. " + SCALE_REMEDY
+            "that the penalty dominates, as with relative abundances.",
+            SCALE_REMEDY,
         )
     return None

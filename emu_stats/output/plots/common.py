@@ -11,7 +11,7 @@ import pandas as pd
 from ...exceptions import InputError, count_of, require_probability
 from ...inference.methods.running import strongest_first
 from ..tables.summaries import row_limit
-from ..wording import footnotes, text
+from ..wording import footnotes, reference, text
 from ..wording.names import shorten
 from ..wording.table_facts import TableFacts
 from . import style
@@ -141,7 +141,9 @@ def title(ax: "Axes", about: TableFacts, detail: str, pad: float = 5) -> None:
 def fold_axis(ax: "Axes", which: str, about: TableFacts) -> float:
     """Label the axis of fold changes and name its two sides; return the room taken on top."""
     question = about.questions[0]
-    basis = re.sub(r"smoothed median \(gamma = [^)]*\) over", "median of", question.brief_basis)
+    basis = question.brief_basis
+    for share in about.moved:
+        basis += f", whose share {reference.share_change(share.estimate * share.span)}"
     style.fold_axis(ax, which, f"{about.method.fold_change.capitalize()}, {basis}")
     if (sides := question.words.sides) is None:
         return 5

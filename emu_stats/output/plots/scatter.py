@@ -88,7 +88,7 @@ def qq(table: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: float) ->
 
 
 def _ceiling(ax: "Axes", table: pd.DataFrame) -> None:
-    """Mark the least p-value that the labellings could show, if any taxon has it."""
+    """Mark the least p-value that the permutations could show, if any taxon has it."""
     if len(least := table.loc[at_least_pvalue(table), "pvalue"]):
         words = f"least possible p ({len(least):,})"
         ax.axhline(-np.log10(least.min()), color=style.GUIDE, lw=0.6, ls=":", label=words)

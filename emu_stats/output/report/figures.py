@@ -59,7 +59,7 @@ def ordinations(about: TableFacts) -> str:
     images: dict[Any, str] = {}
     for question in about.questions:
         data = (own := about.only(question)).discoveries[-1]
-        if not data.relabelled or data.layout is None or len(images) == MOST_COMPARISONS:
+        if not data.permuted or data.layout is None or len(images) == MOST_COMPARISONS:
             continue
         key = data.layout.along.name, tuple(data.layout.along.levels or ())
         if key not in images and data.ordination is not None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...exceptions import count_of, require_probability
 from ...runtime.atomic import atomic_write
-from ..wording import footnotes, paragraphs
+from ..wording import footnotes, paragraphs, reference
 from ..wording.table_facts import TableFacts
 from . import figures
 from .table import results_table
@@ -37,6 +37,7 @@ def write_report(
         else:
             cautions.append(str(note))
     key += footnotes.bound_notes(table, about) + footnotes.flag_notes(table["flag"])
+    key += reference.mark_notes(table, about, fdr)
     pieces = footnotes.parts(table, about)
     findings = [paragraphs.finding(*piece, fdr, whole=False) for piece in pieces] * (
         len(pieces) > 1

@@ -21,6 +21,8 @@ def results_table(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
     table, several, method = strongest_first(table), table.index.nlevels > 1, about.method
     columns = {"estimate": method.fold_change.capitalize()}
     columns |= {} if method.alpha is None else {"lower": method.ends[0], "upper": method.ends[1]}
+    if about.moved and method.typical:
+        columns["share_estimate"] = "As a share"
     columns = columns if table["estimate"].notna().any() else {}
     written = {name: list(map(text.fold, table[name])) for name in columns}
     if columns:
@@ -35,6 +37,7 @@ def results_table(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
     subjects = {question.label: question.words.subject for question in about.questions}
     titles = {"taxon": "Taxon", **({"test": "Test"} if several else {}), **columns, "flag": "Flag"}
     rows: list[str] = []
+    flags = footnotes.marks(table, about, fdr)
     for k, (key, row) in enumerate(zip(table.index, table.to_dict("records"), strict=True)):
         taxon, found = key[1] if several else key, row["qvalue"] <= fdr
         cells = [f'<td title="{escape(str(taxon))}">{escape(about.names[taxon])}</td>']
@@ -47,7 +50,7 @@ def results_table(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
             shown, kind = escape(written[name][k]), _NARROW.get(name, "")
             cells.append(f'<td data-value="{exact}"{kind}>{shown}</td>')
         hint = f' title="one_sample: {escape(row["driven_by"])}"' * (found and row["one_sample"])
-        cells.append(f"<td{hint}>{escape(footnotes.marks(row, fdr))}</td>")
+        cells.append(f"<td{hint}>{escape(flags[k])}</td>")
         marks = ' class="found"' * found + " hidden" * (k >= FIRST_ROWS)
         rows.append(f"<tr{marks}>{''.join(cells)}</tr>")
     header = "".join(

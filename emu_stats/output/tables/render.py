@@ -5,7 +5,7 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -59,12 +59,12 @@ class Report(Summary):
         facts: dict[str, str],
         sections: list[Section],
         notes: list[Note],
-        caution: Note | None = None,
+        leading: Sequence[Note] = (),
     ) -> None:
         super().__init__()
         self._title, self._facts, self._sections, self._notes = title, facts, sections, notes
-        # It stands above the tables on a screen, and among the notes elsewhere.
-        self._caution = [caution] if caution else []
+        # They stand above the tables on a screen, and first among the notes elsewhere.
+        self._caution = list(leading)
         self.tables = [EscapingTable([list(fact) for fact in facts.items()], title=title)]
         for section in sections:
             header, *rows = section.grid("short")
@@ -198,6 +198,7 @@ class BriefReport(Report):
         tables = [_text_table(section) for section in self._sections]
         width = max([_BRIEF_WIDTH, *(len(line) for table in tables for line in table)])
         head, body = [self._title, *self._fact_lines(width)], []
+        leading = [line for note in self._caution for line in _wrapped(width, say(note.text))]
         for section, (header, *rows) in zip(self._sections, tables, strict=True):
             body += ["", *_wrapped(width, section.heading), header, "-" * len(header), *rows]
             body += [f"({section.footer.finding})"] * bool(section.footer.finding)
@@ -212,6 +213,8 @@ class BriefReport(Report):
                 [note.finding for note in cautions[:shown]] + rest * (shown < len(cautions))
             )
         fitting = (each for each in choices if len(_numbered(each, width)) <= room)
+        if leading:
+            head = [head[0], "", *leading, "", *head[1:]]
         return "\n".join([*head, *body, "", *_numbered(next(fitting, choices[-1]), width), *tail])
 
 

@@ -1,17 +1,17 @@
 """The table of several analyses of one question."""
 
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from ...exceptions import Note
 from ...inference.methods.running import strongest_first
-from ..wording import footnotes, text
+from ..wording import footnotes, reference, text
+from ..wording.paragraphs import USUAL_FDR
 from ..wording.table_facts import TableFacts
 from .render import Report
 from .section import Row, Section, names_of
-from .summaries import USUAL_FDR, estimate_columns, left_out, row_limit
+from .summaries import estimate_columns, left_out, row_limit
 
 
 def side_by_side(
@@ -33,10 +33,13 @@ def side_by_side(
             "Estimates": estimates,
         }
         facts[f"{mark} {name}".strip()] = "; ".join(f"{k}: {v}" for k, v in described.items())
-        own = footnotes.cautions(table, about, USUAL_FDR) + footnotes.drop_notes(about)
+        own = reference.moved_notes(about, USUAL_FDR) + footnotes.cautions(table, about, USUAL_FDR)
+        own += footnotes.drop_notes(about)
         notes += [Note(f"{mark} {finding}", advice) for finding, advice in own]
         # Every analysis has four columns, with or without intervals.
-        wanted = estimate_columns(exp, replace(method, inverted=True, alpha=method.alpha or 0.05))
+        number_as = text.fold if exp else text.number
+        ends = [("lower", method.ends[0], number_as), ("upper", method.ends[1], number_as)]
+        wanted = [estimate_columns(exp, method)[0], *ends]
         for key, title, write in [*wanted, ("qvalue", "q", text.pvalue)]:
             header.append(f"{mark} {title}" if key == "estimate" else title)
             words = footnotes.only_in(rows, about) if key == "estimate" else [""] * len(rows)

@@ -13,17 +13,19 @@ from ...inference.diagnostics.discovery_data import with_drivers
 from ...inference.methods.cautions import USE_JACKKNIFE
 from ...inference.methods.coefficients import summary_frame
 from ...inference.methods.corrections import qvalues
-from ...inference.methods.running import Method, Tested, strongest_first
-from ...inference.methods.wald import WaldTest, wald_cautions
+from ...inference.methods.records import Procedure
+from ...inference.methods.running import Tested, strongest_first
+from ...inference.methods.wald import wald_cautions
 from ...inference.questions.centred_fit import CentredFit
-from ..wording import footnotes, paragraphs, text
+from ..wording import footnotes, paragraphs, reference, text
+from ..wording.method import Method
+from ..wording.paragraphs import USUAL_FDR
 from ..wording.table_facts import TableFacts, describe_fit
 from .render import BriefReport, Report
 from .section import Row, Section, names_of
 
 # By default, tables of up to this many rows in all are shown whole.
 _WHOLE_ROWS, _AUTO_ROWS = 100, 60
-USUAL_FDR = 0.1
 # Without a discovery, a brief summary shows this many rows.
 _LEADS = 5
 _WALD_CAUTION = Note("These p-values and intervals are too optimistic.", USE_JACKKNIFE)
@@ -45,8 +47,7 @@ def summarise_fit(
     frame = summary_frame(centred, terms, alpha)
     estimands = [centred.columns[k] for k in centred.select(terms)]
     doubts = [note for each in estimands for note in wald_cautions(each)]
-    method = replace(WaldTest().method_for(centred.fit), alpha=alpha)
-    about = describe_fit(centred.fit, estimands, method, doubts, None)
+    about = describe_fit(centred.fit, estimands, Procedure("wald", alpha), doubts, None)
     method, jackknifed = about.method, centred.fit.jackknifed
     evidence = [("z", "t", _statistic), _DF_DENOM] if jackknifed else [("z", "z", _statistic)]
     columns = [*estimate_columns(exp, method), *evidence, _PVALUE]
@@ -72,9 +73,11 @@ def summarise_fit(
         ]
     sections = _sections(frame, about, [columns] * len(estimands), top, fdr)
     notes += _closing_notes(frame, about, meaning)
-    caution = None if jackknifed else _WALD_CAUTION
+    leading = reference.moved_notes(about)
+    if not jackknifed:
+        leading.insert(0, _WALD_CAUTION)
     title = title or f"Fold changes in true abundance{about.by_rank}"
-    return Report(title, about.test_facts, sections, notes, caution)
+    return Report(title, about.test_facts, sections, notes, leading)
 
 
 def summarise_briefly(table: pd.DataFrame, about: TableFacts) -> Report:
@@ -88,9 +91,9 @@ def summarise_briefly(table: pd.DataFrame, about: TableFacts) -> Report:
     else:
         sections = _sections(table, about, columns, "auto", None)
     tested = count_of(int(table["pvalue"].notna().sum()), "test")
-    facts: dict[str, str] = {
-        k: about.facts[k] for k in ("Formula", "Samples", "Groups") if k in about.facts
-    }
+    facts = {name: about.facts[name] for name in ("Formula", "Samples")}
+    if about.group_sizes:
+        facts["Groups"] = about.group_sizes
     if about.provenance.clusters:
         facts["Samples"] += f"; clusters: {about.facts['Clusters']}"
     if any(any(question.value) for question in about.questions):
@@ -110,7 +113,8 @@ def summarise_briefly(table: pd.DataFrame, about: TableFacts) -> Report:
     )
     doubts = footnotes.doubts(table, about) + footnotes.condition_notes(about.questions)
     sections = [each._replace(label="") for each in sections]
-    return BriefReport(method.title + about.by_rank, facts, sections, [*doubts, closing])
+    moved = reference.moved_notes(about, USUAL_FDR)
+    return BriefReport(method.title + about.by_rank, facts, sections, [*doubts, closing], moved)
 
 
 def _test_columns(about: TableFacts, exp: bool) -> list[list[_Column]]:
@@ -119,7 +123,13 @@ def _test_columns(about: TableFacts, exp: bool) -> list[list[_Column]]:
         evidence.insert(0, _DF_DENOM)
     if method.statistic is not None:
         evidence.insert(0, ("statistic", method.statistic, _statistic))
-    return [estimate_columns(exp, method) * (q.df == 1) + evidence for q in about.questions]
+    found, moved = [], {each.label for each in about.moved if method.typical}
+    for question in about.questions:
+        columns = estimate_columns(exp, method) if question.df == 1 else []
+        if question.label in moved:
+            columns.append(("share_estimate", "as share", text.fold if exp else text.number))
+        found.append(columns + evidence)
+    return found
 
 
 def summarise_tests(
@@ -142,9 +152,10 @@ def summarise_tests(
     method, sections = about.method, _sections(table, about, _test_columns(about, exp), top, fdr)
     meaning = footnotes.meaning_notes(about, exp)
     meaning += [footnotes.interval_note(method)] * (degrees[0] == 1)
-    meaning += footnotes.bound_notes(table, about)
+    meaning += footnotes.bound_notes(table, about) + reference.mark_notes(table, about, cut)
     notes = footnotes.cautions(table, about, cut) + _closing_notes(table, about, meaning)
-    return Report(title or method.title + about.by_rank, facts, sections, notes)
+    moved = reference.moved_notes(about, cut)
+    return Report(title or method.title + about.by_rank, facts, sections, notes, moved)
 
 
 def _statistic(value: float) -> str:
@@ -224,10 +235,14 @@ def _sections(
             Row(
                 names(taxon),
                 [(key == "estimate" and where) or write(row[key]) for key, _, write in shown],
-                footnotes.marks(row, cut),
+                marks,
             )
-            for taxon, row, where in zip(
-                kept.index, kept.to_dict("records"), footnotes.only_in(kept, own), strict=True
+            for taxon, row, where, marks in zip(
+                kept.index,
+                kept.to_dict("records"),
+                footnotes.only_in(kept, own),
+                footnotes.marks(kept, own, cut),
+                strict=True,
             )
         ]
         question = own.questions[0]
@@ -239,7 +254,7 @@ def _sections(
 
 
 def summarise_calibration(table: pd.DataFrame, verdict: str, about: TableFacts) -> Report:
-    """Set the rates under relabelling beside those of a valid test."""
+    """Set the rates under permutation beside those of a valid test."""
     done = table[table["tested"] > 0]
     failed = f", of which {len(table) - len(done)} gave no p-values" * (len(done) < len(table))
     facts = {

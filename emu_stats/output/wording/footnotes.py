@@ -1,19 +1,20 @@
 """The notes that go with a table of results, in every format."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import pandas as pd
 
 from ...exceptions import Advice, Note, count_of, examples
 from ...inference.methods.cautions import USE_JACKKNIFE
-from ...inference.methods.running import Method, at_least_pvalue, strongest_first
+from ...inference.methods.running import at_least_pvalue, strongest_first
 from ...inputs.taxonomy.lineages import is_lineage
-from . import text
+from . import reference, text
+from .doubts import standing_doubts, table_doubts
+from .method import Method
 from .table_facts import Question, TableFacts
 
 FLAG_NOTES = {
-    "separated": "the taxon is absent from one of the compared groups, so the data limit the "
+    "separated": "the taxon is absent from one side of the comparison, so the data limit the "
     "fold change in one direction only, and a penalty sets its estimate",
     "undetermined": "the taxon is absent from so much of the design that the data fit any size of "
     "this effect, in either direction; it has no estimate, and its p-value is 1",
@@ -48,7 +49,7 @@ def parts(table: pd.DataFrame, about: TableFacts) -> list[tuple[pd.DataFrame, Ta
 
 
 def written_pvalues(table: pd.DataFrame, about: TableFacts) -> list[str]:
-    """Write the p-values, as bounds where no sampled labelling was as extreme as the data."""
+    """Write the p-values, as bounds where no sampled permutation was as extreme as the data."""
     bounds = at_least_pvalue(table) & about.method.sampled
     return [text.pvalue(p, bound) for p, bound in zip(table["pvalue"], bounds, strict=True)]
 
@@ -66,19 +67,39 @@ def only_in(table: pd.DataFrame, about: TableFacts) -> list[str]:
         for taxon, where in each.absences.items()
     }
     keys = zip(labels, table.index.get_level_values(-1), unbounded, strict=True)
-    return [words.get((label, taxon), "") if used else "" for label, taxon, used in keys]
+    found = [words.get((label, taxon), "") if used else "" for label, taxon, used in keys]
+    # Within a curve, a taxon can be absent around the tested value, and from no whole group.
+    endless = (table["flag"] == "separated") & (table["estimate"].abs() > ABSURD)
+    return [
+        where or (("far higher" if estimate > 0 else "far lower") if far else "")
+        for where, estimate, far in zip(found, table["estimate"], endless, strict=True)
+    ]
 
 
-def marks(row: Mapping[Any, Any], fdr: float) -> str:
-    """List a row's flag, and say if it is a discovery that one unit drives."""
-    driven = row.get("one_sample") and row["qvalue"] <= fdr
-    return ", ".join(filter(None, [row["flag"], "one_sample" * bool(driven)]))
+def marks(table: pd.DataFrame, about: TableFacts, fdr: float) -> list[str]:
+    """List each row's flag, and for a discovery, if one unit drives it or its share disagrees."""
+    found = []
+    for row, share in zip(
+        table.to_dict("records"), reference.share_marks(table, about), strict=True
+    ):
+        own = [row["flag"]]
+        if row.get("qvalue", 1) <= fdr:
+            own += ["one_sample" if row.get("one_sample") else "", share]
+        found.append(", ".join(filter(None, own)))
+    return found
 
 
 def doubts(table: pd.DataFrame, about: TableFacts) -> list[Note]:
     """List what is doubtful about the data, the design and the test."""
-    limits = about.method.limits(table, about.correction) if about.method.limits else []
-    return [*about.notes, *filter(None, [about.method.warning]), *limits]
+    method = about.method
+    return [*about.notes, *standing_doubts(method), *table_doubts(table, method, about.correction)]
+
+
+def found_doubts(table: pd.DataFrame, about: TableFacts) -> list[Note]:
+    """List the doubts that only running the test could raise, to be given as warnings."""
+    unchosen = about.method.typical and not any(each.is_chosen for each in about.moved)
+    moved = reference.moved_notes(about) if unchosen else []
+    return moved + table_doubts(table, about.method, about.correction)
 
 
 def cautions(table: pd.DataFrame, about: TableFacts, fdr: float) -> list[Note]:

@@ -10,17 +10,14 @@ from ...inference.methods.community import CommunityRow
 from ...inference.methods.corrections import correction_name, qvalues
 from ...inference.questions.hypothesis_words import listing
 from ...version import __version__
-from . import text
+from . import reference, text
 from .table_facts import Provenance, Question, TableFacts
 
+USUAL_FDR = 0.1
 CITATION = (
     "Clausen, D. S., Teichman, S. and Willis, A. D. (2026). Estimating Ratios of Means of "
     "Multicategory Data Observed with Sample and Category Perturbations. Biometrika. "
     "doi:10.1093/biomet/asag009"
-)
-JACKKNIFE_REFERENCES = (
-    "MacKinnon, J. G. and White, H. (1985). Journal of Econometrics 29, 305-325",
-    "Satterthwaite, F. E. (1946). Biometrics Bulletin 2, 110-114",
 )
 
 
@@ -40,7 +37,11 @@ def finding(table: pd.DataFrame, about: TableFacts, fdr: float, whole: bool = Tr
         counts = int((clear > 0).sum()), int((clear < 0).sum()), len(found) - len(clear)
         sides = *question.words.sides[::-1], "with no clear direction"
         sentence += ": " + listing([f"{k:,} {s}" for k, s in zip(counts, sides, strict=True) if k])
+    if about.moved and len(found):
+        sentence += ", relative to the reference"
     sentence += "." if len(found) or not whole else f". {reach(table, about, fdr)}"
+    if whole:
+        sentence = " ".join([*(k.finding for k in reference.moved_notes(about, fdr)), sentence])
     return sentence + " The fit did not converge." * (not about.converged)
 
 
@@ -67,7 +68,7 @@ def reach(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
 
 def community_findings(about: TableFacts) -> list[str]:
     """Word the test of the community for each comparison that has one."""
-    rows = {each.label: each for each in about.discoveries if each.relabelled}
+    rows = {each.label: each for each in about.discoveries if each.permuted}
     return [
         f"{question.words.title}, in the community as a whole: "
         f"{community_finding(rows[question.label].community)}."
@@ -90,12 +91,11 @@ def community_finding(row: CommunityRow) -> str:
 def methods(table: pd.DataFrame, about: TableFacts) -> str:
     """Write the paragraph, from what was actually run."""
     made, cited = about.provenance, about.method.references
-    if _uses_jackknife(about):
-        cited = tuple(sorted(cited + JACKKNIFE_REFERENCES))
     bases = listing(list(dict.fromkeys(question.basis for question in about.questions)))
     estimator = "Firth-penalized" if made.penalized else "unpenalized"
-    terms = listing(made.terms + ["each screened variable in turn"] * ("samples" in table))
+    terms = listing(made.terms + ["each screened variable in turn"] * bool(about.screened))
     sentences = [
+        *(note.finding for note in reference.moved_notes(about, USUAL_FDR)),
         f"Differential abundance was analysed with emu_stats {__version__}, using the model of "
         "Clausen, Teichman and Willis (2026), which allows for unknown sample and taxon effects.",
         *_data(made, len(about.names)),
@@ -104,9 +104,8 @@ def methods(table: pd.DataFrame, about: TableFacts) -> str:
         f"Fold changes are {bases}.",
         "The fit did not converge." * (not about.converged),
         _hypothesis(about),
-        f"The samples were grouped by {about.facts.get('Groups')}."
-        * (": " in about.facts.get("Groups", "")),
-        about.method.account,
+        f"The samples were grouped by {about.group_sizes}." if about.has_groups else "",
+        *about.method.account,
         _errors(about),
         _correction(table, about),
         f"Reference{'s' * bool(cited)}: {'. '.join([CITATION, *cited])}.",
@@ -144,13 +143,8 @@ def _hypothesis(about: TableFacts) -> str:
 def _subject(question: Question) -> str:
     words = question.words
     if question.df > 1:
-        subject = words.subject.replace("Any effect", "any effect", 1)
-        return f"{subject}, jointly on {question.df} degrees of freedom"
-    if words.difference is None:
-        return f"the contrast {words.subject}"
-    return words.subject.replace("Change for each", "the change for each", 1).replace(
-        "The change", "the change", 1
-    )
+        return f"{words.phrase}, jointly on {question.df} degrees of freedom"
+    return f"the contrast {words.phrase}" if words.difference is None else words.phrase
 
 
 def _against(question: Question) -> str:
@@ -159,15 +153,9 @@ def _against(question: Question) -> str:
     return f", with a fold change of {listing([text.fold(v) for v in question.value])} as the null"
 
 
-def _uses_jackknife(about: TableFacts) -> bool:
-    """Say whether any number in the table comes from it. A joint score test has none."""
-    single = any(question.df == 1 for question in about.questions)
-    return about.method.jackknifed and (single or about.method.statistic == "F")
-
-
 def _errors(about: TableFacts) -> str:
     made, method, sentences = about.provenance, about.method, []
-    if _uses_jackknife(about):
+    if method.jackknifed:
         sentences.append(
             "Standard errors came from the jackknife (HC3; MacKinnon and White, 1985), leaving out "
             f"each {'sample' if made.clusters is None else 'cluster'} in turn. Each taxon had its "

@@ -4,7 +4,7 @@ import math
 
 import pandas as pd
 
-from . import footnotes, text
+from . import footnotes, reference, text
 from .footnotes import FLAG_NOTES
 from .table_facts import Question, TableFacts
 
@@ -31,11 +31,23 @@ def describe_row(rows: pd.DataFrame, about: TableFacts) -> str:
         )
     else:
         interval = f"{method.interval} {_range(row['lower'], row['upper'])}; "
+        change = _change(text.fold(row["estimate"]), question)
+        if flag == "separated" and abs(row["estimate"]) > footnotes.ABSURD:
+            change, interval = _unbounded_change(row["estimate"], question), ""
         sentence = (
             f"{question.basis[0].upper()}{question.basis[1:]}, the {method.quantity} of {taxon} is "
-            f"estimated {_change(text.fold(row['estimate']), question)}{adjusted} "
+            f"estimated {change}{adjusted} "
             f"({interval * (not math.isnan(row['lower']))}{evidence})."
         )
+    for share in about.moved:
+        own = [reference.moved_sentence(share, about), sentence]
+        if abs(row.get("share_estimate", math.nan)) <= footnotes.ABSURD:
+            change = reference.share_change(row["share_estimate"] * share.span)
+            opposite = (
+                ", which is the other direction" if reference.share_marks(rows, about)[0] else ""
+            )
+            own.append(f"Its own share of the reads {change}{opposite}.")
+        sentence = " ".join([*own, reference.which_is_absolute(share)])
     if flag:
         sentence += f" Note that {FLAG_NOTES[flag]}."
     if row["df"] == 1 and not method.intervals_hold:
@@ -45,6 +57,11 @@ def describe_row(rows: pd.DataFrame, about: TableFacts) -> str:
 
 def _range(lower: float, upper: float) -> str:
     return f"{text.fold(lower)} to {'infinity' if upper == math.inf else text.fold(upper)}"
+
+
+def _unbounded_change(estimate: float, question: Question) -> str:
+    words, side = question.words, "higher" if estimate > 0 else "lower"
+    return f"to be {side} by more than the data can measure ({words.phrase}{words.suffix})"
 
 
 def _change(size: str, question: Question) -> str:

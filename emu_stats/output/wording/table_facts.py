@@ -9,9 +9,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from ...exceptions import Note, examples
-from ...inference.diagnostics.discovery_data import DiscoveryData, with_drivers
+from ...inference.diagnostics.discovery_data import DiscoveryData, KeptData, with_drivers
 from ...inference.methods.corrections import correction_name
-from ...inference.methods.running import Method, Outcome, cautions_of
+from ...inference.methods.fitted_shares import moved_reference
+from ...inference.methods.records import Procedure, ReferenceShare
+from ...inference.methods.running import Outcome, cautions_of
 from ...inference.questions.constraints import common_taxa
 from ...inference.questions.estimand import Estimand
 from ...inference.questions.fit import Fit
@@ -22,14 +24,14 @@ from ...inference.questions.hypothesis_words import (
     term_in_words,
 )
 from ...inference.questions.sample_layout import group_sizes
-from ...inputs.doubts import as_note
 from ...inputs.study import by_reason
 from ...inputs.taxonomy.lineages import is_lineage
 from . import text
+from .method import Method
 from .names import latin_words
 
 # These follow all other columns, in files too, where programs may find the others by position.
-APPENDED = ("df_denom",)
+APPENDED = ("df_denom", "share_estimate", "in_reference")
 
 
 class Question(NamedTuple):
@@ -61,6 +63,7 @@ class Provenance:
     filters: list[str]
     dropped: list[tuple[str, str, list[Hashable]]]
     penalized: bool
+    cov_type: str
     robust: bool
     data_notes: list[Note]
     ranks: list[str]
@@ -70,7 +73,7 @@ class Provenance:
 class TableFacts:
     """The facts that go with a table of results. ``names`` has each taxon's name, by its label."""
 
-    method: Method
+    procedure: Procedure
     questions: list[Question]
     correction: str | None
     facts: dict[str, str]
@@ -81,13 +84,42 @@ class TableFacts:
     identity: tuple[str, ...]
     # In the order of ``names``.
     lineages: list[str] | None = None
-    discoveries: list[DiscoveryData] = field(default_factory=list)
+    discoveries: list[DiscoveryData | KeptData] = field(default_factory=list)
     # Whether the questions are the model's terms, each corrected alone, and not pairs of levels.
     by_term: bool = False
     # What several questions are, if they are not all the pairs of a factor's levels.
     family: str = ""
     # Whether printing shows only the discoveries, as fold changes.
     brief: bool = False
+    # Whether each question is about a variable that was added to the formula in turn.
+    screened: bool = False
+    # The sizes of the groups, and whether they are groups and not only a range of a number.
+    group_sizes: str = ""
+    has_groups: bool = False
+    # The same tests with equal loads, if a reference moved.
+    share_tests: pd.DataFrame | None = None
+
+    @cached_property
+    def method(self) -> Method:
+        """The test, in words."""
+        degrees = [question.df for question in self.questions]
+        return Method(
+            procedure=self.procedure,
+            cov_type=self.provenance.cov_type,
+            single=1 in degrees,
+            joint=max(degrees, default=1) > 1,
+        )
+
+    @cached_property
+    def references(self) -> list[ReferenceShare]:
+        """What is known of each question's reference, at each rank."""
+        labels = {question.label for question in self.questions}
+        return [each for each in self.procedure.found(ReferenceShare) if each.label in labels]
+
+    @property
+    def moved(self) -> list[ReferenceShare]:
+        """For each question whose reference moved, the lowest rank at which it did."""
+        return list({each.label: each for each in self.references if each.moved}.values())
 
     @property
     def taxa(self) -> list[Hashable]:
@@ -160,17 +192,22 @@ class TableFacts:
     @property
     def test_facts(self) -> dict[str, str]:
         """The facts, with the test and its correction."""
-        test = {"Test": self.method.name, **self.method.facts}
-        within = ", within each term" * (self.by_term and self.correction is not None)
-        within += self.across * (self.correction is not None and not self.by_term)
-        return {**self.facts, **test, "Correction": correction_name(self.correction) + within}
+        facts = dict(self.facts)
+        if self.method.typical and self.references:
+            facts["Reference"] = _reference_sizes(self.references)
+        if self.group_sizes:
+            facts["Groups"] = self.group_sizes
+        correction = correction_name(self.correction)
+        if self.correction is not None:
+            correction += ", within each term" if self.by_term else self.across
+        return {**facts, "Test": self.method.name, **self.method.facts, "Correction": correction}
 
     def only(self, question: Question) -> "TableFacts":
         """Return the facts of one of the questions."""
         discoveries = [each for each in self.discoveries if each.label == question.label]
         return replace(self, questions=[question], discoveries=discoveries)
 
-    def data_of(self, taxon: Hashable) -> DiscoveryData:
+    def data_of(self, taxon: Hashable) -> DiscoveryData | KeptData:
         """Return the part of a single question's data, a rank or a slice, that holds a taxon."""
         return next(each for each in self.discoveries if taxon in each.tested)
 
@@ -180,10 +217,27 @@ class TableFacts:
             "the kind of test": self.method.name == other.method.name,
             "the hypothesis or the constraint": self.questions == other.questions,
             "the correction": self.correction == other.correction,
-            "the test's settings": self.method.settings == other.method.settings,
+            "the test's settings": self.procedure.settings == other.procedure.settings,
             "the data or the model": self.identity == other.identity,
         }
         return next((name for name, same in pairs.items() if not same), None)
+
+
+def _reference_sizes(references: list[ReferenceShare]) -> str:
+    """Count the taxa of each rank's reference, over all the comparisons."""
+
+    def extent(numbers: list[int]) -> str:
+        return " to ".join(f"{k:,}" for k in dict.fromkeys([min(numbers), max(numbers)]))
+
+    ranks, parts = dict.fromkeys(each.rank for each in references), []
+    for rank in ranks:
+        own = [each for each in references if each.rank == rank]
+        taxa, left_out = extent([k.taxa for k in own]), extent([k.left_out for k in own])
+        words = "1 taxon" if taxa == "1" else f"{taxa} taxa"
+        if len(ranks) > 1:
+            words += f" at {rank}"
+        parts.append(words if left_out == "0" else f"{words}, without {left_out} that changed")
+    return "; ".join(parts)
 
 
 def appended_last(table: pd.DataFrame) -> pd.DataFrame:
@@ -194,50 +248,61 @@ def appended_last(table: pd.DataFrame) -> pd.DataFrame:
 
 def describe_outcome(outcome: Outcome) -> tuple[pd.DataFrame, TableFacts]:
     """Finish a table of tests, and collect what must be said about it."""
-    centred, table, plans, tested, method, correction = outcome
+    centred, table, plans, tested, procedure, correction = outcome
     estimands, cautions = [each.estimand for each in plans], cautions_of(plans)
     both = list(zip(estimands, tested, strict=True))
     table = pd.concat([with_drivers(*each) for each in both]).set_axis(table.index)
     table = appended_last(table)
-    about = describe_fit(estimands[0].fit, estimands, method, cautions, correction)
+    about = describe_fit(estimands[0].fit, estimands, procedure, cautions, correction)
     discoveries = [DiscoveryData(centred, *each) for each in both]
-    layouts = filter(None, (each.layout for each in discoveries))
-    sizes = ". ".join(dict.fromkeys(map(group_sizes, layouts)))
-    facts, by_term = (
-        about.facts | ({"Groups": sizes} if sizes else {}),
-        table.index.names[0] == "term",
+    layouts = [each.layout for each in discoveries if each.layout]
+    return table, replace(
+        about,
+        discoveries=[*discoveries],
+        by_term=table.index.names[0] == "term",
+        group_sizes=". ".join(dict.fromkeys(map(group_sizes, layouts))),
+        has_groups=any(each.groups for each in layouts),
     )
-    return table, replace(about, facts=facts, discoveries=discoveries, by_term=by_term)
 
 
 def _question(estimand: Estimand, method: Method) -> Question:
     hypothesis, study = estimand.hypothesis, estimand.fit.study
-    basis = method.basis or f"relative to {estimand.reference}"
-    usual = method.basis is None and estimand.constraints[0] == common_taxa(study)
+    basis = method.basis or f"relative to {_reference(estimand, method)}"
+    brief_basis = method.basis or f"relative to {estimand.reference_words(brief=True)}"
+    if method.basis is None and estimand.constraints[0] == common_taxa(study):
+        brief_basis = "relative to the typical common taxon"
     return Question(
         label=hypothesis.label,
         value=tuple(hypothesis.value.tolist()),
         basis=basis,
         words=in_words(study, hypothesis),
         confounded=bool(study.design.confounded(hypothesis.A).any()),
-        brief_basis="relative to the typical common taxon" if usual else basis,
+        brief_basis=brief_basis,
     )
+
+
+def _reference(estimand: Estimand, method: Method) -> str:
+    if method.trims:
+        return f"{estimand.reference}, less any that plainly changed"
+    return estimand.reference
 
 
 def describe_fit(
     fit: Fit,
     estimands: list[Estimand],
-    method: Method,
+    procedure: Procedure,
     cautions: list[Note],
     correction: str | None,
 ) -> TableFacts:
     """Collect the facts and notes on a fit and the questions put to it."""
+    method = Method(procedure=procedure, cov_type=fit.cov_type, single=True, joint=False)
     study, questions = fit.study, [_question(each, method) for each in estimands]
-    method = replace(method, jackknifed=fit.jackknifed and not method.inverted)
+    if not method.typical:
+        procedure = procedure.adding(filter(None, map(moved_reference, estimands)))
     clusters = "none (independent samples)"
     if study.clusters is not None:
         clusters = f"{study.units:,}" + (f" ({study.cluster_name})" if study.cluster_name else "")
-    references = dict.fromkeys(each.reference for each in estimands)
+    references = dict.fromkeys(_reference(each, method) for each in estimands)
     converged = fit.estimate.converged
     facts = {
         "Formula": study.formula or f"none; design columns {', '.join(study.design.columns)}",
@@ -257,7 +322,7 @@ def describe_fit(
     # The shift test uses neither the paper's estimator nor its covariance.
     unused = ("Estimator", "Covariance") if method.typical and converged else ()
     return TableFacts(
-        method=method,
+        procedure=procedure,
         questions=questions,
         correction=correction,
         facts={name: fact for name, fact in facts.items() if name not in unused},
@@ -294,8 +359,9 @@ def _provenance(fit: Fit) -> Provenance:
         filters=study.filters,
         dropped=dropped,
         penalized=fit.penalize,
+        cov_type=fit.cov_type,
         robust=fit.robust,
-        data_notes=[as_note(note) for note in study.notes],
+        data_notes=study.notes,
         ranks=[study.rank] if study.rank else [],
     )
 
@@ -314,4 +380,4 @@ def _fit_notes(fit: Fit, cautions: list[Note]) -> list[Note]:
             "Naive standard errors assume independent Poisson counts, and are far too small for "
             "most sequencing data."
         )
-    return [*map(Note, found), *map(as_note, study.notes), *dict.fromkeys(cautions)]
+    return [*map(Note, found), *study.notes, *dict.fromkeys(cautions)]

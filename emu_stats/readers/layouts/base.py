@@ -17,7 +17,7 @@ class Request(NamedTuple):
     ranks: Any = INFER
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """Where the counts are in a grid.
 
     Attributes

@@ -5,7 +5,7 @@ import re
 from ...exceptions import InputError, examples, warn
 from ..text.grid import Grid
 from ..text.numbers import MISSING
-from .base import Layout, Request
+from .base import Request, TableLayout
 
 _MEASURE = re.compile(
     r"(.+?) (Read Count|Trimmed Mean|Mean|Relative Abundance \(%\)|RPKM|TPM|Reads per base"
@@ -18,7 +18,7 @@ _ABUNDANCES = (
 _ANNOTATION = ("chr", "start", "end", "strand", "length")
 
 
-def coverm(grid: Grid, request: Request) -> Layout | None:
+def coverm(grid: Grid, request: Request) -> TableLayout | None:
     """Read one measure of abundance. The row of unmapped reads has none but the percentage."""
     parts = [_MEASURE.fullmatch(name) for name in grid.header[1:]]
     if grid.header[0] not in ("Genome", "Contig") or not all(parts):
@@ -34,18 +34,18 @@ def coverm(grid: Grid, request: Request) -> Layout | None:
         columns = grid.names(columns)
     labels, first = grid.column(0), grid.column(next(iter(columns)))
     rows = [i for i, label in enumerate(labels) if label != "unmapped" or first[i] not in MISSING]
-    return Layout(labels, columns, taxa_in_rows=True, rows=rows)
+    return TableLayout(labels, columns, taxa_in_rows=True, rows=rows)
 
 
-def metabat(grid: Grid, request: Request) -> Layout | None:
+def metabat(grid: Grid, request: Request) -> TableLayout | None:
     """Read each sample's mean depth, and not the ``-var`` beside it."""
     if grid.header[:3] != ["contigName", "contigLen", "totalAvgDepth"]:
         return None
     columns = (k for k, name in enumerate(grid.header) if k > 2 and not name.endswith("-var"))
-    return Layout(grid.column(0), grid.names(columns), True, grid.notes([1]))
+    return TableLayout(grid.column(0), grid.names(columns), True, grid.notes([1]))
 
 
-def feature_counts(grid: Grid, request: Request) -> Layout | None:
+def feature_counts(grid: Grid, request: Request) -> TableLayout | None:
     """Read the samples, and not the six columns that describe each gene or any attributes."""
     header = [name.lower() for name in grid.header]
     if "geneid" not in header or not set(_ANNOTATION) & set(header):
@@ -53,4 +53,4 @@ def feature_counts(grid: Grid, request: Request) -> Layout | None:
     rest = [k for k, name in enumerate(header) if name != "geneid"]
     notes = [k for k in rest if header[k] in _ANNOTATION or grid.holds_words(k)]
     columns = grid.names(k for k in rest if k not in notes)
-    return Layout(grid.column(header.index("geneid")), columns, True, grid.notes(notes))
+    return TableLayout(grid.column(header.index("geneid")), columns, True, grid.notes(notes))

@@ -6,7 +6,7 @@ from ...exceptions import InputError, examples, option
 from ...inputs.counts.nesting import report_loss
 from ..text.grid import Grid
 from ..text.numbers import parse_number
-from .base import Layout, Request
+from .base import Request, TableLayout
 
 _CODES = {
     "domain": "D", "kingdom": "K", "phylum": "P", "class": "C", "order": "O", "family": "F",
@@ -14,7 +14,7 @@ _CODES = {
 }  # fmt: skip
 
 
-def bracken(grid: Grid, request: Request) -> Layout | None:
+def bracken(grid: Grid, request: Request) -> TableLayout | None:
     """Read each sample's ``_num`` column, and not the ``_frac`` beside it."""
     header = [name.lower() for name in grid.header]
     titles = set(header)
@@ -31,7 +31,7 @@ def bracken(grid: Grid, request: Request) -> Layout | None:
     if "taxonomy_lvl" in titles:
         rows = _at_rank(grid.column(header.index("taxonomy_lvl")), request.rank)
     labels = _apart(labels, next(iter(notes.values()), None), rows)
-    return Layout(
+    return TableLayout(
         labels=labels,
         columns={k: grid.header[k][:-4] for k in counts},
         taxa_in_rows=True,
@@ -41,7 +41,7 @@ def bracken(grid: Grid, request: Request) -> Layout | None:
     )
 
 
-def combined_reports(grid: Grid, request: Request) -> Layout | None:
+def combined_reports(grid: Grid, request: Request) -> TableLayout | None:
     """Read each sample's ``_all`` column, the reads of a whole clade, at one rank."""
     header = [name.lstrip("#") for name in grid.header]
     if not {"lvl_type", "taxid", "name", "tot_all"} <= set(header):
@@ -56,7 +56,7 @@ def combined_reports(grid: Grid, request: Request) -> Layout | None:
         totals[code] += int(number) * (code != "U")
     if rows is not None:
         report_loss(sum(reads[i] for i in rows), max(totals.values()), str(request.rank))
-    return Layout(
+    return TableLayout(
         labels=_apart(names, ids, rows),
         columns=columns,
         taxa_in_rows=True,

@@ -5,10 +5,10 @@ from ...inputs.counts.titles import TAXON_COUNT
 from ...inputs.taxonomy.lineages import LETTERS
 from ...inputs.taxonomy.schemes import ranks_of
 from ..text.grid import Grid
-from .base import Layout, Request
+from .base import Request, TableLayout
 
 
-def shared(grid: Grid, request: Request) -> Layout | None:
+def shared(grid: Grid, request: Request) -> TableLayout | None:
     """Read ``label, Group, numOtus`` and the taxa, which may list each sample at several labels."""
     tally = next((k for k, name in enumerate(grid.header[:4]) if TAXON_COUNT.fullmatch(name)), 0)
     if not tally:
@@ -30,10 +30,10 @@ def shared(grid: Grid, request: Request) -> Layout | None:
     if rows is not None and len(rows) < len(samples):
         # A coarser label has fewer taxa, and its rows end early.
         columns = columns[: int(grid.column(tally)[rows[0]])]
-    return Layout(samples, grid.names(columns), rows=rows)
+    return TableLayout(samples, grid.names(columns), rows=rows)
 
 
-def count_table(grid: Grid, request: Request) -> Layout | None:
+def count_table(grid: Grid, request: Request) -> TableLayout | None:
     """Read ``Representative_Sequence, total`` and the samples."""
     if [name.lower() for name in grid.header[:2]] != ["representative_sequence", "total"]:
         return None
@@ -42,10 +42,10 @@ def count_table(grid: Grid, request: Request) -> Layout | None:
             "It is a compressed mothur count table. Write it in full, with "
             "count.seqs(count=..., compress=f)."
         )
-    return Layout(grid.column(0), grid.names(range(2, len(grid.header))), taxa_in_rows=True)
+    return TableLayout(grid.column(0), grid.names(range(2, len(grid.header))), taxa_in_rows=True)
 
 
-def taxonomy_summary(grid: Grid, request: Request) -> Layout | None:
+def taxonomy_summary(grid: Grid, request: Request) -> TableLayout | None:
     """Read ``taxlevel, rankID, taxon, daughterlevels, total``, which lists every rank."""
     if " ".join(grid.header[:5]).lower() != "taxlevel rankid taxon daughterlevels total":
         return None
@@ -62,4 +62,4 @@ def taxonomy_summary(grid: Grid, request: Request) -> Layout | None:
     }
     labels = [lineages.get(place, "") for place in grid.column(1)]
     rows = [i for i, label in enumerate(labels) if label]
-    return Layout(labels, grid.names(range(5, len(grid.header))), taxa_in_rows=True, rows=rows)
+    return TableLayout(labels, grid.names(range(5, len(grid.header))), taxa_in_rows=True, rows=rows)

@@ -7,7 +7,7 @@ from ...inputs.counts.titles import is_id_title
 from ...inputs.taxonomy.lineages import is_lineage
 from ..text.grid import Grid, Line
 from ..text.numbers import MISSING, is_number
-from .base import Layout, Request
+from .base import Request, TableLayout
 
 _USUAL_COVARIATE = re.compile(
     r"(age|bmi|ph|sex|gender|weight|height|dose|day|week|month|year|time|visit|batch|subject|cage"
@@ -71,14 +71,14 @@ def metadata_rows(grid: Grid) -> int:
     return end
 
 
-def recognise(grid: Grid, request: Request) -> Layout | None:
+def recognise(grid: Grid, request: Request) -> TableLayout | None:
     """Read the features below the metadata."""
     header, labels = grid.header, grid.column(0)
     if "GWEIGHT" in header[:4] or labels[0] in _WEIGHTS:
         notes = [k for k in range(1, min(4, len(header))) if header[k] in _DESCRIPTIONS]
         rows = [i for i, label in enumerate(labels) if label not in _WEIGHTS]
         columns = grid.names(k for k in range(1, len(header)) if k not in notes)
-        return Layout(labels, columns, True, grid.notes(notes), rows)
+        return TableLayout(labels, columns, True, grid.notes(notes), rows)
     # One row of words with no repeats is more likely a fault, such as a row of units.
     if not 0 < (end := metadata_rows(grid)) < len(labels) - 1 or not repeats_words(grid):
         return None
@@ -88,7 +88,7 @@ def recognise(grid: Grid, request: Request) -> Layout | None:
         + f". The counts were read from {labels[end]!r} on; check that it is a feature."
     )
     columns = grid.names(range(1, len(header)))
-    return Layout(labels, columns, taxa_in_rows=True, rows=list(range(end, len(labels))))
+    return TableLayout(labels, columns, taxa_in_rows=True, rows=list(range(end, len(labels))))
 
 
 def repeats_words(grid: Grid) -> bool:

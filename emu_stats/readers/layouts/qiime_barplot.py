@@ -6,12 +6,12 @@ from itertools import takewhile
 from ...exceptions import examples, warn
 from ...inputs.taxonomy.lineages import is_lineage
 from ..text.grid import Grid
-from .base import ASIDE, Layout, Request
+from .base import ASIDE, Request, TableLayout
 
 _TOP_LEVEL = re.compile("Bacteria|Archaea|Eukaryota|Viruses|Fungi|Un(assigned|classified|known)")
 
 
-def recognise(grid: Grid, request: Request) -> Layout | None:
+def recognise(grid: Grid, request: Request) -> TableLayout | None:
     """End the taxa at the last lineage, or failing lineages at the first column of words."""
     header = grid.header
     taxa = takewhile(_is_taxon, header[1:])
@@ -26,7 +26,7 @@ def recognise(grid: Grid, request: Request) -> Layout | None:
     if end in (1, len(header)) or any(map(is_lineage, grid.column(end)[:20])):
         return None
     warn(f"Moved the samples' metadata, {examples(header[end:])}, " + ASIDE + ".")
-    return Layout(
+    return TableLayout(
         grid.column(0), grid.names(range(1, end)), notes=grid.notes(range(end, len(header)))
     )
 

@@ -5,12 +5,12 @@ import re
 from ...inputs.counts.titles import COUNT
 from ...inputs.taxonomy.lineages import ALL_RANKS, rank_named
 from ..text.grid import Grid
-from .base import Layout, Request
+from .base import Request, TableLayout
 
 _LEVEL = re.compile(rf"level[ _]?\d+|clade|superkingdom|{'|'.join(ALL_RANKS)}", re.IGNORECASE)
 
 
-def recognise(grid: Grid, request: Request) -> Layout | None:
+def recognise(grid: Grid, request: Request) -> TableLayout | None:
     """Label rows by their last level if that is enough, and otherwise by all of them."""
     header, depth = grid.header, 0
     while depth < len(header) and (_LEVEL.fullmatch(header[depth]) or grid.holds_words(depth)):
@@ -32,4 +32,4 @@ def recognise(grid: Grid, request: Request) -> Layout | None:
     distinct = len(set(levels[-1])) == len(lineages) and all(levels[-1])
     notes = grid.notes(range(depth)) if titled else {"taxonomy": lineages}
     columns = grid.names(range(depth, len(header)))
-    return Layout(levels[-1] if distinct else lineages, columns, named, notes, summed=named)
+    return TableLayout(levels[-1] if distinct else lineages, columns, named, notes, summed=named)

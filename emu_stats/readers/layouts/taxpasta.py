@@ -2,12 +2,12 @@
 
 from ...exceptions import InputError
 from ..text.grid import Grid
-from .base import Layout, Request
+from .base import Request, TableLayout
 
 _ANNOTATION = ("name", "rank", "lineage", "id_lineage", "rank_lineage")
 
 
-def recognise(grid: Grid, request: Request) -> Layout | None:
+def recognise(grid: Grid, request: Request) -> TableLayout | None:
     """Read ``taxonomy_id``, whatever describes it, and a column for each sample."""
     if grid.header[0] != "taxonomy_id":
         return None
@@ -23,4 +23,4 @@ def recognise(grid: Grid, request: Request) -> Layout | None:
         )
     elif not notes or any(map(grid.holds_words, columns)):
         return None
-    return Layout(grid.column(0), columns, True, grid.notes(notes), title=grid.header[0])
+    return TableLayout(grid.column(0), columns, True, grid.notes(notes), title=grid.header[0])

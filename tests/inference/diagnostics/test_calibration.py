@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 from emu_stats import InputError, load
 from emu_stats.inference.diagnostics.null_designs import NullDesigns
-from emu_stats.inference.methods.relabelled.exchange import strata_of
+from emu_stats.inference.methods.permuted.exchange import strata_of
 from emu_stats.results import centred_fit_of
 
 from ...studies import fit, small_study, sparse_study, time_series
@@ -63,7 +63,7 @@ def test_replicates_are_seeded_whatever_the_workers(clean, tmp_path):
         clean.check_calibration("x", method="t")
 
 
-def test_relabelling_keeps_the_values_and_their_relation_to_a_batch():
+def test_permutation_keeps_the_values_and_their_relation_to_a_batch():
     counts, samples = small_study(n=200)
     case = (samples["group"] == "b").to_numpy()
     samples["batch"] = (case ^ (np.random.default_rng(0).random(200) < 0.2)) * 1
@@ -74,7 +74,7 @@ def test_relabelling_keeps_the_values_and_their_relation_to_a_batch():
     assert abs((X[:, :, 1] @ residual).mean()) < 0.05 * (residual @ residual)
 
 
-def test_relabelling_respects_clusters_and_rebuilds_interactions(counts, samples):
+def test_permutation_respects_clusters_and_rebuilds_interactions(counts, samples):
     results = fit(counts, samples, "~ site * group + x", groups="cage")
     within = designs(results, "group")[:, :, 3]
     assert (within[:, ::2] + within[:, 1::2] == 1).all()

@@ -67,7 +67,7 @@ def test_the_shift_that_all_taxa_share_is_taken_out():
     assert_allclose(moved, usual, rtol=0.2)
 
 
-def test_every_relabelled_test_gives_the_same_row():
+def test_every_permuted_test_gives_the_same_row():
     counts, samples = small_study(n=40, J=12)
     results, options = fit(counts, samples), {"intervals": False, "rng": 3}
     expected = results.shift_test("group", pool=True, **options).community

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from emu_stats import DataWarning
-from emu_stats.inference.methods.relabelled.exchange import choose_exchange
+from emu_stats.inference.methods.permuted.exchange import choose_exchange
 from emu_stats.results import centred_fit_of
 
 from ... import oracle
@@ -72,10 +72,10 @@ def test_exchanged_arms_give_the_column_of_a_design_built_anew():
     exchange = choose_exchange(analysis.estimand(analysis.hypothesis("arm:t")), None)
     comparison, samples = exchange.comparison, samples.iloc[exchange.directions.order]
     assert exchange.scheme == "labels shuffled among whole clusters: 16 clusters (subject)"
-    draws = comparison.labellings.random(np.random.default_rng(0), 5)
+    draws = comparison.scheme.random(np.random.default_rng(0), 5)
     subject, null = comparison.clusters.codes, patsy.dmatrix("~ C(subject) + t", samples)
     arms = samples["arm"].groupby(subject).first().to_numpy()
-    for draw, x in zip(draws, comparison.relabelled(draws, 0).T, strict=True):
+    for draw, x in zip(draws, comparison.permuted(draws, 0).T, strict=True):
         column = arms[draw][subject] * samples["t"].to_numpy()
         assert_allclose(x, oracle.residual(column, np.asarray(null)), atol=1e-9)
 
@@ -89,12 +89,12 @@ def test_a_label_never_goes_to_a_subject_with_another_follow_up(kept):
     analysis = centred_fit_of(fit(counts, samples.query(kept), "~ arm * t", groups="subject"))
     comparison = choose_exchange(analysis.estimand(analysis.hypothesis("arm:t")), None).comparison
     draws, sizes = (
-        comparison.labellings.random(np.random.default_rng(0), 50),
+        comparison.scheme.random(np.random.default_rng(0), 50),
         comparison.clusters.sizes,
     )
     assert (sizes[np.maximum(draws, ~draws)] == sizes).all()
     assert (draws < 0).any()
-    assert_allclose(comparison.relabelled(np.arange(16)[None], 0), comparison.x, atol=1e-9)
+    assert_allclose(comparison.permuted(np.arange(16)[None], 0), comparison.x, atol=1e-9)
 
 
 @QUIET

@@ -68,11 +68,11 @@ def test_pvalues_against_full_enumeration():
         results.permutation_test("group"),
         nulls_of(results, 1, oracle.smoothed_median),
     )
-    labellings = [np.isin(range(9), chosen) * 1.0 for chosen in combinations(range(9), 4)]
+    permutations = [np.isin(range(9), chosen) * 1.0 for chosen in combinations(range(9), 4)]
     T = np.array(
-        [oracle.permutation_statistics(Q, x, nulls, oracle.smoothed_median) for x in labellings]
+        [oracle.permutation_statistics(Q, x, nulls, oracle.smoothed_median) for x in permutations]
     )
-    observed = [(x == results.model.exog[:, 1]).all() for x in labellings].index(True)
+    observed = [(x == results.model.exog[:, 1]).all() for x in permutations].index(True)
     above = np.clip(0.5 + (np.delete(T, observed, axis=0) - T[observed]) / 0.3, 0, 1).sum(axis=0)
     expected = np.minimum(1, 2 * (1 + np.minimum(above, 125 - above)) / 126)
     assert_allclose(tests.table["pvalue"], expected, atol=3e-4)
@@ -316,7 +316,7 @@ def treatment_by_time_with_a_shallow_visit(seed):
         treatment_by_time_with_a_shallow_visit,
     ],
 )
-def test_rare_taxa_give_no_tiny_pvalues_where_relabelling_cannot_imitate_them(design):
+def test_rare_taxa_give_no_tiny_pvalues_where_permutation_cannot_imitate_them(design):
     runs = [results.permutation_test(term) for results, term in map(design, range(6))]
     pvalues = pd.concat([each.pvalues for each in runs]).dropna()
     assert len(pvalues) > 500

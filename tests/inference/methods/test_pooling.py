@@ -19,7 +19,7 @@ from emu_stats import (
     differential_abundance,
     simulate_power,
 )
-from emu_stats.core.relabelling import pool
+from emu_stats.core.permutation import pool
 
 from ... import oracle
 from ...studies import fit
@@ -86,7 +86,7 @@ def test_the_pool_against_full_enumeration():
     others = np.ravel(sizes[1:-1])
     beyond = (others >= sizes[0][:, None]).sum(axis=1)
     table = fit(counts, samples, "~ x").shift_test("x", load="equal", pool=True).table
-    # The guard on counting noise lowers some, and a bin's width is worth a labelling or two.
+    # The guard on counting noise lowers some, and a bin's width is worth a permutation or two.
     plain, step = np.isclose(table["statistic"].abs(), sizes[0], atol=1e-4), 1 / (1 + len(others))
     assert plain.mean() > 0.8
     assert_allclose(table["pvalue"][plain], ((1 + beyond) * step)[plain], atol=2.5 * step)
@@ -219,7 +219,7 @@ def test_a_small_noisy_group_is_given_its_own_variance():
 
 
 @pytest.mark.parametrize(
-    ("size", "constant", "off"), [(3, "PLAINLY_CHANGED", 0), (8, "ENOUGH_LABELLINGS", 10**6)]
+    ("size", "constant", "off"), [(3, "PLAINLY_CHANGED", 0), (8, "ENOUGH_PERMUTATIONS", 10**6)]
 )
 def test_many_changes_do_not_hide_one_another(monkeypatch, size, constant, off):
     counts = replicates(0, np.repeat([0, 1], size), 50, fold=4)[0]

@@ -56,8 +56,8 @@ def test_pvalues_against_full_enumeration():
         np.isin(range(10), k) - 0.5 for k in combinations(range(10), 5) if k != (1, 3, 5, 7, 9)
     ]
     T = np.array([oracle.shift_statistics(W, R, x, None) for x in others])
-    ramps = 0.002 + 0.3 * (R**4).sum(axis=1) / (R**2).sum(axis=1) ** 2
-    excess = (T - oracle.shift_statistics(W, R, column - 0.5, None)) / ramps
+    bandwidths = 0.002 + 0.3 * (R**4).sum(axis=1) / (R**2).sum(axis=1) ** 2
+    excess = (T - oracle.shift_statistics(W, R, column - 0.5, None)) / bandwidths
     above = np.clip(0.5 + excess, 0, 1).sum(axis=0)
     tests = fit(counts, samples, "~ group").shift_test("group", load="equal")
     expected = np.minimum(1, 2 * (1 + np.minimum(above, 251 - above)) / 252)
@@ -156,7 +156,7 @@ def test_slices_orders_and_loaded_fits_agree(sparse, tmp_path):
         TaxonTests.combine([parts[0], loaded.shift_test("group", counts.columns[1], load="equal")])
 
 
-def test_labellings_are_spent_near_the_threshold(sparse):
+def test_permutations_are_spent_near_the_threshold(sparse):
     *_, results, whole = sparse
     near, far = whole.query("0.07 < qvalue < 0.12"), whole.query("pvalue > 0.5")
     assert near["permutations"].min() > 10_000 > 10 * far["permutations"].max()

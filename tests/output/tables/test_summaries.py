@@ -206,7 +206,7 @@ def test_sentences_claim_only_what_the_coding_means(counts, samples, formula, hy
 
 @pytest.fixture(scope="module")
 def tied():
-    """Three taxa beyond every labelling, of which the clearest is in the middle."""
+    """Three taxa beyond every permutation, of which the clearest is in the middle."""
     counts, samples = small_study(n=60, J=30, zeros=0)
     counts.loc[samples["group"] == "b", ["t3", "t4", "t5"]] *= [30, 3000, 100]
     return fit(counts, samples)

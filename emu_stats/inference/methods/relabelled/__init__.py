@@ -1,1 +1,0 @@
-"""What the shift and permutation tests share: their exchange, their table and their account."""
