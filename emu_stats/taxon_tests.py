@@ -76,6 +76,7 @@ class TaxonTests:
         # A user may filter or replace `table`, and the account must still be of what was tested.
         self._about, self._whole = about, self.table.copy()
         self._run_shares = shares
+        self._shares: TaxonTests | None = None
 
     @property
     def params(self) -> pd.Series:
@@ -183,7 +184,7 @@ class TaxonTests:
         columns = ["share_estimate", "lower", "upper", "taxa", "moved"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="comparison"), columns)
 
-    @cached_property
+    @property
     def shares(self) -> TaxonTests:
         """The same shift tests with ``load="equal"``: those of the taxa's shares of the reads.
 
@@ -192,13 +193,16 @@ class TaxonTests:
         self._require_shift("A table of shares")
         if (load := self._about.procedure.load) is not None and load.equal:
             return self
+        if self._shares is not None:
+            return self._shares
         if self._run_shares is None:
             raise InputError(
                 "A result that was pickled has no counts to test the shares on. Run the test again "
                 "with load='equal'."
             )
         with quietly():
-            return self._run_shares()
+            self._shares = self._run_shares()
+        return self._shares
 
     @classmethod
     def combine(cls, parts: Iterable[TaxonTests]) -> TaxonTests:
@@ -609,8 +613,7 @@ class TaxonTests:
         """Copy `table`, which is all that can change."""
         copied = self.__copy__()
         copied.table = self.table.copy()
-        if "shares" in vars(self):
-            copied.shares = copied if self.shares is self else deepcopy(self.shares, memo)
+        copied._shares = deepcopy(self._shares, memo)
         return copied
 
     def __repr__(self) -> str:

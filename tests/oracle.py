@@ -266,48 +266,97 @@ def missing_variances(x, R, clusters):
     return np.maximum(shuffled - seen, 0)
 
 
-def ladder(Y, depths, reach, design, x=None):
-    """Every taxon's information and residuals (J, n), by a regression on each rung."""
-    ordered, close = np.sort(reach)[::-1], np.log(2) / 2
-    rung, crowded = (
-        ordered[len(Y) // 20] - 1e-3,
-        ordered[int(0.9 * (len(Y) - 1))] - 2 * close + 2e-3,
-    )
+def grid_residuals(Y, depths, caps, design, x=None):
+    """Every taxon's information and residuals (J, n), by a regression at each depth of the grid."""
+    ordered, fine = np.sort(caps)[::-1], np.log(2) / 2
+    depth = ordered[len(Y) // 20] - 1e-3
+    fine_until = ordered[int(0.9 * (len(Y) - 1))] - 2 * fine + 2e-3
     W, R = np.zeros((2, *Y.T.shape))
-    while rung > ordered[-1] - 40:
-        step, rows = close if rung > crowded else np.log(4), reach >= rung
+    while depth > ordered[-1] - 40:
+        step, rows = fine if depth > fine_until else np.log(4), caps >= depth
         weight = 1 if x is None else np.mean(residual(x[rows], design[rows]) ** 2) / np.mean(x**2)
-        share = np.exp(rung - depths[rows])
+        share = np.exp(depth - depths[rows])
         for j, y in enumerate(Y[rows].T):
             seen, slope = -np.expm1(y * np.log1p(-share)), y * share * (1 - share) ** (y - 1)
             R[j, rows] += step * min(1, weight) * residual(seen, design[rows])
             W[j, rows] += step * min(1, weight) * slope.mean()
-        rung -= step
+        depth -= step
     return W, R
 
 
-def censored_ladder(Y, depths, Q, column):
-    """The `ladder` of a test, where no sample reaches further than on the shallower side."""
+def depth_caps(depths, Q, column):
+    """The depth that each sample would have on the shallower side."""
     x, centred = residual(column, Q), column - column.mean()
     fitted = column * (depths @ x) / (x @ x)
     lowest = min(np.average(fitted, weights=np.maximum(side * centred, 0)) for side in (1, -1))
-    return ladder(Y, depths, depths - np.maximum(fitted - lowest, 0), Q, x)
+    return depths - np.maximum(fitted - lowest, 0)
 
 
-def effective_depths(Y, Q, column, g):
-    """The log totals, moved by each sample's residuals, and then until the centre has no shift."""
+def capped_residuals(Y, depths, Q, column):
+    """The `grid_residuals` of a test."""
+    return grid_residuals(Y, depths, depth_caps(depths, Q, column), Q, residual(column, Q))
+
+
+def counting_variances(Y, depths, caps, x):
+    """Each taxon's floor: the variance of ``x'R`` if its counts were Poisson, and no more."""
+    u, found = np.exp(caps - depths - 1e-3), []
+    for y in Y.T:
+        slopes = y * u * (1 - u) ** (y - 1)
+        found.append(np.sum(slopes / u) / np.sum(1 / u) * np.sum(x**2 * u))
+    return np.array(found)
+
+
+def untrimmed(b, errors, beyond=2.5, rounds=1):
+    """Which of the reference's taxa stay, from their estimates and errors."""
+
+    def distances(kept):
+        return np.abs(b - smoothed_median(b[kept])) / errors
+
+    def trimmed(most):
+        kept = np.ones(len(b), dtype=bool)
+        for _ in range(rounds):
+            far = distances(kept)
+            kept = far <= max(beyond, np.quantile(far, 1 - most) * (1 + 1e-9))
+        return kept
+
+    agreeing = max(np.mean(distances(kept) <= 2.5) for kept in (trimmed(0), trimmed(0.5)))
+    return trimmed(0.5 * np.clip((agreeing - 0.35) / 0.2, 0, 1))
+
+
+def plain_estimates(W, R, x):
+    """Each taxon's one-step estimate and its error, with no reference."""
+    information, floors = W @ x**2, (R**2).sum(axis=1) / W.sum(axis=1)
+    return R @ x / information, np.sqrt(np.maximum(R**2 @ x**2, floors * information)) / information
+
+
+def moderated_estimates(W, R, x, Q):
+    """The same, with the moderated errors."""
+    W, df, squares = W.mean(axis=1), len(Q) - Q.shape[1], (R**2).sum(axis=1)
+    left = squares - (R @ x) ** 2 / (x @ x)
+    variances = (4 * moderating_priors(W, squares, df) + left) / (4 + df - 1)
+    return R @ x / (W * (x @ x)), np.sqrt(variances / (x @ x)) / W
+
+
+def effective_depths(Y, Q, column, g=None):
+    """The log totals, moved by each sample's residuals, and then until the reference is unchanged.
+
+    The reference is ``g``, or by default the trimmed smoothed median.
+    """
     depths, x = np.log(Y.sum(axis=1)), residual(column, Q)
     for _ in range(3):
-        W, R = ladder(Y, depths, depths, np.column_stack([Q, column]))
+        W, R = grid_residuals(Y, depths, depths, np.column_stack([Q, column]))
         depths = depths + np.clip(R.sum(axis=0) / (1 + W.sum(axis=0)), -1.5, 1.5)
-    for _ in range(3):
-        W, R = censored_ladder(Y, depths, Q, column)
-        depths = depths + column * g(R @ x / (W @ x**2))
+    for step in range(12):
+        b, errors = plain_estimates(*capped_residuals(Y, depths, Q, column), x)
+        change = g(b) if g else smoothed_median(b[untrimmed(b, errors)] if step else b)
+        depths = depths + column * change
+        if step >= 2 and abs(change) < 0.02:
+            break
     return depths
 
 
 def shift_statistics(W, R, x, g, clusters=None):
-    """Every taxon's statistic under one permutation ``x``, from its `censored_ladder`."""
+    """Every taxon's statistic under one permutation ``x``, from its `capped_residuals`."""
     floors = (R**2).sum(axis=1) / W.sum(axis=1)
     return centred_statistics(np.tile(x, (len(W), 1)), W, R, floors, g, clusters)
 
@@ -325,10 +374,11 @@ def sample_noise(Z, A, Q):
     return left.sum(axis=1) / (1 - leverages) / (left.sum() / (df - A.shape[1]))
 
 
-def moderated_statistics(W, R, A, Q, weights=None):
+def moderated_statistics(W, R, A, Q, weights=None, change=0):
     """Every taxon's moderated statistic under one permutation ``A`` (n, q), adjusted for ``Q``.
 
-    ``weights`` are those of a mean as the centre. Every taxon helps to measure the samples' noise.
+    ``weights`` are those of a mean as the reference, and ``change`` is that of a median. Every
+    taxon helps to measure the samples' noise.
     """
     (n, q), W, df = A.shape, W.mean(axis=1), len(Q) - Q.shape[1]
     if weights is not None:
@@ -337,11 +387,11 @@ def moderated_statistics(W, R, A, Q, weights=None):
     priors, hat = moderating_priors(W, squares, df), A @ np.linalg.pinv(A)
     noise = sample_noise(R / np.sqrt(squares / df + priors)[:, None], A, Q)
     found = []
-    for r, prior in zip(R, priors, strict=True):
+    for r, w, prior in zip(R, W, priors, strict=True):
         variance = (4 * prior + (residual(r, A) ** 2).sum()) / (4 + df - q) + 0.3 / df
         own = (n * r**2 @ np.diag(hat) / q + 4 * prior) / (r @ r + 4 * prior)
         variance *= max(own / (np.diag(hat) @ noise / q), 0.5) ** (df**2 / (df**2 + 70**2))
-        score = A.T @ r
+        score = A.T @ r - w * change * (A * A).sum(axis=0)
         size = np.sqrt(score @ np.linalg.solve(A.T @ (noise[:, None] * A), score) / variance)
         found.append(size * (np.sign(score[0]) if q == 1 else 1))
     return np.array(found)

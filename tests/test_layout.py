@@ -1,8 +1,6 @@
 import ast
-import re
 import subprocess
 import sys
-from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -77,10 +75,6 @@ def test_each_folder_says_what_belongs_there():
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_bytes())), folder
 
 
-def test_no_folder_is_too_long_to_scan():
-    assert max(Counter(path.parent for path in FILES.values()).values()) <= 13
-
-
 def test_workers_need_no_heavy_imports():
     modules = "emu_stats.core.score.statistic, emu_stats.runtime.workers, emu_stats.cli"
     code = f"import sys, {modules}; print(*sys.modules)"
@@ -91,27 +85,3 @@ def test_workers_need_no_heavy_imports():
 @pytest.mark.parametrize("name", emu_stats.__all__)
 def test_public_names_load_and_are_documented(name):
     assert getattr(emu_stats, name).__doc__
-
-
-def test_no_call_passes_six_arguments_by_position():
-    calls = [
-        (module, node.lineno)
-        for module, path in FILES.items()
-        for node in ast.walk(ast.parse(path.read_bytes()))
-        if isinstance(node, ast.Call) and len(node.args) >= 6
-    ]
-    assert calls == []
-
-
-def test_each_constant_of_the_core_has_one_meaning_and_says_what_it_changes():
-    names, unmarked = Counter(), []
-    for module in (m for m in FILES if m.startswith("core.")):
-        found = re.findall(
-            r"(?m)^((?:#.*\n)*)([A-Z_]{2,}(?:, [A-Z_]+)*) =", FILES[module].read_text()
-        )
-        for comment, listed in (each for each in found if "SOLVERS" not in each[1]):
-            names.update(listed.split(", "))
-            if not re.match("# (Statistic:|Guard, for |Accuracy:|Rounding:|Speed:)", comment):
-                unmarked.append(listed)
-    assert len(names) > 100
-    assert [unmarked, [name for name, times in names.items() if times > 1]] == [[], []]

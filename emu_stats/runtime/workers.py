@@ -2,25 +2,24 @@
 
 import math
 import sys
-import threading
 import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
-from functools import cache, partial
+from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
 import joblib
 import numpy as np
 from joblib.parallel import get_active_backend
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from ..core.algebra.arrays import Mapper, chunks, parts_of
 from ..exceptions import InputError
+from .blas import one_blas_thread
 from .memory import available_bytes
 
 Item = TypeVar("Item")
@@ -36,29 +35,6 @@ _WORKER_COPIES, _WORKER_BYTES = 5, 150e6
 MOST_THREADS = 8
 
 _unpacked: dict[str, Callable[[Any], Any]] = {}
-_blas_lock = threading.Lock()
-_blas_limits: list[Any] = []
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Give a context in which results do not depend on the number of cores.
-
-    OpenBLAS has one limit for the process, so only the last thread to leave restores it. MKL has
-    one for each thread, so each sets it.
-    """
-    with _blas_lock:
-        _blas_limits.append(_blas().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _blas_limits.pop().restore_original_limits()
 
 
 def run_all(

@@ -4,20 +4,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import stats
 
 from emu_stats import Mean, Reference
-from emu_stats.core.algebra.groups import Groups
 from emu_stats.core.centred.depth_caps import DepthModel
-from emu_stats.core.centred.reads import detection_probability
 from emu_stats.core.centred.reference_taxa import ReferenceTaxa
-from emu_stats.core.permutation.intervals import THOROUGH, agreeing, interval_ends
+from emu_stats.core.permutation.estimates import Estimates
+from emu_stats.core.permutation.intervals import TIGHT, agreeing, ends_by_permutation
 from emu_stats.core.permutation.sampler import Sampler
-from emu_stats.core.shift import statistic as plain
-from emu_stats.core.shift.preprocessing import untrimmed
-from emu_stats.core.shift.residuals import Counting, RarefactionGrid
+from emu_stats.core.shift import plain
+from emu_stats.core.shift.reference import untrimmed
 from emu_stats.inference.methods.permutation import PermutationTest
-from emu_stats.inference.methods.shift import ShiftTest
+from emu_stats.inference.methods.shift import PooledShiftTest, ShiftTest
 from emu_stats.results import centred_fit_of
 
 from .. import oracle
@@ -26,6 +24,7 @@ from ..studies import fit, small_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
 BOTH = pytest.mark.parametrize("pool", [False, True])
+SHIFT_TESTS = {False: ShiftTest(), True: PooledShiftTest()}
 QUICK = {"intervals": False, "permutations": 999}
 
 
@@ -59,38 +58,38 @@ def permuted(test, results):
 def test_the_deeper_side_is_thinned_as_far_as_is_tolerated(sizes, gap, left):
     x = np.repeat([1, 0], sizes)
     comparison, factory, _ = parts(ShiftTest(), fitted(table(np.where(x, gap, 1)), x=x))
-    totals, deep = factory.prepared.rarefaction.Y.sum(axis=1), comparison.x[:, 0] > 0
+    totals, deep = factory.data.table.Y.sum(axis=1), comparison.x[:, 0] > 0
     assert_allclose(totals[deep].mean() / totals[~deep].mean(), left, rtol=0.08)
 
 
 def test_a_pool_is_thinned_however_large_the_gap():
     x = np.arange(20) % 2
-    comparison, factory, _ = parts(ShiftTest(pool=True), fitted(table(np.where(x, 100, 1)), x=x))
-    totals, deep = factory.prepared.rarefaction.Y.sum(axis=1), comparison.x[:, 0] > 0
+    comparison, factory, _ = parts(PooledShiftTest(), fitted(table(np.where(x, 100, 1)), x=x))
+    totals, deep = factory.data.table.Y.sum(axis=1), comparison.x[:, 0] > 0
     assert_allclose(totals[deep].mean() / totals[~deep].mean(), 2, rtol=0.08)
 
 
 @pytest.mark.parametrize(("formula", "term"), [("~ x", "x"), ("~ x + z", "x"), ("~ x * z", "x:z")])
-def test_no_cell_reaches_further_than_the_one_that_it_is_compared_with(formula, term):
+def test_no_cell_has_a_higher_cap_than_the_one_that_it_is_compared_with(formula, term):
     x, z = np.arange(48) % 2, np.arange(48) // 24
     comparison = parts(ShiftTest(), fitted(table(np.ones(48)), formula, x=x, z=z), term)[0]
     cells = np.unique(
         np.column_stack([comparison.columns, comparison.Q]).round(6), axis=0, return_inverse=True
     )[1].ravel()
     depths = 2.0 * (cells > 0) + np.sin(np.arange(48)) / 20
-    reach = pd.Series(DepthModel(comparison).of(depths).caps).groupby(cells).mean()
+    caps = pd.Series(DepthModel(comparison).of(depths).caps).groupby(cells).mean()
     # Only the other site, which has no shallow cell, keeps its depth.
-    assert_allclose(np.sort(reach), [0, 0, 2, 2] if "+" in formula else 0, atol=0.1)
+    assert_allclose(np.sort(caps), [0, 0, 2, 2] if "+" in formula else 0, atol=0.1)
 
 
-def test_a_linear_centre_stands_for_the_permuted_one(monkeypatch):
+def test_a_linear_reference_stands_for_the_permuted_one(monkeypatch):
     counts, x = table(np.ones(30), J=70), np.arange(30) % 2
     counts.iloc[:, :35] = np.random.default_rng(1).poisson(
         np.exp(np.sin(range(30)))[:, None] * np.ones(35) / 2
     )
     results = fitted(counts, constraint=Mean(), x=x)
     linear = permuted(ShiftTest(), results)
-    monkeypatch.setattr(plain, "LINEAR_MEMBERS", 100)
+    monkeypatch.setattr(plain, "LINEAR_REFERENCE", 100)
     exact = permuted(ShiftTest(), results)
     assert 0 < (linear - exact).std() < 0.05
 
@@ -126,7 +125,7 @@ def test_a_far_null_value_needs_a_read_to_be_expected(pool):
     # Twelve reads in one group, and none in the other, fit any large fold change.
     x = np.repeat([0, 1], 12)
     results = fitted(table(np.ones(24)).assign(rare=1 * (np.arange(24) >= 12)), x=x)
-    factory = parts(ShiftTest(pool=pool), results)[1]
+    factory = parts(SHIFT_TESTS[pool], results)[1]
     far = factory.at(np.array([40]), np.array([[np.log(48)]]))
     assert far.least_spreads.item() == 1
     # Only a quarter of a read is then expected in the empty group.
@@ -141,14 +140,14 @@ def test_a_taxon_with_no_read_left_has_no_statistic(pool):
     counts = table(np.where(x, 30, 1), J=12, mean=5)
     singles = pd.DataFrame(np.eye(20, dtype=int)[:, 10:]).add_prefix("one")
     results = fitted(counts.join(singles), constraint=Mean(list(range(3))), x=x)
-    _, factory, statistic = parts(ShiftTest(pool=pool), results)
-    empty = ~factory.prepared.rarefaction.Y.any(axis=0)
+    _, factory, statistic = parts(SHIFT_TESTS[pool], results)
+    empty = ~factory.data.table.Y.any(axis=0)
     assert empty.any()
     assert not statistic.observed[0, empty].any()
     assert (statistic.least_spreads[empty] == 1).all()
 
 
-@pytest.mark.parametrize("test", [ShiftTest(), ShiftTest(pool=True), PermutationTest()])
+@pytest.mark.parametrize("test", [ShiftTest(), PooledShiftTest(), PermutationTest()])
 def test_reads_in_controls_alone_are_no_evidence_in_matched_sets(test):
     x, sets = 1 * (np.arange(48) % 4 == 0), np.arange(48) // 4
     counts = table(np.ones(48), spread=0.05).assign(rare=30 * (np.arange(48) % 4 == 1))
@@ -159,7 +158,7 @@ def test_reads_in_controls_alone_are_no_evidence_in_matched_sets(test):
 
 
 @BOTH
-def test_changes_that_all_go_one_way_do_not_move_the_centre(pool):
+def test_changes_that_all_go_one_way_do_not_move_the_reference(pool):
     x, counts = np.repeat([0, 1], 20), table(np.ones(40), J=100, spread=0.8)
     counts.iloc[20:, :40] *= 8
     found = fitted(counts, x=x).shift_test("x", pool=pool, **QUICK).params
@@ -168,16 +167,16 @@ def test_changes_that_all_go_one_way_do_not_move_the_centre(pool):
 
 
 def test_one_of_two_categories_is_not_its_own_reference():
-    members = ReferenceTaxa(np.arange(4), 0.1, np.full(4, 0.25), np.zeros(1))
+    reference = ReferenceTaxa(np.arange(4), 0.1, np.full(4, 0.25), np.zeros(1))
     errors = np.array([[0.1], [0.2], [0.1], [0.1]])
-    assert list(untrimmed(members, np.array([[0], [0.1], [0.1], [3]]), errors)) == [0, 1, 2]
-    assert list(untrimmed(members, np.array([[-3], [-1], [1], [3.0]]), errors)) == [0, 1, 2, 3]
+    assert list(untrimmed(reference, np.array([[0], [0.1], [0.1], [3]]), errors)) == [0, 1, 2]
+    assert list(untrimmed(reference, np.array([[-3], [-1], [1], [3.0]]), errors)) == [0, 1, 2, 3]
 
 
-def test_a_small_centres_noise_is_taken_into_each_taxons_residuals():
+def test_a_small_references_noise_is_taken_into_each_taxons_residuals():
     results = fitted(table(np.ones(40), J=8, spread=1), x=np.repeat([0, 1], 20))
-    # Against their own centre, eight taxa can vary in only seven ways.
-    assert np.linalg.matrix_rank(parts(ShiftTest(pool=True), results)[2].scaled.R, 1e-8) == 7
+    # Against their own median, eight taxa can vary in only seven ways.
+    assert np.linalg.matrix_rank(parts(PooledShiftTest(), results)[2].residuals.R, 1e-8) == 7
 
 
 def test_a_joint_tests_robust_covariance_is_at_least_the_model_based_one():
@@ -204,22 +203,7 @@ def test_an_end_agrees_with_the_null_values_own_pvalue():
     assert_allclose([lower, upper], [[-1e-3, 1e-3, -2], [2, 2, -1e-3]])
 
 
-def test_single_precision_keeps_tiny_shares_and_shares_near_one():
-    y, share = np.float32([1e7, 3]), np.float32([1e-8, 0.3])
-    assert_allclose(
-        detection_probability(y, share)[0], -special.expm1(y * special.log1p(-share)), rtol=1e-5
-    )
-    whole, depths, Y = Groups(np.zeros(6, dtype=int)), np.zeros((6, 1)), np.arange(6.0)[:, None]
-    exact, single = (
-        RarefactionGrid(depths[:, 0], whole, np.empty((6, 0)), Counting(1, precision)).residuals(
-            Y, depths - 1e-3 + 1e-9
-        )
-        for precision in (np.float64, np.float32)
-    )
-    assert_allclose(single, exact, atol=1e-4)
-
-
-def test_the_mirror_of_the_observed_split_ties_with_it_in_single_precision():
+def test_the_mirror_of_the_observed_split_ties_with_it():
     # Beyond the pool's reach, 6 against 6 has its own p-values, of which the least is 2 in 924.
     x, counts = np.repeat([0, 1], 6), table(np.ones(12), J=6)
     counts.loc[:, 6], counts.loc[:, 7] = 50 + 400 * (np.arange(12) > 4), 0
@@ -260,9 +244,9 @@ class Dipping:
 @pytest.mark.parametrize(("rejected", "lower"), [(0, 5 - 1.5 * 1.96), (np.nan, -np.inf)])
 def test_a_gap_is_bridged_unless_the_null_is_rejected_in_it(rejected, lower):
     comparison = parts(ShiftTest(), fitted(table(np.ones(40), J=4), x=np.arange(40) % 2))[0]
-    sampler, options = Sampler(comparison, Dipping(), 0, 4096, False), {"effort": THOROUGH}
-    start, options["rejected"] = np.array([[5], [1.5]]), np.array([rejected])
-    ends = interval_ends(sampler, 0.05, np.zeros(1, dtype=int), start, **options)
+    sampler, options = Sampler(comparison, Dipping(), 0, 4096, False), {"tolerances": TIGHT}
+    start, options["rejected"] = Estimates(np.full(1, 5.0), np.full(1, 1.5)), np.array([rejected])
+    ends = ends_by_permutation(sampler, 0.05, np.zeros(1, dtype=int), start, **options)
     assert_allclose(ends[:, 0], [lower, 5 + 1.5 * 1.96], atol=0.1)
 
 

@@ -1,5 +1,7 @@
 """Threads of one process share whatever a test keeps between its taxa."""
 
+import os
+import subprocess
 import sys
 import threading
 import warnings
@@ -7,9 +9,9 @@ import warnings
 import joblib
 import pytest
 from pandas.testing import assert_frame_equal
-from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController
 
-from emu_stats.runtime.workers import Workers, one_blas_thread
+from emu_stats.runtime.workers import Workers
 
 from ..studies import fit, small_study
 
@@ -39,26 +41,49 @@ def test_calibration_in_threads_leaves_the_warnings_on(clean):
     assert warnings.filters == before
 
 
-def test_the_blas_limit_outlasts_the_first_thread_to_leave():
-    def threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+OVERLAPPING_CALLS = """
+import threading
+import numpy
+from threadpoolctl import threadpool_info, threadpool_limits
+from emu_stats.runtime.blas import one_blas_thread
 
-    inside, release = threading.Event(), threading.Event()
+def threads():
+    return max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
 
-    def first():
-        with one_blas_thread():
-            inside.set()
-            release.wait()
+def first():
+    with one_blas_thread():
+        inside.set()
+        release.wait()
+    left.set()
+    done.wait()
 
-    with threadpool_limits(2):
-        usual, thread = threads(), threading.Thread(target=first)
-        thread.start()
-        inside.wait()
-        with one_blas_thread():
-            release.set()
-            thread.join()
-            assert threads() == {1}
-        assert threads() == usual
+def users_own():
+    with threadpool_limits(1):
+        seen.append(threads())
+
+inside, release, left, done = (threading.Event() for _ in range(4))
+seen = [threads()]
+threading.Thread(target=first).start()
+inside.wait()
+with one_blas_thread():
+    release.set()
+    left.wait()
+    seen.append(threads())
+seen.append(threads())
+thread = threading.Thread(target=users_own)
+thread.start()
+thread.join()
+done.set()
+print(*seen)
+"""
+
+
+def test_overlapping_calls_hold_the_blas_limit_and_then_give_it_back():
+    # Which thread may set the limit is a state of the process, so this needs one of its own.
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    printed = subprocess.check_output([sys.executable, "-c", OVERLAPPING_CALLS], env=environment)
+    before, while_one_is_inside, after, under_a_users_limit = map(int, printed.split())
+    assert (while_one_is_inside, after, under_a_users_limit) == (1, before, 1)
 
 
 def test_work_inside_a_users_workers_stays_in_its_thread():

@@ -21,7 +21,8 @@ def critical_values(T: Array, bandwidths: Array, alpha: float) -> Array:
     rank = T.shape[1] - 1 - int(allowed)
     order_statistics = np.partition(T, rank, axis=1)[:, rank]
     # Values that are lower by over a bandwidth count for nothing, and are most of them.
-    rows, columns = np.nonzero(np.greater(T, (order_statistics - bandwidths)[:, None]))
+    near = np.greater(T, (order_statistics - bandwidths)[:, None])
+    rows, columns = np.divmod(np.flatnonzero(near), T.shape[1])
     distances = (T[rows, columns] - order_statistics[rows]) / bandwidths[rows]
     moves = np.zeros(len(T))
     for halving in range(HALVINGS):

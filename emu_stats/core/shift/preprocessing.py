@@ -20,9 +20,9 @@ from .limits import detection_limits
 from .offsets import AllowedEffects
 from .rarefaction import Rarefaction
 
-# Accuracy: under detection limits, the thinning is corrected so many times, or until the gap in log
+# Accuracy: under detection limits, so many amounts of thinning are tried, or until the gap in log
 # depth that is left is this small.
-MOST_CORRECTIONS, SMALL_GAP = 3, 0.02
+MOST_TRIALS, SMALL_GAP = 8, 0.03
 
 
 class Counts(NamedTuple):
@@ -153,17 +153,26 @@ def _thinned_level(
     """Thin until the sides are equally deep once the limits have taken their part.
 
     Guard, for "cut replicates": limits take more from a shallow sample, so the gap looks wider than
-    it is, and thinning by all of it would reverse it. The secant method finds the right part.
+    it is, and thinning by all of it would reverse it. The right part is found by false position.
     """
-    gap, part = _gap(whole, whole.depths), 1.0
-    table, kept = thin(part)
-    for _ in range(MOST_CORRECTIONS):
-        left = _gap(whole, table.depths)
-        if abs(left) < SMALL_GAP or left >= gap:
-            break
-        part = min(2.0, part * gap / (gap - left))
+    too_little, too_much = (0.0, _gap(whole, whole.depths)), None
+    part, best = 1.0, (np.inf, whole, np.ones(len(whole.Y)))
+    for _ in range(MOST_TRIALS):
         table, kept = thin(part)
-    return table, kept
+        left = _gap(whole, table.depths)
+        best = min(best, (abs(left), table, kept), key=lambda trial: trial[0])
+        if abs(left) < SMALL_GAP:
+            break
+        if left > 0:
+            too_little = part, left
+        else:
+            too_much = part, left
+        if too_much is None:
+            part *= 1.25
+            continue
+        share = too_little[1] / (too_little[1] - too_much[1])
+        part = too_little[0] + np.clip(share, 0.2, 0.8) * (too_much[0] - too_little[0])
+    return best[1:]
 
 
 def _gap(table: Rarefaction, values: Array) -> float:

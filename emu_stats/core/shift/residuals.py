@@ -124,7 +124,7 @@ class RarefactionGrid:
     def _sums(self, Y: Array, log_depths: Array, own_slopes: bool) -> tuple[Array, Array]:
         """Return ``W`` and ``R`` (n, J), for samples in order from the deepest."""
         # A count of 0 has a probability and a slope of 0, so only the others need arithmetic.
-        cells = np.flatnonzero(Y)
+        cells = np.flatnonzero(Y > 0)
         rows, taxa = np.divmod(cells, Y.shape[1])
         y = Y.ravel()[cells]
         top = self.depths[0].log_depth

@@ -91,7 +91,7 @@ def _counting_noise(table: Rarefaction, residuals: Residuals) -> tuple[Array, Ar
     """
     _, R, Y, log_depths = residuals
     u = np.exp((table.trend.caps[:, None] - log_depths).clip(-200, 0) - TOP_GAP)
-    rows, taxa = np.nonzero(Y)
+    rows, taxa = np.divmod(np.flatnonzero(Y > 0), Y.shape[1])
     shares = np.broadcast_to(u, Y.shape)[rows, taxa]
     slopes = detection_probability(Y[rows, taxa], shares, table.least_count)[1]
     noise = np.bincount(taxa, slopes / shares, Y.shape[1])

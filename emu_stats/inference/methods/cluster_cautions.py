@@ -8,7 +8,7 @@ from scipy import special
 from ...core.algebra.arrays import Indices
 from ...core.algebra.groups import Groups, residuals
 from ...exceptions import Note, option
-from ...inputs.formulas.random_effects import labels_recur
+from ...inputs.formulas.random_effects import is_time, labels_recur
 from ..questions.estimand import Estimand
 
 # Things that are treated whole, and that laboratories number anew in each arm.
@@ -66,9 +66,8 @@ def repeated_labels(estimand: Estimand, codes: Indices | None, name: str | None)
 
 def _question(arm: str, name: str) -> str:
     return (
-        f"Are they the same {name} in each {arm}? If each {arm} only numbers its own, pass "
-        + option("groups", [arm, name])
-        + ", and no strata."
+        f"Are they the same {name} in each {arm}? Then all is well. If each {arm} only "
+        "numbers its own, pass " + option("groups", [arm, name]) + ", and no strata."
     )
 
 
@@ -86,6 +85,8 @@ def _recurring_in(estimand: Estimand, codes: Indices | None) -> str | None:
         # Units that lie within one factor's levels have labels of their own.
         if len(sizes) == count > len(factor.levels or ()):
             return None
-        if factor.name in names and labels_recur(sizes, int(count)):
+        # Units that recur at several times are the same ones, and are what pairs the samples.
+        arm = factor.name in names and not is_time(factor.short_name, factor.levels or ())
+        if arm and labels_recur(sizes, int(count)):
             found.append(factor.short_name)
     return found[0] if found else None

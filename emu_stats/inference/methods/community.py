@@ -11,7 +11,7 @@ from ...core.permutation.community import COMMUNITY_BLOCKS, community_test
 from ...core.permutation.sampler import BLOCK, Sampler
 from ...core.permutation.units import Units
 from ...core.shift.composition import Ordination, PseudoF, composition, emphasis_of, ordination
-from ...runtime.workers import one_blas_thread
+from ...runtime.blas import one_blas_thread
 from ..questions.sample_layout import paired_units
 from .permuted.exchange import codes_of
 from .permuted.plans import PermutationPlan

@@ -10,6 +10,7 @@ from scipy import special
 from ...core.shift.shares import MOVED, ShareChange
 from ..questions.constraints import centring_of, common_taxa, is_chosen
 from ..questions.estimand import Estimand
+from ..questions.hypothesis_words import units_apart
 from .records import ReferenceShare
 
 # On real tables the paper's errors are about this many times too small.
@@ -24,7 +25,7 @@ def moved_reference(estimand: Estimand) -> ReferenceShare | None:
     X, row = study.design.matrix, estimand.rows[0]
     weights = (A / study.design.scales @ np.linalg.pinv(X / study.design.scales))[0]
     # The weights are the labels over their sum of squares, and each side's sum to 1 / span.
-    span = float(2 / np.abs(weights).sum())
+    span = units_apart(study, estimand.hypothesis, 2 / np.abs(weights).sum())
     log_totals = special.logsumexp(X @ fit.estimate.B, axis=1)
     own = float(estimand.centrings[0].centre(row) - weights @ log_totals)
     if abs(own * span) <= MOVED:

@@ -26,6 +26,7 @@ from ..questions.centred_fit import CentredFit
 from ..questions.constraints import SmoothedMedian, is_chosen
 from ..questions.estimand import NO_PVALUE, UNDETERMINED, Estimand
 from ..questions.hypotheses import Hypothesis
+from ..questions.hypothesis_words import units_apart
 from . import cautions
 from .community import Community, CommunityRow, community_row
 from .permuted.base import PermutationBasedTest
@@ -217,6 +218,8 @@ def _reference_share(plan: ShiftPlan, factory: Any, alpha: float) -> ReferenceSh
     change = ShareChange(np.nan, np.nan, 1, 1)
     if estimand.df == 1:
         change = reference_share(factory.data, factory.reference)
+        span = units_apart(estimand.fit.study, estimand.hypothesis, change.span)
+        change = change._replace(span=span)
     lower, upper = change.interval(alpha)
     return ReferenceShare(
         label=estimand.hypothesis.label,

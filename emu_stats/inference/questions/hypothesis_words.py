@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.algebra.arrays import Array, Mask
 from ...inputs.formulas.design import Design, Factor, Term
+from ...inputs.formulas.random_effects import TIME
 from ...inputs.study import Study
 from .compared_samples import ComparedSamples, Difference
 from .conditions import conditions, partners
@@ -15,9 +16,6 @@ from .hypotheses import Hypothesis
 
 # Levels that say nothing without the name of their variable.
 _MUTE = re.compile(r"[-+.\de]+|.|true|false|yes|no|none|low|high|pos|neg", re.IGNORECASE)
-_TIME = re.compile(
-    r"(?<![a-z])(time|day|week|month|year|hour|visit|period|phase|age|t$)", re.IGNORECASE
-)
 _THRESHOLD = re.compile(r"I\((\w+) (>=?) ([-\d.]+)\)")
 
 
@@ -114,6 +112,12 @@ def _capitalised(phrase: str) -> str:
     return phrase[0].upper() + phrase[1:]
 
 
+def units_apart(study: Study, hypothesis: Hypothesis, span: float) -> float:
+    """Return how many units of the estimate part the two sides: 1 for levels, or else ``span``."""
+    found = in_words(study, hypothesis).difference
+    return 1.0 if found is not None and found.levels and not found.change else float(span)
+
+
 def most_like_time(study: Study, factors: list[Factor]) -> Factor:
     """Choose the factor along which the others' effects are best said to change."""
 
@@ -122,7 +126,7 @@ def most_like_time(study: Study, factors: list[Factor]) -> Factor:
         if study.clusters is not None and factor.codes is not None:
             pairs = np.unique(np.column_stack([study.clusters, factor.codes]), axis=0)
             varies = len(pairs) > study.units
-        return factor.codes is None, varies, any(map(_TIME.search, factor.variables))
+        return factor.codes is None, varies, any(map(TIME.search, factor.variables))
 
     return max(reversed(factors), key=merits)
 
@@ -130,7 +134,7 @@ def most_like_time(study: Study, factors: list[Factor]) -> Factor:
 def level_names(factor: Factor) -> list[str]:
     """Name a factor's levels. Those of ``I(day > 21)`` say which days they are."""
     if (cut := _THRESHOLD.fullmatch(factor.name)) and factor.levels == ["False", "True"]:
-        name, value, timely = cut[1], cut[3], _TIME.search(cut[1])
+        name, value, timely = cut[1], cut[3], TIME.search(cut[1])
         if cut[2] == ">":
             words = ("up to", "after") if timely else ("up to", "above")
         else:

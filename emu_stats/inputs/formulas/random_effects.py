@@ -1,6 +1,7 @@
 """What to write in place of R's random effects, from how the data nest their groupings."""
 
 import re
+from collections.abc import Iterable
 from itertools import accumulate
 
 import numpy as np
@@ -14,6 +15,23 @@ from .covariates import combined, tidy
 FEW_GROUPS, LARGE_GROUP = 15, 10
 # A number with more values than this is no treatment of whole units.
 MOST_ARMS = 8
+# A grouping with no more levels than this is a covariate, unless each was treated whole.
+FEWEST_CLUSTERS = 3
+TIME = re.compile(
+    r"(?<![a-z])(time|day|week|month|year|hour|visit|period|phase|age|t$)", re.IGNORECASE
+)
+_MOMENT = re.compile(
+    r"(before|after|pre|post|baseline|start|end|follow)(?![a-z]{4})|(t|d|day|wk|week)[ _-]?\d+$",
+    re.IGNORECASE,
+)
+_MEASURED = re.compile(
+    r"(?<![a-z])(age|bmi|weight|height|ph|dose|temperature|sex|gender)(?![a-z])", re.IGNORECASE
+)
+
+
+def is_time(name: str, levels: Iterable[object]) -> bool:
+    """Say whether a variable's levels are moments, at which the same units are sampled again."""
+    return bool(TIME.search(name)) or any(_MOMENT.match(str(level)) for level in levels)
 
 
 def random_effects_error(formula: str, terms: dict[str, str], data: pd.DataFrame) -> InputError:
@@ -29,6 +47,12 @@ def random_effects_error(formula: str, terms: dict[str, str], data: pd.DataFrame
     named = [k for k in known if re.search(rf"(?<![\w.]){re.escape(k)}(?![\w.])", formula)]
     named.sort(key=formula.index)
     arms = [k for k in named if table[k].dtype.kind == "O" or table[k].nunique() <= MOST_ARMS]
+    covariates = [k for k, *rest in usable if not rest and _is_covariate(k, arms, table)]
+    if covariates := list(dict.fromkeys(covariates)):
+        refusal += _as_terms(covariates)
+        usable = [path for path in usable if not set(path) <= set(covariates)]
+        if not usable:
+            return InputError(refusal.strip())
     # An inner name counts alone only if the data show it to be the outer, as in mouse/cage.
     usable += [[k] for path in usable for k in path if any(_holds([k], arm, table) for arm in arms)]
     units = {tuple(path): _without_spare(path, table) for path in usable}
@@ -45,6 +69,23 @@ def random_effects_error(formula: str, terms: dict[str, str], data: pd.DataFrame
     question = _question(outer, arm) if (arm := _repeating_in(outer, arms, table)) else ""
     same = "If they are the same: " * bool(question)
     return InputError(refusal + question + same + _shared_by_arms(outer, table))
+
+
+def _is_covariate(name: str, arms: list[str], table: pd.DataFrame) -> bool:
+    """Say whether a grouping is a property of the samples, such as sex or age, and not a unit."""
+    column = table[name].dropna()
+    if _MEASURED.search(name) or (column.dtype.kind == "f" and (column % 1).any()):
+        return True
+    treated = name in arms or any(_holds([name], arm, table) for arm in arms)
+    return column.nunique() <= FEWEST_CLUSTERS and not treated
+
+
+def _as_terms(names: list[str]) -> str:
+    terms = " ".join(f"+ {name if name.isidentifier() else f'Q({name!r})'}" for name in names)
+    return (
+        f"Write {terms} in the formula in its place, since that is a covariate to adjust for, and "
+        "does not say which samples are independent. "
+    )
 
 
 def _paths(grouping: str) -> list[list[str]]:
@@ -76,7 +117,9 @@ def _without_spare(path: list[str], table: pd.DataFrame) -> list[str]:
 
 def _repeating_in(path: list[str], arms: list[str], table: pd.DataFrame) -> str | None:
     """Name a variable in each of whose levels the units' labels recur, with several samples."""
-    for arm in (name for name in arms if name not in path):
+    for arm in (
+        name for name in arms if name not in path and not is_time(name, table[name].unique())
+    ):
         sizes = table.groupby([*path, arm], observed=True).size()
         if labels_recur(sizes.to_numpy(), _units(path, table).nunique()):
             return arm

@@ -7,7 +7,7 @@ import re
 import textwrap
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -50,6 +50,13 @@ class EscapingTable(SimpleTable):
         return "\n".join(",".join(quoted(str(cell)) for cell in row) for row in rows)
 
 
+class Manuscript(NamedTuple):
+    """A report's title as it ends a caption, and its facts in a reader's words."""
+
+    title: str
+    facts: dict[str, str]
+
+
 class Report(Summary):
     """Facts, tables and notes. LaTeX and HTML are for manuscripts, and leave out the advice."""
 
@@ -60,11 +67,13 @@ class Report(Summary):
         sections: list[Section],
         notes: list[Note],
         leading: Sequence[Note] = (),
+        manuscript: Manuscript | None = None,
     ) -> None:
         super().__init__()
         self._title, self._facts, self._sections, self._notes = title, facts, sections, notes
         # They stand above the tables on a screen, and first among the notes elsewhere.
         self._caution = list(leading)
+        self._manuscript = manuscript or Manuscript(title, facts)
         self.tables = [EscapingTable([list(fact) for fact in facts.items()], title=title)]
         for section in sections:
             header, *rows = section.grid("short")
@@ -120,7 +129,7 @@ class Report(Summary):
         # The classes keep a notebook from reading dollar signs in names as mathematics.
         lines = ['<div class="emu-summary tex2jax_ignore mathjax_ignore">']
         lines += ['<table class="simpletable">', f"<caption>{escape(self._title)}</caption>"]
-        for name, fact in self._manuscript_facts.items():
+        for name, fact in self._manuscript.facts.items():
             lines.append(f"<tr><th{left}>{escape(name)}</th><td{left}>{escape(fact)}</td></tr>")
         lines.append("</table>")
         lines += [f"<p>{escape(say(note))}</p>" for note in self._caution]
@@ -145,7 +154,7 @@ class Report(Summary):
         """Return numbered tables that fit the text width and need only the booktabs package."""
         notes = [note.finding for note in self._caution + self._all_notes]
         captioned = self._captioned(caption, label)
-        return latex_report(self._title, self._manuscript_facts, captioned, notes)
+        return latex_report(self._title, self._manuscript.facts, captioned, notes)
 
     def as_csv(self) -> str:
         """Return CSV with full labels. Text that a spreadsheet would run gets an apostrophe."""
@@ -165,23 +174,13 @@ class Report(Summary):
         writer.writerows([[], *([safe(str(note))] for note in self._caution + self._all_notes)])
         return stream.getvalue()
 
-    @property
-    def _manuscript_facts(self) -> dict[str, str]:
-        """The facts, with the null in the words of the heading."""
-        facts = dict(self._facts)
-        if "Null" in facts and len(self._sections) == 1 and (only := self._sections[0]).label:
-            subject = only.heading.partition(", where ")[0]
-            facts["Null"] = facts["Null"].replace(f"{only.label} = ", f"{subject} = ", 1)
-        return facts
-
     def _captioned(self, caption: str | None, label: str | None) -> list[tuple[Section, str, str]]:
         """Give each section its caption, and a key that is distinct within the report."""
         if label is not None and not re.fullmatch(r"[A-Za-z\d:._-]+", label):
             raise InputError(f"label may hold only letters, digits and ': . _ -', not {label!r}.")
         found, several = [], len(self._sections) > 1
         for number, section in enumerate(self._sections, 1):
-            heading = f"{section.heading}: {self._title[0].lower()}{self._title[1:]}."
-            heading = heading.replace(": wald", ": Wald")
+            heading = f"{section.heading}: {self._manuscript.title}."
             words = re.findall(r"[a-z\d]+", heading.lower())
             key = label or "-".join(["tab:emu", *words[:10]])
             if caption is not None:

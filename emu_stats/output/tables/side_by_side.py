@@ -9,7 +9,7 @@ from ...inference.methods.running import strongest_first
 from ..wording import footnotes, reference, text
 from ..wording.paragraphs import USUAL_FDR
 from ..wording.table_facts import TableFacts
-from .render import Report
+from .render import Manuscript, Report
 from .section import Row, Section, names_of
 from .summaries import estimate_columns, left_out, row_limit
 
@@ -61,4 +61,11 @@ def side_by_side(
     notes += footnotes.flag_notes(evidence["flag"])
     heading = " / ".join(dict.fromkeys(about.title for _, _, about in analyses))
     section = Section(heading, header, lines, left_out(len(shown), len(order)), run=4)
-    return Report("Sensitivity analysis", facts, [section], notes)
+    return Report(
+        "Sensitivity analysis",
+        facts,
+        [section],
+        notes,
+        (),
+        Manuscript("sensitivity analysis", facts),
+    )

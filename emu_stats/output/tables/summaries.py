@@ -21,7 +21,7 @@ from ..wording import footnotes, paragraphs, reference, text
 from ..wording.method import Method
 from ..wording.paragraphs import USUAL_FDR
 from ..wording.table_facts import TableFacts, describe_fit
-from .render import BriefReport, Report
+from .render import BriefReport, Manuscript, Report
 from .section import Row, Section, names_of
 
 # By default, tables of up to this many rows in all are shown whole.
@@ -76,8 +76,11 @@ def summarise_fit(
     leading = reference.moved_notes(about)
     if not jackknifed:
         leading.insert(0, _WALD_CAUTION)
-    title = title or f"Fold changes in true abundance{about.by_rank}"
-    return Report(title, about.test_facts, sections, notes, leading)
+    subject = f"changes in true abundance{about.by_rank}"
+    manuscript = Manuscript(title or f"fold {subject}", about.test_facts)
+    return Report(
+        title or f"Fold {subject}", about.test_facts, sections, notes, leading, manuscript
+    )
 
 
 def summarise_briefly(table: pd.DataFrame, about: TableFacts) -> Report:
@@ -155,7 +158,9 @@ def summarise_tests(
     meaning += footnotes.bound_notes(table, about) + reference.mark_notes(table, about, cut)
     notes = footnotes.cautions(table, about, cut) + _closing_notes(table, about, meaning)
     moved = reference.moved_notes(about, cut)
-    return Report(title or method.title + about.by_rank, facts, sections, notes, moved)
+    null = about.null_for_readers(exp, in_words=True)
+    manuscript = Manuscript(title or f"{method.name}s{about.by_rank}", facts | {"Null": null})
+    return Report(title or method.title + about.by_rank, facts, sections, notes, moved, manuscript)
 
 
 def _statistic(value: float) -> str:

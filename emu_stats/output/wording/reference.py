@@ -32,8 +32,10 @@ def moved_sentence(share: ReferenceShare, about: TableFacts) -> str:
     """Say that one reference moved."""
     (words,) = [each.words for each in about.questions if each.label == share.label]
     where = words.phrase + words.suffix
-    if abs(share.span - 1) > 1e-6:
-        where = f"from the low to the high values of {words.variable or 'the variable'}"
+    if words.difference is not None and words.difference.levels is None:
+        where = f"from the low to the high values of {words.difference.variable}{words.suffix}"
+    elif abs(share.span - 1) > 1e-6:
+        where += ", over the range of this study"
     change = share_change(share.estimate * share.span)
     return f"The reference itself moved: its share of the reads {change} ({where})."
 

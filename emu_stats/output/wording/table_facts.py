@@ -145,22 +145,26 @@ class TableFacts:
     @property
     def null(self) -> str:
         """The null hypothesis, in words."""
+        return self._null(self.questions[0].label)
+
+    def _null(self, subject: str) -> str:
         first, several = self.questions[0], len(self.questions) > 1
         if several and self.by_term:
             return "for each term, all its coefficients are 0"
         if several and self.family:
             return "in each comparison, no change"
         label = "each pairwise difference" if several else first.label
+        subject = label if several else subject
         if first.df > 1 and not any(first.value):
             return f"all {first.df} coefficients of {label} are 0{first.words.suffix}"
         values = ", ".join(f"{value:g}" for value in first.value)
-        return f"{label} = {values} (log scale){first.words.suffix}"
+        return f"{subject} = {values} (log scale){first.words.suffix}"
 
-    def null_for_readers(self, exp: bool) -> str:
+    def null_for_readers(self, exp: bool, in_words: bool = False) -> str:
         """Word the null hypothesis on the scale of the table that it goes with."""
         first = self.questions[0]
         if not exp or first.df > 1 or self.by_term:
-            return self.null
+            return self._null(first.words.subject) if in_words else self.null
         if len(self.questions) > 1 or not first.value[0]:
             return "no change (a fold change of 1)"
         return f"a fold change of {text.fold(first.value[0])}"

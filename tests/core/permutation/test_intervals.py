@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import stats
 
-from emu_stats.core.permutation.intervals import THOROUGH, interval_ends
+from emu_stats.core.permutation.estimates import Estimates
+from emu_stats.core.permutation.intervals import TIGHT, ends_by_permutation
 from emu_stats.core.permutation.sampler import BLOCK, Sampler
 from emu_stats.inference.methods.shift import ShiftTest
 
@@ -62,8 +63,10 @@ class Falling:
 def test_a_far_value_gets_more_permutations_only_if_in_doubt(far, later_scale, infinite, blocks):
     """Of 256 quantiles, 62 exceed 0.7 and 41 exceed 1. The tail of 2,048 permutations holds 50."""
     comparison = parts(ShiftTest(), fitted(table(np.ones(40), J=4), x=np.arange(40) % 2))[0]
-    factory, start = Falling(far, later_scale), np.array([[0], [2.0]])
-    sampler, options = Sampler(comparison, factory, 0, 4096, False), {"effort": THOROUGH}
-    ends = interval_ends(sampler, 0.05, np.arange(1), start, rejected=np.full(1, np.nan), **options)
+    factory, start = Falling(far, later_scale), Estimates(np.zeros(1), np.full(1, 2.0))
+    sampler, options = Sampler(comparison, factory, 0, 4096, False), {"tolerances": TIGHT}
+    ends = ends_by_permutation(
+        sampler, 0.05, np.arange(1), start, rejected=np.full(1, np.nan), **options
+    )
     assert_array_equal(np.isinf(ends), infinite)
     assert len(factory.far_blocks) == blocks

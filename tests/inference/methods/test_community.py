@@ -41,7 +41,7 @@ def test_the_pvalue_against_full_enumeration():
     counts = counts.loc[:, counts.all()]
     counts["rest"] = 2 * counts.sum(axis=1).max() - counts.sum(axis=1)
     Y, ones = counts.to_numpy(float), np.ones((8, 1))
-    W, R = oracle.ladder(Y, *[np.log(Y.sum(axis=1))] * 2, ones)
+    W, R = oracle.grid_residuals(Y, *[np.log(Y.sum(axis=1))] * 2, ones)
     splits = [np.isin(range(8), k)[:, None] - 0.5 for k in combinations(range(8), 4)]
     ratios, shares = np.transpose([oracle.pseudo_f(W, R, A, ones, False) for A in splits])
     (row,) = analyse(counts, pd.DataFrame({"x": x}), "~ x", load="equal").community.itertuples()

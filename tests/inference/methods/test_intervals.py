@@ -39,6 +39,12 @@ def test_an_interval_excludes_the_null_exactly_when_p_is_small(
     excluded = (table["lower"] > value) | (table["upper"] < value)
     assert excluded.any()
     assert (excluded == (table["pvalue"] <= options.get("alpha", 0.05))).all()
+    # An end that disagrees with its p-value is moved to just beside the null, which forces the
+    # above. Only chance near the level may call for that.
+    moved = ((table[["lower", "upper"]] - value).abs().min(axis=1) < 1.1e-3) & (table["se"] > 0)
+    near = (table["pvalue"] / options.get("alpha", 0.05)).between(0.5, 2)
+    assert not (moved & ~near).any()
+    assert moved.mean() < 0.1
     outside = ~table["estimate"].between(table["lower"], table["upper"])
     assert set(table["flag"][outside]) <= {"outside_interval", "opposite_sign"}
     assert "outside_interval" not in set(table["flag"][~outside])

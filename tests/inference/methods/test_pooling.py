@@ -57,7 +57,7 @@ def test_the_statistic_against_a_plain_loop(centre):
         depths = np.log(Y.sum(axis=1) / samples["cells"].to_numpy())
     else:
         depths = oracle.effective_depths(Y, Q, column, lambda b: weights @ b)
-    W, R = oracle.censored_ladder(Y, depths, Q, column)
+    W, R = oracle.capped_residuals(Y, depths, Q, column)
     expected = oracle.moderated_statistics(W, R, oracle.residual(column, Q)[:, None], Q, weights)
     tests = results.shift_test("group", load="cells" if weights is None else None, pool=True)
     assert_allclose(tests.table["statistic"][:7], expected[:7], atol=1e-4)
@@ -69,7 +69,7 @@ def test_a_joint_statistic_is_the_quadratic_form():
     counts["rest"] = 2 * counts.sum(axis=1).max() - counts.sum(axis=1)
     results, ones = fit(counts, samples, "~ site"), np.ones((30, 1))
     Y, A = results.model.endog, oracle.residual(results.model.exog[:, 1:], ones)
-    W, R = oracle.ladder(Y, *[np.log(Y.sum(axis=1))] * 2, ones)
+    W, R = oracle.grid_residuals(Y, *[np.log(Y.sum(axis=1))] * 2, ones)
     found = results.shift_test("site", load="equal", pool=True).table["statistic"]
     assert_allclose(found[:8], oracle.moderated_statistics(W, R, A, ones)[:8], atol=1e-4)
 
@@ -78,7 +78,7 @@ def test_the_pool_against_full_enumeration():
     counts, samples, _ = study(1, THREE, J=30)
     counts = counts.loc[:, counts.all()]
     Y, ones = counts.to_numpy(float), np.ones((6, 1))
-    W, R = oracle.censored_ladder(Y, np.log(Y.sum(axis=1)), ones, 1.0 * THREE)
+    W, R = oracle.capped_residuals(Y, np.log(Y.sum(axis=1)), ones, 1.0 * THREE)
     sizes = [
         np.abs(oracle.moderated_statistics(W, R, np.isin(range(6), k)[:, None] - 0.5, ones))
         for k in combinations(range(6), 3)

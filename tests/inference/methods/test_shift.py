@@ -42,7 +42,7 @@ def test_the_statistic_against_a_plain_loop(centre, groups):
         depths, g = np.log(Y.sum(axis=1) / samples["cells"].to_numpy()), None
     else:
         depths = oracle.effective_depths(Y, Q, column, g)
-    W, R = oracle.censored_ladder(Y, depths, Q, column)
+    W, R = oracle.capped_residuals(Y, depths, Q, column)
     expected = oracle.shift_statistics(W, R, oracle.residual(column, Q), g, groups)
     tests = results.shift_test("group", load="cells" if centre == "load" else None, correction=None)
     assert_allclose(tests.table["statistic"][:7], expected[:7], atol=1e-4)
@@ -51,7 +51,7 @@ def test_the_statistic_against_a_plain_loop(centre, groups):
 def test_pvalues_against_full_enumeration():
     counts, samples = balanced(10)
     Y, column = counts.to_numpy(float), (samples["group"] == "b").to_numpy(float)
-    W, R = oracle.censored_ladder(Y, np.log(Y.sum(axis=1)), np.ones((10, 1)), column)
+    W, R = oracle.capped_residuals(Y, np.log(Y.sum(axis=1)), np.ones((10, 1)), column)
     others = [
         np.isin(range(10), k) - 0.5 for k in combinations(range(10), 5) if k != (1, 3, 5, 7, 9)
     ]

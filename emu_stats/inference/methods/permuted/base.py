@@ -16,8 +16,9 @@ from ....core.permutation.intervals import TIGHT, Tolerances
 from ....core.permutation.pvalues import ALWAYS_ENUMERATE, Budget, default_permutations
 from ....core.permutation.sampler import Sampler
 from ....exceptions import InputError, Note, require_count, require_probability
+from ....runtime.blas import one_blas_thread
 from ....runtime.memory import require_memory, reuse_freed_memory
-from ....runtime.workers import one_blas_thread, seed_from
+from ....runtime.workers import seed_from
 from ...questions.centred_fit import CentredFit
 from ...questions.constraints import SmoothedMedian, centring_of, common_taxa
 from ...questions.estimand import Estimand

@@ -23,6 +23,7 @@ from ....core.permutation.pvalues import Budget, PValues, joined, margins, seque
 from ....core.permutation.sampler import BLOCK, Sampler
 from ....runtime.workers import Workers, mapper, progress_bar
 from ...questions.estimand import NO_PVALUE, UNDETERMINED, Estimand
+from ...questions.hypothesis_words import units_apart
 from ..running import PROMISING
 from .exchange import Exchange
 
@@ -95,7 +96,8 @@ def permuted_table(
         columns |= _estimates(estimand, sampler, pool, tested, pvalues, settings)
         columns["flag"] = _flags(flags[tested], columns, estimand.hypothesis.value[0], pvalues.side)
         if settings.given is None:
-            _mark_unbounded(columns, exchange.comparison.spans[0])
+            (span,), study = exchange.comparison.spans, estimand.fit.study
+            _mark_unbounded(columns, max(span, units_apart(study, estimand.hypothesis, span)))
         table.loc[flags[taxa] == "reference", ["estimate", "se"]] = 0.0
         if settings.alpha is not None:
             table.loc[flags[taxa] == "reference", ["lower", "upper"]] = 0.0
