@@ -1,4 +1,4 @@
-"""Studies with a known truth, made from real tables by permutation their samples at random."""
+"""Studies with a known truth, made from real tables by labelling their samples at random."""
 
 import os
 from collections.abc import Callable
