@@ -42,7 +42,12 @@ value : float or array_like
     The log fold change under the null, or one for each row of a joint test.
 at : dict, optional
     Values of the variables that the tested one interacts with, such as ``{"day": 7}`` in
-    ``~ group * day``. By default, factors are at their baselines and numbers at 0.
+    ``~ group * day``. By default, factors are at their baselines and numbers at 0. A test also
+    takes a list of values, and compares at each, under one correction.
+baseline : dict, optional
+    The level of each variable that the others are compared with, as ``{"diet": "chow"}``.
+missing : {"drop", "raise"}
+    What to do with samples that lack a value that the model uses.
 load : str, array_like or "equal", optional
     A measured total for each sample, as from flow cytometry or qPCR: a column of the covariates,
     or the values. Fold changes are then absolute, and no constraint is used. With ``"equal"``
@@ -60,7 +65,7 @@ strata : str, list of str or array_like, optional
     the covariates, or a value for each sample. Never a subject followed in time.
 rng : int or numpy.random.Generator
     The same seed gives the same results, whatever the workers, the taxa chosen, and the order of
-    the samples and the taxa.
+    the samples and the taxa. Another version of NumPy may draw other random numbers.
 alpha : float
     One minus the level of the intervals.
 intervals : bool
@@ -91,13 +96,14 @@ cov_kwds : dict, optional
 groups : str, list of str or array_like, optional
     A column of clusters, such as cages or subjects, or one cluster for each row of `data`.
     Several columns, as in ``["arm", "cage"]``, give a cluster for each combination.
-subset : array_like, optional
-    A boolean mask of the rows of `data`, or the labels to keep.
+subset : str or array_like, optional
+    A query of `data` such as ``"day > 0"``, as in ``DataFrame.query``, which is run as code. Or a
+    boolean mask of its rows, or the labels to keep.
 depth : str, float or array_like, optional
     Rescale each sample to this total, to put proportions on a count scale.
 layer : str, optional
     The layer of an AnnData that holds the raw counts. The default is ``X``.
-taxonomy : DataFrame, Series or dict, optional
+taxonomy : DataFrame, Series, dict or path, optional
     As from `read_taxonomy`, to give taxa short names in summaries and figures. Labels that are
     lineages get such names without it. Tables of numbers keep the labels.
 min_prevalence : float, optional

@@ -7,7 +7,6 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .cli_flags import TEST_OPTIONS, is_workbook, parse
@@ -65,8 +64,10 @@ def _run(options: argparse.Namespace) -> int:
     if options.report is not None:
         tests.to_html(options.report, **_level(options))
     texts = [summary.text(for_command) for summary in summaries]
+    if options.demo and not options.run:
+        texts.append(_DEMO)
     try:
-        print(*texts, *[_DEMO] * (options.demo and not options.run), sep="\n\n", flush=True)
+        print(*texts, sep="\n\n", flush=True)
     except BrokenPipeError:
         # A reader such as head has had enough. Python would flush again on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -80,8 +81,8 @@ def _level(options: argparse.Namespace) -> dict[str, float]:
 def _analyse(options: argparse.Namespace) -> tuple[Any, list[Any], bool]:
     # Imports wait until here, so that --help and --version answer at once.
     from .analysis.abundance import differential_abundance
-    from .analysis.sources import File, covariates
     from .planning.example import example_study
+    from .readers.sources import covariates
     from .taxon_tests import printed
 
     rank = options.rank or options.aggregate
@@ -93,15 +94,8 @@ def _analyse(options: argparse.Namespace) -> tuple[Any, list[Any], bool]:
     elif None in (options.counts, options.formula):
         raise InputError("COUNTS and --formula are required. See emu-stats run --help.")
     else:
-        tables = (
-            File(options.counts, _counts_options(options)),
-            options.samples and File(options.samples, _samples_options(options)),
-            options.taxonomy
-            and File(options.taxonomy, {"ranks": options.ranks, "encoding": options.encoding}),
-        )
-    samples, screen = covariates(tables[1], tables[0]), options.screen
-    if screen is not None and (screen in samples or not Path(screen).expanduser().is_file()):
-        screen = [screen] if screen in samples else _listed(screen)
+        tables = _files(options)
+    samples = covariates(tables[1], tables[0])
     tests = differential_abundance(
         options.formula,
         samples,
@@ -110,10 +104,9 @@ def _analyse(options: argparse.Namespace) -> tuple[Any, list[Any], bool]:
         rank=rank and _listed(rank),
         test=options.test and (options.test if options.test[1:] else options.test[0]),
         compare="pairwise" if options.pairwise else options.compare,
-        baseline=options.baseline,
-        screen=screen,
+        screen=_screen(options, samples),
         strata=_columns(options.strata, samples),
-        at=options.at,
+        at=_at(options, samples),
         load=options.load,
         constraint=_constraint(options),
         intervals=not options.no_intervals,
@@ -129,9 +122,10 @@ def _analyse(options: argparse.Namespace) -> tuple[Any, list[Any], bool]:
 def _test_fit(options: argparse.Namespace) -> tuple[Any, list[Any], bool]:
     from .results import run_named_test
 
-    results, taken = _fit(options), options_of(options.method)
+    (results, samples), taken = _fit(options), options_of(options.method)
+    options.strata = _columns(options.strata, samples)
     given = {name: getattr(options, flag) for flag, name in TEST_OPTIONS.items() if name in taken}
-    asked = {"at": options.at, "n_jobs": options.jobs}
+    asked = {"at": _at(options, samples), "n_jobs": options.jobs}
     tests = run_named_test(
         results, options.method, options.test, pairwise=options.pairwise, **asked, **given
     )
@@ -145,31 +139,81 @@ def _test_fit(options: argparse.Namespace) -> tuple[Any, list[Any], bool]:
     return tests, summaries, results.converged
 
 
-def _fit(options: argparse.Namespace) -> Any:
-    from .analysis.comparisons import check_baselines, with_baselines
+def _fit(options: argparse.Namespace) -> tuple[Any, "pd.DataFrame"]:
     from .model import EmuModel
-    from .results import centred_fit_of
+    from .readers.sources import covariates
 
-    constraint = _constraint(options)
-    counts, samples = _demo(options) if options.demo else _read(options)
-    counts, taxonomy = _with_taxonomy(counts, options)
+    constraint, tables = _constraint(options), _demo(options) if options.demo else _files(options)
+    if not options.demo and None in (
+        options.counts,
+        options.samples,
+        options.formula,
+        options.test,
+    ):
+        raise InputError(
+            "COUNTS, SAMPLES, --formula and --test are required. See emu-stats --help."
+        )
+    samples = covariates(tables[1])
     model = EmuModel.from_formula(
         options.formula,
-        with_baselines(samples, options.baseline, options.formula),
-        counts=counts,
+        samples,
+        counts=tables[0],
+        taxonomy=tables[2],
+        rank=options.aggregate,
         eval_env=_empty_scope(),
-        taxonomy=taxonomy,
         **_model_options(options, samples),
     )
-    results = model.fit(constraint, cov_type=options.cov_type)
-    check_baselines(centred_fit_of(results).study, options.baseline, [])
-    return results
+    return model.fit(constraint, cov_type=options.cov_type), samples
+
+
+def _files(options: argparse.Namespace) -> tuple[Any, Any, Any]:
+    """Return the paths of the counts, the samples and the taxonomy, with their readers' options."""
+    from .readers.sources import File
+
+    # In the older form, --rank keeps one of the ranks that a table lists.
+    kept = {} if options.run or options.rank is None else {"rank": options.rank}
+    taxonomy = {"ranks": options.ranks, "encoding": options.encoding}
+    return (
+        File(options.counts, _counts_options(options) | kept),
+        options.samples and File(options.samples, _samples_options(options)),
+        options.taxonomy and File(options.taxonomy, taxonomy),
+    )
+
+
+def _screen(options: argparse.Namespace, samples: "pd.DataFrame") -> Any:
+    """Return the columns to screen, or the one file of variables."""
+    from .readers.sources import File
+
+    if options.screen is None:
+        return None
+    files = [
+        k for k in options.screen if k not in samples and os.path.isfile(os.path.expanduser(k))
+    ]
+    if not files:
+        return [name for k in options.screen for name in ([k] if k in samples else _listed(k))]
+    if len(options.screen) > 1:
+        raise InputError(
+            "--screen takes one file, or else columns. Join the variables in one file."
+        )
+    return File(files[0], {"encoding": options.encoding, "decimal": options.decimal})
+
+
+def _at(options: argparse.Namespace, samples: "pd.DataFrame") -> dict[str, Any] | None:
+    """Split ``--at day=7,14`` into its values, unless a level is called just that."""
+    return options.at and {
+        name: value
+        if "," not in value or (name in samples and value in set(samples[name].astype(str)))
+        else _listed(value)
+        for name, value in options.at.items()
+    }
 
 
 def _model_options(options: argparse.Namespace, samples: "pd.DataFrame") -> dict[str, Any]:
     depth = options.depth
     number = depth is not None and depth not in samples and _NUMBER.fullmatch(depth)
     return {
+        "baseline": options.baseline,
+        "subset": options.subset,
         "groups": _columns(options.groups, samples),
         "depth": float(depth) if number else depth,
         "min_prevalence": options.min_prevalence,
@@ -198,43 +242,18 @@ def _constraint(options: argparse.Namespace) -> Any:
     return (Mean if options.constraint == "mean" else SmoothedMedian)(min_prevalence=share)
 
 
-def _with_taxonomy(counts: "pd.DataFrame", options: argparse.Namespace) -> tuple[Any, Any]:
-    """Return the counts, summed if that was asked for, and the taxonomy that names their taxa."""
-    from .inputs.counts.aggregation import aggregate_taxa
-    from .inputs.taxonomy.schemes import INFER
-    from .readers.files import taxonomy_in
-
-    # Names alone do not depend on the ranks, so only a sum has to be sure of them.
-    path, ranks = options.taxonomy, options.ranks or (options.aggregate and INFER)
-    taxonomy = None if path is None else taxonomy_in(path, ranks, encoding=options.encoding)
-    if options.aggregate is None:
-        return counts, taxonomy
-    return aggregate_taxa(counts, options.aggregate, taxonomy), None
-
-
 def _empty_scope() -> Any:
     import patsy
 
     return patsy.EvalEnvironment([{}])
 
 
-def _demo(options: argparse.Namespace) -> "tuple[pd.DataFrame, pd.DataFrame]":
+def _demo(options: argparse.Namespace) -> tuple[Any, Any, Any]:
     from .planning.simulation import simulate_study
 
     _refuse_files(options)
     options.formula, options.test = options.formula or "~ group", options.test or "group"
-    return simulate_study(n_samples=100, n_taxa=30, effect=2, rng=1)[:2]
-
-
-def _read(options: argparse.Namespace) -> "tuple[pd.DataFrame, pd.DataFrame]":
-    from .readers.files import read_counts, read_samples
-
-    if None in (options.counts, options.samples, options.formula, options.test):
-        raise InputError(
-            "COUNTS, SAMPLES, --formula and --test are required. See emu-stats --help."
-        )
-    counts = read_counts(options.counts, rank=options.rank, **_counts_options(options))
-    return counts, read_samples(options.samples, **_samples_options(options))
+    return *simulate_study(n_samples=100, n_taxa=30, effect=2, rng=1)[:2], None
 
 
 def _refuse_files(options: argparse.Namespace) -> None:

@@ -1,11 +1,12 @@
 """The command's flags, and the checks of them that need no data."""
 
 import argparse
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
-from .exceptions import InputError, optional_import, require_probability
+from .exceptions import InputError, optional_import, require_probability, warn
 from .inference.methods.registry import METHODS, options_of
 from .version import __version__
 
@@ -17,7 +18,7 @@ _RELEASES = (
     "centre-prevalence counts-object samples-object label layer blank-as-zero",
     "baseline pairwise load fdr fold-changes check-calibration ranks",
     "pool",
-    "cov-type",
+    "cov-type subset",
 )
 _ENDINGS = ("", ".tsv", ".tab", ".txt", ".csv", ".xlsx", ".tex")
 # The flags that only some tests take, with their names in the library.
@@ -35,6 +36,24 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See emu-stats --help.")
 
 
+class _Once(argparse.Action):
+    """Keeps the last value, as scripts that override a flag rely on, and says so."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
+        given = vars(options).setdefault("given", {})
+        if given.setdefault(self.dest, value) != value:
+            warn(f"{flag} was given more than once, and only {str(value)!r} was used.")
+        setattr(options, self.dest, value)
+
+
+class _Joined(argparse.Action):
+    """Takes ``--groups a --groups b`` as ``--groups a,b``."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
+        earlier = getattr(options, self.dest)
+        setattr(options, self.dest, value if earlier in (None, value) else f"{earlier},{value}")
+
+
 def _path(text: str) -> Path:
     return Path(text).expanduser()
 
@@ -42,7 +61,7 @@ def _path(text: str) -> Path:
 def make_parser(run: bool = False) -> argparse.ArgumentParser:
     """List the flags of ``emu-stats run``, or of the command's older form."""
     parser = _Parser(
-        prog="emu-stats" + " run" * run,
+        prog="emu-stats run" if run else "emu-stats",
         description="Find the taxa that differ, by the pooled shift test."
         if run
         else "Estimate fold changes in true abundance, and test every taxon. For the defaults that "
@@ -50,16 +69,18 @@ def make_parser(run: bool = False) -> argparse.ArgumentParser:
         epilog="A formula is Python code and is run as such: take it only from someone you trust. "
         "Exit status: 0 done, 1 the fit did not converge, 2 bad input, 130 interrupted.",
     )
+    parser.register("action", None, _Once)
     add = parser.add_argument
-    add("counts", metavar="COUNTS", nargs="?", help="CSV, TSV, xlsx, BIOM, qza, h5ad, rds, RData")
+    add("counts", metavar="COUNTS", nargs="?", help="a table, or samples' reports or their folder")
     add("samples", metavar="SAMPLES", nargs="?", help="covariates, one row for each sample")
+    add("more", nargs="*", help=argparse.SUPPRESS)
     add("--formula", help="such as '~ group + age'")
     (_add_own_flags if run else _add_older_flags)(add)
     add(
         "--at",
         action="append",
         metavar="VARIABLE=VALUE",
-        help="compare at this value of a variable that interacts; may be repeated",
+        help="compare at this value of an interacting variable, or at each of A,B; may be repeated",
     )
     add(
         "--baseline",
@@ -82,7 +103,13 @@ def make_parser(run: bool = False) -> argparse.ArgumentParser:
     add("--fold-changes", action="store_true", help="print fold changes, not their logs")
     add("--seed", type=int, metavar="N", help="seed of the permutations (default: 0)")
     add("--permutations", type=int, metavar="N", help="the most permutations for any taxon")
-    add("--strata", metavar="COLUMN", help="permute only within these, such as batches")
+    add("--subset", metavar="QUERY", help="use only these samples, as in 'day > 0'")
+    add(
+        "--strata",
+        action=_Joined,
+        metavar="COLUMN",
+        help="permute only within these, such as batches",
+    )
     add("--output", type=_path, help="where to write the table: TSV, .csv, .xlsx or .tex")
     add("--report", type=_path, metavar="FILE", help="where to write an HTML report")
     add("--taxonomy", metavar="FILE", help="lineages, for short names and for --aggregate")
@@ -92,6 +119,7 @@ def make_parser(run: bool = False) -> argparse.ArgumentParser:
     add(
         "--groups",
         "--clusters",
+        action=_Joined,
         metavar="COLUMN",
         help="column of clusters, such as cage; or arm,cage",
     )
@@ -125,7 +153,12 @@ def make_parser(run: bool = False) -> argparse.ArgumentParser:
 def _add_own_flags(add: Callable[..., object]) -> None:
     add("--test", action="append", metavar="HYPOTHESIS", help="default: the first term; may repeat")
     add("--compare", default="baseline", help="baseline (default), pairwise, rest or joint")
-    add("--screen", metavar="A,B,...", help="columns to test in turn, or a file of variables")
+    add(
+        "--screen",
+        action="append",
+        metavar="A,B,...",
+        help="columns to test in turn, or a file of variables",
+    )
     add("--rank", metavar="A,B,...", help="sum the taxa to a rank, to several, or to all")
     add("--no-intervals", action="store_true", help="skip the intervals, which is quicker")
 
@@ -151,12 +184,20 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     else:
         options = _older_options(arguments)
     options.run = run
+    if (
+        run
+        and options.pairwise
+        and vars(options).get("given", {}).get("compare", "pairwise") != "pairwise"
+    ):
+        raise InputError(f"--pairwise and --compare {options.compare} disagree. Give one of them.")
     if options.fdr is not None:
         require_probability("--fdr", options.fdr)
     options.at = _pairs(options.at, "--at takes VARIABLE=VALUE, such as day=7") or None
     options.baseline = _pairs(
         options.baseline, "--baseline takes VARIABLE=LEVEL, such as group=control"
     )
+    if options.more:
+        *options.counts, options.samples = options.counts, options.samples, *options.more
     _check_outputs(options)
     return options
 
@@ -218,12 +259,19 @@ def is_workbook(path: Path | None) -> bool:
 
 def _check_outputs(options: argparse.Namespace) -> None:
     """Fail before the analysis, not after it."""
-    inputs = [_path(path) for path in (options.counts, options.samples, options.taxonomy) if path]
+    named = [
+        *(options.counts if options.more else [options.counts]),
+        options.samples,
+        options.taxonomy,
+        *(vars(options).get("screen") or ()),
+    ]
+    inputs = [_path(path) for path in named if path]
+    inputs += [file for path in inputs if os.path.isdir(path) for file in path.iterdir()]
     outputs = {f"--{k}": path for k in ("output", "report") if (path := getattr(options, k))}
     for flag, path in outputs.items():
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(f"{flag} must name a file in an existing folder, not {str(path)!r}.")
-        if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
+        if path.exists() and any(os.path.exists(each) and path.samefile(each) for each in inputs):
             raise InputError(
                 f"{flag} would overwrite the input {str(path)!r}. Choose another name."
             )

@@ -72,29 +72,34 @@ class Note(NamedTuple):
     @property
     def text(self) -> str:
         """The finding with its advice."""
-        return self.finding + " " * bool(self.advice) + self.advice
+        return self.finding + " " + self.advice if self.advice else self.finding
 
     def __str__(self) -> str:
         """Join the two."""
         return str(self.text)
 
 
-_QUIET = ContextVar("quiet", default=False)
+_WITHHELD = ContextVar[list[str] | None]("withheld", default=None)
 
 
 @contextmanager
-def quietly(quiet: bool = True) -> Iterator[None]:
-    """Drop this package's warnings, in this thread alone. Python's filters are shared by all."""
-    token = _QUIET.set(quiet or _QUIET.get())
+def quietly(quiet: bool = True) -> Iterator[list[str]]:
+    """Collect this package's warnings in a list, in this thread alone, and raise none.
+
+    Python's own filters would not do, since all threads share them.
+    """
+    withheld: list[str] = []
+    token = _WITHHELD.set(withheld if quiet else _WITHHELD.get())
     try:
-        yield
+        yield withheld
     finally:
-        _QUIET.reset(token)
+        _WITHHELD.reset(token)
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
-    if _QUIET.get():
+    if (withheld := _WITHHELD.get()) is not None:
+        withheld.append(message)
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("emu_stats."):
@@ -112,7 +117,7 @@ def examples(labels: Iterable[object], most: int = 5) -> str:
 
 def count_of(number: int, noun: str) -> str:
     """Put a number before a noun, in the plural where needed."""
-    plural = "taxa" if noun == "taxon" else f"{noun}s"
+    plural = {"taxon": "taxa", "more discovery": "more discoveries"}.get(noun, f"{noun}s")
     return f"{number:,} {noun if number == 1 else plural}"
 
 

@@ -14,7 +14,7 @@ from .arguments import (
     shared,
 )
 from .exceptions import InputError, require_choice
-from .inference.methods.registry import METHODS
+from .inference.methods.registry import METHODS, SCORE, chosen_method
 from .output.tables.side_by_side import side_by_side
 from .results import EmuResults, run_named_test
 from .taxon_tests import TaxonTests, single_comparison
@@ -27,10 +27,11 @@ def compare_fits(
     *,
     top: int | Literal["auto"] | None = "auto",
     exp: bool = False,
-    method: str = "score",
+    method: str = SCORE,
     at: Values | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    pool: bool = False,
 ) -> Summary:
     """Tabulate several analyses side by side, to show how much the choices matter.
 
@@ -47,6 +48,8 @@ def compare_fits(
     method : {"score", "shift", "permutation", "wald"}
         The test of each `EmuResults`.
     {at, n_jobs, progress}
+    pool : bool
+        Use the shift test with ``pool=True``, which this chooses.
 
     Returns
     -------
@@ -54,11 +57,13 @@ def compare_fits(
         With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
     """
     require_choice("method", method, METHODS)
+    method = chosen_method(method, pool)
+    options: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress, "pool": pool or None}
     named = fits.items() if isinstance(fits, Mapping) else (("", fit) for fit in fits)
     analyses: list[tuple[str, pd.DataFrame, Any]] = []
     for name, fit in named:
         if isinstance(fit, EmuResults) and hypothesis is not None:
-            fit = run_named_test(fit, method, hypothesis, at=at, n_jobs=n_jobs, progress=progress)
+            fit = run_named_test(fit, method, hypothesis, at=at, **options)
         if (found := single_comparison(fit)) is None:
             raise InputError(
                 "compare_fits takes tests of one hypothesis each, or results with hypothesis=."

@@ -21,7 +21,7 @@ from .diagnostics import Calibration
 from .exceptions import InputError, require_probability, warn
 from .inference.diagnostics.calibration import run_replicates
 from .inference.methods.permutation import PermutationTest
-from .inference.methods.registry import make_test, options_of
+from .inference.methods.registry import SCORE, chosen_method, make_test, options_of
 from .inference.methods.running import Test, run_tests
 from .inference.methods.score import ScoreTest
 from .inference.methods.shift import AnyShiftTest, PooledShiftTest, ShiftTest
@@ -37,6 +37,7 @@ class HypothesisTests:
     """The part of `EmuResults` that puts questions to a fit."""
 
     _centred: CentredFit
+    _model: Any
 
     @shared
     def shift_test(
@@ -95,7 +96,7 @@ class HypothesisTests:
         >>> absolute = results.shift_test("status", load="cells")
         >>> discoveries = absolute.table.query("qvalue <= 0.1")
         """
-        parsed = self._centred.hypothesis(hypothesis, value, at)
+        parsed = self._centred.asked(hypothesis, value, at)
         test = (PooledShiftTest if pool else ShiftTest)(
             n_jobs=n_jobs,
             progress=progress,
@@ -173,7 +174,7 @@ class HypothesisTests:
         >>> tests.null
         'group[T.treated] = 0 (log scale)'
         """
-        parsed = self._centred.hypothesis(hypothesis, value, at)
+        parsed = self._centred.asked(hypothesis, value, at)
         test = PermutationTest(
             n_jobs=n_jobs,
             progress=progress,
@@ -227,7 +228,7 @@ class HypothesisTests:
         >>> results.score_test("group", at={"day": 7}).null
         'group[T.treated] = 0 (log scale), where day is 7'
         """
-        parsed = self._centred.hypothesis(hypothesis, value, at)
+        parsed = self._centred.asked(hypothesis, value, at)
         return self._test(
             ScoreTest(n_jobs=n_jobs, progress=progress, solver=solver), parsed, taxa, correction
         )
@@ -257,7 +258,7 @@ class HypothesisTests:
             With ``cov_type="HC3"``, ``statistic`` is an F ratio on ``df`` and ``df_denom`` degrees
             of freedom, which for one contrast is the square of t. Otherwise it is chi-squared.
         """
-        parsed = self._centred.hypothesis(hypothesis, value, at)
+        parsed = self._centred.asked(hypothesis, value, at)
         return self._test(WaldTest(), parsed, taxa, correction)
 
     @shared
@@ -456,7 +457,7 @@ class HypothesisTests:
         hypothesis: HypothesisLike,
         *,
         at: Values | None = None,
-        method: str = "score",
+        method: str = SCORE,
         replicates: int = 20,
         strata: PerSample | None = None,
         load: PerSample | None = None,
@@ -503,7 +504,7 @@ class HypothesisTests:
         parsed, seed = self._centred.hypothesis(hypothesis, at=at), seed_from(rng)
         if parsed.value.any():
             raise InputError("Shuffling makes every log fold change 0, so check that null.")
-        method = "shift" if pool and method == "score" else method
+        method = chosen_method(method, pool)
         within = strata if "strata" in options_of(method) else None
         test = make_test(method, load=load, pool=pool or None, strata=within)
         plan = test.plan(self._centred, parsed)
@@ -528,7 +529,8 @@ class HypothesisTests:
         taxon: Hashable,
         *,
         at: Values | None = None,
-        method: str = "score",
+        method: str = SCORE,
+        pool: bool = False,
     ) -> str:
         """Word one result as a sentence, with the p-value of the test that it names.
 
@@ -539,6 +541,8 @@ class HypothesisTests:
         method : {"score", "shift", "permutation", "wald"}
             The test, with its default options. Each has its own p-value and interval, so choose
             the one whose table you report.
+        pool : bool
+            Use the shift test with ``pool=True``, which this chooses.
 
         Returns
         -------
@@ -548,9 +552,8 @@ class HypothesisTests:
         --------
         TaxonTests.describe : The same, with the q-value.
         """
-        tests = self._test(
-            make_test(method), self._centred.hypothesis(hypothesis, at=at), [taxon], None
-        )
+        test = make_test(chosen_method(method, pool), pool=pool or None)
+        tests = self._test(test, self._centred.hypothesis(hypothesis, at=at), [taxon], None)
         return tests.describe(tests.table.index[0])
 
     def _test(
@@ -567,7 +570,7 @@ class HypothesisTests:
         shares = None
         if isinstance(test, AnyShiftTest):
             shares = partial(self._test, test.as_shares(), asked, taxa, correction, level)
-        tests = TaxonTests(*describe_outcome(outcome), shares=shares)
+        tests = TaxonTests(*describe_outcome(outcome), shares=shares, model=self._model)
         for note in found_doubts(tests):
             warn(note.text)
         return tests

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -14,18 +14,21 @@ from .arguments import (
     PerSample,
     TableLike,
     TaxonomyLike,
+    Values,
     explaining,
     shared,
 )
 from .core.algebra.arrays import Array
+from .exceptions import InputError
 from .inference.questions.centred_fit import CentredFit
 from .inference.questions.constraints import ConstraintLike, assign_constraints
 from .inference.questions.fit import fit_study, warn_of_essential_units, with_cov_kwds
 from .inputs.assembly import Options
-from .inputs.entry import study_from_formula, study_from_matrix
+from .inputs.entry import study_from_matrix
 from .inputs.new_samples import Coder
 from .inputs.study import Study
 from .output.saved_fits import read_fit
+from .readers.studies import studies_of
 from .results import EmuResults
 
 
@@ -103,18 +106,20 @@ class EmuModel:
     def from_formula(
         cls,
         formula: str,
-        data: TableLike | None = None,
-        subset: ArrayLike | None = None,
+        data: TableLike | PathLike | None = None,
+        subset: str | ArrayLike | None = None,
         *,
-        counts: TableLike | None = None,
+        counts: TableLike | PathLike | Sequence[PathLike] | None = None,
         groups: PerSample | None = None,
         missing: str = "drop",
         depth: PerSample | None = None,
         eval_env: int | patsy.EvalEnvironment = 0,
         layer: str | None = None,
-        taxonomy: TaxonomyLike | None = None,
+        taxonomy: TaxonomyLike | PathLike | None = None,
         min_prevalence: float | None = None,
         min_depth: float | None = None,
+        baseline: Values | None = None,
+        rank: str | None = None,
     ) -> EmuModel:
         """Create a model from an R-like formula.
 
@@ -124,11 +129,12 @@ class EmuModel:
             ``"~ group + age"`` with `counts`; or with the counts on the left, as a
             table in the caller's scope (``"otu ~ group"``) or as columns of `data`
             (``"a + b + c ~ group"``). A formula is Python code, and is run as such.
-        data : DataFrame
-            Covariates, indexed by sample. Defaults to ``obs`` of an AnnData.
+        data : DataFrame or path
+            Covariates, indexed by sample. The default is those that came with the counts.
         {subset}
-        counts : DataFrame, array, sparse matrix, AnnData or biom.Table, optional
-            Matched to `data` by label. Taxa may be in rows if samples are labelled.
+        counts : DataFrame, array, sparse matrix, AnnData, biom.Table or path, optional
+            Or a folder or a list of reports. Matched to `data` by label. Taxa may be in rows if
+            samples are labelled.
         {groups}
         missing : {"drop", "raise"}
             What to do with samples that lack a value that the model uses.
@@ -136,7 +142,9 @@ class EmuModel:
             Rescale each sample to this total, to put proportions on a count scale.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's other names are found: 0 is the caller's scope.
-        {layer, taxonomy, min_prevalence, min_depth}
+        {layer, taxonomy, min_prevalence, min_depth, baseline}
+        rank : str, optional
+            Sum the taxa to this rank, such as ``"genus"``.
 
         Returns
         -------
@@ -160,7 +168,13 @@ class EmuModel:
             min_prevalence=min_prevalence,
             min_depth=min_depth,
         )
-        return cls._of(*study_from_formula(formula, scope, data, counts, options))
+        if rank is not None and (not isinstance(rank, str) or rank == "all"):
+            raise InputError(
+                f"A model has one rank, not {rank!r}. differential_abundance takes several."
+            )
+        models, _ = studies_of(formula, scope, data, counts, options, baseline=baseline, rank=rank)
+        (modelled,) = models.values()
+        return cls._of(modelled.study, modelled.coder)
 
     @classmethod
     def _of(cls, study: Study, coder: Coder) -> EmuModel:
@@ -268,6 +282,11 @@ class EmuModel:
         """Give the formula and the sizes."""
         n, J = self.endog.shape
         return f"<EmuModel {self.formula or self.exog_names!r}: {n} samples, {J} taxa>"
+
+
+def model_of(study: Study, coder: Coder) -> EmuModel:
+    """Give the layers above the model of a checked study."""
+    return EmuModel._of(study, coder)
 
 
 def load(path: PathLike) -> EmuResults[EmuModel]:

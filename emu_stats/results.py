@@ -483,5 +483,5 @@ def run_named_test(
 ) -> TaxonTests:
     """Run the test that a user named."""
     centred = results._centred
-    parsed = centred.pairs(hypothesis, at) if pairwise else centred.hypothesis(hypothesis, at=at)
+    parsed = centred.pairs(hypothesis, at) if pairwise else centred.asked(hypothesis, 0, at)
     return results._test(make_test(method, **options), parsed, taxa, "fdr_bh")

@@ -22,15 +22,15 @@ from .arguments import (
 from .exceptions import InputError, Note, examples, quietly, unknown_name
 from .inference.methods.corrections import corrected, qvalues
 from .inference.methods.running import strongest_first
-from .output.plots import common, community, forest, heatmap, scatter, style, tree
+from .output.plots import common, community, forest, heatmap, scatter, side_by_side, style, tree
 from .output.plots import taxon as taxon_plot
 from .output.report.page import write_report
 from .output.tables.export import export_table, write_delimited
 from .output.tables.render import Report
 from .output.tables.summaries import summarise_briefly, summarise_tests
-from .output.wording import footnotes, paragraphs, text
+from .output.wording import footnotes, methods_section, text
 from .output.wording.sentences import describe_row
-from .output.wording.table_facts import TableFacts
+from .output.wording.table_facts import TableFacts, Twin, rows_of
 from .output.workbook import write_workbook
 
 if TYPE_CHECKING:
@@ -50,13 +50,17 @@ class TaxonTests:
         test. Then come ``statistic``, ``df``, ``pvalue``, ``qvalue``, ``prevalence`` and ``flag``.
         ``one_sample`` marks a result with p <= 0.1 of which one sample or cluster gives half, and
         ``driven_by`` names it. Shift and permutation tests add ``permutations``, and ``margin``,
-        which orders tied p-values: how far a statistic lies beyond its permuted values. With
+        which orders tied p-values: how far a statistic lies beyond its permuted values. Their
+        column ``extrapolated`` marks a p-value that is smaller than the permutations can show. With
         ``pool=True``, ``pooled_pvalue`` is what the correction is applied to. Score
         tests add ``converged`` and ``loglike_drop``, the fall in the working log-likelihood under
         the null hypothesis. With ``cov_type="HC3"``, Wald intervals are the jackknife's, and a Wald
         test adds ``df_denom``, its degrees of freedom. A shift test adds ``share_estimate``, the
         log fold change in the taxon's share of the reads, and ``in_reference``, which says whether
         the taxon is part of the reference.
+
+        You may sort and filter it, and add columns. Tables and figures then show your rows, while
+        the q-values and the counts of tests stay those of all that were run.
     """
 
     def __init__(
@@ -65,6 +69,7 @@ class TaxonTests:
         about: TableFacts,
         *,
         shares: Callable[[], TaxonTests] | None = None,
+        model: Any = None,
     ) -> None:
         pvalues, correction = table["pvalue"], about.correction
         if about.by_term:
@@ -75,7 +80,7 @@ class TaxonTests:
             self.table = table.assign(qvalue=corrected(table, correction))
         # A user may filter or replace `table`, and the account must still be of what was tested.
         self._about, self._whole = about, self.table.copy()
-        self._run_shares = shares
+        self._run_shares, self._model = shares, model
         self._shares: TaxonTests | None = None
 
     @property
@@ -204,6 +209,46 @@ class TaxonTests:
             self._shares = self._run_shares()
         return self._shares
 
+    @property
+    def model(self) -> Any:
+        """The `EmuModel` that was tested; with several ranks, that of the lowest.
+
+        Its ``fit`` leads on to the paper's estimates, a calibration check or a saved fit. After a
+        screen, it is the model of the formula alone.
+
+        Examples
+        --------
+        >>> from emu_stats import differential_abundance, example_study
+        >>> counts, samples, _ = example_study()
+        >>> tests = differential_abundance("~ status + age", samples, counts=counts)
+        >>> tests.model.fit(cov_type="HC3").converged
+        True
+        """
+        if self._model is None:
+            raise InputError("A result that was pickled has no model. Run the test again.")
+        return self._model
+
+    @property
+    def abundances(self) -> pd.DataFrame:
+        """The depth-adjusted reads that the figures show, with samples in rows and taxa in columns.
+
+        Each sample's counts are scaled to the median effective depth, which is its number of reads
+        as the reference sees it. So they are not whole numbers, and a zero stays a zero. With
+        several comparisons, the reference is that of the first. Use them for figures and for
+        models of your own, and not as ``counts``.
+
+        Examples
+        --------
+        >>> from emu_stats import differential_abundance, example_study
+        >>> counts, samples, _ = example_study()
+        >>> tests = differential_abundance("~ status + age", samples, counts=counts)
+        >>> tests.abundances.shape == counts.shape
+        True
+        """
+        about = self._about.only(self._about.questions[0])
+        reads = pd.concat([each.adjusted_reads() for each in about.discoveries], axis=1)
+        return reads.loc[:, self._one(about.questions[0].label, self._whole)[0].index]
+
     @classmethod
     def combine(cls, parts: Iterable[TaxonTests]) -> TaxonTests:
         """Join tests that were run on slices of the taxa, and correct them together.
@@ -217,7 +262,8 @@ class TaxonTests:
         Returns
         -------
         TaxonTests
-            With the taxa in the model's order.
+            With the taxa in the model's order. If a part's `table` was filtered, the rows that it
+            lost stay out of sight, but still count in the correction.
         """
         listed = list(parts)
         if not listed or not all(isinstance(part, TaxonTests) for part in listed):
@@ -226,7 +272,7 @@ class TaxonTests:
         for part in listed:
             if (difference := about.difference(part._about)) is not None:
                 raise InputError(f"These tests cannot be combined: they differ in {difference}.")
-        table = pd.concat([part.table for part in listed])
+        table = pd.concat([part._whole for part in listed])
         if table.index.has_duplicates:
             repeated = table.index[table.index.duplicated()].get_level_values("taxon").unique()
             raise InputError(f"The slices overlap, in {examples(repeated)}. Test each taxon once.")
@@ -235,11 +281,17 @@ class TaxonTests:
             labels = pd.Index([question.label for question in about.questions])
             order += len(about.taxa) * labels.get_indexer(table.index.get_level_values(0))
         discoveries = [each for part in listed for each in part._about.discoveries]
-        return cls(
+        combined = cls(
             table.iloc[order.argsort()],
             replace(about, discoveries=discoveries),
             shares=lambda: cls.combine(part.shares for part in listed),
+            model=listed[0]._model,
         )
+        if not all(part.table.equals(part._whole) for part in listed):
+            shown, whole = pd.concat([part._rows for part in listed]), combined._whole
+            kept = whole.index[whole.index.isin(shown.index)]
+            combined.table = shown.loc[kept].assign(qvalue=whole.loc[kept, "qvalue"])
+        return combined
 
     def summary_frame(self) -> pd.DataFrame:
         """Return a copy of `table`, as statsmodels' test results do.
@@ -274,10 +326,10 @@ class TaxonTests:
         Returns
         -------
         statsmodels.iolib.summary.Summary
-            With ``as_text``, ``as_csv``, ``as_latex(caption, label)`` and
-            ``as_html(caption, label)``.
+            With ``as_text``, ``as_csv``, ``as_latex`` and ``as_html``. The last two take
+            ``caption``, ``label``, ``columns`` and ``notes``.
         """
-        return summarise_tests(self.table, self._told, top, exp=exp, fdr=fdr, title=title)
+        return summarise_tests(self._rows, self._told, top, exp=exp, fdr=fdr, title=title)
 
     @shared
     def describe(self, taxon: Hashable, comparison: str | None = None) -> str:
@@ -293,8 +345,9 @@ class TaxonTests:
         -------
         str
         """
-        table, about = self._one(comparison)
-        return describe_row(table.iloc[[_position(taxon, table.index, about)]], about)
+        table, about = self._one(comparison, self._whole)
+        row = table.iloc[[_position(taxon, table.index, about)]]
+        return describe_row(row, about, _twin(taxon, table.index, about))
 
     def methods(self) -> str:
         """Write a paragraph for a paper's methods section, true to this analysis.
@@ -302,9 +355,9 @@ class TaxonTests:
         Returns
         -------
         str
-            The data and filters, the model, the constraint, the test with its permutation scheme
-            and seed, the correction, the version and the citation. What was done to the counts
-            before the model saw them, other than `aggregate_taxa`, is for you to add.
+            At most 200 words before its references: the test, the data and filters, the model, the
+            reference, the permutations with their seed, and the correction. What was done to the
+            counts before the model saw them, other than `aggregate_taxa`, is for you to add.
 
         Examples
         --------
@@ -314,7 +367,7 @@ class TaxonTests:
         >>> "The test was of treated against control." in results.score_test("group").methods()
         True
         """
-        return paragraphs.methods(self._whole, self._told)
+        return methods_section.methods(self._whole, self._told)
 
     def to_html(self, path: PathLike, *, fdr: float = 0.1, title: str | None = None) -> None:
         """Write a report for co-authors: one page that works offline. It needs matplotlib.
@@ -330,7 +383,7 @@ class TaxonTests:
         title : str, optional
             The default names the comparison.
         """
-        write_report(path, self.table, self._told, fdr, title)
+        write_report(path, self._rows, self._told, fdr, title)
 
     def to_excel(self, path: PathLike, *, fdr: float = 0.1) -> None:
         """Write a supplementary workbook, in which names stay text. It needs openpyxl.
@@ -345,7 +398,7 @@ class TaxonTests:
         fdr : float
             The largest q-value that the stated finding counts as significant.
         """
-        write_workbook(path, self.table, self._told, fdr)
+        write_workbook(path, self._rows, self._told, fdr)
 
     @shared
     def plot_forest(
@@ -359,7 +412,8 @@ class TaxonTests:
     ) -> Figure:
         """Plot the significant taxa with their intervals, q-values and prevalences.
 
-        An arrow stands for an end that the data cannot set.
+        An arrow stands for an end that the data cannot set. With several comparisons, such as one
+        for each cohort, each taxon's estimates stand side by side.
 
         Parameters
         ----------
@@ -368,7 +422,8 @@ class TaxonTests:
             The largest q-value that counts as significant.
         top : int or None
             The most taxa, strongest evidence first.
-        {comparison}
+        comparison : str, optional
+            Show this one alone.
         taxa : label or list of labels, optional
             Show just these, in this order, and in grey if they are not significant.
 
@@ -376,12 +431,20 @@ class TaxonTests:
         -------
         matplotlib.figure.Figure
         """
+        wanted = None
+        if taxa is not None:
+            wanted = [*taxa] if isinstance(taxa, Iterable) and not isinstance(taxa, str) else [taxa]
+            if not wanted:
+                raise InputError("The list of taxa is empty. Name at least one.")
+        if comparison is None and 1 < len(self._about.questions) <= side_by_side.MOST_COMPARISONS:
+            table, about = self._rows, self._about
+            labels = table.index.get_level_values(-1).unique()
+            if wanted is not None:
+                wanted = [*dict.fromkeys(labels[_position(k, labels, about)] for k in wanted)]
+            return side_by_side.draw(table, about, partial(style.axes, ax), fdr, top, wanted)
         table, about = self._one(comparison)
-        if taxa is None:
+        if wanted is None:
             return forest.draw(table, about, ax, fdr, top)
-        wanted = [*taxa] if isinstance(taxa, Iterable) and not isinstance(taxa, str) else [taxa]
-        if not wanted:
-            raise InputError("The list of taxa is empty. Name at least one.")
         rows = dict.fromkeys(_position(taxon, table.index, about) for taxon in wanted)
         return forest.draw_chosen(table.iloc[list(rows)], about, ax, fdr)
 
@@ -389,7 +452,9 @@ class TaxonTests:
     def plot_prevalence(
         self, ax: Axes | None = None, *, fdr: float = 0.1, comparison: str | None = None
     ) -> Figure:
-        """Plot every interval against prevalence, marking the significant taxa.
+        """Plot the intervals against prevalence, marking the significant taxa.
+
+        An interval with no end is left out, unless it is a discovery's.
 
         Parameters
         ----------
@@ -436,7 +501,7 @@ class TaxonTests:
         -------
         matplotlib.figure.Figure
         """
-        return scatter.qq(self.table, self._about, ax, fdr)
+        return scatter.qq(self._rows, self._about, ax, fdr)
 
     @shared
     def plot_community(self, ax: Axes | None = None, *, comparison: str | None = None) -> Figure:
@@ -486,7 +551,7 @@ class TaxonTests:
         -------
         matplotlib.figure.Figure
         """
-        table, about = (self.table, self._about) if comparison is None else self._one(comparison)
+        table, about = (self._rows, self._about) if comparison is None else self._one(comparison)
         return heatmap.draw(table, about, partial(style.axes, ax), fdr, top)
 
     @shared
@@ -554,9 +619,14 @@ class TaxonTests:
         table, about = self._one(comparison, whole)
         label = table.index[position := _position(taxon, table.index, about)]
         data, name = about.data_of(label), about.names[label]
-        qvalue, shown = text.pvalue(table["qvalue"].iloc[position]), data.shown * (by is None)
-        remarks = [about.questions[0].words.title * several, f"q = {qvalue}" * bool(qvalue), shown]
-        remark = "; ".join(filter(None, [*remarks, "FIT NOT CONVERGED" * (not about.converged)]))
+        remarks = [about.questions[0].words.title] if several else []
+        if qvalue := text.pvalue(table["qvalue"].iloc[position]):
+            remarks.append(f"q = {qvalue}")
+        if data.shown and by is None:
+            remarks.append(data.shown)
+        if not about.converged:
+            remarks.append("FIT NOT CONVERGED")
+        remark = "; ".join(remarks)
         if within is not None:
             return taxon_plot.draw_panels(data.in_panels(label, by, within), name, remark, ax)
         font = common.font_style(name, label, about)
@@ -564,10 +634,25 @@ class TaxonTests:
 
     @cached_property
     def _told(self) -> TableFacts:
-        """The facts, with the tests of the shares if a reader must be told of them."""
-        if self._about.moved and self._about.method.typical:
-            return replace(self._about, share_tests=self.shares._whole)
-        return self._about
+        """The facts, with all the tests, and those of the shares if a reader must know of them."""
+        about = replace(self._about, whole=self._whole)
+        if about.moved and about.method.typical:
+            return replace(about, share_tests=self.shares._whole)
+        return about
+
+    @property
+    def _rows(self) -> pd.DataFrame:
+        """The user's rows of `table`, with any columns that were dropped put back."""
+        table, whole = self.table, self._whole
+        if table.index.equals(whole.index) and whole.columns.isin(table.columns).all():
+            return table
+        if table.index.nlevels != whole.index.nlevels or not table.index.isin(whole.index).all():
+            raise InputError(
+                "The index of table no longer names the tests. Sort or filter its rows and add "
+                "columns as you like, but keep the index, or edit a copy from summary_frame()."
+            )
+        dropped = whole.columns.difference(table.columns, sort=False)
+        return table.assign(**{name: whole.loc[table.index, name].array for name in dropped})
 
     def _require_shift(self, subject: str) -> None:
         if not self._about.method.typical:
@@ -584,7 +669,10 @@ class TaxonTests:
             )
 
     def _one(
-        self, comparison: str | None, table: pd.DataFrame | None = None
+        self,
+        comparison: str | None,
+        table: pd.DataFrame | None = None,
+        about: TableFacts | None = None,
     ) -> tuple[pd.DataFrame, TableFacts]:
         """Return the rows and the facts of a single comparison."""
         questions = {question.label: question for question in self._about.questions}
@@ -593,15 +681,13 @@ class TaxonTests:
         label = next(iter(questions)) if comparison is None else comparison
         if label not in questions:
             raise unknown_name("comparison", label, questions)
-        table = self.table if table is None else table
-        return table.xs(label) if table.index.nlevels > 1 else table, self._about.only(
-            questions[label]
-        )
+        rows = rows_of(self._rows if table is None else table, label)
+        return rows, (about or self._about).only(questions[label])
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the answers, and not the counts behind them."""
         about = replace(self._told, discoveries=[each.kept() for each in self._about.discoveries])
-        return vars(self) | {"_about": about, "_told": about, "_run_shares": None}
+        return vars(self) | {"_about": about, "_told": about, "_run_shares": None, "_model": None}
 
     def __copy__(self) -> TaxonTests:
         """Keep the counts, which a pickle would not."""
@@ -626,30 +712,40 @@ class TaxonTests:
 
 def found_doubts(tests: TaxonTests) -> list[Note]:
     """Give the layers above the doubts that running the tests raised."""
-    return footnotes.found_doubts(tests.table, tests._about)
+    return footnotes.found_doubts(tests._whole, tests._about)
 
 
 def printed(tests: TaxonTests) -> Report:
     """Give the layers above what printing shows."""
-    return summarise_briefly(tests.table, tests._told)
+    return summarise_briefly(tests._rows, tests._told)
 
 
 def _position(taxon: Hashable, labels: pd.Index, about: TableFacts) -> int:
     """Find a row by its taxon's label or name."""
     names: dict[Hashable, int] = {about.names[label]: k for k, label in enumerate(labels)}
     known = names | {label: k for k, label in enumerate(labels)}
-    if taxon not in known:
+    if taxon in known:
+        return known[taxon]
+    if (twin := _twin(taxon, labels, about)) is None:
         raise unknown_name("tested taxon", taxon, names)
-    return known[taxon]
+    return known[twin.child]
+
+
+def _twin(taxon: Hashable, labels: pd.Index, about: TableFacts) -> Twin | None:
+    """Find a taxon that has no row, since it was tested as its only child."""
+    if taxon in labels or taxon in about.names.values():
+        return None
+    twins = (each for label, each in about.twins.items() if taxon in (label, each.name))
+    return next((each for each in twins if each.child in labels), None)
 
 
 def exported(tests: TaxonTests) -> pd.DataFrame:
     """Give the layers above the table as it is written to a file."""
-    return export_table(tests.table, tests._about)
+    return export_table(tests._rows, tests._about)
 
 
 def single_comparison(tests: object) -> tuple[pd.DataFrame, TableFacts] | None:
     """Give the layers above the table and the facts of tests of one hypothesis, if they are."""
     if isinstance(tests, TaxonTests) and len(tests._about.questions) == 1:
-        return tests._one(None)
+        return tests._one(None, about=tests._told)
     return None

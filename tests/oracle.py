@@ -397,6 +397,13 @@ def moderated_statistics(W, R, A, Q, weights=None, change=0):
     return np.array(found)
 
 
+def extrapolated_pvalue(permuted, size, df):
+    """A two-sided p-value for a statistic of this ``size``, which no permuted one reaches."""
+    largest = np.sort(permuted)[-61:]
+    tail = stats.expon(largest[0], np.mean(largest[1:] - largest[0])).sf(size) * 60 / len(permuted)
+    return 2 * max(tail, stats.t.sf(size, df))
+
+
 def pseudo_f(W, R, A, Q, relative):
     """The community's ratio and share under one permutation ``A`` (n, q), without a centre."""
     W, df, q = W.mean(axis=1), len(Q) - Q.shape[1], A.shape[1]

@@ -34,6 +34,10 @@ class Plan(NamedTuple):
     blooms: int = 0
     # Smaller counts become 0, as a denoiser leaves them.
     least: int = 1
+    # Each taxon's counts below a limit of its own, of half to twice this, become 0.
+    limit: float = 0
+    # Which samples are drawn from, as a query for each table.
+    among: tuple[str, ...] | None = None
     # Which samples have the lesser depth, if not those that the tested term marks.
     shallow: str | None = None
 
@@ -188,6 +192,8 @@ def implant(counts, along, up, down, rng):
 def draw(plan, number, signal, rng):
     """Make one study. With ``signal``, some of the taxa seen in 20% of samples change."""
     counts, samples = real_table(plan.tables[number % len(plan.tables)])
+    if plan.among:
+        samples = samples.query(plan.among[number % len(plan.tables)])
     samples = label(plan, samples, rng)
     counts = counts.loc[samples.index].astype(int)
     prevalence = (counts > 0).mean().nlargest(MOST_TAXA)
@@ -204,6 +210,8 @@ def draw(plan, number, signal, rng):
     shallow = samples.eval(plan.shallow) if plan.shallow else exposed
     counts[:] = rng.binomial(counts, np.where(shallow.to_frame() == 1, plan.depth, 1))
     counts[counts < plan.least] = 0
+    if plan.limit:
+        counts *= counts >= plan.limit * 2 ** rng.uniform(-1, 1, counts.shape[1])
     counts = counts.loc[counts.any(axis=1), counts.any()]
     truth = np.log(FOLD) * (1 * up - down)
     return Study(counts, samples.loc[counts.index], plan, truth[counts.columns])

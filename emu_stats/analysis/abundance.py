@@ -21,18 +21,22 @@ from ..arguments import (
     explaining,
     shared,
 )
-from ..exceptions import InputError, Note, examples, option, quietly, require_choice, warn
+from ..exceptions import InputError, Note, count_of, option, quietly, require_choice, warn
+from ..inference.methods.corrections import check_correction
 from ..inference.methods.records import Procedure
 from ..inference.methods.shift import PooledShiftTest
 from ..inference.questions.centred_fit import CentredFit
-from ..inference.questions.constraints import COMMON_PREVALENCE, ConstraintLike
-from ..inputs.assembly import Options, TooFewTaxaError
-from ..inputs.entry import study_from_formula
+from ..inference.questions.constraints import ConstraintLike, assign_constraints
+from ..inputs.assembly import Options
+from ..inputs.loads import EQUAL
+from ..inputs.new_samples import each_setting
 from ..inputs.study import Study
+from ..model import model_of
 from ..output.wording.table_facts import TableFacts, appended_last, describe_fit
+from ..readers.studies import Modelled, studies_of
 from ..taxon_tests import TaxonTests, found_doubts
-from . import comparisons, family, sources
-from .comparisons import Modeller
+from . import comparisons, family
+from .comparisons import Choices
 from .family import Part
 from .screening import VariableScreen, variables_of
 
@@ -45,7 +49,7 @@ _FAMILIES = {
     "rest": "Each level of {} against the rest",
 }
 # Of a family's doubts, so many are raised as warnings. Its summary has them all.
-_MOST_WARNINGS = 10
+_MOST_WARNINGS = 20
 
 
 @explaining
@@ -54,11 +58,11 @@ def differential_abundance(
     formula: str,
     data: TableLike | PathLike | None = None,
     *,
-    counts: TableLike | PathLike,
+    counts: TableLike | PathLike | Sequence[PathLike],
     test: HypothesisLike | Sequence[HypothesisLike] | None = None,
     compare: str = "baseline",
     baseline: Values | None = None,
-    screen: Sequence[str] | TableLike | PathLike | None = None,
+    screen: Sequence[str] | Values | TableLike | PathLike | None = None,
     taxonomy: TaxonomyLike | PathLike | None = None,
     rank: str | Sequence[str] | None = None,
     groups: PerSample | None = None,
@@ -66,7 +70,7 @@ def differential_abundance(
     at: Values | None = None,
     load: PerSample | None = None,
     depth: PerSample | None = None,
-    subset: ArrayLike | None = None,
+    subset: str | ArrayLike | None = None,
     min_prevalence: float | None = None,
     min_depth: float | None = None,
     constraint: ConstraintLike = "smoothed_median",
@@ -76,6 +80,10 @@ def differential_abundance(
     rng: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    correction: str | None = "fdr_bh",
+    value: ArrayLike = 0,
+    missing: str = "drop",
+    layer: str | None = None,
 ) -> TaxonTests:
     """Find the taxa that differ, by the pooled shift test.
 
@@ -90,16 +98,16 @@ def differential_abundance(
     data : DataFrame or path, optional
         The covariates. The default is those that came with the counts.
     counts : DataFrame, array, sparse matrix, AnnData, biom.Table or path
-        Raw counts, with the taxa in rows or in columns.
+        Raw counts, with the taxa in rows or in columns. Or a folder or a list of reports, one
+        for each sample.
     test : str, array_like or list of them, optional
         A term, a design column or a contrast, or several to test in turn. The default is the
         formula's first term.
     compare : {"baseline", "pairwise", "rest", "joint"}
         For a factor of several levels: each against the baseline, every pair, each against all
         the others as one group, or one test of any difference.
-    baseline : dict, optional
-        The level of each variable that the others are compared with, as ``{"diet": "chow"}``.
-    screen : list of str, DataFrame or path, optional
+    {baseline}
+    screen : list of str, DataFrame, dict or path, optional
         Columns of `data`, or a table of further variables. Each is added to the formula in turn,
         and tested on the samples that have it. The formula may then be ``"~ 1"``.
     taxonomy : DataFrame, Series, dict or path, optional
@@ -107,14 +115,14 @@ def differential_abundance(
     rank : str or list of str, optional
         Sum the taxa to this rank, to each of these, or to ``"all"``.
     {groups, strata, at, load, depth, subset, min_prevalence, min_depth, constraint}
-    {intervals, alpha, permutations, rng, n_jobs, progress}
+    {intervals, alpha, permutations, rng, n_jobs, progress, correction, value, missing, layer}
 
     Returns
     -------
     TaxonTests
         Printing it shows the discoveries as fold changes. With several comparisons, its table is
         indexed by ``comparison`` and taxon. Several ranks add the column ``rank``, and a screen
-        the column ``samples``.
+        the column ``samples``. Its ``model`` leads on to the paper's fit.
 
     Examples
     --------
@@ -129,14 +137,14 @@ def differential_abundance(
     require_choice("compare", compare, comparisons.KINDS)
     if screen is not None and not (test is None and at is None):
         raise InputError(option("screen") + " chooses what is tested, so leave out test and at.")
-    modeller = Modeller(patsy.EvalEnvironment.capture(0, reference=2), constraint)
-    tables, naming = sources.by_rank(counts, taxonomy, rank)
-    data = comparisons.with_baselines(sources.covariates(data, counts), baseline, formula)
+    check_correction(correction)
     options = Options(
         subset=subset,
         groups=groups,
         depth=depth,
-        taxonomy=naming,
+        missing=missing,
+        layer=layer,
+        taxonomy=taxonomy,
         min_prevalence=min_prevalence,
         min_depth=min_depth,
     )
@@ -150,101 +158,132 @@ def differential_abundance(
         intervals=intervals,
         load=load,
     )
-    models, notes = _models(formula, data, tables, options, modeller)
+    scope = patsy.EvalEnvironment.capture(0, reference=2)
+    with quietly() as raised:
+        models, notes = studies_of(
+            formula,
+            scope,
+            data,
+            counts,
+            options,
+            baseline=baseline,
+            rank=rank,
+            adding=screen is not None,
+        )
+    for text in raised:
+        warn(text)
     request = _Request(
-        test=test, compare=compare, baseline=baseline, screen=screen, at=at, modeller=modeller
+        test=test,
+        screen=screen,
+        choices=Choices(compare, value, at, baseline or {}, constraint),
+        correction=correction,
     )
-    tests, about = _tested(models, notes, request, shift)
-    said = {note for each in models.values() for note in each.study.notes}
-    doubts = [*found_doubts(tests), *(note for note in about.notes if note not in said)]
-    for note in doubts[:_MOST_WARNINGS]:
-        warn(note.text)
+    tests, doubts = _tested(models, notes, request, shift)
+    said = {*raised, *(note.text for each in models.values() for note in each.study.notes)}
+    doubts = [text for text in dict.fromkeys(doubts) if text not in said]
+    for text in doubts[:_MOST_WARNINGS]:
+        warn(text)
+    if (more := len(doubts) - _MOST_WARNINGS) > 0:
+        warn(f"There are {count_of(more, 'further warning')}. The full summary has them all.")
     return tests
 
 
 def _tested(
-    models: dict[Any, CentredFit], notes: list[Note], request: _Request, shift: PooledShiftTest
-) -> tuple[TaxonTests, TableFacts]:
-    """Answer the request at each rank, as one table."""
+    models: Mapping[Any, Modelled], notes: list[Note], request: _Request, shift: PooledShiftTest
+) -> tuple[TaxonTests, list[str]]:
+    """Answer the request at each rank, as one table. Return it with the warnings to give."""
+    lowest = list(models.values())[-1]
     if len(models) == 1:
-        table, about = request.answer(next(iter(models.values())), shift, None)
+        (table, about), warnings = request.answer(lowest, shift, None)
     else:
-        taxa = family.distinct_taxa({str(name): each.study for name, each in models.items()})
+        _check_reference_at_each_rank(models, request.choices)
+        taxa, twins = family.distinct_taxa({k: each.study for k, each in models.items()})
         answers = {k: request.answer(models[k], shift, own) for k, own in taxa.items() if own}
-        table, about = family.across_ranks(answers)
+        table, about = family.across_ranks({k: part for k, (part, _) in answers.items()}, twins)
+        warnings = list(answers.values())[-1][1]
     about = replace(about, notes=notes + about.notes, brief=True)
-    if len(about.questions) == 1 and not about.screened:
+    if len(about.questions) == 1 and not about.screened and not each_setting(request.choices.at):
         table = table.droplevel(0)
 
     def shares() -> TaxonTests:
         return _tested(models, notes, request, shift.as_shares())[0]
 
-    return TaxonTests(appended_last(table), about, shares=shares), about
+    model = model_of(lowest.study, lowest.coder)
+    tests = TaxonTests(appended_last(table), about, shares=shares, model=model)
+    # A screened variable's study has raised its own doubts, and its other notes are no warnings.
+    doubts = [
+        *found_doubts(tests),
+        *(k for k in about.notes if k not in about.provenance.data_notes),
+    ]
+    return tests, [note.text for note in doubts] + warnings
 
 
-def _models(
-    formula: str, data: Any, tables: Mapping[Any, Any], options: Options, modeller: Modeller
-) -> tuple[dict[Any, CentredFit], list[Note]]:
-    """Model each rank's table, from the top, and name the higher ranks with too few taxa."""
-    models, thin = dict[Any, CentredFit](), []
-    for rank, table in reversed([*tables.items()]):
+def _check_reference_at_each_rank(models: Mapping[Any, Modelled], choices: Choices) -> None:
+    """Refuse a reference that names taxa of one rank only."""
+    errors = {}
+    for rank, modelled in models.items():
         try:
-            # What is dropped or doubtful is much the same at every rank.
-            with quietly(bool(models)):
-                found = study_from_formula(formula, modeller.scope, data, table, options)
-        except TooFewTaxaError:
-            if not models:
-                raise
-            found = None
-        # Against rare taxa alone, Bacteria would seem to rise wherever Archaea were missed.
-        if found is None or (models and (found[0].prevalence >= COMMON_PREVALENCE).sum() < 2):
-            thin.append(rank)
-        else:
-            models[rank] = modeller.centred(*found)
-    note = Note(f"Not tested, for having at most one common taxon: {examples(thin[::-1])}.")
-    return dict(reversed(models.items())), [note] * bool(thin)
+            assign_constraints(choices.constraint, modelled.study)
+        except InputError as error:
+            errors[rank] = error
+    if errors and (own := [rank for rank in models if rank not in errors]):
+        raise InputError(
+            f"The reference is made of taxa at the rank {own[-1]!r}, and cannot serve at the rank "
+            f"{next(iter(errors))!r}. Pass " + option("rank", own[-1]) + ", or leave it out."
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Request:
-    """What is asked of each rank's model."""
+    """What is asked of each rank's study."""
 
     test: Any
-    compare: str
-    baseline: Any
     screen: Any
-    at: Any
-    modeller: Modeller
+    choices: Choices
+    correction: str | None
 
-    def answer(self, centred: CentredFit, shift: PooledShiftTest, taxa: Any) -> Part:
-        """Run the comparisons or the screen, and state the levels that were found."""
-        study = centred.study
-        variables = {} if self.screen is None else variables_of(self.screen, study)
-        comparisons.check_baselines(study, self.baseline, list(variables))
-        shift = _by_label(shift, study)
+    def answer(
+        self, modelled: Modelled, shift: PooledShiftTest, taxa: Any
+    ) -> tuple[Part, list[str]]:
+        """Run the comparisons or the screen. Return the table, and any further warnings."""
+        centred, shift = self.choices.centred(modelled), _by_label(shift, modelled.study)
         base = describe_fit(centred.fit, [], Procedure(shift.kind), [], None)
-        if variables:
-            parts, notes = VariableScreen(study, self.modeller, shift, self.compare, taxa).run(
-                variables
-            )
-            subject = f"Each of {len(variables):,} variables, added to the formula in turn"
-            base = replace(base, notes=base.notes + notes, family=subject, screened=True)
-            return family.joined(parts, base)
-        asked = self._asked(study)
-        found = []
+        if self.screen is None:
+            return self._compared(modelled, centred, base, shift, taxa), []
+        variables = variables_of(self.screen, modelled.study)
+        for name in self.choices.baseline.keys() - variables.keys():
+            if not modelled.study.design.factors_of(name):
+                raise InputError(
+                    option("baseline") + f" names {name!r}, which is not in the formula."
+                )
+        screen = VariableScreen(modelled, self.choices, shift, taxa, self.correction)
+        parts, notes, warnings = screen.run(variables)
+        subject = f"Each of {len(variables):,} variables, added to the formula in turn"
+        base = replace(base, notes=base.notes + notes, family=subject, screened=True)
+        return family.joined(parts, family.with_screened_data(base, parts)), warnings
+
+    def _compared(
+        self,
+        modelled: Modelled,
+        centred: CentredFit,
+        base: TableFacts,
+        shift: PooledShiftTest,
+        taxa: Any,
+    ) -> Part:
+        asked, found = self._asked(modelled), []
         for each in asked:
-            own = comparisons.comparisons_of(centred, each, self.compare, self.at, self.modeller)
+            own = comparisons.comparisons_of(modelled, centred, each, self.choices)
             named = len(asked) > 1 and isinstance(each, str)
             found += comparisons.labelled(own, each) if named else own
         if len({each.hypothesis.label for each in found}) < len(found):
             raise InputError("The list of tests has the same comparison twice. Give each once.")
         with quietly():
-            parts = family.tested(found, shift, taxa, detached=False)
-        return family.joined(parts, self._with_levels(base, study, asked))
+            parts = family.run_comparisons(found, shift, taxa, self.correction)
+        return family.joined(parts, self._with_levels(base, modelled.study, asked))
 
-    def _asked(self, study: Study) -> list[Any]:
+    def _asked(self, modelled: Modelled) -> list[Any]:
         if self.test is None:
-            return [comparisons.first_term(str(study.formula), study.design)]
+            return [comparisons.first_term(modelled)]
         several = isinstance(self.test, list | tuple) and not all(
             isinstance(each, Real) for each in self.test
         )
@@ -253,23 +292,30 @@ class _Request:
         return list(self.test) if several else [self.test]
 
     def _with_levels(self, base: TableFacts, study: Study, asked: list[Any]) -> TableFacts:
+        """State the levels that were found, and name the family of comparisons."""
+        compare, at = self.choices.compare, self.choices.at
         factors = [f for each in asked if (f := comparisons.factor_named(study.design, each))]
-        found = [comparisons.levels_found(study, f, self.compare) for f in factors]
-        levels = ". ".join(found) if len(factors) == len(asked) else ""
-        unchosen = [f for f in factors if f.short_name not in (self.baseline or ())]
-        directed = [f for f in unchosen if self.compare == "baseline" or len(f.levels or ()) == 2]
-        doubts = filter(None, (comparisons.likelier_baseline(study, f) for f in directed))
-        subject = "Several comparisons"
-        if len(asked) == len(factors) == 1:
-            subject = _FAMILIES.get(self.compare, subject).format(factors[0].short_name)
-        notes = [*base.notes, *doubts]
-        return replace(
-            base, group_sizes=levels, has_groups=bool(levels), notes=notes, family=subject
+        doubts = [comparisons.likelier_baseline(study, f, self.choices) for f in factors]
+        base = replace(
+            base, notes=[*base.notes, *filter(None, doubts)], family="Several comparisons"
         )
+        if len(factors) == len(asked):
+            levels = ". ".join(comparisons.levels_found(study, f, compare) for f in factors)
+            base = replace(base, group_sizes=levels, has_groups=True)
+        if len(asked) == len(factors) == 1 and compare in _FAMILIES:
+            subject = _FAMILIES[compare].format(factors[0].short_name)
+            if each_setting(at):
+                subject += f", at each value of {' and '.join(at)}"
+            whole = comparisons.all_levels(study, factors[0]) if compare == "rest" else None
+            base = replace(base, family=subject, all_levels=whole)
+        return base
 
 
 def _by_label(shift: PooledShiftTest, study: Study) -> PooledShiftTest:
-    """Label strata and loads that came as values, so that they serve any part of the samples."""
+    """Fix the values of the strata and the loads, so that they serve any part of the samples."""
     given = {"strata": shift.strata, "load": shift.load}
-    listed = {k: v for k, v in given.items() if pd.api.types.is_list_like(v)}
-    return replace(shift, **{k: study.per_sample(v, k) for k, v in listed.items()})
+    for what, values in given.items():
+        is_column = isinstance(values, str) and study.knows(values) and values != EQUAL
+        if is_column or pd.api.types.is_list_like(values):
+            given[what] = study.per_sample(values, what)
+    return replace(shift, **given)

@@ -41,6 +41,7 @@ def align(counts: pd.DataFrame, samples: pd.DataFrame) -> Alignment:
     counts = _with_id_column(counts, samples.index)
     labels = _sample_labels(samples, [axis for axis in counts.axes if has_labels(axis)])
     _check_covariates_upright(counts, samples, labels)
+    _check_other_columns(counts, samples, labels)
     if transposed := _taxa_in_rows(counts, labels):
         counts = counts.T
     rows = match(labels, counts.index, "the counts", int(transposed))
@@ -74,6 +75,25 @@ def _check_covariates_upright(
             f"The covariates have their samples, {examples(samples.columns, 3)}, in columns. "
             "Transpose them" + in_python(": samples.T.infer_objects()") + "."
         )
+
+
+def _check_other_columns(counts: pd.DataFrame, samples: pd.DataFrame, labels: pd.Index) -> None:
+    """Name a column that matches the counts, if the covariates' labels do not."""
+    axes = [axis for axis in counts.axes if has_labels(axis)]
+    if not has_labels(labels) or any(_overlap(axis, labels) for axis in axes):
+        return
+    for (name, column), axis in product(samples.items(), axes):
+        ids = pd.Index(column.dropna())
+        shared = set(_keys(ids, axis)) & set(_keys(axis, ids))
+        if ids.is_unique and 2 * len(shared) > min(len(samples), len(axis)):
+            raise InputError(
+                f"The sample labels do not match: the covariates have {examples(labels, 3)}, "
+                f"against {examples(axis, 3)} in the counts. But their column {name!r} matches. "
+                + Advice(
+                    f"Use samples.set_index({name!r}), or read_samples(path, id_column={name!r}).",
+                    "Pass " + option("id_column", str(name)) + ".",
+                )
+            )
 
 
 def _taxa_in_rows(counts: pd.DataFrame, labels: pd.Index) -> bool:
@@ -175,7 +195,7 @@ def _sample_labels(samples: pd.DataFrame, axes: list[pd.Index]) -> pd.Index:
     labels = samples.index
     if not axes or labels.name is not None or not all(str(k).isdecimal() for k in labels):
         return labels
-    best = max(_overlap(axis, labels) for axis in axes) * has_labels(labels)
+    best = max(_overlap(axis, labels) for axis in axes) if has_labels(labels) else 0
     _check_rivals(samples, axes, best)
     # Numbers written as text are names, unless nothing has them.
     if labels.dtype.kind not in "iu" and best > 0:
@@ -274,12 +294,15 @@ def _as_r_name(label: str) -> str:
     return name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}"
 
 
-def _affix(long: pd.Index, short: pd.Index) -> tuple[str, str] | None:
-    """Find a suffix or a prefix without which most labels of one side are on the other."""
+def _affixes(long: pd.Index, short: pd.Index) -> tuple[str, str] | None:
+    """Find a prefix and a suffix without which most labels of one side are on the other."""
     known, found = set(short), Counter[tuple[str, str]]()
-    for label in long[:200]:
-        found.update(("suffix", label[k:]) for k in range(1, len(label)) if label[:k] in known)
-        found.update(("prefix", label[:k]) for k in range(1, len(label)) if label[k:] in known)
+    lengths = sorted({len(label) for label in known} - {0})
+    for label, length in product(long[:200], lengths[:50]):
+        starts = range(len(label) - length + 1) if len(label) > length else ()
+        found.update(
+            (label[:k], label[k + length :]) for k in starts if label[k : k + length] in known
+        )
     for affix, times in found.most_common(1):
         if times > max(1, min(len(long), len(short), 200) / 2):
             return affix
@@ -299,10 +322,14 @@ def _respelling(ours: pd.Index, theirs: pd.Index, axis: int) -> str:
         stems = replicated_stems(long)
         if stems is not None and set(stems) & set(short):
             return "One side numbers the replicates of each sample. " + REPLICATES_ADVICE
-        if (affix := _affix(long, short)) and not affix[1].isdecimal():
-            return f"One side adds the {affix[0]} {affix[1]!r}. Remove it" + Advice(
-                f": {table} = {table}.rename({('index', 'columns')[along]}="
-                f"lambda s: s.remove{affix[0]}({affix[1]!r}))",
+        if affixes := _affixes(long, short):
+            added = {k: v for k, v in zip(("prefix", "suffix"), affixes, strict=True) if v}
+            if any(map(str.isdecimal, added.values())):
+                continue
+            words = " and ".join(f"the {kind} {text!r}" for kind, text in added.items())
+            calls = "".join(f".remove{kind}({text!r})" for kind, text in added.items())
+            return f"One side adds {words}. Remove {'it' if len(added) == 1 else 'them'}" + Advice(
+                f": {table} = {table}.rename({('index', 'columns')[along]}=lambda s: s{calls})",
                 " in that file.",
             )
     return ""

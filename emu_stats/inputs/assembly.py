@@ -22,8 +22,10 @@ from ..exceptions import (
 )
 from ..runtime.memory import reuse_freed_memory
 from .alignment import align, labels_against, per_sample
+from .counts.joined_sheets import covariates_among_taxa
+from .counts.long_tables import widened
 from .counts.records import KEPT_SHARES, record_of
-from .counts.rules import warn_of_strays, widened
+from .counts.rules import warn_of_strays
 from .counts.scale import log_problem, scale_problem
 from .counts.tables import (
     check_against_covariates,
@@ -182,10 +184,13 @@ def assemble(
         lineages=written_lineages(taxa[used], carried if taxonomy is None else taxonomy),
         rank=str(counts.columns.name) if summed else None,
     )
-    for doubt in artefacts(study, clustered=cages is not None):
+    if cages is not None:
+        study = study.clustered(cages[kept])
+    strays = covariates_among_taxa(taxa[used], counts.index, data, record.annotation)
+    for doubt in [*strays, *artefacts(study)]:
         warn(doubt.text)
         notes.append(doubt)
-    return study if cages is None else study.clustered(cages[kept])
+    return study
 
 
 def _matched(
@@ -258,8 +263,8 @@ def _drop_incomplete(
             selection.drop_missing(column.isna().to_numpy(), name)
     if np.isscalar(depth) and not isinstance(depth, str):
         depth = np.full(len(data), depth)
-    cages = _column(options.groups, data, labels, "groups")
-    depths = _column(depth, data, labels, "depth")
+    cages = column_of(options.groups, data, labels, "groups")
+    depths = column_of(depth, data, labels, "depth")
     for column, fallback in ((cages, "cluster"), (depths, "depth")):
         if column is not None:
             selection.drop_missing(column.isna().to_numpy(), str(column.name or fallback))
@@ -323,7 +328,8 @@ def _subset_rows(subset: Any, data: pd.DataFrame) -> Mask:
         chosen = pd.Series(np.arange(len(data)), index=data.index).loc[subset]
     except (KeyError, IndexError, ValueError, TypeError, pd.errors.IndexingError) as error:
         raise InputError(
-            f"subset must be a boolean mask of the covariates' rows, or their labels: {error}"
+            f"subset must be a query, a boolean mask of the covariates' rows or their labels:"
+            f" {error}"
         ) from error
     if not np.size(chosen):
         raise InputError("subset selects no samples.")
@@ -340,7 +346,8 @@ def named_column(data: pd.DataFrame, name: str, kind: str = "column") -> pd.Seri
     return data.iloc[:, positions[0]]
 
 
-def _column(value: Any, data: pd.DataFrame, labels: pd.Index, what: str) -> pd.Series | None:
+def column_of(value: Any, data: pd.DataFrame, labels: pd.Index, what: str) -> pd.Series | None:
+    """Return an option, given as columns' names or as values, in the rows of ``data``."""
     if value is None:
         return None
     if isinstance(value, str):

@@ -3,13 +3,14 @@
 from collections import Counter
 from collections.abc import Iterator
 from itertools import product, takewhile
+from typing import Any
 
 import numpy as np
 
-from ..exceptions import Note, count_of, examples
+from ..exceptions import Note, count_of, examples, in_python
 from .counts import artefacts as table
 from .formulas.design import Design, Factor
-from .frames import ERROR_CODES, loose_spelling
+from .frames import ERROR_CODES, INSDC_MISSING, loose_spelling
 from .study import Study
 
 _SLIP_ADVICE = "If they are the same, correct the spelling."
@@ -20,7 +21,7 @@ RARE_SAMPLES, RARE_SHARE = 2, 0.1
 SHORTEST_SLIP = 4
 
 
-def artefacts(study: Study, clustered: bool) -> list[Note]:
+def artefacts(study: Study) -> list[Note]:
     """List what would mislead every test."""
     Y, X = study.counts, study.design.matrix
     labels = [
@@ -34,9 +35,10 @@ def artefacts(study: Study, clustered: bool) -> list[Note]:
         (table.pseudocount(Y), table.PSEUDOCOUNT_ADVICE),
         blocks,
         None if blocks else (table.two_markers(Y, X, labels), table.MARKERS_ADVICE),
-        None if clustered else _technical_replicates(study),
+        None if study.clusters is not None else _technical_replicates(study),
         *((slip, _SLIP_ADVICE) for slip in _slips(study.design)),
         *((code, _BLANK_ADVICE) for code in _error_codes(study.design)),
+        *_missing_as_levels(study),
     ]
     return [Note(finding, advice) for finding, advice in filter(None, found) if finding]
 
@@ -62,6 +64,22 @@ def _error_codes(design: Design) -> Iterator[str]:
             yield f"The level {examples(codes)} of {factor.short_name!r} is a spreadsheet's error."
 
 
+def _missing_as_levels(study: Study) -> Iterator[Note]:
+    """Ask about the sequence archives' words for a missing value, where they make a group."""
+    used: list[tuple[str, Any, Any]] = [
+        ("level", factor.short_name, factor.levels) for factor in study.design.factors.values()
+    ]
+    for kind, name, values in [*used, ("cluster", study.cluster_name, study.cluster_labels)]:
+        if terms := [k for k in values or () if INSDC_MISSING.fullmatch(str(k))]:
+            yield Note(
+                f"In {name or 'groups'!r}, {examples(terms)} is taken as a {kind}, though the "
+                "sequence archives (INSDC) write that for a missing value.",
+                "Is it missing? Then blank those cells"
+                + in_python(f", as with samples.replace({terms}, None)")
+                + ". If it is a real group, rename it.",
+            )
+
+
 def _slips(design: Design) -> Iterator[str]:
     for factor in design.factors.values():
         sizes = Counter((factor.levels or [])[code] for code in factor.codes or ())
@@ -72,11 +90,13 @@ def _slips(design: Design) -> Iterator[str]:
         for slip, meant in product(rare, usual):
             few = sizes[slip] <= max(min(RARE_SAMPLES, sizes[meant] / 2), RARE_SHARE * sizes[meant])
             if few and _one_slip_apart(slip, meant):
-                baseline = " It is the baseline, with which all other levels are compared."
+                baseline = ""
+                if _is_baseline(design, factor, slip):
+                    baseline = " It is the baseline, with which all other levels are compared."
                 yield (
                     f"The level {slip!r} of {factor.short_name!r} has "
                     f"{count_of(sizes[slip], 'sample')}, and is one slip from {meant!r}, which has "
-                    f"{sizes[meant]:,}." + baseline * _is_baseline(design, factor, slip)
+                    f"{sizes[meant]:,}.{baseline}"
                 )
 
 

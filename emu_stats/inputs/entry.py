@@ -1,13 +1,16 @@
 """The two ways into a study: a formula with covariates, or a ready design matrix."""
 
-from typing import Any
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from ..core.algebra.arrays import Mask
-from ..exceptions import InputError
+from ..exceptions import InputError, Note, warn
 from .alignment import in_rows_of, labels_against, per_sample
 from .assembly import Options, assemble, named_column
 from .formulas.design import Design, require_room
@@ -31,20 +34,32 @@ def study_from_matrix(counts: Any, exog: Any, options: Options) -> tuple[Study, 
     return study, Coder(study)
 
 
-def study_from_formula(
-    formula: str, scope: patsy.EvalEnvironment, data: Any, counts: Any, options: Options
-) -> tuple[Study, Coder]:
-    """Find the counts and covariates wherever they were given, and build the design."""
+class Located(NamedTuple):
+    """A parsed formula, with the covariates and the counts from wherever they were given."""
+
+    formula: Formula
+    data: pd.DataFrame
+    counts: Any
+
+
+def locate(
+    formula: str, scope: patsy.EvalEnvironment, data: Any, counts: Any, baseline: Any, subset: Any
+) -> Located:
+    """Find the counts and the covariates."""
+    if baseline and not isinstance(baseline, Mapping):
+        raise InputError(
+            f"baseline must map variables to levels, such as {{'group': {baseline!r}}}."
+        )
     table = data if counts is None and is_anndata(data) else counts
     data = covariate_frame(data)
-    parsed = Formula(formula, scope, pd.DataFrame() if data is None else data)
+    parsed = Formula(formula, scope, pd.DataFrame() if data is None else data, baseline)
     if parsed.left and counts is not None:
         raise InputError(
             "The counts are given twice: as counts= and on the left of the formula. "
             "With counts=, write a one-sided formula such as '~ group'."
         )
     table = parsed.counts(data) if parsed.left else table
-    if table is None and len(getattr(options.subset, "shape", ())) == 2:
+    if table is None and len(getattr(subset, "shape", ())) == 2:
         raise InputError(
             "The third argument is subset, as in statsmodels. Pass the counts as counts=."
         )
@@ -52,9 +67,19 @@ def study_from_formula(
         raise InputError("No counts: pass counts=, or name them on the left of the formula.")
     if data is None and is_anndata(table):
         data = table.obs
-        parsed = Formula(formula, scope, data)
+        parsed = Formula(formula, scope, data, baseline)
     if data is None:
         raise InputError("No covariates: pass them as data=, a DataFrame indexed by sample.")
+    return Located(parsed, data, table)
+
+
+def study_from_formula(located: Located, options: Options) -> tuple[Study, Coder]:
+    """Check the counts against the covariates, and build the design."""
+    parsed, data, table = located
+    notes: list[Note] = []
+    if isinstance(options.subset, str):
+        notes.append(Note(f"Only the samples with {options.subset} were used."))
+        options = replace(options, subset=_queried(options.subset, data, parsed.scope))
     learnt: dict[str, Any] = {}
 
     def build(
@@ -66,10 +91,27 @@ def study_from_formula(
         learnt.update(variables)
         return parsed.build(variables, samples)
 
-    study = assemble(
-        table, data, _formula_variables(parsed, data), build=build, formula=formula, options=options
-    )
+    study = assemble(table, data, _formula_variables(parsed, data), build, parsed.text, options)
+    doubts = parsed.doubts + parsed.baseline_doubts(learnt, len(study.samples))
+    for doubt in doubts:
+        warn(doubt.text)
+    study = replace(study, notes=notes + study.notes + doubts + parsed.differences_from_r(learnt))
     return study, Coder(study, parsed, learnt)
+
+
+def _queried(query: str, data: pd.DataFrame, scope: patsy.EvalEnvironment) -> Mask:
+    """Say which rows meet a condition, as in `pandas.DataFrame.query`."""
+    outside = {k: scope.namespace[k] for k in re.findall(r"@(\w+)", query) if k in scope.namespace}
+    try:
+        chosen = data.eval(query, engine="python", local_dict=outside, global_dict={})
+    except Exception as error:
+        # pandas raises whatever the expression does.
+        raise InputError(f"The subset {query!r} cannot be evaluated: {error}.") from error
+    if not isinstance(chosen, pd.Series) or chosen.dtype.kind != "b":
+        raise InputError(
+            f"The subset {query!r} is not true or false for each sample, as 'day > 0' is."
+        )
+    return chosen.fillna(False).to_numpy(bool)
 
 
 def covariate_frame(data: Any) -> pd.DataFrame | None:
@@ -79,17 +121,16 @@ def covariate_frame(data: Any) -> pd.DataFrame | None:
     try:
         return data.obs if is_anndata(data) else as_frame(data)
     except (TypeError, ValueError) as error:
-        raise InputError("data must be a DataFrame; for a file, use read_samples(path).") from error
+        raise InputError("data must be a DataFrame, or the path of a file.") from error
 
 
 def _formula_variables(formula: Formula, data: pd.DataFrame) -> dict[str, Any]:
     """Collect what the formula reads for each sample, so that it loses the same rows."""
-    columns = set(map(str, data.columns))
     variables: dict[str, Any] = {}
     for name in formula.variables:
         value = formula.scope.namespace.get(name)
-        if name in columns:
-            variables[name] = named_column(data, name)
+        if (column := formula.column_for(name)) is not None:
+            variables[name] = named_column(data, column)
         elif isinstance(value, pd.Series) or (
             isinstance(value, np.ndarray | list | pd.Categorical)
             and np.shape(value) == (len(data),)

@@ -1,5 +1,6 @@
 """Any library's table as plain pandas, with its labels or the lack of them."""
 
+import re
 import sys
 import unicodedata
 from collections.abc import Hashable
@@ -16,6 +17,10 @@ NUMBERED_ROWS = "emu_stats numbered rows"
 # What a spreadsheet leaves in a cell whose formula failed.
 ERROR_CODES = ("#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!")
 _TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
+# What the sequence archives write for a value that is missing.
+INSDC_MISSING = re.compile(
+    r"(not (applicable|collected|provided)|missing|restricted access)(: .*)?", re.IGNORECASE
+)
 
 
 def as_pandas(table: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import patsy
 from ..core.algebra.arrays import Array
 from ..exceptions import InputError, examples, unknown_name, warn
 from .formulas.covariates import tidy
+from .formulas.expressions import quoted
 from .formulas.formula import Formula
 from .formulas.substitution import Substitution
 from .frames import as_pandas
@@ -29,6 +31,13 @@ class Coder:
         self._study, self._formula = study, formula
         # The covariates behind the design, from which an unpickled coder relearns it.
         self._variables = variables
+        self._baseline = None if formula is None else formula.baseline
+
+    @property
+    def formula(self) -> Formula:
+        """The parsed formula, which is learnt anew after pickling."""
+        self._formula = self._formula or self._relearn()
+        return self._formula
 
     @property
     def knows_formula(self) -> bool:
@@ -57,15 +66,13 @@ class Coder:
 
     def code_covariates(self, frame: pd.DataFrame) -> Array:
         """Evaluate the formula on raw covariates."""
-        self._formula = self._formula or self._relearn()
-        return self._formula.apply(self._variables or {}, len(self._study.samples), frame)
+        return self.formula.apply(self._variables or {}, len(self._study.samples), frame)
 
     def _relearn(self) -> Formula:
         study, variables = self._study, self._variables or {}
         advice = "Give predict a design matrix with the columns of exog_names instead."
-        formula = Formula(
-            str(study.formula), patsy.EvalEnvironment([{}]), pd.DataFrame(columns=[*variables])
-        )
+        scope, columns = patsy.EvalEnvironment([{}]), pd.DataFrame(columns=[*variables])
+        formula = Formula(str(study.formula), scope, columns, self._baseline)
         try:
             design, _ = formula.build(variables, study.samples)
         except InputError as error:
@@ -82,7 +89,9 @@ class Coder:
     def __deepcopy__(self, memo: dict[int, Any]) -> "Coder":
         """Share patsy's objects, which cannot be copied and never change."""
         study, variables = copy.deepcopy((self._study, self._variables), memo)
-        return Coder(study, self._formula, variables)
+        copied = Coder(study, self._formula, variables)
+        copied._baseline = self._baseline
+        return copied
 
 
 def checked_values(study: Study, at: Any) -> dict[str, Any]:
@@ -94,14 +103,32 @@ def checked_values(study: Study, at: Any) -> dict[str, Any]:
     return {name: _checked_value(study, name, value) for name, value in at.items()}
 
 
+def each_setting(at: Any) -> list[dict[str, Any]] | None:
+    """List the combinations of an ``at`` that has lists of values, or return None."""
+    if not isinstance(at, Mapping) or not any(map(pd.api.types.is_list_like, at.values())):
+        return None
+    lists = [list(v) if pd.api.types.is_list_like(v) else [v] for v in at.values()]
+    for name, values in zip(at, lists, strict=True):
+        if not values or len(set(map(str, values))) < len(values):
+            raise InputError(f"at must list one or more values of {name!r}, and each only once.")
+    return [dict(zip(at, values, strict=True)) for values in product(*lists)]
+
+
 def _checked_value(study: Study, name: str, value: Any) -> Any:
     if not (factors := study.design.factors_of(name)):
+        if study.knows(name):
+            raise InputError(
+                f"{name!r} is not in the formula. To compare at its values, add its interaction "
+                f"with the tested variable, as in '~ group * {quoted(name)}'."
+            )
         known = {v for factor in study.design.factors.values() for v in factor.variables}
         raise unknown_name("variable of the formula", name, sorted(known))
     if not study.knows(name):
         raise InputError(f"The values of {name!r} were not saved with this fit. Fit it again.")
     if not np.isscalar(value):
-        raise InputError(f"at takes one value of {name!r}, not {value!r}. Test each in turn.")
+        raise InputError(
+            f"Here at takes one value of {name!r}, not {value!r}. A test takes a list."
+        )
     column = tidy(study.covariates[name])
     number = pd.to_numeric(value, errors="coerce")
     for level in column.unique():

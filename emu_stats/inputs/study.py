@@ -15,6 +15,10 @@ from .formulas.covariates import combined, names_columns, tidy
 from .formulas.design import Design
 from .frames import has_labels, plain_labels
 
+# Taxa seen this often have estimates that the penalty hardly moves. On a table with few of
+# them, the cut is lowered until the reference is steady.
+COMMON_PREVALENCE, FEWEST_COMMON = 0.3, 20
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
@@ -106,7 +110,7 @@ class Study:
             if not self.knows(given):
                 error = unknown_name(f"column for {what}:", given, self.covariates.columns)
                 saved = " A loaded fit has only the columns that its model uses; pass the values."
-                raise InputError(f"{error}{saved * (self.kept is None)}")
+                raise InputError(f"{error}{saved}" if self.kept is None else str(error))
             return tidy(self.covariates[given])
         if what in ("groups", "strata") and names_columns(given, self.covariates.columns):
             return combined([self.per_sample(name, what) for name in given])

@@ -1,22 +1,27 @@
 """A supplementary workbook: the results, a key to their columns, and the methods."""
 
+import io
 import math
 import os
 import re
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, optional_import, require_probability
 from ..inference.methods.running import strongest_first
 from ..runtime.atomic import atomic_write
 from .tables.export import export_table
-from .wording import footnotes, paragraphs
+from .wording import footnotes, methods_section, paragraphs
 from .wording.table_facts import TableFacts
-from .wording.text import one_line
+from .wording.text import one_line, slight_decimals
 
 MOST_ROWS, WIDEST_COLUMN, PROSE_COLUMN = 1_048_575, 60, 110
+# Each masking text is a number format, and Excel allows as few as 206 of those.
+MOST_MASKS = 150
 _FOLD, _LOG, _SHARE = "[<0.01]0.0E+00;0.00", "0.000", "0%"
 _SMALL = "[=0]0;[<0.001]0.0E+00;0.000"
 _GROUPS = ("prevalence_", "median_share_")
@@ -65,11 +70,13 @@ KEY = {
     "share_estimate": (_LOG, "The natural log of the fold change in the taxon's share of the "
                        "reads. It is measured against no reference."),
     "in_reference": ("", "Whether the taxon is part of the reference."),
+    "extrapolated": ("", "Whether the p-value is extrapolated beyond the permutations."),
     "pvalue_is_bound": ("", "Whether the p-value is the least that the permutations could show."),
     "measure": ("", "What kind of fold change this is, and what it is measured against."),
     "interval": ("", "What kind of interval this is."),
     "lineage": ("", "The taxon's lineage."),
 }  # fmt: skip
+_ADDED = ("", "A column that the analyst added.")
 
 
 def write_workbook(
@@ -81,32 +88,35 @@ def write_workbook(
     if len(table) > MOST_ROWS:
         raise InputError(f"A worksheet cannot hold {len(table):,} rows. Write a TSV or a CSV.")
     frame, method = strongest_first(export_table(table, about)), about.method
-    frame = frame[sorted(frame, key=lambda name: list(KEY).index(_entry(name)))]
+    known = sorted(filter(_entry, frame), key=lambda name: list(KEY).index(_entry(name)))
+    frame = frame[[*known, *(name for name in frame if not _entry(name))]]
     notes = footnotes.cautions(table, about, fdr) + method.notes
     notes += footnotes.meaning_notes(about, exp=True)
     account = [
         ("Finding", paragraphs.finding(table, about, fdr)),
-        ("Methods", paragraphs.methods(table, about)),
+        ("Methods", methods_section.methods(table, about)),
         *about.test_facts.items(),
         *(("Note", note.finding) for note in notes),
         *(("Community", each) for each in paragraphs.community_findings(about)),
-        *[("Intervals", str(footnotes.interval_note(method)))] * bool((table["df"] == 1).any()),
     ]
+    if method.single:
+        account.append(("Intervals", footnotes.interval_note(method).finding))
     dropped = [
         (kind, str(label), reason)
         for kind, reason, labels in about.provenance.dropped
         for label in labels
     ]
-    # The file is opened first, so that a bad path leaves no half-written sheets behind.
+    book, finished = openpyxl.Workbook(write_only=True), io.BytesIO()
+    formats = {name: KEY.get(_entry(name), _ADDED)[0] for name in frame}
+    _sheet(book, "Results", formats, _rows(frame, table, about), hidden=_hidden(frame))
+    _sheet(book, "Key", {"column": "", "meaning": ""}, _key(list(frame), about), wrap=True)
+    _sheet(book, "Methods", {"item": "", "text": ""}, account, wrap=True)
+    if dropped:
+        _sheet(book, "Dropped", dict.fromkeys(["kind", "label", "reason"], ""), dropped)
+    # A write that fails inside openpyxl leaves open files, which complain when they are collected.
+    book.save(finished)
     with atomic_write(path) as stream:
-        book = openpyxl.Workbook(write_only=True)
-        formats = {name: KEY[_entry(name)][0] for name in frame}
-        _sheet(book, "Results", formats, _rows(frame, table, about), hidden=_hidden(frame))
-        _sheet(book, "Key", {"column": "", "meaning": ""}, _key(list(frame), about), wrap=True)
-        _sheet(book, "Methods", {"item": "", "text": ""}, account, wrap=True)
-        if dropped:
-            _sheet(book, "Dropped", dict.fromkeys(["kind", "label", "reason"], ""), dropped)
-        book.save(stream)
+        stream.write(finished.getbuffer())
 
 
 class _Masked(NamedTuple):
@@ -119,6 +129,8 @@ class _Masked(NamedTuple):
 def _rows(frame: pd.DataFrame, table: pd.DataFrame, about: TableFacts) -> list[list[Any]]:
     rows, column = frame.to_numpy(object).tolist(), list(frame).index("fold_change")
     words = footnotes.only_in(table, about)
+    if len(set(words)) > MOST_MASKS:
+        words = ["absent on one side" if each else "" for each in words]
     for row, position in zip(rows, frame.index, strict=True):
         if words[position] and math.isfinite(row[column]):
             row[column] = _Masked(row[column], words[position])
@@ -127,13 +139,17 @@ def _rows(frame: pd.DataFrame, table: pd.DataFrame, about: TableFacts) -> list[l
 
 def _hidden(frame: pd.DataFrame) -> list[str]:
     """List the columns that a reader does not need at first."""
-    alike = ["comparison"] * (frame["comparison"].nunique() == 1)
+    alike = ["comparison"] if frame["comparison"].nunique() == 1 else []
     blank = [name for name in _FIRST if name in frame and frame[name].isna().all()]
-    return [name for name in frame if name not in _FIRST or name in alike + blank]
+    ours = filter(_entry, frame)
+    return [name for name in ours if name not in _FIRST or name in alike + blank]
 
 
 def _entry(column: str) -> str:
-    return next((start for start in _GROUPS if column.startswith(start)), column)
+    """Return a column's entry in `KEY`, or "" for one that the user added."""
+    if column in KEY:
+        return column
+    return next((start for start in _GROUPS if column.startswith(start)), "")
 
 
 def _key(columns: list[str], about: TableFacts) -> list[tuple[str, str]]:
@@ -148,7 +164,7 @@ def _key(columns: list[str], about: TableFacts) -> list[tuple[str, str]]:
     }
     return [
         ("(hidden columns)", "Select all of the sheet Results and choose Unhide to see the rest."),
-        *((name, KEY[_entry(name)][1].format(**words)) for name in columns),
+        *((name, KEY.get(_entry(name), _ADDED)[1].format(**words)) for name in columns),
         *(
             (f"flag: {k}", f"{note[0].upper()}{note[1:]}.")
             for k, note in footnotes.FLAG_NOTES.items()
@@ -183,6 +199,10 @@ def _sheet(
         if isinstance(value, _Masked):
             words = re.sub(r'["\\]', "", one_line(value.words))[:100]
             value, number_format = value.value, f'"{words}"'
+        if number_format == _FOLD and value > 0 and (decimals := slight_decimals(math.log(value))):
+            number_format = "0." + "0" * decimals
+        if not isinstance(value, str | Real | np.bool_):
+            value = "" if pd.isna(value) is True else str(value)
         if isinstance(value, float) and not math.isfinite(value):
             value = "" if math.isnan(value) else str(value)
         if isinstance(value, str) and not value:

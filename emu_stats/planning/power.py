@@ -24,7 +24,7 @@ from ..exceptions import (
     require_probability,
     warn,
 )
-from ..inference.methods.registry import make_test, options_of
+from ..inference.methods.registry import SCORE, chosen_method, make_test, options_of
 from ..inference.questions.fit import checked_cov_type
 from ..model import EmuModel
 from ..results import EmuResults, run_named_test
@@ -46,7 +46,7 @@ def simulate_power(
     pilot: EmuResults | None = None,
     hypothesis: HypothesisLike | None = None,
     taxon: Hashable | None = None,
-    method: str = "score",
+    method: str = SCORE,
     pool: bool = False,
     cov_type: str | None = None,
     alpha: float = 0.05,
@@ -101,7 +101,7 @@ def simulate_power(
     of zeros in the pilot. A small pilot gives these only roughly.
     """
     require_probability("alpha", alpha)
-    method = "shift" if pool and method == "score" else method
+    method = chosen_method(method, pool)
     make_test(method, pool=pool or None)
     if cov_type is None:
         cov_type = "HC3" if isinstance(pilot, EmuResults) and pilot.use_t else "robust"

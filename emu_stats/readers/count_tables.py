@@ -6,7 +6,7 @@ import pandas as pd
 from ..core.algebra.arrays import Array
 from ..exceptions import Advice, InputError, option
 from ..inputs.counts.records import Record
-from .layouts import coverage, generic, kraken, mothur, pcl, qiime_barplot, stamp, taxpasta
+from .layouts import coverage, generic, kraken, long, mothur, pcl, qiime_barplot, stamp, taxpasta
 from .layouts.base import Request, TableLayout
 from .text.grid import Grid
 from .text.numbers import MISSING, Stored, decimal_mark, parse_number, written
@@ -14,7 +14,7 @@ from .text.numbers import MISSING, Stored, decimal_mark, parse_number, written
 _RECOGNISERS = (
     mothur.shared, mothur.count_table, mothur.taxonomy_summary, kraken.bracken,
     kraken.combined_reports, coverage.feature_counts, coverage.coverm, coverage.metabat,
-    taxpasta.recognise, qiime_barplot.recognise, pcl.recognise, stamp.recognise,
+    taxpasta.recognise, long.recognise, qiime_barplot.recognise, pcl.recognise, stamp.recognise,
 )  # fmt: skip
 
 
@@ -35,6 +35,8 @@ def grid_counts(grid: Grid, request: Request, decimal: str | None, blank_as_zero
         position = list(layout.columns)[names.index("")] + 1
         raise InputError(f"Column {position} has counts but no name in the header.")
     values = _values(grid, layout, rows, decimal, blank_as_zero) if names else None
+    if values is not None and layout.reads_per_unit is not None:
+        values = np.round(values * np.array(layout.reads_per_unit)[rows, None])
     frame = pd.DataFrame(values, pd.Index(labels, name=layout.title or None), names, copy=False)
     notes = {title: [str(cells[i]) for i in rows] for title, cells in layout.notes.items()}
     beside = pd.DataFrame(notes, dtype=object)
@@ -42,7 +44,11 @@ def grid_counts(grid: Grid, request: Request, decimal: str | None, blank_as_zero
         beside = beside.groupby(np.array(labels), sort=False).last().reset_index(drop=True)
         frame = frame.groupby(level=0, sort=False).sum()
     return Record(
-        cells=frame, beside=beside, taxa_in_rows=layout.taxa_in_rows, rank_chosen=layout.rank_chosen
+        cells=frame,
+        beside=beside,
+        taxa_in_rows=layout.taxa_in_rows,
+        rank_chosen=layout.rank_chosen,
+        long=layout.long,
     )
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ import pandas as pd
 from ..arguments import (
     shared,
 )
-from ..exceptions import InputError, require_choice, require_share
+from ..exceptions import InputError, quietly, require_choice, require_share, warn
 from ..inputs.counts.records import Record
 from ..inputs.taxonomy.schemes import INFER
 from ..runtime.memory import TooLargeError
@@ -26,6 +26,8 @@ from .formats.r_stream import SIGNATURE as R_SIGNATURE
 from .formats.workbooks import sheet_lines
 from .headerless import taxonomy_grid
 from .layouts.base import Request
+from .reports.formats import CLADE_LIST, PLAIN_LIST, Report, parse_report
+from .reports.merging import merge_reports, one_report, report_paths
 from .sample_tables import grid_samples
 from .tables import counts_of, samples_of, taxonomy_of
 from .taxonomy_tables import grid_taxonomy
@@ -34,10 +36,13 @@ from .text.grid import Grid
 from .text.headers import cut_table
 from .text.source import MAX_BYTES, Limits, check_text, decode, open_zip, read_bytes
 
+# One sample's report has no more columns of numbers than this, and no more bytes.
+_REPORT_COLUMNS, _REPORT_BYTES = 4, 2**24
+
 
 @shared
 def read_counts(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     *,
     rank: str | None = None,
     sheet: str | None = None,
@@ -50,15 +55,18 @@ def read_counts(
     name: str | None = None,
     ranks: Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Read a table of counts.
+    """Read a table of counts, or merge the reports of single samples.
 
     Parameters
     ----------
-    path : path
+    path : path or list of paths
         Delimited text, .xlsx, BIOM 1 or 2, a QIIME 2 feature table, .h5ad, .rds or .RData,
-        compressed or not. The content decides the format, not the name.
+        compressed or not. The content decides the format, not the name. A folder or a list has one
+        report for each sample, from Kraken, Bracken, MetaPhlAn, sylph or singleM. The samples are
+        then named by their files, less the ending that all share.
     rank : str, optional
-        For a table that lists several ranks, the one to keep, such as ``"species"``.
+        For a table that lists several ranks, the one to keep, such as ``"species"``. Taxa that
+        lie below it, and are not counted in it already, are summed as by `aggregate_taxa`.
     {sheet, encoding, decimal, max_bytes}
     blank_as_zero : bool
         Read empty cells as 0. By default they are refused.
@@ -83,22 +91,43 @@ def read_counts(
         If the format needs an optional package, which the message names.
     """
     request = Request(rank, label, INFER if ranks is None else ranks)
+    choices = _Choices(sheet, name, layer, encoding, decimal, max_bytes)
+    if (paths := report_paths(path)) is not None:
+        given = {"sheet": sheet, "name": name, "layer": layer, "label": label}
+        for option in (option for option, value in given.items() if value is not None):
+            raise InputError(f"A sample's report has no {option} to choose. Leave that out.")
+        merged = merge_reports(paths, partial(_read_report, choices=choices), rank)
+        return counts_of(merged, request, blank_as_zero)
+    file = cast("str | os.PathLike[str]", path)
+    with _naming(file):
+        try:
+            source = _open(file, "counts", choices)
+            if isinstance(source, Grid):
+                source = grid_counts(source, request, decimal, blank_as_zero)
+            counts = counts_of(source, request, blank_as_zero)
+        except InputError as error:
+            if kind := _kind_of_report(file, choices):
+                raise InputError(one_report(kind)) from error
+            raise
+    if min(counts.shape) <= _REPORT_COLUMNS and (kind := _kind_of_report(file, choices)):
+        warn(f"Each column of {os.fspath(file)!r} was taken as a sample. " + one_report(kind))
+    return counts
+
+
+def _read_report(path: str | os.PathLike[str], choices: _Choices) -> Report:
     with _naming(path):
-        source = _open(
-            path,
-            "counts",
-            _Choices(
-                sheet=sheet,
-                name=name,
-                layer=layer,
-                encoding=encoding,
-                decimal=decimal,
-                max_bytes=max_bytes,
-            ),
-        )
-        if isinstance(source, Grid):
-            source = grid_counts(source, request, decimal, blank_as_zero)
-        return counts_of(source, request, blank_as_zero)
+        content = read_bytes(path, limits := Limits(choices.max_bytes))
+        check_text(content, limits)
+        return parse_report(decode(content, choices.encoding))
+
+
+def _kind_of_report(path: str | os.PathLike[str], choices: _Choices) -> str | None:
+    """Say which profiler's report a file is, if it is that of one sample."""
+    small = choices._replace(max_bytes=min(choices.max_bytes, _REPORT_BYTES))
+    with quietly(), suppress(InputError):
+        kind = _read_report(path, small).kind
+        return None if kind in (PLAIN_LIST, CLADE_LIST) else kind
+    return None
 
 
 @shared

@@ -10,13 +10,9 @@ import pandas as pd
 
 from ..core.algebra.arrays import Array
 from ..exceptions import Advice, InputError, count_of, examples, option, warn
-from ..inputs.counts.nesting import (
-    ROUNDING,
-    nested_clades,
-    reference_taxa_of,
-    report_loss,
-    strata_in,
-)
+from ..inputs.counts.aggregation import aggregate_taxa
+from ..inputs.counts.nesting import ROUNDING, members_of, nested_clades, report_loss, strata_in
+from ..inputs.counts.records import Record
 from ..inputs.taxonomy.lineages import (
     ALL_RANKS,
     RANKS,
@@ -25,9 +21,11 @@ from ..inputs.taxonomy.lineages import (
     rank_among,
     rank_named,
     rank_of,
+    unlisted,
 )
 from ..inputs.taxonomy.rank_tables import LINEAGE_COLUMN
 from ..inputs.taxonomy.schemes import INFER, Places, ranks_of
+from .layouts.base import SeveralRanksError
 
 _RANK_COLUMN = re.compile(r"(tax(on(omy|omic)?)?[ _.]?)?(rank|level|lvl)", re.IGNORECASE)
 # Beside such labels, a rank says how far a sequence could be classified.
@@ -40,19 +38,13 @@ _NCBI_ROOTS = ("1", "131567")
 Notes = Mapping[Any, Mapping[Any, Any]]
 
 
-class SeveralRanksError(InputError):
-    """A table that lists several ``ranks``, of which none was chosen."""
-
-    ranks: tuple[str, ...] = ()
-
-
 def select_rank(frame: pd.DataFrame, rank: str | None, levels: Any, notes: Notes) -> pd.DataFrame:
-    """Keep one rank. Rows that turn out to be the taxa are moved to the columns.
+    """Keep one rank, or sum to it. Rows that turn out to be the taxa are moved to the columns.
 
     ``levels`` are the ranks of lineages without prefixes, and ``notes`` the table's annotation.
     """
     for table in (frame, frame.T):
-        names = [str(name) for name in table.columns]
+        names = [unlisted(str(name)) for name in table.columns]
         if strata := strata_in(names):
             return _one_stratum(table, strata, rank)
         if nested_clades(names, table.to_numpy()):
@@ -61,7 +53,14 @@ def select_rank(frame: pd.DataFrame, rank: str | None, levels: Any, notes: Notes
             return chosen
     if rank is None:
         return frame
-    ranks = [rank_of(SEPARATOR.split(str(name).rstrip("; |"))[-1]) for name in frame.columns]
+    names = [unlisted(str(name)) for name in frame.columns]
+    ranks = [rank_of(SEPARATOR.split(name.rstrip("; |"))[-1]) for name in names]
+    taxonomy = Record(cells=frame, annotation=dict(notes)).taxonomy(levels, spelt=True)
+    if taxonomy is not None and (summed := rank_among(rank_named(rank) or rank, list(taxonomy))):
+        # No row holds the reads of another, so a clade's own row has only what its members left.
+        below = taxonomy.loc[:, summed:].iloc[:, 1:].notna().any(axis=None)
+        if below or summed not in ranks or members_of(names):
+            return aggregate_taxa(frame, rank, taxonomy)
     wanted = _choose(rank, ranks)
     kept = np.array([each == wanted for each in ranks])
     if not kept.all():
@@ -88,12 +87,7 @@ def _choose(rank: str | None, ranks: Places) -> str:
     present = [name for name in dict.fromkeys([*ALL_RANKS, *ranks]) if name and name in ranks]
     present = [name for name in present if len(name) > 1]
     if rank is None:
-        error = SeveralRanksError(
-            "It lists clades at several ranks, which can count a read more than once. "
-            "Choose one with " + option("rank") + f", among {examples(present, 12)}."
-        )
-        error.ranks = tuple(present)
-        raise error
+        raise SeveralRanksError.among(present)
     if (wanted := rank_among(rank_named(rank) or rank, present)) is None:
         found = f"Its ranks are {examples(present, 12)}" if present else "Its labels state no ranks"
         raise InputError(
@@ -106,7 +100,7 @@ def _choose(rank: str | None, ranks: Places) -> str:
 def _nested_lineages(
     frame: pd.DataFrame, names: list[str], rank: str | None, levels: Any
 ) -> pd.DataFrame:
-    members = reference_taxa_of(names)
+    members = members_of(names)
     parent_of = {j: parent for parent, group in members.items() for j in group}
 
     def path(j: int) -> list[str]:
@@ -139,7 +133,7 @@ def _by_annotation(
     def column(title: re.Pattern[str]) -> list[str] | None:
         for name in filter(title.fullmatch, map(str, notes)):
             if all(label in notes[name] for label in frame.columns):
-                return [str(notes[name][label]) for label in frame.columns]
+                return [unlisted(str(notes[name][label])) for label in frame.columns]
         return None
 
     lineages, stated = column(LINEAGE_COLUMN), column(_RANK_COLUMN)
@@ -164,7 +158,7 @@ def _stated_ranks(
     """Keep the rows of one rank, with the reads of their members if they lack those."""
     ranks, Y = [rank_named(each) for each in stated], frame.to_numpy()
     present = [name for name in ALL_RANKS if name in ranks]
-    members = reference_taxa_of(lineages or [])
+    members = members_of(lineages or [])
     roots = {str(label) for label in frame.columns} & set(_NCBI_ROOTS) if None in ranks else set()
     if rank is None and len(present) == 1 and not members and not roots:
         return None
@@ -223,7 +217,7 @@ def _with_unlisted(
     rank: str,
 ) -> pd.DataFrame | None:
     """Give those clades rows, which hold their members' reads if the other rows do."""
-    Y, members = frame.to_numpy(), reference_taxa_of(lineages)
+    Y, members = frame.to_numpy(), members_of(lineages)
     whole = _hold_members([(Y[:, k], Y[:, group].sum(axis=1)) for k, group in members.items()])
     added = np.column_stack([Y[:, rows].sum(axis=1) * whole for rows in gaps.values()])
     names = [parts_of(lineage)[-1] for lineage in gaps]

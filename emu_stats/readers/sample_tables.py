@@ -1,12 +1,11 @@
 """A grid of text as a table of covariates."""
 
-import re
-
 import pandas as pd
 
 from ..exceptions import InputError, examples, warn
 from ..inputs.counts.records import Record
 from ..inputs.counts.titles import TOTAL
+from ..inputs.frames import INSDC_MISSING
 from ..inputs.taxonomy.lineages import is_lineage
 from .layouts import pcl
 from .text.grid import Grid, Line
@@ -20,10 +19,6 @@ from .text.numbers import (
     written,
 )
 
-_INSDC = re.compile(
-    r"(not (applicable|collected|provided)|missing|restricted access)(: .*)?", re.IGNORECASE
-)
-
 
 def grid_samples(grid: Grid, decimal: str | None, id_column: str | None) -> Record:
     """Index the rows by their IDs, kept as text, and give each column its type."""
@@ -31,6 +26,7 @@ def grid_samples(grid: Grid, decimal: str | None, id_column: str | None) -> Reco
         _upright(pcl.with_sample_ids(grid)) if id_column is None and not grid.directives else grid
     )
     header, key = grid.header, grid.label_position(id_column)
+    grid = _without_units(grid, key)
     numbered = key == 0 and grid.numbered
     # A row of sums is dropped later, but its words must not decide any column's type.
     if TOTAL.fullmatch(last := grid.rows[-1].cells[key]) and len(grid.rows) > 1:
@@ -56,6 +52,14 @@ def grid_samples(grid: Grid, decimal: str | None, id_column: str | None) -> Reco
         if types[k] == "categorical":
             data[name] = pd.Series([str(cell) or None for cell in columns[k]], dtype="category")
             continue
+        # These schemes say which cells are missing, so "NA" is a level.
+        if (
+            schemes[k] in ("no-missing", "blank")
+            and types[k] != "numeric"
+            and MISSING.intersection(filter(None, columns[k]))
+        ):
+            data[name] = pd.Series([str(cell) or None for cell in columns[k]])
+            continue
         cells = written(columns[k]) - MISSING
         numeric = all(map(is_number, cells))
         mark = decimal or (decimal_mark(cells, grid.delimiter, elsewhere) if numeric else ".")
@@ -64,11 +68,27 @@ def grid_samples(grid: Grid, decimal: str | None, id_column: str | None) -> Reco
     return Record(cells=pd.DataFrame(data, range(len(ids))).set_axis(ids), numbered=numbered)
 
 
+def _without_units(grid: Grid, key: int) -> Grid:
+    """Leave out a first row that has no ID, and words where the others have numbers."""
+    (number, cells), *rest = grid.rows
+    if not rest or cells[key].lower() not in ("", "unit", "units") or any(map(is_number, cells)):
+        return grid
+    units = [
+        cell
+        for k, cell in enumerate(cells)
+        if k != key and cell not in MISSING and any(is_number(row.cells[k]) for row in rest)
+    ]
+    if not units:
+        return grid
+    warn(f"Line {number} was left out, as a row of units and no sample: {examples(units)}.")
+    return grid._replace(rows=rest)
+
+
 def _without_insdc_terms(name: str, cells: list[str], scheme: str) -> list[str]:
     if scheme not in ("", "blank", "no-missing", "insdc:missing"):
         raise InputError(f"The column {name!r} has the unknown #q2:missing scheme {scheme!r}.")
     if scheme == "insdc:missing":
-        return ["" if _INSDC.fullmatch(cell) else cell for cell in cells]
+        return ["" if INSDC_MISSING.fullmatch(cell) else cell for cell in cells]
     return cells
 
 
@@ -78,7 +98,7 @@ def _upright(grid: Grid) -> Grid:
     if len(words) == len(grid.rows) or not pcl.repeats_words(grid):
         return grid
     labels, end = grid.column(0), pcl.metadata_rows(grid)
-    features = any(is_lineage(label) or "|" in label for label in labels[end:])
+    features = grid.covariate_rows or any(is_lineage(k) or "|" in k for k in labels[end:])
     rows = [cells for _, cells in grid.rows[: end if features else None]]
     titles = examples(row[0] for row in rows)
     warn(f"The samples are in columns, so the rows {titles} were read as covariates.")

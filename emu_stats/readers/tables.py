@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, examples, option, unknown_name, warn
+from ..inputs.counts.long_tables import widened
 from ..inputs.counts.records import Annotation, Record
-from ..inputs.counts.rules import tallies, widened
+from ..inputs.counts.rules import tallies
 from ..inputs.counts.scale import log_problem
 from ..inputs.counts.tables import count_values
 from ..inputs.counts.titles import TAXON_ID, TAXONOMY, TOTAL, describes_rows, label_column
@@ -37,7 +38,10 @@ def counts_of(record: Record, request: Request, blank_as_zero: bool) -> pd.DataF
     if not record.rank_chosen:
         frame = select_rank(frame, request.rank, request.ranks, record.annotation)
     annotation = record.annotation
-    if request.ranks is not INFER:
+    if "taxonomy" in frame.attrs:
+        # The taxa were summed, so the file's annotation is of other rows.
+        annotation = frame.attrs
+    elif request.ranks is not INFER:
         # Rank by rank, so that nothing has to infer the ranks later.
         if (table := replace(record, cells=frame).taxonomy(request.ranks, spelt=True)) is None:
             raise InputError(option("ranks") + " names the levels of lineages, and it has none.")
@@ -74,7 +78,11 @@ def _set_aside(record: Record) -> Record:
         )
     declared = record.taxa_in_rows is not None and not aside.any()
     if words and not declared:
-        warn(f"Moved the text columns {examples(words)} " + ASIDE + ".")
+        warn(
+            f"Moved the text columns {examples(words)} "
+            + ASIDE
+            + f". Every column of numbers is taken as counts, from {cells.columns[0]!r} on."
+        )
     if not declared and (numbers := [k for k in beside if k not in (*taxonomy, *words)]):
         warn(f"Moved {examples(numbers)} " + ASIDE + ": by its title, it holds no counts.")
     labels = cells.index.tolist()

@@ -25,7 +25,7 @@ def grid_taxonomy(grid: Grid) -> Record:
         return Record(cells=pd.DataFrame(columns=titles), taxa_in_rows=False)
     used = [k for k in others if describes_taxa(header[k]) or grid.holds_words(k)]
     if sum(bool(rank_named(header[k])) for k in others) > 1:
-        used = sorted(used + [key] * bool(rank_named(header[key])))
+        used = sorted(used + ([key] if rank_named(header[key]) else []))
     elif not any(LINEAGE_COLUMN.fullmatch(header[k]) for k in used):
         for k in [k for k in used if any(map(_has_parts, grid.column(k)[:20]))][:1]:
             header[k] = "lineage"

@@ -54,7 +54,7 @@ def _in_use(place: Path, usage: str) -> int:
     with suppress(OSError, ValueError):
         used = int((place / usage).read_text())
         stats = dict(line.split() for line in (place / "memory.stat").read_text().splitlines())
-    prefix = "total_" * ("total_inactive_file" in stats)
+    prefix = "total_" if "total_inactive_file" in stats else ""
     return used - sum(int(stats.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
 
 
@@ -82,7 +82,7 @@ def require_memory_for_fit(samples: int, taxa: int, columns: int = 1) -> None:
 def reuse_freed_memory() -> None:
     """Stop glibc from handing each freed temporary back to the system, to fault it in again.
 
-    That takes a sixth of a test's time. glibc keeps freed blocks up to the size of the largest that
+    That takes a tenth of a test's time. glibc keeps freed blocks up to the size of the largest that
     it has seen freed, within 32 MiB, so one untouched array is enough. Other systems ignore it.
     """
     np.empty(31 * 2**20, dtype=np.uint8)

@@ -42,13 +42,6 @@ def in_turn(function: Callable[[slice], Any], count: int, elements_each: int) ->
     return list(map(function, chunks(count, elements_each)))
 
 
-def thin_product(thin: Array, wide: Array) -> Array:
-    """Return ``thin @ wide``; with so few rows, BLAS is faster one row at a time."""
-    if len(thin) <= 3 and wide.size > 100_000:
-        return np.array([row @ wide for row in thin])
-    return thin @ wide
-
-
 def row_products(X: Array, M: Array, V: Array) -> Array:
     """Return ``sum_j M_ij x_i' V_j`` (n,), for ``X`` (n, p), ``M`` (n, J) and ``V`` (p, J)."""
-    return np.einsum("ai,ia->i", thin_product(V, M.T), X)
+    return np.einsum("ai,ia->i", V @ M.T, X)

@@ -16,9 +16,6 @@ PIVOT_FLOOR = 1e-15
 # Rounding: the least ridge that keeps a few digits of a singular block.
 RIDGE = 1e-13
 
-# Speed: beyond this many columns, a BLAS call for each taxon beats vectors across the taxa.
-WIDE_DESIGN = 16
-
 
 @cache
 def _pair_layout(p: int) -> tuple[Indices, Indices, Indices]:
@@ -85,9 +82,6 @@ def _factor(A: Array) -> Array:
 
 def whiten(W: Array, R: Array) -> Array:
     """Return ``W_j r_j`` for ``R`` (..., p, J)."""
-    if len(W) > WIDE_DESIGN and R.ndim == 3 and len(R) > WIDE_DESIGN:
-        product = _stacked(R) @ _stacked(W).mT
-        return np.ascontiguousarray(product.transpose(1, 2, 0))
     return np.einsum("abj,...bj->...aj", W, R)
 
 
@@ -100,10 +94,6 @@ def gram(W: Array) -> Array:
     """Return ``W_j' W_j`` as (p, p, J)."""
     transposed = W.transpose(1, 0, 2)
     return whiten(transposed, transposed)
-
-
-def _stacked(blocks: Array) -> Array:
-    return np.ascontiguousarray(blocks.transpose(2, 0, 1))
 
 
 def log_determinants(W: Array) -> Array:

@@ -10,6 +10,7 @@ from .arrays import Array, Indices
 # Rounding: what is left of a vector below this share of its size is rounding error.
 NEGLIGIBLE = 1e-7
 # Speed: up to this size, the products of a group's pairs of samples make one matrix product.
+# That saves a third of a shift test of pairs.
 SMALL_GROUP = 4
 
 
@@ -65,7 +66,7 @@ class Groups:
     def squared_sums(self, R: Array, x: Array) -> Array:
         """Return ``sum_g (sum_{i in g} R_ji x_ib)^2`` as (J, B), from (J, n) and (n, B)."""
         first, second, times, large = self._pairs
-        total = (R[:, first] * R[:, second] * times.astype(R.dtype)) @ (x[first] * x[second])
+        total = (R[:, first] * R[:, second] * times) @ (x[first] * x[second])
         for members in large:
             part = R[:, members] @ x[members]
             total += np.square(part, out=part)

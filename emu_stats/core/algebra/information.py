@@ -16,19 +16,15 @@ import numpy as np
 from .arrays import Array, chunks
 from .blocks import Pairs, gram, inverse_cholesky, log_determinants, unwhiten, whiten, whitened_rows
 
-# Rounding: the sum of what the correction adds to the eigenvalues bounds how far it magnifies
-# rounding error.
-LARGEST_CORRECTION = 100
-
 
 def shift_directions(X: Array, N: Array) -> Array:
     """Return an orthonormal basis (u, p) of the scaled sample effects that ``B`` can absorb."""
     return np.linalg.qr(np.sqrt(N)[:, None] * X)[0]
 
 
-def coupling(X: Array, mu: Array, N: Array, W: Array, shifts: Array, kind: type = float) -> Array:
-    """Return ``Z`` as (u, p, J), orthogonal to ``shifts``, and then rounded to ``kind``."""
-    Z: Array = np.empty((len(X), *W.shape[1:]), kind)
+def coupling(X: Array, mu: Array, N: Array, W: Array, shifts: Array) -> Array:
+    """Return ``Z`` as (u, p, J), orthogonal to ``shifts``."""
+    Z: Array = np.empty((len(X), *W.shape[1:]))
     rows_of = X / np.sqrt(N)[:, None]
     for taxa in chunks(mu.shape[1], 8 * X.size):
         part = whitened_rows(rows_of, W[:, :, taxa])
@@ -63,35 +59,27 @@ def invert_complement(product: Array, max_ridge: float) -> tuple[Array, float]:
             factor = np.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
             continue
-        logdet = 2 * float(np.log(np.diag(factor), dtype=float).sum())
+        logdet = 2 * float(np.log(np.diag(factor)).sum())
         factor = _invert_lower(factor)
         return factor.T @ factor, logdet
     raise np.linalg.LinAlgError("the information is not positive definite")
 
 
 class Information:
-    """The information about ``B`` at means ``mu`` (u, J).
+    """The information about ``B`` at means ``mu`` (u, J)."""
 
-    With many taxa, ``Z`` gives only a small correction at nearly all the cost, and may be held in
-    ``single`` precision. If the correction is not small, that raises `numpy.linalg.LinAlgError`.
-    """
-
-    def __init__(self, pairs: Pairs, mu: Array, single: bool = False) -> None:
+    def __init__(self, pairs: Pairs, mu: Array) -> None:
         self.pairs = pairs
         self.mu = mu
         self.N = mu.sum(axis=1)
         self.W = inverse_cholesky(pairs.blocks(mu))
         self._shifts = shift_directions(pairs.X, self.N)
-        Z = coupling(
-            pairs.X, mu, self.N, W=self.W, shifts=self._shifts, kind=np.float32 if single else float
-        )
+        Z = coupling(pairs.X, mu, self.N, self.W, self._shifts)
         Z = self._Z = Z.reshape(len(mu), -1)
         self._by_sample = Z.shape[0] <= Z.shape[1]
         self._inverse, self._logdet = invert_complement(
-            Z @ Z.T if self._by_sample else Z.T @ Z, 0 if single else 1e-2
+            Z @ Z.T if self._by_sample else Z.T @ Z, 1e-2
         )
-        if single and not np.trace(self._inverse) - len(self._inverse) < LARGEST_CORRECTION:
-            raise np.linalg.LinAlgError("single precision is too coarse")
 
     @property
     def logdet(self) -> float:
@@ -102,10 +90,10 @@ class Information:
 
     def solve_whitened(self, R: Array) -> Array:
         """Solve for whitened right-hand sides (..., p, J)."""
-        flat = R.reshape(-1, self._Z.shape[1]).astype(self._Z.dtype, copy=False)
+        flat = R.reshape(-1, self._Z.shape[1])
         if self._by_sample:
             return R + ((flat @ self._Z.T) @ self._inverse @ self._Z).reshape(R.shape)
-        return (flat @ self._inverse).reshape(R.shape).astype(float, copy=False)
+        return (flat @ self._inverse).reshape(R.shape)
 
     def solve(self, R: Array) -> Array:
         """Apply a generalised inverse to ``R`` (..., p, J)."""
@@ -137,11 +125,11 @@ class Information:
         X = self.pairs.X / np.sqrt(self.N)[:, None]
         Z = self._Z
         F = self._inverse @ Z if self._by_sample else Z @ self._inverse
-        diagonal = 1 + np.vecdot(F, Z).astype(float) - (self._shifts**2).sum(axis=1)
+        diagonal = 1 + np.vecdot(F, Z) - (self._shifts**2).sum(axis=1)
         F = F.reshape(u, p, J)
         rest, moments = np.empty((u, J)), np.empty((p, p, J))
         for taxa in chunks(J, 8 * u * p):
-            part = F[:, :, taxa].astype(float)
+            part = F[:, :, taxa].copy()
             rest[:, taxa] = np.einsum(
                 "iaj,iaj->ij", whitened_rows(-2 * X, self.W[:, :, taxa]), part
             )

@@ -3,15 +3,11 @@
 The paper's profile likelihood. See "Definitions" in ``docs/method.rst``.
 """
 
-from math import factorial
 from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, thin_product
-
-# Speed: the largest argument for which each degree of the series for exp is exact to rounding.
-_SERIES_REACH = {1: 1e-8, 2: 8e-6, 3: 2e-4, 4: 1.6e-3, 5: 6e-3, 6: 1.7e-2, 7: 3.7e-2}
+from .arrays import Array
 
 
 class Point(NamedTuple):
@@ -28,29 +24,10 @@ def profile(X: Array, B: Array, N: Array) -> tuple[Array, Array]:
     mu = X @ B
     z = -mu.max(axis=1)
     mu += z[:, None]
-    return _normalise(z, np.exp(mu, out=mu), N)
-
-
-def _normalise(z: Array, mu: Array, N: Array) -> tuple[Array, Array]:
+    np.exp(mu, out=mu)
     scale = N / (mu @ np.ones(mu.shape[1]))
     mu *= scale[:, None]
     return z + np.log(scale), mu
-
-
-def _nudge(mu: Array, X: Array, step: Array, degree: int) -> Array:
-    """Return ``mu exp(X step)`` by Taylor's series, in pieces that stay in the cache."""
-    result = np.empty_like(mu)
-    height = max(1, 30_000 // mu.shape[1])
-    for top in range(0, len(mu), height):
-        rows = slice(top, top + height)
-        change, series = X[rows] @ step, result[rows]
-        np.multiply(change, 1 / factorial(degree), out=series)
-        for power in range(degree - 1, 0, -1):
-            series += 1 / factorial(power)
-            series *= change
-        series += 1
-        series *= mu[rows]
-    return result
 
 
 class Likelihood:
@@ -63,14 +40,9 @@ class Likelihood:
         self.reach = np.abs(X).max(axis=0)
         self.origin = Point(origin, *profile(X, origin, self.N), 0.0)
 
-    def at(self, B: Array, near: Point) -> Point:
-        """Evaluate at ``B``, given a point that may be close to it."""
-        moved = self.distance(B, near.B) if near.mu.size > 50_000 else np.inf
-        degrees = [degree for degree, reach in _SERIES_REACH.items() if moved < reach]
-        if degrees:
-            z, mu = _normalise(near.z, _nudge(near.mu, self.X, B - near.B, degrees[0]), self.N)
-        else:
-            z, mu = profile(self.X, B, self.N)
+    def at(self, B: Array) -> Point:
+        """Evaluate at ``B``."""
+        z, mu = profile(self.X, B, self.N)
         loss = -np.vdot(self.T, B - self.origin.B) - self.N @ (z - self.origin.z)
         return Point(B, z, mu, float(loss))
 
@@ -80,7 +52,7 @@ class Likelihood:
 
     def gradient(self, point: Point) -> Array:
         """Return the gradient (p, J) of the loss."""
-        return thin_product(self.X.T, point.mu) - self.T
+        return self.X.T @ point.mu - self.T
 
     def noise(self, point: Point) -> float:
         """Bound the rounding error of ``point.loss``."""

@@ -27,10 +27,6 @@ START_TOL, LOOSEST_INNER_TOL = 0.3, 0.03
 SLOW, STALLED = 0.1, 0.5
 # Speed: beyond this change in a log sample effect, its Newton step is not to be trusted.
 MAX_EFFECT_STEP = 2
-# Speed: where a round takes this many products, and the tolerance is no finer than this, they are
-# taken in single precision for as long as the rounds are healthy. The objective is then good to the
-# third.
-SINGLE_ABOVE, SINGLE_TOL, SINGLE_NOISE = 2e9, 1e-7, 1e-3
 
 
 class _Iterate(NamedTuple):
@@ -66,27 +62,22 @@ def solve_irls(
     X = pairs.X
     likelihood = Likelihood(X, Y, B)
     N = likelihood.N
-    single = len(X) * B.size * min(len(X), B.size) > SINGLE_ABOVE and tol >= SINGLE_TOL and penalize
 
-    def evaluate(B: Array, near: Point) -> _Iterate | None:
-        nonlocal single
-        point = likelihood.at(B, near)
+    def evaluate(B: Array) -> _Iterate | None:
+        point = likelihood.at(B)
         if not np.isfinite(point.loss):
             return None
         try:
-            information = Information(pairs, point.mu, single)
+            information = Information(pairs, point.mu)
         except np.linalg.LinAlgError:
-            if not single:
-                return None
-            single = False
-            return evaluate(B, near)
+            return None
         return _Iterate(point, information, -point.loss + penalize * information.logdet / 2)
 
     def search(point: Point, step: Array, floor: float, tries: int) -> _Iterate | None:
-        trials = (evaluate(point.B + BACKTRACK**k * step, point) for k in range(tries))
+        trials = (evaluate(point.B + BACKTRACK**k * step) for k in range(tries))
         return next((trial for trial in trials if trial and trial.objective >= floor), None)
 
-    current = evaluate(B, likelihood.origin)
+    current = evaluate(B)
     if current is None:
         return Solution(B, np.zeros_like(Y), False, 0)
     history: list[tuple[Array, Array]] = []
@@ -95,7 +86,6 @@ def solve_irls(
     for iteration in range(maxiter + 1):
         assert current is not None
         point, information, objective = current
-        noise = SINGLE_NOISE * single
         leverages: Array = np.zeros(Y.shape)
         inflation, T = np.ones_like(N), likelihood.T
         gradient = -likelihood.gradient(point)
@@ -114,7 +104,6 @@ def solve_irls(
         slow = iteration > 1 and size > SLOW * previous_size
         if converged or iteration == maxiter or not np.isfinite(size) or (small and slow):
             break
-        single &= not slow
         # Frees the (u, p, J) coupling before the next one is built.
         current = None
         del information
@@ -129,7 +118,7 @@ def solve_irls(
         step = B - point.B
 
         history = [*history[-ANDERSON_MEMORY:], (point.B + step, step)]
-        floor = objective - likelihood.noise(point) - 1e-9 * (1 + 1e-3 * B.size) - noise
+        floor = objective - likelihood.noise(point) - 1e-9 * (1 + 1e-3 * B.size)
         candidates = [search(point, step, floor, 3)]
         if slow:
             candidates.insert(0, search(point, _anderson(history) - point.B, floor, 1))

@@ -53,10 +53,9 @@ class Regression:
 
     def _converged(self, W: Array, totals: Array, target: Array, weights: Array) -> Array:
         """Return weighted means whose products with the design are the ``target``."""
-        step = self._step_with_intercept if len(self._blocks) == 1 else self._step_within_blocks
         found, live = np.empty(W.shape), np.arange(len(W))
         for _ in range(NULL_ITERATIONS):
-            change, gains = step(W, totals, target)
+            change, gains = self._step(W, totals, target)
             W *= np.exp(change, out=change)
             if not W.min() >= LEAST_MEAN:
                 np.maximum(W, LEAST_MEAN * weights[live], out=W)
@@ -68,7 +67,7 @@ class Regression:
         found[live] = W
         return found
 
-    def _step_within_blocks(self, W: Array, totals: Array, target: Array) -> tuple[Array, Array]:
+    def _step(self, W: Array, totals: Array, target: Array) -> tuple[Array, Array]:
         """Level the weighted means ``W`` in place. Return their log change, and its gain (J,)."""
         blocks, X = self._blocks, self.design.X[:, 1:]
         self._level(W, totals)
@@ -80,23 +79,6 @@ class Regression:
         change = step @ X.T - np.vecdot(means, step[:, None])[:, blocks.codes]
         change *= _shortening(change.max(axis=1))
         return change, np.vecdot(score, step)
-
-    def _step_with_intercept(self, W: Array, totals: Array, target: Array) -> tuple[Array, Array]:
-        """Do the same for a single block, in fewer passes: the change itself levels ``W``."""
-        information = self.design.stacked(W.T)
-        levels = totals / information[:, 0, :1]
-        information *= levels[:, :, None]
-        score = target - information[:, 0]
-        _add_ridge(information[:, 1:, 1:])
-        step = np.linalg.solve(information, score[:, :, None])[:, :, 0]
-        gains, levels = np.vecdot(score, step), np.log(levels)
-        step[:, :1] += levels
-        change = step @ self.design.X.T
-        rises = change.max(axis=1) - levels[:, 0]
-        if len(steep := np.flatnonzero(rises > MAX_RISE)):
-            levels = levels[steep]
-            change[steep] = (change[steep] - levels) * _shortening(rises[steep]) + levels
-        return change, gains
 
     def _level(self, W: Array, totals: Array) -> None:
         W *= self._blocks.spread(totals.T / self._blocks.sums(W.T)).T

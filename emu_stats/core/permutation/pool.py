@@ -72,6 +72,10 @@ class Pool(NamedTuple):
         found = found + SPARE_DEVIATIONS * np.sqrt(found * self.permutations)
         return np.minimum(1, SPARE_FACTOR * self.unchanged * (1 + found) / (1 + beyond[0]))
 
+    def exceeded_by(self, sizes: Array) -> Mask:
+        """Say which sizes are beyond all of the pool."""
+        return self.beyond.sum(axis=0)[_bins(sizes)] == 0
+
     def pvalues(self, sizes: Array, taxa: Indices) -> Array:
         """Return the share of each taxon's class at or beyond its size, with one added."""
         classes = self.classes[taxa]

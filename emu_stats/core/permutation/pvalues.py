@@ -136,7 +136,7 @@ def sequential_pvalues(
         settled(int((~going).sum()))
         live = live[going]
     beyond = tails[:sides, taxa].min(axis=0) / GRAIN
-    pvalues = np.fmax(sides * (1 + beyond) / (1 + used[taxa]), _least_pvalues(statistic, taxa))
+    pvalues = np.fmax(sides * (1 + beyond) / (1 + used[taxa]), least_pvalues(statistic, taxa))
     side = np.sign(tails[1, taxa] - tails[0, taxa]).astype(float)
     return PValues(np.minimum(1.0, pvalues), used[taxa], side)
 
@@ -160,7 +160,8 @@ def margins(
     return (found * (statistic.errors[:, taxa].mean(axis=0) if scaled else 1)).astype(np.float32)
 
 
-def _least_pvalues(statistic: Statistic, taxa: Indices) -> Array:
+def least_pvalues(statistic: Statistic, taxa: Indices) -> Array:
+    """Return the floors that the taxa's ``least_spreads`` put under their p-values."""
     size, spreads = np.abs(statistic.observed[:, taxa]).max(axis=0), statistic.least_spreads[taxa]
     normal = 2 * len(statistic.observed) * special.ndtr(-size / np.maximum(spreads, 1e-30))
     # Single precision hides the order of the taxa.

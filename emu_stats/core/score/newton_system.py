@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..algebra.arrays import Array, row_products, thin_product
+from ..algebra.arrays import Array, row_products
 from ..algebra.blocks import unwhiten, whiten
 from ..algebra.information import SchurInverse, coupling, invert_complement, shift_directions
 
@@ -115,7 +115,7 @@ class Curvature:
         for _ in range(MAX_CG_STEPS):
             if error <= rtol**2 * energy + atol**2:
                 return solution, R
-            pushed = whiten(self.W, thin_product(X.T * direction, self.mu))
+            pushed = whiten(self.W, (X.T * direction) @ self.mu)
             moved = apply(pushed)
             curvature = float(direction @ direction - np.vdot(pushed, moved))
             if not curvature > 0:

@@ -87,7 +87,7 @@ def _minimise(
             break
         length = min(1.0, 5 / np.abs(problem.X @ step).max()) if size > 0.1 else 1.0
         for _ in range(40):
-            trial = likelihood.at(point.B + length * step, point)
+            trial = likelihood.at(point.B + length * step)
             reached, force = merit(trial) if np.isfinite(trial.loss) else (np.inf, force)
             if reached <= current + ARMIJO * length * slope + noise:
                 F, arriving = derivatives(trial, force)

@@ -56,7 +56,7 @@ class NullNewton:
         problem, q = self.problem, self.problem.q
         taxa = np.arange(B.shape[1]) if taxa is None else taxa
         moves = problem.likelihood.reach[-q:] @ np.abs(B[-q:, taxa] - near.B[-q:, taxa])
-        return problem.likelihood.at(self._settle(B, near, taxa[moves > SETTLE_DISTANCE]), near)
+        return problem.likelihood.at(self._settle(B, near, taxa[moves > SETTLE_DISTANCE]))
 
     def solve(self, point: Point, multiplier: Array, tol: float, maxiter: int) -> NullFit:
         """Descend from a feasible point to a local optimum."""
@@ -83,7 +83,7 @@ class NullNewton:
             length = 1.0
             for _ in range(MAX_BACKTRACKS):
                 B = self.restore(point.B + length * step, curvature, multiplier)
-                trial = likelihood.at(B, point)
+                trial = likelihood.at(B)
                 if trial.loss <= point.loss + ARMIJO * length * slope + noise:
                     break
                 length *= BACKTRACK

@@ -156,7 +156,8 @@ def _thinned_level(
     it is, and thinning by all of it would reverse it. The right part is found by false position.
     """
     too_little, too_much = (0.0, _gap(whole, whole.depths)), None
-    part, best = 1.0, (np.inf, whole, np.ones(len(whole.Y)))
+    part = 1.0
+    best: tuple[float, Rarefaction, Array] = (np.inf, whole, np.ones(len(whole.Y)))
     for _ in range(MOST_TRIALS):
         table, kept = thin(part)
         left = _gap(whole, table.depths)

@@ -53,12 +53,14 @@ def untrimmed(
         return kept, distances
 
     kept, distances = trim(most=0.5)
+    most_agree = 2 * np.count_nonzero(distances <= trimming.beyond) > len(b)
+    if len(kept) < FEWEST_UNTRIMMED and not most_agree:
+        return everyone
     # Taxa that all move one way pull the first median away from the others, so both medians count.
     agreement = max(np.mean(distances_from(k) <= USUAL_TRIMMING.beyond) for k in (everyone, kept))
-    if agreement < AGREEMENT[1]:
-        kept, distances = trim(most=float(np.interp(agreement, AGREEMENT, (0, 0.5))))
-    most_agree = 2 * np.count_nonzero(distances <= trimming.beyond) > len(b)
-    return kept if most_agree or len(kept) >= FEWEST_UNTRIMMED else everyone
+    if agreement >= AGREEMENT[1]:
+        return kept
+    return trim(most=float(np.interp(agreement, AGREEMENT, (0, 0.5))))[0]
 
 
 class FinalReference(NamedTuple):

@@ -51,11 +51,16 @@ def along(study: Study, by: Any, quiet: bool = False) -> tuple[Layout, Mask]:
     return Layout(own._replace(positions=positions), None, units_beside(study, factors)), shown
 
 
+def depth_factors(z: Array) -> Array:
+    """Return what brings each sample (n,) to the median of the log sample effects ``z``."""
+    return np.exp(np.median(z) - z)
+
+
 def adjusted(
     study: Study, taxa: Indices, z: Array, layout: Layout, rows: Mask, scale: str
 ) -> list[Abundance]:
-    """Bring counts to the median of the log sample effects ``z``, as in a typical sample."""
-    values = study.counts[np.ix_(rows, taxa)] * np.exp(np.median(z) - z)[rows, None]
+    """Lay out some taxa's counts as they would be in a sample of typical depth."""
+    values = study.counts[np.ix_(rows, taxa)] * depth_factors(z)[rows, None]
     own = layout.among(rows)
     return [Abundance(taxon, own, values[:, k], scale) for k, taxon in enumerate(study.taxa[taxa])]
 

@@ -72,7 +72,9 @@ def judge(table: pd.DataFrame, test: str, method: str) -> str:
         if shares.mean() - margin > TOLERATED * level:
             faults.append(f"{shares.mean():.2%} of p-values were below {level}")
     if faults:
-        remedy = "Do not report its p-values" + "; check the shift test" * (method != SAFEST)
+        remedy = "Do not report its p-values" + (
+            "; check the shift test" if method != SAFEST else ""
+        )
         return f"The {test} does not hold on this table: {', and '.join(faults[:2])}. {remedy}."
     if count < ENOUGH_REPLICATES:
         return f"The {test} shows no fault, but {count} replicates are too few to be sure."

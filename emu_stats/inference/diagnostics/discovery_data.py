@@ -18,7 +18,7 @@ from ..questions.conditions import samples_meant
 from ..questions.estimand import Estimand
 from ..questions.hypothesis_words import group_names, in_words, listing
 from ..questions.sample_layout import Layout, crossed, layout_of, spoken_levels
-from .abundance import CORRECTED, Abundance, adjusted, along, panels, with_means
+from .abundance import CORRECTED, Abundance, adjusted, along, depth_factors, panels, with_means
 from .influence import drivers
 
 # A pickle keeps the data of this many leading taxa, and an export describes this many groups.
@@ -31,7 +31,7 @@ class NotKeptError(InputError):
     def __init__(self, *_: object) -> None:
         super().__init__(
             f"A screen, or a result that was pickled, keeps only the data of its {MOST_KEPT} "
-            "leading taxa. For this figure, run the test of this one variable again."
+            "leading taxa. For this, run the test of this one variable again."
         )
 
 
@@ -72,6 +72,14 @@ class KeptData:
 
     def in_panels(self, taxon: Hashable, by: Any, within: Any) -> dict[str, Abundance]:
         """Refuse, since that needs the covariates."""
+        raise NotKeptError
+
+    def groups_of(self, labels: pd.Index) -> pd.DataFrame:
+        """Return some rows of ``groups``."""
+        return self.groups.loc[labels]
+
+    def adjusted_reads(self) -> pd.DataFrame:
+        """Refuse, since that needs the counts."""
         raise NotKeptError
 
     def kept(self, ordination: bool = True) -> "KeptData":
@@ -203,7 +211,18 @@ class DiscoveryData:
     @cached_property
     def groups(self) -> pd.DataFrame:
         """Each taxon's prevalence and median share of the reads, in each group that is compared."""
-        study, labels = self._centred.study, self._tested.table.index
+        return self.groups_of(self.tested)
+
+    def adjusted_reads(self) -> pd.DataFrame:
+        """Return the counts of the tested taxa, each sample brought to the median depth."""
+        study, z = self._centred.study, self._tested.depths
+        z = self._recentred.sample_effects if z is None else z
+        counts = study.counts[:, study.taxa.get_indexer(self.tested)]
+        return pd.DataFrame(counts * depth_factors(z)[:, None], study.samples, self.tested)
+
+    def groups_of(self, labels: pd.Index) -> pd.DataFrame:
+        """Work out some rows of ``groups``."""
+        study = self._centred.study
         named = {k: v & self._meant[0] for k, v in group_names(self._estimand.compared).items()}
         taxa, totals, columns = study.taxa.get_indexer(labels), study.totals, {}
         for name, rows in named.items() if len(named) <= MOST_GROUPS else ():

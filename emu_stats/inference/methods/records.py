@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, TypeVar
 
+import numpy as np
+
 Kind = Literal["wald", "score", "permutation", "shift", "pooled shift"]
 
 
@@ -137,6 +139,8 @@ class Procedure:
     load: Load | None = None
     settings: tuple[object, ...] = ()
     findings: tuple[Finding, ...] = ()
+    # A seed draws the same numbers only under the same version.
+    numpy_version: str = np.__version__
 
     def found(self, kind: type[Found]) -> list[Found]:
         """List the findings of one kind."""

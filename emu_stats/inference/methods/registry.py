@@ -9,6 +9,22 @@ from ...exceptions import InputError, require_choice
 METHODS = ("score", "shift", "permutation", "wald")
 
 
+class _Unchosen(str):
+    """A default, which can be told from the same text that a user passed."""
+
+
+SCORE: str = _Unchosen("score")
+
+
+def chosen_method(method: str, pool: bool) -> str:
+    """Let ``pool=True`` choose the shift test, unless the user named another."""
+    if pool and method != "shift" and method is not SCORE:
+        raise InputError(
+            f"Only the shift test can be pooled, not {method!r}. Leave out method or pool."
+        )
+    return "shift" if pool else method
+
+
 def options_of(method: str) -> list[str]:
     """List the options that the named test takes."""
     names = [each.name for each in fields(_kind(method))]

@@ -137,7 +137,14 @@ def at_least_pvalue(table: pd.DataFrame) -> pd.Series:
     return permutations_beyond(table) < 5e-7
 
 
+def is_extrapolated(table: pd.DataFrame) -> pd.Series:
+    """Say which rows have a p-value beyond the permutations."""
+    if "extrapolated" not in table:
+        return pd.Series(False, table.index)
+    return table["extrapolated"].eq(True)
+
+
 def permutations_beyond(table: pd.DataFrame) -> pd.Series:
-    """Count the permutations beyond each row's statistic, or give NaN where none was drawn."""
+    """Count the permutations beyond each row's statistic, or give NaN if none gave its p-value."""
     drawn, sides = table["permutations"], np.where(table["df"] == 1, 2, 1)
-    return (table["pvalue"] * (drawn + 1) / sides - 1).where(drawn > 0)
+    return (table["pvalue"] * (drawn + 1) / sides - 1).where((drawn > 0) & ~is_extrapolated(table))

@@ -95,14 +95,17 @@ def _curved_confounders(
     terms = [term for term in terms if len(term.columns) < FEW_LEVELS]
     for first, second in combinations_with_replacement(terms, 2):
         a, b = X[:, first.columns], X[:, second.columns]
-        curves = np.hstack([a * column[:, None] for column in b.T] + [a**3] * (first is second))
+        curves = np.hstack(
+            [a * column[:, None] for column in b.T] + ([a**3] if first is second else [])
+        )
         curves = span((curves - Q @ (Q.T @ curves)) / np.sqrt(len(X)))
         share = float((((curves.T @ E) ** 2).sum(axis=0) / (E * E).sum(axis=0)).max())
         if share >= CURVED_SHARE:
             rows = np.column_stack([units[order], a, b, directions.columns]).round(9)
             spare = len(np.unique(rows, axis=0)) - Q.shape[1] - curves.shape[1]
             chance = special.betainc(max(spare, 1e-9) / 2, curves.shape[1] / 2, max(1 - share, 0))
-            found += [first, second] * bool(spare > 0 and chance < PLAINLY_CURVED)
+            if spare > 0 and chance < PLAINLY_CURVED:
+                found += [first, second]
     return [term for term in terms if term in found]
 
 

@@ -10,9 +10,9 @@ from ...core.algebra.arrays import Array
 from ...core.algebra.centring import Centring
 from ...core.algebra.likelihood import profile
 from ...exceptions import InputError
-from ...inputs.new_samples import Coder
+from ...inputs.new_samples import Coder, each_setting
 from ...inputs.study import Study
-from .conditions import moved_to
+from .conditions import moved_to, settings_label
 from .constraints import Constraint, centring_of
 from .estimand import Estimand
 from .fit import Fit
@@ -82,7 +82,19 @@ class CentredFit:
 
     def pairs(self, factor: str, at: Any = None) -> list[Hypothesis]:
         """Return the comparisons of every two levels of a factor."""
-        return [self._at(each, at) for each in pairwise_hypotheses(self.study.design, factor)]
+        return self.at_each(pairwise_hypotheses(self.study.design, factor), at)
+
+    def asked(self, hypothesis: Any, value: Any, at: Any) -> Hypothesis | list[Hypothesis]:
+        """Parse a hypothesis, and return it at each setting if ``at`` has lists of values."""
+        found = self.at_each([self.hypothesis(hypothesis, value)], at)
+        return found[0] if each_setting(at) is None else found
+
+    def at_each(self, hypotheses: list[Hypothesis], at: Any) -> list[Hypothesis]:
+        """Make the comparisons at the values of ``at``, or at each of its settings in turn."""
+        if (settings := each_setting(at)) is None:
+            return [self._at(each, at) for each in hypotheses]
+        moved = [self._at(each, setting) for each in hypotheses for setting in settings]
+        return [each._replace(label=settings_label(each)) for each in moved]
 
     def terms(self) -> list[Hypothesis]:
         """Return the joint hypothesis of each term that can be tested."""

@@ -23,13 +23,7 @@ def moved_to(study: Study, coder: Coder, hypothesis: Hypothesis, at: Any) -> Hyp
     interacting = set(partners(study, hypothesis))
     for name in values:
         if not {f.name for f in design.factors_of(name)} & interacting:
-            raise InputError(
-                f"{hypothesis.label!r} does not interact with {name!r} in this formula, or already "
-                "involves it, so "
-                + option("at")
-                + " cannot change the comparison. Test the main effect of a "
-                "variable that does, as 'group' in '~ group * day'."
-            )
+            raise _no_interaction(study.design, hypothesis, name)
     if not values:
         return hypothesis
     # With the values fixed, the model is one in the remaining columns alone.
@@ -47,6 +41,23 @@ def moved_to(study: Study, coder: Coder, hypothesis: Hypothesis, at: Any) -> Hyp
     A = hypothesis.A[:, kept] / design.scales[kept] @ weights * design.scales
     A = np.where(np.abs(A - np.round(A)) < NEGLIGIBLE * np.abs(A), np.round(A), A)
     return hypothesis._replace(A=A, asked=hypothesis.A, at=tuple(values.items()))
+
+
+def _no_interaction(design: Design, hypothesis: Hypothesis, name: str) -> InputError:
+    tested = [term for term in design.terms if hypothesis.asked_columns[term.columns].any()]
+    own = design.factors_of(name)[0].name
+    remedy = f"Add the term {tested[0].name}:{own} to the formula."
+    if any(name in design.factors[k].variables for term in tested for k in term.factors):
+        remedy = "Test the main effect of a variable that does, as 'group' in '~ group * day'."
+    return InputError(
+        f"{hypothesis.label!r} does not interact with {name!r} in this formula, or already "
+        "involves it, so " + option("at") + f" cannot change the comparison. {remedy}"
+    )
+
+
+def settings_label(hypothesis: Hypothesis) -> str:
+    """Tell a comparison from the same one at other values."""
+    return f"{hypothesis.label} at " + ", ".join(f"{k}={_written(v)}" for k, v in hypothesis.at)
 
 
 def partners(study: Study, hypothesis: Hypothesis) -> list[str]:

@@ -12,12 +12,8 @@ import pandas as pd
 from ...core.algebra.arrays import Array
 from ...core.algebra.centring import Centring, GeneralCentring, SeparableCentring
 from ...exceptions import Advice, InputError, count_of, examples, require_choice, require_share
-from ...inputs.study import Study
+from ...inputs.study import COMMON_PREVALENCE, FEWEST_COMMON, Study
 from .hypotheses import term_columns
-
-# Taxa seen this often have estimates that the penalty hardly moves. On a table with few of
-# them, the cut is lowered until the centre is steady.
-COMMON_PREVALENCE, FEWEST_COMMON = 0.3, 20
 
 
 class Constraint(ABC):
@@ -115,6 +111,8 @@ class SmoothedMedian(Constraint):
 
     def _reference(self) -> str:
         taxa = _over(self.taxa, self.min_prevalence)
+        if self.gamma == SmoothedMedian.gamma:
+            return f"the smoothed median over {taxa}"
         return f"the smoothed median (gamma = {self.gamma:g}) over {taxa}"
 
     def _brief_reference(self) -> str:

@@ -87,7 +87,7 @@ def _named_columns(design: Design, name: str) -> list[int]:
     ]
     return (
         columns
-        or short * (len(short) == 1)
+        or (short if len(short) == 1 else [])
         or [k for term in named_terms(design, name) for k in term.columns]
     )
 
@@ -127,13 +127,14 @@ def parse_hypothesis(design: Design, hypothesis: Any, value: Any = 0) -> Hypothe
             "each taxon's unknown detection effect. Test a difference between levels, or the "
             "effect of a covariate."
         )
-    values = _null_values(value, len(A))
+    values = null_values(value, len(A))
     if stated.any() and values.any():
         raise InputError("The null value is given twice: in the hypothesis and as value=.")
     return Hypothesis(label, A, stated + values)
 
 
-def _null_values(value: Any, rows: int) -> Array:
+def null_values(value: Any, rows: int) -> Array:
+    """Check the ``value`` of a hypothesis with so many rows."""
     try:
         values = np.broadcast_to(np.asarray(value, dtype=float), rows)
     except (TypeError, ValueError):
@@ -187,10 +188,9 @@ def _parse_array(design: Design, hypothesis: Any) -> Array:
 def _spell(design: Design, A: Array) -> str:
     def spell_row(a: Array) -> str:
         order = sorted(np.flatnonzero(a), key=lambda k: a[k] < 0)
+        factors = {k: "" if abs(a[k]) == 1 else f"{abs(a[k]):g} * " for k in order}
         text = "".join(
-            f" {'-' if a[k] < 0 else '+'} {f'{abs(a[k]):g} * ' * bool(abs(a[k]) != 1)}"
-            + design.columns[k]
-            for k in order
+            f" {'-' if a[k] < 0 else '+'} {factors[k]}{design.columns[k]}" for k in order
         )
         return text.removeprefix(" + ").strip() or "0"
 

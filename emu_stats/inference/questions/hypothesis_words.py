@@ -190,7 +190,7 @@ def _per_unit(design: Design, terms: list[Term]) -> str:
         for factor in {f.name: f for f in factors}.values()
         if factor.name in design.columns and factor.levels != ["0", "1"]
     ]
-    return f", for each unit of {listing(numbers)}" * bool(numbers)
+    return f", for each unit of {listing(numbers)}" if numbers else ""
 
 
 def group_names(compared: ComparedSamples) -> dict[str, Mask]:

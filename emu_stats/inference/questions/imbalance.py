@@ -9,8 +9,7 @@ import numpy as np
 
 from ...core.algebra.arrays import Array, Indices, Mask
 from ...core.algebra.centring import Centring, SeparableCentring
-from ...inputs.study import Study
-from .constraints import COMMON_PREVALENCE, FEWEST_COMMON
+from ...inputs.study import COMMON_PREVALENCE, FEWEST_COMMON, Study
 
 # A table is sparse for a comparison if this share of its taxa are absent from a group, or this
 # share of its counts are 0, among more than a handful of taxa.

@@ -158,15 +158,20 @@ def group_sizes(layout: Layout, baseline: str | None = None) -> str:
             rows, size = positions == k, f"{np.count_nonzero(positions == k):,}"
             if units is not None and (whole or arms is not None):
                 size += f" in {len(np.unique(units[rows])):,} clusters"
-            listed.append(f"{level} ({size}{', the baseline' * (level == baseline)})")
+            if level == baseline:
+                size += ", the baseline"
+            listed.append(f"{level} ({size})")
         more = len(groups.levels or []) - MOST_LISTED
         apart = "; " if arms is not None and along.levels else ", "
-        parts.append(f"{groups.name}: {apart.join(listed)}" + f" and {more} more" * (more > 0))
+        parts.append(
+            f"{groups.name}: {apart.join(listed)}" + (f" and {more} more" if more > 0 else "")
+        )
     if along.levels is None:
         parts.append(
             f"{along.name} from {along.positions.min():.4g} to {along.positions.max():.4g}"
         )
     if units is not None and np.bincount(units).max() == 2:
         pairs = int((pd.Series(along.positions).groupby(units).nunique() == 2).sum())
-        parts += [count_of(pairs, "complete pair")] * bool(pairs)
+        if pairs:
+            parts.append(count_of(pairs, "complete pair"))
     return "; ".join(parts)

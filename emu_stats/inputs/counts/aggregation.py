@@ -22,8 +22,9 @@ from ..taxonomy.rank_tables import (
 )
 from ..taxonomy.schemes import INFER
 from ..taxonomy.short_names import clade_names
+from .long_tables import widened
 from .records import KEPT_SHARES, Annotation, record_of
-from .rules import warn_of_strays, widened
+from .rules import warn_of_strays
 from .tables import check_nesting, count_values
 
 

@@ -54,6 +54,8 @@ class Record:
         Whether the labels are an object's own, or only the row numbers that R or pandas wrote.
     logged, rank_chosen
         Whether the values are marked as logs, and whether the rows are of the one rank asked for.
+    long
+        The titles of the samples, the taxa and the counts, if it is known to be a long table.
     """
 
     cells: pd.DataFrame
@@ -64,6 +66,7 @@ class Record:
     numbered: bool = False
     logged: bool = False
     rank_chosen: bool = False
+    long: tuple[str, str, str] | None = None
 
     def taxonomy(self, ranks: Any = None, spelt: bool = False) -> pd.DataFrame | None:
         """Return the taxonomy that came with the counts, or if ``spelt`` that their labels give."""

@@ -11,8 +11,19 @@ TAXON_ID = re.compile(
     r"|#name|# ?pathway|#classification",
     re.IGNORECASE,
 )
-# The column of counts in a long table.
-COUNT = re.compile(r"counts?|n|reads|n_?reads|read_?counts?|abundance|value|freq", re.IGNORECASE)
+# The columns of samples, of taxa and of counts in a long table. Those with "file" are sylph's.
+SAMPLE_COLUMN = re.compile(f"{SAMPLE_ID.pattern}|sample_file", re.IGNORECASE)
+TAXON_COLUMN = re.compile(f"{TAXON_ID.pattern}|taxonomy_id|genome_file", re.IGNORECASE)
+COUNT = re.compile(
+    r"counts?|n|reads|n_?reads|read[ _]?counts?|(sequence_)?abundance|value|freq|new_est_reads",
+    re.IGNORECASE,
+)
+# Titles that a number among the covariates often has, and a taxon never.
+USUAL_COVARIATE = re.compile(
+    r"(age|bmi|ph|sex|gender|weight|height|dose|day|week|month|year|time|visit|batch|subject|cage"
+    r"|reads|depth|temp|temperature|salinity|volume)(s|point|[ _.-].*)?",
+    re.IGNORECASE,
+)
 TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 # mothur's tally of its own columns, and HTSeq's of the reads that it did not count.
 TAXON_COUNT = re.compile(r"num(otus|asvs|phylos|phylotypes|repseqs)", re.IGNORECASE)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...exceptions import Advice, InputError, examples, unknown_name, warn
+from ...exceptions import Advice, InputError, examples, warn
 from ..frames import loose_spelling, plain_text
 
 
@@ -44,18 +44,6 @@ def combined(columns: list[pd.Series]) -> pd.Series:
     name = " and ".join(str(column.name) for column in columns)
     joined = pd.Series([labels[row] for row in rows], columns[0].index, object, name)
     return joined.mask(np.any([column.isna() for column in columns], axis=0))
-
-
-def with_baseline(column: pd.Series, level: str) -> pd.Series:
-    """Make a factor whose first level is the one written as ``level``."""
-    values = tidy(column).astype("category")
-    levels = {
-        f"{each:.15g}" if isinstance(each, float) else str(each): each
-        for each in values.cat.categories
-    }
-    if level not in levels:
-        raise unknown_name(f"level of {column.name!r}:", level, levels)
-    return values.cat.reorder_categories([levels.pop(level), *levels.values()], ordered=False)
 
 
 def for_patsy(column: pd.Series, every_level: bool = False) -> pd.Series:

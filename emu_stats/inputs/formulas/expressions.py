@@ -2,12 +2,12 @@
 
 import ast
 import re
-from collections.abc import Callable, Mapping
+import unicodedata
+from collections.abc import Callable
+from keyword import iskeyword
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import patsy
 
 _STATEFUL = ("bs", "cr", "cc", "te", "center", "standardize", "scale")
 
@@ -29,6 +29,22 @@ def variables_in(code: str) -> list[str]:
         if getattr(call.func, "id", "") == "Q" and call.args:
             names += [str(arg.value) for arg in call.args if isinstance(arg, ast.Constant)]
     return list(dict.fromkeys(names))
+
+
+def functions_in(code: str) -> set[str]:
+    """Return the names that an expression calls."""
+    return {call.func.id for call in calls_in(code) if isinstance(call.func, ast.Name)}
+
+
+def as_python_reads(name: str) -> str:
+    """Spell a name as Python does, which turns a micro sign into a Greek mu, for example."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def quoted(name: str) -> str:
+    """Write a column's name as a formula must."""
+    plain = name.isidentifier() and not iskeyword(name) and as_python_reads(name) == name
+    return name if plain else f"Q({name!r})"
 
 
 def is_bare(code: str) -> bool:
@@ -65,26 +81,3 @@ def with_constants(code: str, value_of: Callable[[str], Any], constants: dict[st
             return ast.Name(name)
 
     return ast.unparse(Freezer().visit(ast.parse(code.strip(), mode="eval")))
-
-
-def safe_factor(factor: patsy.EvalFactor) -> patsy.EvalFactor:
-    """Make an expression that multiplies or raises to a power work in floats, not integers."""
-    grows = re.search(r"\*|power|square|prod|multiply|\.pow\(", factor.code)
-    # Levels keep their spelling, and these operators and indexing need integers.
-    needs_integers = re.search(r"^C\(|[&|^~\[]|<<|>>|\bstr\b", factor.code)
-    return _FloatFactor(factor.code, factor.origin) if grows and not needs_integers else factor
-
-
-class _FloatFactor(patsy.EvalFactor):
-    def memorize_chunk(self, state: Any, which_pass: int, data: Mapping[str, Any]) -> None:
-        super().memorize_chunk(state, which_pass, _floats(data))
-
-    def eval(self, memorize_state: Any, data: Mapping[str, Any]) -> Any:
-        return super().eval(memorize_state, _floats(data))
-
-
-def _floats(data: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        name: v.astype(float) if isinstance(v, pd.Series) and v.dtype.kind in "iu" else v
-        for name, v in data.items()
-    }

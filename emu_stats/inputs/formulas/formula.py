@@ -13,31 +13,44 @@ import patsy.builtins
 from patsy.categorical import categorical_to_int
 
 from ...core.algebra.arrays import Array, Mask
-from ...exceptions import InputError, examples, unknown_name
+from ...exceptions import InputError, Note, examples, option, unknown_name
 from .covariates import check_finite, check_text_column, for_patsy, tidy
 from .design import Design, Factor, Term
 from .expressions import (
+    as_python_reads,
+    functions_in,
     is_bare,
     learnt_from,
-    safe_factor,
+    quoted,
     variables_in,
     with_constants,
     xor_operands,
 )
+from .factors import FormulaFactor, level_text, levels_of
 from .r_syntax import caret_error, r_function_error, refuse_r_operators
 
 _COLUMN = r"""Q\(\s*(?:'[^'\\]*'|"[^"\\]*")\s*\)|[^\W\d]\w*"""
+_CODINGS = ("Treatment", "Sum", "Helmert", "Poly", "Diff")
 _PLAIN_LEFT = re.compile(rf"\s*(?:(?:{_COLUMN})\s*\+\s*)+(?:{_COLUMN})\s*~")
 
 
 class Formula:
-    """A parsed formula, with the scope in which it was written."""
+    """A parsed formula, with the scope in which it was written.
 
-    def __init__(self, text: str, scope: patsy.EvalEnvironment, data: pd.DataFrame) -> None:
+    ``baseline`` has the level of each variable that its others are compared with.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        scope: patsy.EvalEnvironment,
+        data: pd.DataFrame,
+        baseline: Mapping[str, Any] | None = None,
+    ) -> None:
         if not isinstance(text, str):
             raise InputError(f"The formula must be a string, such as '~ group', not {text!r}.")
         self.text, self._columns = text, [str(name) for name in data.columns]
-        self._data = data
+        self._data, self.baseline = data, dict(baseline or {})
         self.scope = scope.with_outer_namespace({"np": np, "log": np.log, "sqrt": np.sqrt})
         refuse_r_operators(text, data)
         try:
@@ -50,9 +63,10 @@ class Formula:
             raise self._explain(error) from error
         self._check_awkward_names()
         self.left = [factor.code for term in parsed.lhs_termlist for factor in term.factors]
-        terms = [patsy.Term(map(safe_factor, term.factors)) for term in parsed.rhs_termlist]
-        self._right = patsy.ModelDesc([], terms)
-        self._codes = list(dict.fromkeys(f.code for t in parsed.rhs_termlist for f in t.factors))
+        # Each term's factors, in the order in which they were written.
+        self.terms = [[factor.code for factor in term.factors] for term in parsed.rhs_termlist]
+        self._codes = list(dict.fromkeys(code for term in self.terms for code in term))
+        self._check_hidden_functions()
         if left:
             self.left = list(dict.fromkeys(re.findall(_COLUMN, left[0])))
         elif len(self.left) != len(parsed.lhs_termlist):
@@ -62,6 +76,49 @@ class Formula:
     def variables(self) -> list[str]:
         """The names that the right-hand side reads."""
         return list(dict.fromkeys(name for code in self._codes for name in variables_in(code)))
+
+    def keep_own_baselines(self) -> None:
+        """Forget the baselines of variables that this formula does not read."""
+        self.baseline = {k: v for k, v in self.baseline.items() if k in self.variables}
+
+    def column_for(self, variable: str) -> str | None:
+        """Return the column of the covariates that a name stands for, if there is one."""
+        if variable in self._columns:
+            return variable
+        return next((name for name in self._columns if as_python_reads(name) == variable), None)
+
+    def adding(self, name: str | None) -> str:
+        """Write the right-hand side, with one more variable if one is named."""
+        return _written(self.terms if name is None else [*self.terms, [quoted(name)]])
+
+    def replacing(self, code: str, name: str) -> str:
+        """Write the right-hand side with a variable in place of one factor."""
+        return _written([[quoted(name) if k == code else k for k in term] for term in self.terms])
+
+    @property
+    def doubts(self) -> list[Note]:
+        """List each column, such as ``C:N``, whose name the formula takes for an expression."""
+        return [
+            Note(
+                f"The formula reads {name} as an expression of other columns, though a column has "
+                "that very name.",
+                f'To use that column, write Q("{name}").',
+            )
+            for name in self._unquoted_names()
+        ]
+
+    def differences_from_r(self, variables: Mapping[str, Any]) -> list[Note]:
+        """List what R would code otherwise, since a user may compare the numbers."""
+        notes = []
+        for code in self._codes:
+            if "scale" in functions_in(code):
+                finding = f"In {code}, the standard deviation has the divisor n, and not n - 1."
+                notes.append(Note(finding, "So the estimates differ slightly from R's."))
+            column: Any = variables.get(variables_in(code)[0]) if is_bare(code) else None
+            if getattr(getattr(column, "dtype", None), "ordered", False) and column.nunique() > 2:
+                finding = f"The levels of {code} have an order, but are compared with one baseline."
+                notes.append(Note(finding, f"For R's polynomial contrasts, write C({code}, Poly)."))
+        return notes
 
     def counts(self, data: pd.DataFrame | None) -> Any:
         """Evaluate the left-hand side: a table in the caller's scope, or columns of ``data``."""
@@ -101,8 +158,7 @@ class Formula:
                 check_text_column(names[0], for_patsy(column), samples)
             return max(1, column.nunique() - 1) if discrete else 1
 
-        terms = self._right.rhs_termlist
-        return {term.name(): math.prod(width(f.code) for f in term.factors) for term in terms}
+        return {":".join(term) or "Intercept": math.prod(map(width, term)) for term in self.terms}
 
     def build(self, variables: Mapping[str, Any], samples: pd.Index) -> tuple[Design, Mask]:
         """Build the design, and say which rows it kept: a transformation can give NaN."""
@@ -112,10 +168,11 @@ class Formula:
                 check_text_column(name, data[name], samples)
             if any(getattr(data.get(k), "dtype", bool) != bool for k in xor_operands(code)):  # noqa: E721
                 raise caret_error(self.text)
+        right = self._right_side(data)
         try:
             with np.errstate(all="ignore"):
                 frame = patsy.dmatrix(
-                    self._right,
+                    right,
                     data or _no_columns(samples),
                     self._scope_for_terms(),
                     return_type="dataframe",
@@ -154,12 +211,10 @@ class Formula:
         own, constants = self._for_patsy(variables, rows), dict[str, Any]()
         value_of = partial(self._value, data=own)
         frozen = {code: with_constants(code, value_of, constants) for code in self._codes}
-        terms = [
-            patsy.Term([type(f)(frozen[f.code]) for f in term.factors])
-            for term in self._right.rhs_termlist
-        ]
         scope = self._scope_for_terms().with_outer_namespace(constants)
-        learnt = patsy.dmatrix(patsy.ModelDesc([], terms), own or _no_columns(range(rows)), scope)
+        learnt = patsy.dmatrix(
+            self._right_side(own, frozen), own or _no_columns(range(rows)), scope
+        )
         given = {k: _like(own[k], tidy(new[k])) for k in own if k in new and np.ndim(own[k]) == 1}
         try:
             X = _coded(learnt.design_info, given, len(new))
@@ -177,9 +232,66 @@ class Formula:
             )
         return X
 
+    def baseline_doubts(self, variables: Mapping[str, Any], rows: int) -> list[Note]:
+        """Refuse a baseline that no sample has, and list those that change no factor."""
+        data, notes = self._for_patsy(variables, rows), []
+        for name, level in self.baseline.items():
+            codes = [code for code in self._codes if name in variables_in(code)]
+            if any(self._levels(code, data) for code in codes):
+                continue
+            if name not in self._columns:
+                raise unknown_name("column for the baseline:", name, self._columns)
+            if not codes:
+                raise InputError(
+                    option("baseline") + f" names {name!r}, which is not in the formula."
+                )
+            column = self._data.iloc[:, self._columns.index(name)]
+            known = [level_text(each) for each in tidy(column).dropna().unique().tolist()]
+            if level_text(level) not in known:
+                raise unknown_name(f"level of {name!r}:", level_text(level), known)
+            if level_text(level) not in map(level_text, data[name].tolist()):
+                raise InputError(
+                    f"No sample is left with the baseline {name}={level}. Choose another."
+                )
+            finding = f"The baseline {name}={level} is no level of {codes[0]}, and has no effect."
+            notes.append(Note(finding, "Leave it out."))
+        return notes
+
+    def _right_side(
+        self, data: Mapping[str, Any], codes: Mapping[str, str] | None = None
+    ) -> patsy.ModelDesc:
+        """Give patsy the terms, with any other ``codes`` in place of the factors' own."""
+        factors = {
+            code: FormulaFactor((codes or {}).get(code, code), levels=self._levels(code, data))
+            for code in self._codes
+        }
+        return patsy.ModelDesc([], [patsy.Term(map(factors.get, term)) for term in self.terms])
+
+    def _levels(self, code: str, data: Mapping[str, Any]) -> list[Any] | None:
+        """Order a factor's levels from its baseline, if one was chosen for it."""
+        names = [name for name in variables_in(code) if name in data]
+        if len(names) != 1 or (name := names[0]) not in self.baseline:
+            return None
+        values, wanted = self._value(code, data), level_text(self.baseline[name])
+        if any(getattr(values, k, None) is not None for k in ("contrast", "levels")):
+            raise InputError(
+                f"The formula already says how to code {name!r}. Leave out "
+                + option("baseline")
+                + "."
+            )
+        levels = levels_of(values)
+        if levels is None and is_bare(code):
+            raise InputError(
+                f"{name!r} holds numbers, which have no baseline. If they stand for groups, write "
+                f"C({quoted(name)}) in the formula."
+            )
+        first = [level for level in levels or () if level_text(level) == wanted]
+        return first + [level for level in levels or () if level not in first] if first else None
+
     def _value(self, code: str, data: Mapping[str, Any]) -> Any:
         """Evaluate a part of a term, or return None if it cannot stand alone."""
-        names = {**{k: getattr(patsy.builtins, k) for k in ("I", "Q")}, **data}
+        names = {k: getattr(patsy.builtins, k) for k in ("C", "I", "Q", *_CODINGS)}
+        names |= {k: v for k, v in data.items() if k not in functions_in(code)}
         try:
             with np.errstate(all="ignore"):
                 return self._scope_for_terms().eval(code, inner_namespace=names)
@@ -202,23 +314,36 @@ class Formula:
         hidden = [
             name
             for name in patsy.builtins.__all__
-            if not callable(names.get(name, len)) and name not in self.variables
+            if not callable(names.get(name, len))
+            and (name not in self.variables or name in self._columns)
         ]
         restored = {name: getattr(patsy.builtins, name) for name in hidden}
         return patsy.EvalEnvironment([restored, names], self.scope.flags)
 
     def _check_awkward_names(self) -> None:
         # 'body-site' would otherwise parse as the term 'body' without the term 'site'.
-        unquoted = re.sub(r"""(['"]).*?\1""", "", self.text)
-        for name in self._columns:
-            parts = [part for part in re.split(r"\W+", name) if part]
-            awkward = not name.isidentifier() and re.search(r"[^\W\d]", name) and name in unquoted
-            if (
-                awkward
-                and not set(parts) <= set(self._columns)
-                and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", unquoted)
-            ):
+        for name in self._unquoted_names():
+            if not {part for part in re.split(r"\W+", name) if part} <= set(self._columns):
                 raise _needs_quoting(name)
+
+    def _unquoted_names(self) -> list[str]:
+        """List the columns that are no Python names, and stand in the formula without ``Q``."""
+        unquoted = re.sub(r"""(['"]).*?\1""", "", self.text)
+        return [
+            name
+            for name in self._columns
+            if not name.isidentifier()
+            and name in unquoted
+            and re.search(r"[^\W\d]", name)
+            and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", unquoted)
+        ]
+
+    def _check_hidden_functions(self) -> None:
+        for code in self._codes:
+            for name in functions_in(code) & set(variables_in(code)):
+                raise InputError(
+                    f"In {code}, {name} is both a column and a function. Rename the column."
+                )
 
     def _unknown_level(self, error: Exception, data: Mapping[str, Any]) -> InputError | None:
         if not (
@@ -256,6 +381,12 @@ class Formula:
             return unknown_name("name in the formula:", missing[1] or missing[2], self._columns)
         reason = str(getattr(error, "message", error)).splitlines()[0]
         return InputError(f"The formula {self.text!r} cannot be used: {reason}")
+
+
+def _written(terms: list[list[str]]) -> str:
+    """Write terms as a formula, in which an empty one is the intercept."""
+    listed = [":".join(term) for term in terms if term]
+    return "~ " + (" + ".join(listed if [] in terms else ["0", *listed]) or "1")
 
 
 def _like(own: pd.Series, new: pd.Series) -> pd.Series:

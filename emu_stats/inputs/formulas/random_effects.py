@@ -67,7 +67,7 @@ def random_effects_error(formula: str, terms: dict[str, str], data: pd.DataFrame
             return InputError(refusal + advice)
         return InputError(refusal + _question(outer, arm) + "If they are the same: " + advice)
     question = _question(outer, arm) if (arm := _repeating_in(outer, arms, table)) else ""
-    same = "If they are the same: " * bool(question)
+    same = "If they are the same: " if question else ""
     return InputError(refusal + question + same + _shared_by_arms(outer, table))
 
 

@@ -22,7 +22,10 @@ _PREFIX = re.compile(r"(?:D_(\d+)__|(sk|[a-z])__|([dkpcofgst]):|([dkpcofgs])_(?=
 # R turns separators into points, so before a prefix any mark can be one.
 SEPARATOR = re.compile(r"\s*[;|]\s*|[^\w\])]+(?=[dkpcofgst]__)|,(?=[kpcofgst]:)")
 # Every lineage has one of these, and looking for them is quick.
-MARKS = re.compile(r"[;|:]|__")
+MARKS = re.compile(r"""[;|:]|__|['"],""")
+# A lineage as Python, JSON or R prints a list, and one quoted name in it.
+_LIST = re.compile(r"""(?:\[|c?\()\s*(u?['"].*|[a-z]__.*)[\])]""", re.DOTALL)
+_QUOTED = re.compile(r"""'([^']*)'|"([^"]*)\"""")
 _CONFIDENCE = re.compile(r"\((\d{1,3}|[01]\.\d+)\)$")
 _UNNAMED = re.compile(
     r"_*|na|nan|none|other|no blast hit|ambiguous_taxa|un(known|assigned|identified)"
@@ -68,9 +71,17 @@ def name_in(part: str) -> str | None:
     return None if _UNNAMED.fullmatch(name) else name
 
 
+def unlisted(text: str) -> str:
+    """Rewrite a lineage such as ``['k__Fungi', 'p__Ascomycota']`` with semicolons."""
+    if not text.endswith(("]", ")")) or (listed := _LIST.fullmatch(text)) is None:
+        return text
+    quoted = ["".join(each) for each in _QUOTED.findall(listed[1])]
+    return ";".join(quoted or map(str.strip, listed[1].split(",")))
+
+
 def parts_of(text: str) -> list[str]:
     """Split a lineage below its root, and take the confidences and quotes off its names."""
-    parts = SEPARATOR.split(plain_text(text).rstrip(";"))
+    parts = SEPARATOR.split(unlisted(plain_text(text)).rstrip(";"))
     parts = [_CONFIDENCE.sub("", part).strip(' "') for part in parts]
     while len(parts) > 1 and parts[0].lower() in ROOTS:
         parts = parts[1:]
@@ -81,6 +92,6 @@ def is_lineage(label: object) -> bool:
     """Recognise a label that has a rank's prefix, or several parts between separators."""
     if not isinstance(label, str) or not MARKS.search(label):
         return False
-    parts = SEPARATOR.split(label.strip(";"))
+    parts = SEPARATOR.split(unlisted(label).strip(";"))
     marked = rank_of(parts[0]) in RANKS and ("__" in parts[0] or len(parts) > 1)
     return marked or (len(parts) > 2 and "=" not in label)

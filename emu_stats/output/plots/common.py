@@ -61,9 +61,9 @@ def name_rows(ax: "Axes", taxa: Sequence[Hashable], about: TableFacts) -> None:
 
 
 def font_style(name: str, taxon: Hashable, about: TableFacts) -> Literal["italic", "normal"]:
-    """Choose italics for a name that is a genus or a species, and nothing else."""
-    words = set(re.findall(r"[^\s\[\]_/]+", name))
-    return "italic" if words <= about.latin_words(taxon) else "normal"
+    """Choose italics for a name that starts with a genus. A label can have only one style."""
+    first = re.findall(r"[^\s\[\]_/]+", name)[:1]
+    return "italic" if first and first[0] in about.latin_words(taxon) else "normal"
 
 
 def leading(table: pd.DataFrame, fdr: float, top: int | None) -> tuple[pd.DataFrame, str]:
@@ -74,7 +74,7 @@ def leading(table: pd.DataFrame, fdr: float, top: int | None) -> tuple[pd.DataFr
         return leads, f"none has q \u2264 {fdr:g}, so these are only leads"
     taxa = found.index.get_level_values(-1).unique()
     shown = taxa[: row_limit(top, [len(taxa)])]
-    cut = f", the strongest {len(shown)} shown" * (len(shown) < len(taxa))
+    cut = f", the strongest {len(shown)} shown" if len(shown) < len(taxa) else ""
     kept = found[found.index.get_level_values(-1).isin(shown)]
     return kept, f"{count_of(len(taxa), 'taxon')} with q \u2264 {fdr:g}{cut}"
 
@@ -104,7 +104,7 @@ def interval_words(about: TableFacts) -> str:
         return ""
     if about.method.intervals_hold:
         return f"{about.method.interval}s"
-    return f"{about.method.interval}s, which on real tables cover only {footnotes.SELDOM}"
+    return f"{about.method.interval}s, often too narrow"
 
 
 def intervals(
@@ -134,7 +134,7 @@ def cover(ax: "Axes", which: str, table: pd.DataFrame) -> None:
 
 def title(ax: "Axes", about: TableFacts, detail: str, pad: float = 5) -> None:
     """Name the comparison and the test."""
-    parts = [about.method.name, detail, "FIT NOT CONVERGED" * (not about.converged)]
+    parts = [about.method.name, detail, "" if about.converged else "FIT NOT CONVERGED"]
     style.title(ax, about.title, "; ".join(filter(None, parts)), pad)
 
 
@@ -142,10 +142,14 @@ def fold_axis(ax: "Axes", which: str, about: TableFacts) -> float:
     """Label the axis of fold changes and name its two sides; return the room taken on top."""
     question = about.questions[0]
     basis = question.brief_basis
-    for share in about.moved:
+    if about.moved and len(about.questions) > 1:
+        basis += ", which itself moved"
+    elif about.moved:
+        share = about.moved[0]
         basis += f", whose share {reference.share_change(share.estimate * share.span)}"
     style.fold_axis(ax, which, f"{about.method.fold_change.capitalize()}, {basis}")
-    if (sides := question.words.sides) is None:
+    sides = question.words.sides
+    if sides is None or any(each.words.sides != sides for each in about.questions):
         return 5
     # Each side keeps some room, or its mark would stand over the other's points.
     start, stop = getattr(ax, f"get_{which}lim")()
@@ -172,4 +176,5 @@ def fold_axis(ax: "Axes", which: str, about: TableFacts) -> float:
             parse_math=False,
             **place,
         )
-    return 5 + _LINE * (1 + max(low.count("\n"), high.count("\n"))) * (which == "x")
+    lines = 1 + max(low.count("\n"), high.count("\n"))
+    return 5 + _LINE * lines if which == "x" else 5

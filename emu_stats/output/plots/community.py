@@ -31,15 +31,16 @@ def draw(about: TableFacts, ax: "Axes | None", with_test: bool) -> "Figure":
         raise InputError("The test has no variable to colour the samples by. Use a formula.")
     points, shares = data.ordination
     figure, ax = style.axes(ax, SIZE)
-    _join(ax, points, data.layout)
-    _samples(ax, points, data.layout)
+    layout = data.layout if with_test or about.all_levels is None else about.all_levels
+    _join(ax, points, layout)
+    _samples(ax, points, layout)
     for which, number, share in zip("xy", (1, 2), shares, strict=True):
         style.label(ax, which, f"Axis {number} ({share:.1%} of the variation)")
     ax.set_aspect("equal", adjustable="datalim")
     style.legend_below(ax)
-    detail = "depth and covariates taken out" + f"; ellipses hold {ELLIPSE_SHARE:.0%}" * any(
-        k.get_gid() == "ellipse" for k in ax.lines
-    )
+    detail = "depth and covariates taken out"
+    if any(line.get_gid() == "ellipse" for line in ax.lines):
+        detail += f"; ellipses hold {ELLIPSE_SHARE:.0%}"
     if with_test:
         detail = f"whole community: {paragraphs.community_finding(data.community)}; {detail}"
     style.title(
@@ -98,7 +99,10 @@ def _samples(ax: "Axes", points: Array, layout: Layout) -> None:
             rows = (along.positions == k) & (arms.positions == a if arms else True)
             if not rows.any():
                 continue
-            colour, label = style.group_colour(a if arms else k), f"{arm}, " * bool(arm) + level
+            colour, label = (
+                style.group_colour(a if arms else k),
+                f"{arm}, {level}" if arm else level,
+            )
             ax.scatter(
                 points[rows, 0],
                 points[rows, 1],

@@ -38,7 +38,7 @@ def size(
 
 def _size(shown: pd.DataFrame, about: TableFacts) -> tuple[float, float]:
     narrow = all(len(about.names[taxon]) <= NARROW_NAMES for taxon in shown.index)
-    margin = MARGIN_INCHES + 0.3 * (not about.method.intervals_hold)
+    margin = MARGIN_INCHES if about.method.intervals_hold else MARGIN_INCHES + 0.15
     return style.COLUMN if narrow else style.WIDE, max(2.2, margin + ROW_INCHES * len(shown))
 
 
@@ -48,7 +48,7 @@ def draw(
     """Draw the significant taxa."""
     shown, found = _shown(table, fdr, top), int(common.significant(table, fdr).sum())
     common.require_estimates(table)
-    cut = f", the strongest {len(shown)} shown" * (len(shown) < found)
+    cut = f", the strongest {len(shown)} shown" if len(shown) < found else ""
     return _draw(shown, about, ax, fdr, f"{count_of(found, 'taxon')} with q \u2264 {fdr:g}{cut}")
 
 

@@ -103,7 +103,7 @@ def _mark_groups(ax: "Axes", layout: Layout, order: np.ndarray) -> None:
     for edge in edges[1:-1]:
         ax.axvline(edge - 0.5, color="black", lw=0.7)
     ax.set_xticks((edges[1:] + edges[:-1] - 1) / 2, labels, parse_math=False, size=style.SMALL)
-    ax.tick_params(axis="x", length=0, labelrotation=90 * (len(labels) > 8))
+    ax.tick_params(axis="x", length=0, labelrotation=(90 if len(labels) > 8 else 0))
     style.label(ax, "x", f"{len(order):,} samples")
 
 
@@ -125,7 +125,8 @@ def _by_comparison(
     taxa, found = shown.index.get_level_values(-1).unique(), shown.index.get_level_values(0)
     kept = sorted(about.questions, key=lambda each: -int((found == each.label).sum()))
     questions = [each for each in about.questions if each in kept[:MOST_COMPARISONS]]
-    detail += f"; {len(questions)} of {len(kept):,} comparisons" * (len(questions) < len(kept))
+    if len(questions) < len(kept):
+        detail += f"; {len(questions)} of {len(kept):,} comparisons"
     cells = pd.MultiIndex.from_product([[each.label for each in questions], taxa])
     estimates, qvalues = (
         table[name].reindex(cells).to_numpy().reshape(len(questions), -1).T
@@ -155,7 +156,7 @@ def _by_comparison(
     ax.set_xticks(range(len(titles)), titles, parse_math=False, size=style.SMALL, **turned)
     ax.spines[:].set(visible=True, linewidth=0.4)
     style.fold_ticks(style.colour_bar(ax, image, about.method.fold_change.capitalize()).ax.yaxis)
-    blank = "; grey: no estimate" * bool(np.isnan(estimates).any())
+    blank = "; grey: no estimate" if np.isnan(estimates).any() else ""
     common.title(ax, about, f"{detail}; dots: q \u2264 {fdr:g}{blank}")
     return figure
 

@@ -52,21 +52,25 @@ def volcano(
 
 
 def prevalence(table: pd.DataFrame, about: TableFacts, ax: "Axes | None", fdr: float) -> "Figure":
-    """Draw every interval against prevalence."""
+    """Draw the intervals against prevalence, but for those that say nothing."""
     common.require_estimates(table)
     table, found = common.clipped(table, about), common.significant(table, fdr)
     figure, ax = style.axes(ax, (style.WIDE, 4))
     colours = np.where(found, common.colours(table, about), style.OTHER)
     common.cover(ax, "y", table)
     pad = common.fold_axis(ax, "y", about)
-    for rows, alpha in ((~found, 0.3), (found, 0.8)):
+    endless = ~found & np.isinf(table[["lower", "upper"]].to_numpy()).any(axis=1)
+    for rows, alpha in ((~found & ~endless, 0.3), (found, 0.8)):
         part, line = table[rows], {"alpha": alpha, "lw": 0.6, "zorder": 2 + alpha}
         common.intervals(ax, "y", part["prevalence"], part, colours[rows], **line)
     _points(ax, table, about, x=table["prevalence"], y=table["estimate"], fdr=fdr)
     ax.set_xlim(-0.02, 1.02)
     style.label(ax, "x", "Prevalence (share of samples)")
     style.legend_below(ax)
-    common.title(ax, about, common.interval_words(about), pad)
+    detail = common.interval_words(about)
+    if endless.any():
+        detail += f", but for {endless.sum():,} that have no end and are not significant"
+    common.title(ax, about, detail, pad)
     return figure
 
 
@@ -116,7 +120,7 @@ def _points(
                     "none" if flag else colour,
                     marker=style.marker(flag),
                     edgecolors=colour,
-                    linewidths=0.6 * bool(flag),
+                    linewidths=0.6 if flag else 0,
                     zorder=3 + (colour != style.OTHER),
                     rasterized=rows.sum() > RASTER_POINTS,
                 )

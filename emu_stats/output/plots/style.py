@@ -104,7 +104,9 @@ def label(ax: "Axes", which: str, text: str) -> None:
 
 def legend_label(text: str) -> str:
     """Fit a user's text to a legend, which would leave out one that starts with an underscore."""
-    return " " * text.startswith("_") + textwrap.fill(" ".join(text.split()), 30, max_lines=3)
+    return (" " if text.startswith("_") else "") + textwrap.fill(
+        " ".join(text.split()), 30, max_lines=3
+    )
 
 
 def legend(ax: "Axes", **placement: Any) -> None:

@@ -65,7 +65,7 @@ def draw_panels(
     for k, (own, (title, data)) in enumerate(zip(grid.flat, panels.items(), strict=False)):
         _panel(style.axes(own, SIZE)[1], data, everything)
         style.title(own, text.one_line(title), _zeros(data), 2)
-        style.label(own, "y", data.scale * (k % columns == 0))
+        style.label(own, "y", (data.scale if k % columns == 0 else ""))
         own.tick_params(labelleft=k % columns == 0)
     style.legend_below(grid.flat[len(panels) - 1])
     heading = shorten({0: name}, 80)[0] + "\n" + "; ".join(filter(None, [remark, _key(data)]))
@@ -77,13 +77,13 @@ def _zeros(data: Abundance) -> str:
     """Count the zeros, unless each level's name does."""
     along, arms, _ = data.layout
     counted = along.levels is not None and len(along.levels) <= FEW_LEVELS and arms is None
-    return f"{(data.values == 0).sum():,} of {len(data.values):,} are zero" * (not counted)
+    return f"{(data.values == 0).sum():,} of {len(data.values):,} are zero" if not counted else ""
 
 
 def _key(data: Abundance) -> str:
     if data.means is not None:
         return "black: fitted mean"
-    return "thick lines: medians" + "; boxes: quartiles" * _has_boxes(data)
+    return "thick lines: medians" + ("; boxes: quartiles" if _has_boxes(data) else "")
 
 
 def _cells(data: Abundance) -> pd.Series:
@@ -187,7 +187,9 @@ def _level_ticks(ax: "Axes", data: Abundance, levels: list[str]) -> None:
     labels, few = [text.one_line(level) for level in levels], len(levels) <= FEW_LEVELS
     for k, label in enumerate(labels if few else []):
         own = data.values[data.layout.along.positions == k]
-        parts = [label] + [f"{(own == 0).sum():,}/{len(own):,} zero"] * (data.layout.arms is None)
+        parts = [label] + (
+            [f"{(own == 0).sum():,}/{len(own):,} zero"] if data.layout.arms is None else []
+        )
         width = max(8, style.characters(ax, style.TEXT) // len(levels))
         labels[k] = "\n".join(textwrap.fill(part, width, max_lines=3) for part in parts)
     ax.set_xticks(range(len(levels)), labels, parse_math=False, rotation=0 if few else 90)

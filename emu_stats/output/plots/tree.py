@@ -34,7 +34,9 @@ def draw(
     shown, detail = common.leading(table, fdr, top)
     paths = _paths(list(table.index), about)
     nodes = sorted({paths[t][:k] for t in shown.index for k in range(1, len(paths[t]) + 1)})
-    tested = {path: taxon for taxon, path in paths.items()}
+    twins = {_path(each.lineage): each for each in about.twins.values() if each.child in paths}
+    tested = {path: each.child for path, each in twins.items()}
+    tested |= {path: taxon for taxon, path in paths.items()}
     figure, ax = axes((style.WIDE, MARGIN_INCHES + ROW_INCHES * max(len(nodes), 6)))
     ax.set(xlim=(0, 1), ylim=(len(nodes) - 0.4, -1.6))
     ax.set_axis_off()
@@ -42,7 +44,7 @@ def draw(
         {node: k for k, node in enumerate(nodes)},
         common.figure_names(about, common.NAME_WIDTH),
     )
-    own = table.loc[[tested[node] for node in nodes if node in tested]]
+    own = table.loc[[*dict.fromkeys(tested[node] for node in nodes if node in tested)]]
     found = dict(zip(own.index, common.significant(own, fdr), strict=True))
     colours = dict(zip(own.index, common.colours(own, about), strict=True))
     absences = dict(zip(own.index, footnotes.only_in(own, about), strict=True))
@@ -52,10 +54,10 @@ def draw(
         if len(node) > 1:
             ax.plot([x - INDENT, x - INDENT, x], [rows[node[:-1]], row, row], c=style.OTHER, lw=0.6)
         colour = "white"
-        if taxon is None:
-            name, font = shorten({0: node[-1]}, common.NAME_WIDTH)[0], "normal"
-        else:
-            name, font = names[taxon], common.font_style(names[taxon], taxon, about)
+        name, font = shorten({0: node[-1]}, common.NAME_WIDTH)[0], "normal"
+        if taxon is not None:
+            name = names[taxon] if paths[taxon] == node else name
+            font = common.font_style(name, taxon, about)
             colour = _colour(records[taxon], colours[taxon]) if found[taxon] else colour
             shade = "black" if found[taxon] else style.MUTED
             fold = absences[taxon] or text.fold(records[taxon]["estimate"])
@@ -71,9 +73,8 @@ def draw(
             style=font,
             color=style.GUIDE if colour == "white" else "black",
         )
-    _write(
-        ax, FOLD_EDGE, -1.1, "fold change" * (about.questions[0].df == 1), ha="right", weight="bold"
-    )
+    if about.questions[0].df == 1:
+        _write(ax, FOLD_EDGE, -1.1, "fold change", ha="right", weight="bold")
     _write(ax, Q_EDGE, -1.1, "q", ha="right", weight="bold")
     lower, higher = about.questions[0].words.sides or ("lower", "higher")
     for colour, side in ((style.HIGHER, higher), (style.LOWER, lower)):
@@ -93,12 +94,15 @@ def _write(ax: "Axes", x: float, y: float, words: str, **look: Any) -> None:
     ax.text(x, y, words, va="center", size=style.SMALL, parse_math=False, **look)
 
 
+def _path(lineage: str) -> Path:
+    return tuple(name for part in parts_of(lineage) if (name := name_in(part)))
+
+
 def _paths(taxa: list[Hashable], about: TableFacts) -> dict[Hashable, Path]:
     """Give each taxon a place of its own. One with no name at its rank hangs below its clade."""
     paths: dict[Hashable, Path] = {}
     for taxon in taxa:
-        parts = parts_of(about.lineage_of.get(taxon, ""))
-        path = tuple(name for part in parts if (name := name_in(part)))
+        path = _path(about.lineage_of.get(taxon, ""))
         unnamed = not path or about.names[taxon].startswith("unclassified")
         paths[taxon] = (*path, about.names[taxon]) if unnamed else path
     times = Counter(paths.values())

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ...exceptions import optional_import
 from ...inference.diagnostics.discovery_data import NotKeptError
-from ..plots import common, community, forest, heatmap, scatter, style, taxon, tree
+from ..plots import common, community, forest, heatmap, scatter, side_by_side, style, taxon, tree
 from ..wording import footnotes, text
 from ..wording.table_facts import TableFacts
 
@@ -29,6 +29,9 @@ def overview(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
     single = [piece for piece in footnotes.parts(table, about) if piece[1].questions[0].df == 1]
     if len(single) > MOST_COMPARISONS:
         single.sort(key=lambda piece: -int((piece[0]["qvalue"] <= fdr).sum()))
+    if 1 < len(single) <= side_by_side.MOST_COMPARISONS and side_by_side.is_one_effect(about):
+        drawn = side_by_side.draw(table, about, _styled, fdr, FOREST_ROWS)
+        rows.append(_alone(drawn, f"Forest plot, side by side: {about.title}"))
     for part, own in single[:MOST_COMPARISONS]:
         trees: Callable[..., Any] = partial(forest.draw_leads, part, own, fdr=fdr)
         if found := (part["qvalue"] <= fdr).any():
@@ -61,7 +64,8 @@ def ordinations(about: TableFacts) -> str:
         data = (own := about.only(question)).discoveries[-1]
         if not data.permuted or data.layout is None or len(images) == MOST_COMPARISONS:
             continue
-        key = data.layout.along.name, tuple(data.layout.along.levels or ())
+        along = (about.all_levels or data.layout).along
+        key = along.name, tuple(along.levels or ())
         if key not in images and data.ordination is not None:
             drawn = community.draw(own, _blank(community.SIZE), len(about.questions) == 1)
             images[key] = _alone(drawn, f"Ordination of the samples: {own.title}")
@@ -95,8 +99,11 @@ def discoveries(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
     for key, qvalue in found["qvalue"].items():
         label, name = key if several else (about.questions[0].label, key)
         if (label, name) in kept and name not in images and len(images) < most:
-            remark = f"{subjects[label]}, " * several + f"q = {text.pvalue(qvalue)}"
-            remark += f"; {shown[label]}" * bool(shown[label])
+            remark = f"q = {text.pvalue(qvalue)}"
+            if several:
+                remark = f"{subjects[label]}, {remark}"
+            if shown[label]:
+                remark += f"; {shown[label]}"
             font = common.font_style(about.names[name], name, about)
             drawn = taxon.draw(
                 kept[label, name], about.names[name], remark, _blank(taxon.SIZE), font

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...exceptions import count_of, require_probability
 from ...runtime.atomic import atomic_write
-from ..wording import footnotes, paragraphs, reference
+from ..wording import footnotes, methods_section, paragraphs, reference
 from ..wording.table_facts import TableFacts
 from . import figures
 from .table import results_table
@@ -31,7 +31,7 @@ def write_report(
     cautions = [n.finding for n in footnotes.cautions(table, about, fdr) if n not in requested]
     key = footnotes.meaning_notes(about, exp=True)
     if (table["df"] == 1).any():
-        note = footnotes.interval_note(about.method)
+        note = footnotes.interval_note(about.method, table)
         if about.method.intervals_hold:
             key.append(note)
         else:
@@ -39,9 +39,9 @@ def write_report(
     key += footnotes.bound_notes(table, about) + footnotes.flag_notes(table["flag"])
     key += reference.mark_notes(table, about, fdr)
     pieces = footnotes.parts(table, about)
-    findings = [paragraphs.finding(*piece, fdr, whole=False) for piece in pieces] * (
-        len(pieces) > 1
-    )
+    findings = []
+    if len(pieces) > 1:
+        findings = [paragraphs.finding(*piece, fdr, whole=False) for piece in pieces]
     facts = "".join(
         f"<dt>{escape(name)}</dt><dd>{escape(fact)}</dd>" for name, fact in about.test_facts.items()
     )
@@ -54,7 +54,7 @@ def write_report(
         "Results": results_table(table, about, fdr) + _items([note.finding for note in key]),
         f"The data behind the {subject}": figures.discoveries(table, about, fdr),
         "What was dropped": _dropped(about),
-        "Methods": f"<p>{escape(paragraphs.methods(table, about))}</p>"
+        "Methods": f"<p>{escape(methods_section.methods(table, about))}</p>"
         f"{_items([note.finding for note in about.method.notes])}<dl>{facts}</dl>",
     }
     assets = files(__package__)

@@ -34,7 +34,7 @@ def results_table(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
     written["prevalence"] = list(map("{:.0%}".format, table["prevalence"]))
     for name in (name for name in ("rank", "samples") if name in table):
         columns[name], written[name] = name.capitalize(), list(map(str, table[name]))
-    subjects = {question.label: question.words.subject for question in about.questions}
+    subjects = {question.label: question.words.title for question in about.questions}
     titles = {"taxon": "Taxon", **({"test": "Test"} if several else {}), **columns, "flag": "Flag"}
     rows: list[str] = []
     flags = footnotes.marks(table, about, fdr)
@@ -49,9 +49,13 @@ def results_table(table: pd.DataFrame, about: TableFacts, fdr: float) -> str:
             exact = "" if plain else f"{value:.8g}".replace("inf", "Infinity")
             shown, kind = escape(written[name][k]), _NARROW.get(name, "")
             cells.append(f'<td data-value="{exact}"{kind}>{shown}</td>')
-        hint = f' title="one_sample: {escape(row["driven_by"])}"' * (found and row["one_sample"])
+        hint = ""
+        if found and row["one_sample"]:
+            hint = f' title="one_sample: {escape(row["driven_by"])}"'
         cells.append(f"<td{hint}>{escape(flags[k])}</td>")
-        marks = ' class="found"' * found + " hidden" * (k >= FIRST_ROWS)
+        marks = ' class="found"' if found else ""
+        if k >= FIRST_ROWS:
+            marks += " hidden"
         rows.append(f"<tr{marks}>{''.join(cells)}</tr>")
     header = "".join(
         f'<th scope="col"{_NARROW.get(name, "")}><button type="button">{title}</button></th>'

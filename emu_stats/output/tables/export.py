@@ -22,7 +22,7 @@ def export_table(table: pd.DataFrame, about: TableFacts) -> pd.DataFrame:
     added = pd.concat({own.questions[0].label: _explained(part, own) for part, own in parts})
     # A user may have sorted the table, across its comparisons too.
     added = (added if several else added.droplevel(0)).reindex(table.index)
-    rows = table.reset_index()
+    rows = table.reset_index().rename(columns=str)
     rows["taxon"] = rows["taxon"].map(str)
     added = added.drop(columns=[name for name in added if name in rows])
     return appended_last(pd.concat([rows, added.reset_index(drop=True)], axis=1))
@@ -49,7 +49,7 @@ def _explained(table: pd.DataFrame, about: TableFacts) -> pd.DataFrame:
         kind += ", inverting the test"
     elif not method.intervals_hold:
         kind += ", often too narrow"
-    added["interval"] = kind * (method.alpha is not None and question.df == 1)
+    added["interval"] = kind if method.alpha is not None and question.df == 1 else ""
     if method.inverted:
         added["pvalue_is_bound"] = at_least_pvalue(table) & method.sampled
     groups = pd.concat([each.groups for each in about.discoveries]).reindex(table.index)

@@ -9,14 +9,14 @@ from ..wording.text import one_line
 from .section import Name, Row, Section
 
 # A tabular cannot break across pages, so longer tables are set in pieces of this many lines.
-MOST_LINES = 44
+MOST_LINES = 50
 # Widths in points at \footnotesize, to share out a line of the article class.
 _CHARACTER_WIDTHS = {" ": 2.9, ".": 2.4, "-": 6.7, "+": 6.7, "<": 6.7, "%": 7.1, "m": 7.1}
 _DIGIT_WIDTH, _COLUMN_GAP, _LINE_WIDTH, _LEAST_NAME_WIDTH = 4.3, 6, 345, 72
 _INDENT = 9
 # These add nothing to an interval and a p-value, so they give way to long names.
 _SPARE_COLUMNS = ("se", "z", "chi2")
-_NUMBER, _EXPONENT = re.compile(r"[<-]?([\d.,]+|inf)"), re.compile(r"(<?)(-?[\d.]+)e([-+]\d+)")
+_NUMBER, _EXPONENT = re.compile(r"[<-]?([\d.,]+|inf)"), re.compile(r"([<~]?)(-?[\d.]+)e([-+]\d+)")
 
 _LATEX = {
     **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"},
@@ -57,19 +57,23 @@ def latex_report(
     for section, caption, label in tables:
         heading = rf"\caption{{{latex_text(caption)}}}\label{{{label}}}\smallskip"
         for k, piece in enumerate(_tabulars(section)):
-            lines += [r"\medskip\noindent\begin{minipage}{\linewidth}", *[heading] * (k == 0)]
+            lines += [r"\medskip\noindent\begin{minipage}{\linewidth}"]
+            if k == 0:
+                lines.append(heading)
             lines += [*piece, r"\end{minipage}\par\smallskip"]
         if section.footer.finding:
             lines.append(rf"\noindent {latex_text(section.footer.finding)}\par")
     listed = (rf"\textit{{{latex_text(k)}:}} {latex_text(fact)}." for k, fact in facts.items())
-    lines += [r"\smallskip\noindent", *listed, r"\par\smallskip"]
+    if facts:
+        lines += [r"\smallskip\noindent", *listed, r"\par\smallskip"]
     lines += [rf"\noindent {_prose(note)}\par" for note in notes]
     return "\n".join([*lines, r"\endgroup"])
 
 
 def _tabulars(section: Section) -> list[list[str]]:
     """Cut a section into tabulars, moving columns that do not fit into further ones."""
-    columns = zip(section.header, *(row.cells for row in section.rows), strict=True)
+    headings = [max(_heading_lines(each), key=_width) for each in section.header]
+    columns = zip(headings, *(row.cells for row in section.rows), strict=True)
     widths = [max(map(_width, column)) + _COLUMN_GAP for column in columns]
     used = list(range(len(widths)))
     longest = max((_width(row.name.medium) for row in section.rows), default=0)
@@ -88,22 +92,45 @@ def _tabulars(section: Section) -> list[list[str]]:
     for panel in panels:
         numbers = sum(widths[k] for k in panel) + 2
         box = rf"\parbox[t]{{\dimexpr\linewidth-{numbers:.0f}pt\relax}}"
-        header = " & ".join(["taxon", *(latex_text(section.header[k]) for k in panel)])
-        for rows in _pieces(section.rows, _LINE_WIDTH - numbers):
+        header = " & ".join(["taxon", *(_heading(section.header[k]) for k in panel)])
+        for rows in _pieces(_fitted(section.rows, _LINE_WIDTH - numbers), _LINE_WIDTH - numbers):
             lines = [rf"\begin{{tabular}}{{@{{}}l{'r' * len(panel)}@{{}}}}", r"\toprule"]
             lines += [header + r" \\", r"\midrule"]
             for row in rows:
                 name = _name(row.name, _LINE_WIDTH - numbers)
-                name += rf" {{\scriptsize({latex_text(row.flag)})}}" * bool(row.flag)
+                if row.flag:
+                    name += rf" {{\scriptsize({latex_text(row.flag)})}}"
                 cell = rf"{box}{{\raggedright\hyphenpenalty=10000\hangindent=1em {name}\strut}}"
                 lines.append(" & ".join([cell, *(_number(row.cells[k]) for k in panel)]) + r" \\")
             tabulars.append([*lines, r"\bottomrule", r"\end{tabular}"])
     return tabulars
 
 
+def _heading_lines(heading: str) -> list[str]:
+    """Put a group's name on a second line, so that its column can be narrow."""
+    return heading.split(" ", 1) if heading.startswith(("prev. ", "share ")) else [heading]
+
+
+def _heading(heading: str) -> str:
+    first, *rest = map(latex_text, _heading_lines(heading))
+    return rf"\shortstack[r]{{{first}\\\smash{{{rest[0]}}}\vphantom{{A}}}}" if rest else first
+
+
+def _lines(row: Row, room: float) -> int:
+    """Guess how many lines a row's name takes."""
+    return math.ceil(1.15 * _width(f"{row.name.medium} {row.flag}") / room)
+
+
+def _fitted(rows: list[Row], room: float) -> list[Row]:
+    """Leave out the catalogue IDs that no name needs, if with them the rows outgrow a page."""
+    if sum(_lines(row, room) for row in rows) <= MOST_LINES:
+        return rows
+    return [row._replace(name=row.name._replace(medium=row.name.brief)) for row in rows]
+
+
 def _pieces(rows: list[Row], room: float) -> list[list[Row]]:
-    """Share rows evenly among pieces, guessing how many lines each name takes."""
-    lines = [math.ceil(1.15 * _width(f"{row.name.medium} {row.flag}") / room) for row in rows]
+    """Share rows evenly among pieces that each fit a page."""
+    lines = [_lines(row, room) for row in rows]
     pieces: list[list[Row]] = [[] for _ in range(max(1, math.ceil(sum(lines) / MOST_LINES)))]
     for row, end in zip(rows, accumulate(lines), strict=True):
         pieces[(end - 1) * len(pieces) // sum(lines)].append(row)
@@ -112,7 +139,7 @@ def _pieces(rows: list[Row], room: float) -> list[list[Row]]:
 
 def _width(cell: str) -> float:
     # A power of ten is a little wider than the e that stood for it.
-    extra = 6 * bool(_EXPONENT.fullmatch(cell))
+    extra = 6 if _EXPONENT.fullmatch(cell) else 0
     return extra + sum(_CHARACTER_WIDTHS.get(character, _DIGIT_WIDTH) for character in cell)
 
 
@@ -129,7 +156,8 @@ def _number(cell: str) -> str:
     if power := _EXPONENT.fullmatch(cell):
         if int(power[3]) in (3, 4):
             return f"${float(cell):,.0f}$".replace(",", "{,}")
-        return rf"${'{<}' * bool(power[1])}{power[2]}{{\times}}10^{{{int(power[3])}}}$"
+        mark = {"<": "{<}", "~": r"{\sim}", "": ""}[power[1]]
+        return rf"${mark}{power[2]}{{\times}}10^{{{int(power[3])}}}$"
     if not _NUMBER.fullmatch(cell):
         return latex_text(cell)
     cell = cell.replace("inf", r"$\infty$")

@@ -5,14 +5,14 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from ...exceptions import InputError, Note, count_of
+from ...exceptions import InputError, Note, count_of, unknown_name
 from ..wording.text import one_line, spreadsheet_text
 from .latex import latex_report, latex_text
 from .section import Section
@@ -51,10 +51,33 @@ class EscapingTable(SimpleTable):
 
 
 class Manuscript(NamedTuple):
-    """A report's title as it ends a caption, and its facts in a reader's words."""
+    """A report's title as it ends a caption, and its facts in a reader's words.
+
+    Attributes
+    ----------
+    title, facts
+    notes
+        Those that a reader needs, if they are fewer than the analyst's.
+    explained
+        The keys of the columns that a note explains, without which it is left out.
+    vital
+        What is printed even when the notes are not.
+    """
 
     title: str
     facts: dict[str, str]
+    notes: list[Note] | None = None
+    explained: Mapping[Note, tuple[str, ...]] = {}
+    vital: Sequence[Note] = ()
+
+
+class _Content(NamedTuple):
+    """What one rendering prints. The ``leading`` notes stand above the tables, where they can."""
+
+    facts: dict[str, str]
+    sections: list[Section]
+    leading: list[Note]
+    notes: list[Note]
 
 
 class Report(Summary):
@@ -85,11 +108,38 @@ class Report(Summary):
         return self.as_text()
 
     def _repr_html_(self) -> str:
-        return self._html(None, None, str)
+        content = _Content(self._manuscript.facts, self._sections, self._caution, self._all_notes)
+        return self._html(content, None, None, str)
 
     @property
     def _all_notes(self) -> list[Note]:
-        return [*self._notes, *map(Note, (self.extra_txt or "").splitlines())]
+        return [*self._notes, *self._added_notes]
+
+    @property
+    def _added_notes(self) -> list[Note]:
+        return [*map(Note, (self.extra_txt or "").splitlines())]
+
+    def _for_manuscript(self, columns: Sequence[str] | None, notes: bool) -> _Content:
+        """Choose the columns, and keep the notes that a reader of those needs."""
+        sections, own = self._sections, self._manuscript
+        if columns is not None:
+            names = [columns] if isinstance(columns, str) else list(columns)
+            # The name and its flags are always printed.
+            names = [name for name in names if name not in ("taxon", "flag")]
+            for name in names:
+                if not any(section.positions(name) for section in sections):
+                    known = {c.key: c for section in sections for c in section.available}
+                    raise unknown_name("column", name, known)
+            sections = [section.with_columns(names) for section in sections]
+        if not notes:
+            return _Content({}, sections, [], list(own.vital))
+        keys = {column.key for section in sections for column in section.columns}
+        needed = [
+            note
+            for note in (self._notes if own.notes is None else own.notes)
+            if note not in own.explained or keys.intersection(own.explained[note])
+        ]
+        return _Content(own.facts, sections, self._caution, needed + self._added_notes)
 
     def as_text(self) -> str:
         """Return plain text."""
@@ -120,20 +170,34 @@ class Report(Summary):
     def _note_lines(self, say: Callable[[object], str], width: int) -> list[str]:
         return _numbered([say(note.text) for note in self._all_notes], width)
 
-    def as_html(self, caption: str | None = None, label: str | None = None) -> str:
-        """Return an HTML fragment, with ``label`` as the table's id. Labels show on hover."""
-        return self._html(caption, label, lambda note: note.finding)
+    def as_html(
+        self,
+        caption: str | None = None,
+        label: str | None = None,
+        *,
+        columns: Sequence[str] | None = None,
+        notes: bool = True,
+    ) -> str:
+        """Return an HTML fragment, in which a taxon's label shows on hover.
 
-    def _html(self, caption: str | None, label: str | None, say: Callable[[Note], str]) -> str:
+        The arguments are those of `as_latex`, and ``label`` becomes the table's id.
+        """
+        content = self._for_manuscript(columns, notes)
+        return self._html(content, caption, label, lambda note: note.finding)
+
+    def _html(
+        self, content: _Content, caption: str | None, label: str | None, say: Callable[[Note], str]
+    ) -> str:
         escape, left = html.escape, ' style="text-align:left"'
         # The classes keep a notebook from reading dollar signs in names as mathematics.
         lines = ['<div class="emu-summary tex2jax_ignore mathjax_ignore">']
-        lines += ['<table class="simpletable">', f"<caption>{escape(self._title)}</caption>"]
-        for name, fact in self._manuscript.facts.items():
-            lines.append(f"<tr><th{left}>{escape(name)}</th><td{left}>{escape(fact)}</td></tr>")
-        lines.append("</table>")
-        lines += [f"<p>{escape(say(note))}</p>" for note in self._caution]
-        for section, heading, key in self._captioned(caption, label):
+        if content.facts:
+            lines += ['<table class="simpletable">', f"<caption>{escape(self._title)}</caption>"]
+            for name, fact in content.facts.items():
+                lines.append(f"<tr><th{left}>{escape(name)}</th><td{left}>{escape(fact)}</td></tr>")
+            lines.append("</table>")
+        lines += [f"<p>{escape(say(note))}</p>" for note in content.leading]
+        for section, heading, key in self._captioned(content.sections, caption, label):
             header, *rows = section.grid("medium")
             lines += [
                 f'<table class="simpletable" id="{escape(key)}">',
@@ -145,16 +209,42 @@ class Report(Summary):
                 style = 'style="text-align:left;white-space:nowrap"'
                 first = f'<td {style} title="{escape(row.name.label)}">{escape(name)}</td>'
                 lines.append(f"<tr>{first}{numbers}</tr>")
-            footer = say(section.footer)
-            lines += ["</table>", f"<p>{escape(footer)}</p>" * bool(footer)]
-        notes = [f"<li>{escape(say(note))}</li>" for note in self._all_notes]
-        return "\n".join([*lines, "<ol>", *notes, "</ol></div>"])
+            lines.append("</table>")
+            if footer := say(section.footer):
+                lines.append(f"<p>{escape(footer)}</p>")
+        if content.notes:
+            lines += ["<ol>", *(f"<li>{escape(say(note))}</li>" for note in content.notes), "</ol>"]
+        return "\n".join([*lines, "</div>"])
 
-    def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
-        """Return numbered tables that fit the text width and need only the booktabs package."""
-        notes = [note.finding for note in self._caution + self._all_notes]
-        captioned = self._captioned(caption, label)
-        return latex_report(self._title, self._manuscript.facts, captioned, notes)
+    def as_latex(
+        self,
+        caption: str | None = None,
+        label: str | None = None,
+        *,
+        columns: Sequence[str] | None = None,
+        notes: bool = True,
+    ) -> str:
+        """Return numbered tables that fit the text width and need only the booktabs package.
+
+        Parameters
+        ----------
+        caption, label : str, optional
+        columns : list of str, optional
+            The columns to print, by their names in the table of results, such as ``["estimate",
+            "lower", "upper", "qvalue"]``. ``"group_prevalence"`` and ``"median_share"`` give one
+            column for each group, and ``"prevalence_<group>"`` or ``"median_share_<group>"`` just
+            one of those.
+        notes : bool
+            Whether to print the facts and the notes under the table.
+
+        Returns
+        -------
+        str
+        """
+        content = self._for_manuscript(columns, notes)
+        findings = [note.finding for note in content.leading + content.notes]
+        captioned = self._captioned(content.sections, caption, label)
+        return latex_report(self._title, content.facts, captioned, findings)
 
     def as_csv(self) -> str:
         """Return CSV with full labels. Text that a spreadsheet would run gets an apostrophe."""
@@ -167,25 +257,28 @@ class Report(Summary):
             header, *rows = section.grid("label")
             renamed = any(row.name.full != row.name.label for row in section.rows)
             writer.writerows([[], [safe(section.labelled_heading)]])
-            writer.writerow([*map(safe, header), *["name"] * renamed])
+            writer.writerow(map(safe, [*header, "name"] if renamed else header))
             for row, (label, *cells) in zip(section.rows, rows, strict=True):
-                writer.writerow([safe(label), *cells, *[safe(row.name.full)] * renamed])
+                name = [safe(row.name.full)] if renamed else []
+                writer.writerow([safe(label), *cells, *name])
             writer.writerows([[str(section.footer)]] if section.footer.finding else [])
         writer.writerows([[], *([safe(str(note))] for note in self._caution + self._all_notes)])
         return stream.getvalue()
 
-    def _captioned(self, caption: str | None, label: str | None) -> list[tuple[Section, str, str]]:
+    def _captioned(
+        self, sections: list[Section], caption: str | None, label: str | None
+    ) -> list[tuple[Section, str, str]]:
         """Give each section its caption, and a key that is distinct within the report."""
         if label is not None and not re.fullmatch(r"[A-Za-z\d:._-]+", label):
             raise InputError(f"label may hold only letters, digits and ': . _ -', not {label!r}.")
-        found, several = [], len(self._sections) > 1
-        for number, section in enumerate(self._sections, 1):
+        found, several = [], len(sections) > 1
+        for number, section in enumerate(sections, 1):
             heading = f"{section.heading}: {self._manuscript.title}."
             words = re.findall(r"[a-z\d]+", heading.lower())
             key = label or "-".join(["tab:emu", *words[:10]])
             if caption is not None:
                 heading = f"{caption} {section.heading}." if several else caption
-            found.append((section, heading, key + f"-{number}" * several))
+            found.append((section, heading, f"{key}-{number}" if several else key))
         return found
 
 
@@ -200,17 +293,17 @@ class BriefReport(Report):
         leading = [line for note in self._caution for line in _wrapped(width, say(note.text))]
         for section, (header, *rows) in zip(self._sections, tables, strict=True):
             body += ["", *_wrapped(width, section.heading), header, "-" * len(header), *rows]
-            body += [f"({section.footer.finding})"] * bool(section.footer.finding)
+            if section.footer.finding:
+                body.append(f"({section.footer.finding})")
         *cautions, closing = self._notes
         tail = _wrapped(width, say(closing.text))
         # The first table's blank line, heading, rule and footer count, and so does the last blank.
         room = MOST_OTHER_LINES - len(head) - len(tail) - 5
         choices = [[say(note.text) for note in cautions]]
         for shown in range(len(cautions), -1, -1):
-            rest = [f"The full account has {count_of(len(cautions) - shown, 'more caution')}."]
-            choices.append(
-                [note.finding for note in cautions[:shown]] + rest * (shown < len(cautions))
-            )
+            choices.append([note.finding for note in cautions[:shown]])
+            if more := len(cautions) - shown:
+                choices[-1].append(f"The full account has {count_of(more, 'more caution')}.")
         fitting = (each for each in choices if len(_numbered(each, width)) <= room)
         if leading:
             head = [head[0], "", *leading, "", *head[1:]]

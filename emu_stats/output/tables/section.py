@@ -1,15 +1,23 @@
 """One table of a summary, before any format is chosen."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Literal, NamedTuple
+
+import pandas as pd
 
 from ...exceptions import Note
 from ..wording.names import MEDIUM_NAME, SHORT_NAME, shorten
 from ..wording.table_facts import TableFacts
+from .columns import Column
+
+# Other names that a column answers to, as in an exported table.
+_SYNONYMS = {"fold_change": "estimate", "fold_lower": "lower", "fold_upper": "upper"}
+# These stand for one column of each group.
+_FOR_EACH_GROUP = {"group_prevalence": "prevalence_", "median_share": "median_share_"}
 
 
 class Name(NamedTuple):
-    """A taxon's label, and its name: whole, cut for a page, and cut for a terminal.
+    """A taxon's label, and its name: whole, and cut for a page, a terminal and a narrow column.
 
     ``latin`` holds its words that a journal sets in italics.
     """
@@ -18,6 +26,7 @@ class Name(NamedTuple):
     full: str
     medium: str
     short: str
+    brief: str
     latin: frozenset[str]
 
 
@@ -26,7 +35,8 @@ def names_of(*abouts: TableFacts) -> Callable[[Hashable], Name]:
     source = {label: about for about in reversed(abouts) for label in about.names}
     names = {label: about.names[label] for label, about in source.items()}
     medium, short = shorten(names, MEDIUM_NAME), shorten(names, SHORT_NAME)
-    return lambda k: Name(str(k), names[k], medium[k], short[k], source[k].latin_words(k))
+    brief = shorten(names, MEDIUM_NAME, brief=True)
+    return lambda k: Name(str(k), names[k], medium[k], short[k], brief[k], source[k].latin_words(k))
 
 
 class Row(NamedTuple):
@@ -38,17 +48,54 @@ class Row(NamedTuple):
 
 
 class Section(NamedTuple):
-    """A table. ``header`` names the numeric columns, which belong together in runs of ``run``.
+    """A table. Its ``columns`` belong together in runs of ``run``.
 
-    ``heading`` is for a reader, and ``label`` is how code refers to the same thing.
+    ``heading`` is for a reader, and ``label`` is how code refers to the same thing. ``spare`` has
+    the values of further columns, which are printed on request.
     """
 
     heading: str
-    header: list[str]
+    columns: list[Column]
     rows: list[Row]
     footer: Note
     run: int = 1
     label: str = ""
+    spare: Sequence[tuple[Column, pd.Series]] = ()
+
+    @property
+    def header(self) -> list[str]:
+        """The headings of the columns."""
+        return [column.heading for column in self.columns]
+
+    @property
+    def available(self) -> list[Column]:
+        """Every column that can be printed."""
+        return [*self.columns, *(column for column, _ in self.spare)]
+
+    def positions(self, name: str) -> list[int]:
+        """Find the available columns that a name stands for."""
+        key, columns = _SYNONYMS.get(name, name), list(enumerate(self.available))
+        if name in _FOR_EACH_GROUP:
+            return [k for k, column in columns if column.key.startswith(_FOR_EACH_GROUP[name])]
+        by_key = [k for k, column in columns if column.key == key]
+        return by_key or [k for k, column in columns if column.heading == name]
+
+    def with_columns(self, names: Sequence[str]) -> "Section":
+        """Keep the named columns that this table has, in the order of their names."""
+        chosen = list(dict.fromkeys(k for name in names for k in self.positions(name)))
+        run = self.run
+        if run > 1:
+            chosen.sort(key=lambda k: k // self.run)
+            run = max(1, len(chosen) * self.run // len(self.columns))
+        cells = [self._cells(k) for k in chosen]
+        rows = [row._replace(cells=[c[i] for c in cells]) for i, row in enumerate(self.rows)]
+        return self._replace(columns=[self.available[k] for k in chosen], rows=rows, run=run)
+
+    def _cells(self, position: int) -> list[str]:
+        if position < len(self.columns):
+            return [row.cells[position] for row in self.rows]
+        column, values = self.spare[position - len(self.columns)]
+        return [column.write(value) for value in values]
 
     @property
     def labelled_heading(self) -> str:

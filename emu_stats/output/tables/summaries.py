@@ -1,6 +1,6 @@
-"""The content of summaries: which rows and columns they show."""
+"""The content of summaries: which rows, columns and notes they show."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...exceptions import Advice, InputError, Note, count_of, require_probability
 from ...inference.diagnostics.calibration import FDR, LEVELS
-from ...inference.diagnostics.discovery_data import with_drivers
+from ...inference.diagnostics.discovery_data import DiscoveryData, KeptData, with_drivers
 from ...inference.methods.cautions import USE_JACKKNIFE
 from ...inference.methods.coefficients import summary_frame
 from ...inference.methods.corrections import qvalues
@@ -17,20 +17,19 @@ from ...inference.methods.records import Procedure
 from ...inference.methods.running import Tested, strongest_first
 from ...inference.methods.wald import wald_cautions
 from ...inference.questions.centred_fit import CentredFit
-from ..wording import footnotes, paragraphs, reference, text
-from ..wording.method import Method
+from ..wording import footnotes, paragraphs, reference
 from ..wording.paragraphs import USUAL_FDR
-from ..wording.table_facts import TableFacts, describe_fit
+from ..wording.table_facts import TableFacts, describe_fit, rows_of
+from . import columns as col
 from .render import BriefReport, Manuscript, Report
 from .section import Row, Section, names_of
 
 # By default, tables of up to this many rows in all are shown whole.
 _WHOLE_ROWS, _AUTO_ROWS = 100, 60
-# Without a discovery, a brief summary shows this many rows.
-_LEADS = 5
+# A brief summary shows this many discoveries, or without any, this many leads.
+BRIEF_ROWS, _LEADS = 30, 5
 _WALD_CAUTION = Note("These p-values and intervals are too optimistic.", USE_JACKKNIFE)
-
-_Column = tuple[str, str, Callable[[Any], str]]
+_NOT_CONVERGED = Note("The fit did not converge. Do not rely on these results.")
 
 
 def summarise_fit(
@@ -49,35 +48,41 @@ def summarise_fit(
     doubts = [note for each in estimands for note in wald_cautions(each)]
     about = describe_fit(centred.fit, estimands, Procedure("wald", alpha), doubts, None)
     method, jackknifed = about.method, centred.fit.jackknifed
-    evidence = [("z", "t", _statistic), _DF_DENOM] if jackknifed else [("z", "z", _statistic)]
-    columns = [*estimate_columns(exp, method), *evidence, _PVALUE]
-    notes = [*about.notes, *footnotes.condition_notes(about.questions)]
+    evidence = [col.statistic_column("z", "z")]
+    if jackknifed:
+        evidence = [col.statistic_column("z", "t"), col.DF_DENOM]
+    columns = [*col.estimate_columns(exp, method), *evidence, col.PVALUE]
+    tested = [(each, Tested(frame.xs(each.hypothesis.label))) for each in estimands]
     if estimands and (jackknifed or fdr is not None):
+        frame = pd.concat([with_drivers(*each) for each in tested]).set_axis(frame.index)
         frame["qvalue"] = frame["pvalue"].groupby(level=0).transform(qvalues, "fdr_bh")
-        parts = [with_drivers(e, Tested(frame.xs(e.hypothesis.label))) for e in estimands]
-        frame = pd.concat(parts).set_axis(frame.index)
         about = replace(about, correction="fdr_bh", by_term=True)
-        columns.append(_QVALUE)
-        notes += footnotes.influence_notes(frame, about, fdr or USUAL_FDR)
+        columns.append(col.QVALUE)
+    shown = _shown_rows(frame, about, top, fdr)
+    data = [DiscoveryData(centred, *each) for each in tested]
+    footers = _footers(shown, frame, about, fdr)
+    sections = _sections(shown, about, [columns] * len(estimands), footers, fdr, exp, data)
+
+    cautions = [*about.notes, *footnotes.condition_notes(about.questions)]
+    if "qvalue" in frame:
+        cautions += footnotes.influence_notes(shown, about, fdr or USUAL_FDR)
     # The paper's intervals have their caution at the top.
     intervals = Note(f"Intervals are {method.interval}s.")
     if jackknifed:
         intervals = footnotes.interval_note(method)
-    meaning = [*footnotes.meaning_notes(about, exp), intervals]
+    key: dict[Note, tuple[str, ...]] = dict.fromkeys(footnotes.meaning_notes(about, exp), ())
+    key[intervals] = ("lower", "upper")
     if not estimands:
-        meaning = [
-            Note(
-                "Every design column involves the intercept, which is confounded with detection "
-                "effects. Test differences between levels, or add a covariate."
-            )
-        ]
-    sections = _sections(frame, about, [columns] * len(estimands), top, fdr)
-    notes += _closing_notes(frame, about, meaning)
+        nothing = (
+            "Every design column involves the intercept, which is confounded with detection "
+            "effects. Test differences between levels, or add a covariate."
+        )
+        key = {Note(nothing): ()}
     leading = reference.moved_notes(about)
     if not jackknifed:
         leading.insert(0, _WALD_CAUTION)
     subject = f"changes in true abundance{about.by_rank}"
-    manuscript = Manuscript(title or f"fold {subject}", about.test_facts)
+    notes, manuscript = _notes(shown, about, cautions, key, title or f"fold {subject}")
     return Report(
         title or f"Fold {subject}", about.test_facts, sections, notes, leading, manuscript
     )
@@ -85,15 +90,25 @@ def summarise_fit(
 
 def summarise_briefly(table: pd.DataFrame, about: TableFacts) -> Report:
     """Show the table with only what a reader needs first. A brief one has only the discoveries."""
-    method, found, exp = about.method, table[table["qvalue"] <= USUAL_FDR], about.brief
-    columns = _test_columns(about, exp)
+    method, whole, exp = about.method, about.counted(table), about.brief
+    found = whole[whole["qvalue"] <= USUAL_FDR]
     if about.brief:
-        # With nothing found, the strongest rows show how near anything came.
-        shown = found if len(found) else strongest_first(table).iloc[:_LEADS]
-        sections = [each for each in _sections(shown, about, columns, None, None) if each.rows]
+        shown = _strongest_discoveries(table)
+        footers = [
+            Note(f"and {count_of(len(every) - len(own), 'more discovery')}")
+            if len(own) < len(every)
+            else Note("")
+            for (own, _), (every, _) in zip(
+                footnotes.parts(shown, about), footnotes.parts(found, about), strict=True
+            )
+        ]
     else:
-        sections = _sections(table, about, columns, "auto", None)
-    tested = count_of(int(table["pvalue"].notna().sum()), "test")
+        shown = _shown_rows(table, about, "auto", None)
+        footers = _footers(shown, table, about, None)
+    sections = _sections(shown, about, _test_columns(about, exp), footers, None, exp)
+    sections = [each._replace(label="") for each in sections if each.rows or not about.brief]
+
+    tested = count_of(int(whole["pvalue"].notna().sum()), "test")
     facts = {name: about.facts[name] for name in ("Formula", "Samples")}
     if about.group_sizes:
         facts["Groups"] = about.group_sizes
@@ -106,31 +121,45 @@ def summarise_briefly(table: pd.DataFrame, about: TableFacts) -> Report:
     level = "q" if about.correction else "uncorrected p"
     facts["Found"] = f"{len(found):,} of {tested} with {level} <= {USUAL_FDR:g}{about.across}"
     if found.empty:
-        facts["Found"] += f", so these are only leads. {paragraphs.reach(table, about, USUAL_FDR)}"
+        facts["Found"] += f", so these are only leads. {paragraphs.reach(whole, about, USUAL_FDR)}"
+    elif about.brief and len(shown) < len(found):
+        facts["Found"] += f"; {len(shown):,} are shown"
     bases = " or ".join(dict.fromkeys(question.brief_basis for question in about.questions))
     scale = "Fold changes" if exp else "Estimates are natural logs of fold changes. They"
-    wald = not method.intervals_hold and any(question.df == 1 for question in about.questions)
+    meaning = f"{scale} are {bases}."
+    if method.single and not method.intervals_hold:
+        meaning += " These Wald intervals are often too narrow."
     closing = Note(
-        f"{scale} are {bases}." + " These Wald intervals are often too narrow." * wald,
-        Advice("summary() has the full account.", "--report writes the full account."),
+        meaning, Advice("summary() has the full account.", "--report writes the full account.")
     )
     doubts = footnotes.doubts(table, about) + footnotes.condition_notes(about.questions)
-    sections = [each._replace(label="") for each in sections]
     moved = reference.moved_notes(about, USUAL_FDR)
     return BriefReport(method.title + about.by_rank, facts, sections, [*doubts, closing], moved)
 
 
-def _test_columns(about: TableFacts, exp: bool) -> list[list[_Column]]:
-    method, evidence = about.method, [_PVALUE, _QVALUE]
+def _strongest_discoveries(table: pd.DataFrame) -> pd.DataFrame:
+    """Choose the rows of a brief summary, from each comparison in turn."""
+    found = strongest_first(table[table["qvalue"] <= USUAL_FDR])
+    if found.empty:
+        # The strongest rows show how near anything came.
+        return strongest_first(table).iloc[:_LEADS]
+    if table.index.nlevels > 1:
+        turns = found.groupby(level=0, sort=False).cumcount().to_numpy()
+        found = found.iloc[turns.argsort(kind="stable")]
+    return found.iloc[:BRIEF_ROWS]
+
+
+def _test_columns(about: TableFacts, exp: bool) -> list[list[col.Column]]:
+    method, evidence = about.method, [col.PVALUE, col.QVALUE]
     if method.statistic == "F":
-        evidence.insert(0, _DF_DENOM)
+        evidence.insert(0, col.DF_DENOM)
     if method.statistic is not None:
-        evidence.insert(0, ("statistic", method.statistic, _statistic))
+        evidence.insert(0, col.statistic_column("statistic", method.statistic))
     found, moved = [], {each.label for each in about.moved if method.typical}
     for question in about.questions:
-        columns = estimate_columns(exp, method) if question.df == 1 else []
+        columns = col.estimate_columns(exp, method) if question.df == 1 else []
         if question.label in moved:
-            columns.append(("share_estimate", "as share", text.fold if exp else text.number))
+            columns.append(col.share_column(exp))
         found.append(columns + evidence)
     return found
 
@@ -144,50 +173,32 @@ def summarise_tests(
     title: str | None,
 ) -> Report:
     """Summarise the table of a `TaxonTests`."""
-    questions, cut = about.questions, USUAL_FDR if fdr is None else fdr
-    degrees = sorted({question.df for question in questions})
-    passed = f"{int((table['qvalue'] <= cut).sum()):,} with q <= {cut:g}"
+    method, whole, cut = about.method, about.counted(table), USUAL_FDR if fdr is None else fdr
+    shown = _shown_rows(table, about, top, fdr)
+    footers, columns = _footers(shown, table, about, fdr), _test_columns(about, exp)
+    sections = _sections(shown, about, columns, footers, fdr, exp, about.discoveries)
+
+    degrees = sorted({question.df for question in about.questions})
+    passed = f"{int((whole['qvalue'] <= cut).sum()):,} with q <= {cut:g}"
     facts = {**about.test_facts, "Null": about.null_for_readers(exp)}
     facts["Test"] += f" on {', '.join(map(str, degrees))} df"
     if "df_denom" in table:
         facts["Test"] += " and each row's own df"
-    facts["Correction"] += f"; {count_of(int(table['pvalue'].notna().sum()), 'test')}, {passed}"
-    method, sections = about.method, _sections(table, about, _test_columns(about, exp), top, fdr)
-    meaning = footnotes.meaning_notes(about, exp)
-    meaning += [footnotes.interval_note(method)] * (degrees[0] == 1)
-    meaning += footnotes.bound_notes(table, about) + reference.mark_notes(table, about, cut)
-    notes = footnotes.cautions(table, about, cut) + _closing_notes(table, about, meaning)
-    moved = reference.moved_notes(about, cut)
+    facts["Correction"] += f"; {count_of(int(whole['pvalue'].notna().sum()), 'test')}, {passed}"
+
+    key: dict[Note, tuple[str, ...]] = dict.fromkeys(footnotes.meaning_notes(about, exp), ())
+    if method.single:
+        key[footnotes.interval_note(method, shown)] = ("lower", "upper")
+    key |= dict.fromkeys(footnotes.bound_notes(shown, about), ("pvalue",))
+    key |= dict.fromkeys(reference.mark_notes(shown, about, cut), ())
+    cautions = footnotes.cautions(shown, replace(about, whole=whole), cut)
+    notes, manuscript = _notes(
+        shown, about, cautions, key, title or f"{method.name}s{about.by_rank}"
+    )
     null = about.null_for_readers(exp, in_words=True)
-    manuscript = Manuscript(title or f"{method.name}s{about.by_rank}", facts | {"Null": null})
+    manuscript = manuscript._replace(facts=facts | {"Null": null})
+    moved = reference.moved_notes(about, cut)
     return Report(title or method.title + about.by_rank, facts, sections, notes, moved, manuscript)
-
-
-def _statistic(value: float) -> str:
-    return f"{value:.2f}" if abs(value) < 1e5 else text.number(value)
-
-
-def _degrees(value: float) -> str:
-    return "" if np.isnan(value) else f"{value:.1f}"
-
-
-_PVALUE: _Column = ("written_pvalue", "p-value", str)
-_DF_DENOM: _Column = ("df_denom", "df", _degrees)
-_QVALUE: _Column = ("qvalue", "q-value", text.pvalue)
-_PREVALENCE: _Column = ("prevalence", "prev.", "{:.2f}".format)
-_EXTRAS: list[_Column] = [("rank", "rank", str), ("samples", "samples", "{:,}".format)]
-
-
-def estimate_columns(exp: bool, method: Method) -> list[_Column]:
-    """Return the columns for an estimate and its interval."""
-    write = text.fold if exp else text.number
-    columns: list[_Column] = [("estimate", "fold change" if exp else "estimate", write)]
-    # An interval that inverts a test owes nothing to the standard error.
-    if not exp and not method.inverted:
-        columns.append(("se", "se", write))
-    if method.alpha is not None:
-        columns += [("lower", method.ends[0], write), ("upper", method.ends[1], write)]
-    return columns
 
 
 def row_limit(top: Any, sizes: list[int], fdr: float | None = None) -> int | None:
@@ -212,56 +223,107 @@ def left_out(shown: int, total: int, fdr: float | None = None) -> Note:
     )
 
 
-def _closing_notes(table: pd.DataFrame, about: TableFacts, meaning: list[Note]) -> list[Note]:
+def _notes(
+    shown: pd.DataFrame,
+    about: TableFacts,
+    cautions: list[Note],
+    key: dict[Note, tuple[str, ...]],
+    title: str,
+) -> tuple[list[Note], Manuscript]:
+    """List the analyst's notes, and a manuscript's. The ``key`` has the columns that each explains.
+
+    A manuscript does without what its methods section says.
+    """
     prevalence = Note("prev. is the share of samples in which the taxon was seen.")
-    flags = footnotes.flag_notes(table["flag"])
-    return [*footnotes.drop_notes(about), *about.method.notes, *meaning, prevalence, *flags]
+    key = (
+        key | {prevalence: ("prevalence",)} | dict.fromkeys(footnotes.flag_notes(shown["flag"]), ())
+    )
+    manuscript = Manuscript(
+        title,
+        about.test_facts,
+        notes=[*cautions, *about.method.limits, *key],
+        explained={note: columns for note, columns in key.items() if columns},
+        vital=[] if about.converged else [_NOT_CONVERGED],
+    )
+    return [*cautions, *footnotes.drop_notes(about), *about.method.notes, *key], manuscript
+
+
+def _shown_rows(
+    table: pd.DataFrame, about: TableFacts, top: Any, fdr: float | None
+) -> pd.DataFrame:
+    """Choose the strongest rows of each question."""
+    if fdr is not None:
+        require_probability("fdr", fdr)
+    limit = row_limit(top, [len(part) for part, _ in footnotes.parts(table, about)], fdr)
+    if fdr is not None and len(table):
+        table = table[table["qvalue"] <= fdr]
+    ordered = strongest_first(table)
+    if limit is None or table.index.nlevels == 1:
+        return ordered.iloc[:limit]
+    return ordered.groupby(level=0, sort=False).head(limit)
+
+
+def _footers(
+    shown: pd.DataFrame, table: pd.DataFrame, about: TableFacts, fdr: float | None
+) -> list[Note]:
+    """Say how many of each question's rows are left out."""
+    footers = []
+    for part, own in footnotes.parts(table, about):
+        size, total = len(rows_of(shown, own.questions[0].label)), len(own.counted(part))
+        if len(part) < total:
+            footers.append(Note(f"Showing a selection of {size:,} of {total:,} taxa."))
+        else:
+            footers.append(left_out(size, total, fdr))
+    return footers
 
 
 def _sections(
-    table: pd.DataFrame,
+    shown: pd.DataFrame,
     about: TableFacts,
-    columns: list[list[_Column]],
-    top: Any,
+    columns: list[list[col.Column]],
+    footers: list[Note],
     fdr: float | None,
+    exp: bool,
+    data: Sequence[DiscoveryData | KeptData] = (),
 ) -> list[Section]:
-    if fdr is not None:
-        require_probability("fdr", fdr)
-    pieces = footnotes.parts(table, about)
-    limit = row_limit(top, [len(part) for part, _ in pieces], fdr)
-    names, cut = names_of(about), fdr or USUAL_FDR
+    """Make a table of each question's rows. Its ``data`` give the columns of the groups."""
+    names, sections = names_of(about), []
     several = len({question.basis for question in about.questions}) > 1
-    sections = []
-    for (part, own), wanted in zip(pieces, columns, strict=True):
-        kept = strongest_first(part if fdr is None else part[part["qvalue"] <= fdr]).iloc[:limit]
-        kept = kept.assign(written_pvalue=footnotes.written_pvalues(kept, about))
-        shown = [*wanted, _PREVALENCE, *(column for column in _EXTRAS if column[0] in kept)]
+    for (part, own), wanted, footer in zip(
+        footnotes.parts(shown, about), columns, footers, strict=True
+    ):
+        part, question = strongest_first(part), own.questions[0]
+        printed = [*wanted, col.PREVALENCE, *(each for each in col.EXTRAS if each.key in part)]
+        cells = {each.key: [*map(each.write, part[each.key])] for each in printed}
+        cells["pvalue"] = footnotes.written_pvalues(part, about)
+        if "estimate" in cells:
+            absences = zip(footnotes.only_in(part, own), cells["estimate"], strict=True)
+            cells["estimate"] = [where or number for where, number in absences]
+        marks = footnotes.marks(part, own, fdr or USUAL_FDR)
         rows = [
-            Row(
-                names(taxon),
-                [(key == "estimate" and where) or write(row[key]) for key, _, write in shown],
-                marks,
-            )
-            for taxon, row, where, marks in zip(
-                kept.index,
-                kept.to_dict("records"),
-                footnotes.only_in(kept, own),
-                footnotes.marks(kept, own, cut),
-                strict=True,
-            )
+            Row(names(taxon), [each[k] for each in cells.values()], marks[k])
+            for k, taxon in enumerate(part.index)
         ]
-        question = own.questions[0]
-        heading = question.words.title + f", {question.basis}" * several
-        footer = left_out(len(kept), len(part), fdr)
-        header = [name for _, name, _ in shown]
-        sections.append(Section(heading, header, rows, footer, label=question.label))
+        groups = [
+            each.groups_of(part.index.intersection(each.tested))
+            for each in data
+            if each.label == question.label
+        ]
+        others = [part.drop(columns=list(cells))]
+        if groups:
+            others.append(pd.concat(groups).reindex(part.index))
+        spare = [(col.spare_column(str(k), exp), v) for each in others for k, v in each.items()]
+        heading = f"{question.words.title}, {question.basis}" if several else question.words.title
+        sections.append(Section(heading, printed, rows, footer, label=question.label, spare=spare))
     return sections
 
 
 def summarise_calibration(table: pd.DataFrame, verdict: str, about: TableFacts) -> Report:
     """Set the rates under permutation beside those of a valid test."""
     done = table[table["tested"] > 0]
-    failed = f", of which {len(table) - len(done)} gave no p-values" * (len(done) < len(table))
+    failed = (
+        f", of which {len(table) - len(done)} gave no p-values" if len(done) < len(table) else ""
+    )
     facts = {
         key: about.facts[key] for key in ("Formula", "Samples", "Taxa", "Clusters", "Constraint")
     }

@@ -8,7 +8,7 @@ from ...inference.methods.cautions import POOLING_HELPS, USE_JACKKNIFE
 from ...inference.methods.corrections import qvalues
 from ...inference.methods.records import Permutations, Thinning
 from ...inference.methods.running import PROMISING, permutations_beyond
-from ...inference.questions.constraints import COMMON_PREVALENCE, FEWEST_COMMON
+from ...inputs.study import COMMON_PREVALENCE, FEWEST_COMMON
 from .method import Method
 
 # A taxon with fewer permutations beyond it than this might do much better with more of them.

@@ -2,16 +2,22 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 import pandas as pd
 
 from ...exceptions import Advice, Note, count_of, examples
 from ...inference.methods.cautions import USE_JACKKNIFE
-from ...inference.methods.running import at_least_pvalue, strongest_first
+from ...inference.methods.running import (
+    PROMISING,
+    at_least_pvalue,
+    is_extrapolated,
+    strongest_first,
+)
 from ...inputs.taxonomy.lineages import is_lineage
 from . import reference, text
 from .doubts import standing_doubts, table_doubts
 from .method import Method
-from .table_facts import Question, TableFacts
+from .table_facts import Question, TableFacts, rows_of
 
 FLAG_NOTES = {
     "separated": "the taxon is absent from one side of the comparison, so the data limit the "
@@ -34,24 +40,21 @@ FLAG_NOTES = {
 }
 # A log fold change beyond a millionfold.
 ABSURD = 13.8
-SELDOM = "67 to 85% of the time"
-WALD_COVERAGE = f"On real tables, Wald intervals cover only {SELDOM} where they claim 95%."
+WALD_COVERAGE = "On real tables, Wald intervals are often too narrow."
 
 
 def parts(table: pd.DataFrame, about: TableFacts) -> list[tuple[pd.DataFrame, TableFacts]]:
     """Split a table into its questions."""
-    several = table.index.nlevels > 1
-    labels = table.index.get_level_values(0)
-    return [
-        (table[labels == q.label].droplevel(0) if several else table, about.only(q))
-        for q in about.questions
-    ]
+    return [(rows_of(table, each.label), about.only(each)) for each in about.questions]
 
 
 def written_pvalues(table: pd.DataFrame, about: TableFacts) -> list[str]:
-    """Write the p-values, as bounds where no sampled permutation was as extreme as the data."""
+    """Write the p-values, and mark those that are only bounds, or are extrapolated."""
     bounds = at_least_pvalue(table) & about.method.sampled
-    return [text.pvalue(p, bound) for p, bound in zip(table["pvalue"], bounds, strict=True)]
+    return [
+        f"~{text.pvalue(p)}" if beyond else text.pvalue(p, bound)
+        for p, bound, beyond in zip(table["pvalue"], bounds, is_extrapolated(table), strict=True)
+    ]
 
 
 def only_in(table: pd.DataFrame, about: TableFacts) -> list[str]:
@@ -92,19 +95,22 @@ def marks(table: pd.DataFrame, about: TableFacts, fdr: float) -> list[str]:
 def doubts(table: pd.DataFrame, about: TableFacts) -> list[Note]:
     """List what is doubtful about the data, the design and the test."""
     method = about.method
-    return [*about.notes, *standing_doubts(method), *table_doubts(table, method, about.correction)]
+    found = table_doubts(about.counted(table), method, about.correction)
+    return [*about.notes, *standing_doubts(method), *found]
 
 
 def found_doubts(table: pd.DataFrame, about: TableFacts) -> list[Note]:
     """List the doubts that only running the test could raise, to be given as warnings."""
     unchosen = about.method.typical and not any(each.is_chosen for each in about.moved)
-    moved = reference.moved_notes(about) if unchosen else []
+    misleading = (reference.share_marks(table[table["qvalue"] <= PROMISING], about) != "").any()
+    moved = reference.moved_notes(about) if unchosen and misleading else []
     return moved + table_doubts(table, about.method, about.correction)
 
 
 def cautions(table: pd.DataFrame, about: TableFacts, fdr: float) -> list[Note]:
-    """List what a reader must know before trusting these tests."""
-    notes, tested = doubts(table, about), table.index.get_level_values(-1).nunique()
+    """List what a reader must know before trusting the rows of ``table``, which are shown."""
+    notes = doubts(table, about)
+    tested = about.counted(table).index.get_level_values(-1).nunique()
     if tested < len(about.names):
         notes.append(
             Note(
@@ -126,11 +132,11 @@ def influence_notes(table: pd.DataFrame, about: TableFacts, fdr: float) -> list[
     harm = "it gives at least half of the statistic" if about.method.typical else harm
     taxa = units.index.get_level_values(-1)
     named = "; ".join(about.names[taxon] for taxon in taxa[:3])
-    more = f"; and {len(units) - 3} more" * (len(units) > 3)
+    more = f"; and {len(units) - 3} more" if len(units) > 3 else ""
     return [
         Note(
-            f"One {unit} drives the estimate in {len(units):,} of {len(found):,} rows with q <= "
-            f"{fdr:g} (one_sample): {harm}. They are {named}{more}.",
+            f"One {unit} drives the estimate in {len(units):,} of {len(found):,} rows shown with "
+            f"q <= {fdr:g} (one_sample): {harm}. They are {named}{more}.",
             f"The column driven_by names each {unit}: {examples(units, 3)}. "
             + Advice("See plot_taxon and get_influence.", "--report draws the data."),
         )
@@ -163,11 +169,11 @@ def drop_notes(about: TableFacts) -> list[Note]:
         if noun == "sample":
             notes.append(Note(f"{counted}.", f"See {shown}."))
         else:
-            notes.append(Note(f"{counted}{f': {shown}' * (not opaque)}."))
+            notes.append(Note(f"{counted}." if opaque else f"{counted}: {shown}."))
     return notes
 
 
-def interval_note(method: Method) -> Note:
+def interval_note(method: Method, shown: pd.DataFrame | None = None) -> Note:
     """Say where the intervals come from, and how far to trust them."""
     if method.alpha is None:
         return Note("No intervals were computed.")
@@ -178,22 +184,25 @@ def interval_note(method: Method) -> Note:
         )
     if not method.inverted:
         return Note(f"Intervals are {method.interval}s. {WALD_COVERAGE}", USE_JACKKNIFE)
-    return Note(
+    finding = (
         f"The {method.interval}s span the values that the test accepts, so they exclude the null "
-        f"exactly when p <= {method.alpha:g}. An end of inf, or of a fold change of 0, is one that "
-        "the data cannot set."
+        f"exactly when p <= {method.alpha:g}."
     )
+    if shown is None or np.isinf(shown[["lower", "upper"]].to_numpy(float)).any():
+        finding += " An end of inf, or of a fold change of 0, is one that the data cannot set."
+    return Note(finding)
 
 
 def bound_notes(table: pd.DataFrame, about: TableFacts) -> list[Note]:
-    """Explain the p-values that are written as bounds."""
-    bounds = about.method.sampled and at_least_pvalue(table).any()
-    return [
-        Note(
-            "A p-value written with < is the least that the permutations could show. Such taxa are "
-            "ranked by how far their statistic lies beyond the permuted ones."
+    """Explain the p-values that are written as bounds, or as extrapolated."""
+    notes = []
+    if about.method.sampled and at_least_pvalue(table).any():
+        notes.append(
+            Note("A p-value written with < is the least that the permutations could show.")
         )
-    ] * bool(bounds)
+    if is_extrapolated(table).any():
+        notes.append(Note("A p-value written with ~ is extrapolated beyond the permutations."))
+    return notes
 
 
 def meaning_notes(about: TableFacts, exp: bool) -> list[Note]:
@@ -204,17 +213,19 @@ def meaning_notes(about: TableFacts, exp: bool) -> list[Note]:
     scale = "typical fold changes, the shifts of whole distributions"
     scale = scale if method.typical else f"fold changes in {method.quantity}"
     if any(question.df == 1 for question in questions):
-        level = f" A value of {int(exp)} means that a taxon changes as that reference does, not "
-        notes.append(
-            f"Estimates are {'natural logs of ' * (not exp)}{scale}, {basis}."
-            + f"{level}that it is unchanged." * (method.basis is None)
-        )
+        notes.append(f"Estimates are {scale if exp else f'natural logs of {scale}'}, {basis}.")
+        if method.basis is None:
+            notes[-1] += (
+                f" A value of {int(exp)} means that a taxon changes as that reference does, not "
+                "that it is unchanged."
+            )
     if any(question.df > 1 for question in questions):
-        coding = " Under a smoothed median, the null depends on how the term is coded."
         notes.append(
             f"A joint test has no single estimate. Each change in {method.quantity} is taken "
-            f"{basis}." + coding * (method.basis is None)
+            f"{basis}."
         )
+        if method.basis is None:
+            notes[-1] += " Under a smoothed median, the null depends on how the term is coded."
     if any(question.confounded for question in questions):
         notes.append("The intercept is confounded with detection effects, and has no meaning.")
     return [*map(Note, notes)]
@@ -222,9 +233,5 @@ def meaning_notes(about: TableFacts, exp: bool) -> list[Note]:
 
 def flag_notes(flags: Iterable[str]) -> list[Note]:
     """Explain each flag that occurs."""
-    counts = pd.Series(list(flags), dtype=object).value_counts()
-    return [
-        Note(f"{flag} ({count_of(counts[flag], 'row')} in all): {note}.")
-        for flag, note in FLAG_NOTES.items()
-        if flag in counts
-    ]
+    found = set(flags)
+    return [Note(f"{flag}: {note}.") for flag, note in FLAG_NOTES.items() if flag in found]

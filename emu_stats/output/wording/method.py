@@ -1,4 +1,4 @@
-"""A test in words: its name, what it estimates, and its sentences for a methods section."""
+"""A test in words: its name, what it estimates, and notes on how it was run."""
 
 from dataclasses import dataclass
 
@@ -16,39 +16,6 @@ from ...inference.methods.records import (
 
 # Beyond this many distinct permutations, their number limits no p-value.
 PLENTY = 10**6
-
-_SHIFT = (
-    "Each taxon was tested for a shift in its abundance by a permutation test. To allow for "
-    "sequencing depth without a pseudocount, each count was replaced by the taxon's chances of "
-    "being detected after rarefaction to a series of depths. The reported fold change is the "
-    "shift that best accounts for the difference in those chances, with a small penalty that "
-    "keeps it finite. This test and estimate are emu_stats' own, and are not part of the "
-    "published method."
-)
-_PERMUTATION = (
-    "Each taxon was tested with a permutation test of a score statistic for the same fold "
-    "change. That test is emu_stats' own, and is not part of the published method."
-)
-_POOLING = (
-    "Each taxon's variance was moderated towards that of taxa of similar abundance (Smyth, 2004), "
-    "allowing for unequal noise among the samples. The false discovery rate was estimated from the "
-    "permuted statistics of all taxa together (Tusher, Tibshirani and Chu, 2001). The community as "
-    "a whole was tested on the same permutations, by a pseudo-F ratio of the same depth-adjusted "
-    "abundances, as in PERMANOVA (Anderson, 2001)."
-)
-_POOLING_REFERENCES = (
-    "Anderson, M. J. (2001). Austral Ecology 26, 32-46",
-    "Smyth, G. K. (2004). Statistical Applications in Genetics and Molecular Biology 3, Article 3",
-    "Tusher, V. G., Tibshirani, R. and Chu, G. (2001). PNAS 98, 5116-5121",
-)
-_JACKKNIFE_REFERENCES = (
-    "MacKinnon, J. G. and White, H. (1985). Journal of Econometrics 29, 305-325",
-    "Satterthwaite, F. E. (1946). Biometrics Bulletin 2, 110-114",
-)
-_HOTELLING_REFERENCE = (
-    "Pustejovsky, J. E. and Tipton, E. (2018). Journal of Business and Economic Statistics 36, "
-    "672-683"
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -169,11 +136,11 @@ class Method:
         """The lines of a summary's header about the permutations."""
         if not self.procedure.found(Permutations):
             return {}
-        most, seed = self._most_permutations, self._seed
-        count = f"up to {most:,} for each taxon, seed {seed}"
+        most, seed = self.most_permutations, self.seed
+        count = f"up to {most:,} for each taxon, seed {seed} (NumPy {self.procedure.numpy_version})"
         if seed is None:
             count = f"all {most + 1:,} distinct permutations"
-        return {"Shuffling": self._schemes, "Permutations": count}
+        return {"Shuffling": self.schemes, "Permutations": count}
 
     @property
     def notes(self) -> list[Note]:
@@ -208,48 +175,14 @@ class Method:
         return list(dict.fromkeys(notes))
 
     @property
-    def account(self) -> list[str]:
-        """Sentences for a methods section."""
-        if not self.inverted:
-            return [f"Each taxon was tested with {self._classical_test}."]
-        found, most = self.procedure.found, self._most_permutations
-        used = (
-            f"up to {most:,} random permutations (seed {self._seed}), stopping early for taxa that "
-            "were plainly not significant"
-        )
-        if self._seed is None:
-            used = f"all {most + 1:,} distinct permutations"
-        sentences = [
-            _SHIFT if self.typical else _PERMUTATION,
-            f"It used {used}, with {self._schemes}.",
-        ]
-        if any(each.adjusted for each in found(Permutations)):
-            sentences.append("The tested variable was first adjusted for the other terms.")
-        if thinned := found(Thinning):
-            sentences.append(
-                "Since the groups differed in effective depth, reads of the deeper samples were "
-                f"discarded at random, so that they were thinned (seed {thinned[0].seed})."
-            )
-        if found(DetectionLimits):
-            sentences.append(
-                "Each taxon's least count was taken as its detection limit, and thinned counts "
-                "below it were set to 0."
-            )
+    def limits(self) -> list[Note]:
+        """What a reader of the table alone must know of the method, in few words."""
+        notes = []
         if self.procedure.kind == "pooled shift":
-            sentences.append(_POOLING)
-        return sentences
-
-    @property
-    def references(self) -> list[str]:
-        """The works that the account cites, beside the paper."""
-        cited: list[str] = []
-        if self.procedure.kind == "pooled shift":
-            cited += _POOLING_REFERENCES
-        if self.jackknifed:
-            cited += _JACKKNIFE_REFERENCES
-        if self.has_own_df and self.joint:
-            cited.append(_HOTELLING_REFERENCE)
-        return sorted(cited)
+            notes.append(Note("The error rate is controlled over the table, not for each taxon."))
+        if self.procedure.found(DetectionLimits):
+            notes.append(Note("Fold changes are overstated for taxa near their detection limits."))
+        return notes
 
     @property
     def trims(self) -> bool:
@@ -257,34 +190,18 @@ class Method:
         return self.typical and any(k.is_median for k in self.procedure.found(ReferenceShare))
 
     @property
-    def _classical_test(self) -> str:
-        if self.procedure.kind == "score" and self.joint:
-            return (
-                "emu_stats' joint form of those authors' robust score test, in which the robust "
-                "covariance is never below the model-based one"
-            )
-        if self.procedure.kind == "score":
-            return "those authors' robust score test"
-        if self.jackknifed and self.joint:
-            return (
-                "a Wald test, referred to an F distribution as in the approximate Hotelling test "
-                "of Pustejovsky and Tipton (2018)"
-            )
-        if self.jackknifed:
-            return "a Wald test, referred to a t distribution"
-        kind = "model-based" if self.cov_type == "naive" else "robust"
-        return f"the {kind} Wald test, referred to a chi-squared distribution"
-
-    @property
-    def _schemes(self) -> str:
+    def schemes(self) -> str:
+        """What was shuffled."""
         return "; ".join(dict.fromkeys(each.scheme for each in self.procedure.found(Permutations)))
 
     @property
-    def _most_permutations(self) -> int:
+    def most_permutations(self) -> int:
+        """The most permutations that any taxon got."""
         return max(each.drawn for each in self.procedure.found(Permutations))
 
     @property
-    def _seed(self) -> int | None:
+    def seed(self) -> int | None:
+        """The seed of the permutations, or None if they were all listed."""
         seeds = (each.seed for each in self.procedure.found(Permutations))
         return next((seed for seed in seeds if seed is not None), None)
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...exceptions import Advice, Note, count_of
 from ...inference.methods.records import ReferenceShare
-from .table_facts import TableFacts
+from .table_facts import TableFacts, rows_of
 
 # With more comparisons whose reference moved, the others are only counted.
 MOST_WORDED = 3
@@ -30,6 +30,11 @@ def moved_notes(about: TableFacts, fdr: float | None = None) -> list[Note]:
 
 def moved_sentence(share: ReferenceShare, about: TableFacts) -> str:
     """Say that one reference moved."""
+    return f"The reference itself moved: {movement(share, about)}."
+
+
+def movement(share: ReferenceShare, about: TableFacts) -> str:
+    """Say how one reference's share changed, as a clause."""
     (words,) = [each.words for each in about.questions if each.label == share.label]
     where = words.phrase + words.suffix
     if words.difference is not None and words.difference.levels is None:
@@ -37,7 +42,7 @@ def moved_sentence(share: ReferenceShare, about: TableFacts) -> str:
     elif abs(share.span - 1) > 1e-6:
         where += ", over the range of this study"
     change = share_change(share.estimate * share.span)
-    return f"The reference itself moved: its share of the reads {change} ({where})."
+    return f"its share of the reads {change} ({where})"
 
 
 def share_change(log_change: float) -> str:
@@ -70,19 +75,26 @@ def mark_notes(table: pd.DataFrame, about: TableFacts, fdr: float) -> list[Note]
     return [Note(f"{mark}: {note}.") for mark, note in MARK_NOTES.items() if mark in marks]
 
 
+def as_shares(share: ReferenceShare, about: TableFacts, fdr: float) -> list[str]:
+    """Count one comparison's discoveries as shares of the reads, if those were tested."""
+    if about.share_tests is None:
+        return []
+    own = rows_of(about.share_tests, share.label)
+    found = own.loc[own["qvalue"] <= fdr, "estimate"]
+    return [
+        f"As shares of the reads, {count_of(int((found > 0).sum()), 'taxon')} rose and "
+        f"{int((found < 0).sum()):,} fell (q <= {fdr:g})."
+    ]
+
+
 def _moved_note(share: ReferenceShare, about: TableFacts, fdr: float | None) -> Note:
     higher, other = ("higher", "fell") if share.estimate < 0 else ("lower", "rose")
     sentences = [
         moved_sentence(share, about),
         f"So a taxon can be {higher} against it, though its own share {other}.",
     ]
-    if fdr is not None and (tests := about.share_tests) is not None:
-        own = tests.xs(share.label) if tests.index.nlevels > 1 else tests
-        found = own.loc[own["qvalue"] <= fdr, "estimate"]
-        sentences.append(
-            f"As shares of the reads, {count_of(int((found > 0).sum()), 'taxon')} rose and "
-            f"{int((found < 0).sum()):,} fell (q <= {fdr:g})."
-        )
+    if fdr is not None:
+        sentences += as_shares(share, about, fdr)
     advice = Advice("tests.shares has the tests of the shares.", "--load equal tests the shares.")
     if not about.method.typical:
         advice = Advice(

@@ -4,41 +4,51 @@ import math
 
 import pandas as pd
 
+from ...inference.methods.running import at_least_pvalue
 from . import footnotes, reference, text
 from .footnotes import FLAG_NOTES
-from .table_facts import Question, TableFacts
+from .table_facts import Question, TableFacts, Twin
 
 
-def describe_row(rows: pd.DataFrame, about: TableFacts) -> str:
-    """Word the one row of a table of tests, which has a single question."""
+def describe_row(rows: pd.DataFrame, about: TableFacts, twin: Twin | None = None) -> str:
+    """Word the one row of a table of tests, for its own taxon or for a ``twin`` of that."""
     row, question, method = rows.iloc[0], about.questions[0], about.method
-    taxon, flag = about.names[rows.index[0]], row["flag"]
+    tested, flag = about.names[rows.index[0]], row["flag"]
+    taxon = tested if twin is None else twin.name
     if flag in ("reference", "zero_comparison", "undetermined"):
         return f"No result is given for {taxon} and {question.label}: {FLAG_NOTES[flag]}."
     evidence = "no p-value"
     if not math.isnan(row["pvalue"]):
-        (pvalue,) = footnotes.written_pvalues(rows, about)
-        evidence = f"{method.name} p {'< ' + pvalue[1:] if '<' in pvalue else '= ' + pvalue}"
+        bound = method.sampled and bool(at_least_pvalue(rows).iloc[0])
+        pvalue = text.pvalue(row["pvalue"], bound)
+        relation = f"< {pvalue[1:]}" if pvalue.startswith("<") else f"= {pvalue}"
+        evidence = f"{method.name} p {relation}"
+        if row.get("extrapolated"):
+            evidence += " by extrapolation"
         if len(question.value) == 1 and question.value[0]:
             evidence += f" against a fold difference of {text.fold(question.value[0])}"
         if about.correction is not None:
             evidence += f", q = {text.pvalue(row['qvalue'])}"
-    adjusted = ", with the other covariates held fixed" * (len(about.provenance.terms) > 1)
+    adjusted = ", with the other covariates held fixed" if len(about.provenance.terms) > 1 else ""
     if row["df"] > 1:
         sentence = (
             f"For the {method.quantity} of {taxon}, the null that {about.null}, {question.basis}"
             f"{adjusted}, was tested jointly on {row['df']} degrees of freedom ({evidence})."
         )
     else:
-        interval = f"{method.interval} {_range(row['lower'], row['upper'])}; "
+        interval = ""
+        if not math.isnan(row["lower"]):
+            interval = f"{method.interval} {_range(row['lower'], row['upper'])}; "
         change = _change(text.fold(row["estimate"]), question)
         if flag == "separated" and abs(row["estimate"]) > footnotes.ABSURD:
             change, interval = _unbounded_change(row["estimate"], question), ""
         sentence = (
             f"{question.basis[0].upper()}{question.basis[1:]}, the {method.quantity} of {taxon} is "
             f"estimated {change}{adjusted} "
-            f"({interval * (not math.isnan(row['lower']))}{evidence})."
+            f"({interval}{evidence})."
         )
+    if twin is not None:
+        sentence += f" All its reads are those of {tested}, so the two share one test."
     for share in about.moved:
         own = [reference.moved_sentence(share, about), sentence]
         if abs(row.get("share_estimate", math.nan)) <= footnotes.ABSURD:
@@ -52,7 +62,9 @@ def describe_row(rows: pd.DataFrame, about: TableFacts) -> str:
         sentence += f" Note that {FLAG_NOTES[flag]}."
     if row["df"] == 1 and not method.intervals_hold:
         sentence += f" {footnotes.WALD_COVERAGE}"
-    return sentence + " The fit did not converge, so do not rely on this." * (not about.converged)
+    if not about.converged:
+        sentence += " The fit did not converge, so do not rely on this."
+    return sentence
 
 
 def _range(lower: float, upper: float) -> str:
@@ -79,4 +91,4 @@ def _change(size: str, question: Question) -> str:
     else:
         high, low = found.levels
         change = f"to be {size} times as high when {found.variable} is {high} as when it is {low}"
-    return change + f" (where {words.where})" * bool(words.where)
+    return f"{change} (where {words.where})" if words.where else change

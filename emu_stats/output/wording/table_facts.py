@@ -23,7 +23,7 @@ from ...inference.questions.hypothesis_words import (
     listing,
     term_in_words,
 )
-from ...inference.questions.sample_layout import group_sizes
+from ...inference.questions.sample_layout import Layout, group_sizes
 from ...inputs.study import by_reason
 from ...inputs.taxonomy.lineages import is_lineage
 from . import text
@@ -31,7 +31,7 @@ from .method import Method
 from .names import latin_words
 
 # These follow all other columns, in files too, where programs may find the others by position.
-APPENDED = ("df_denom", "share_estimate", "in_reference")
+APPENDED = ("df_denom", "share_estimate", "in_reference", "extrapolated")
 
 
 class Question(NamedTuple):
@@ -52,6 +52,14 @@ class Question(NamedTuple):
         return len(self.value)
 
 
+class Twin(NamedTuple):
+    """A taxon with the same reads as one below it, which takes the result of that ``child``."""
+
+    name: str
+    lineage: str
+    child: Hashable
+
+
 @dataclass(frozen=True, kw_only=True)
 class Provenance:
     """The model and its data, for a methods section. ``dropped`` has (noun, reason, labels)."""
@@ -67,6 +75,8 @@ class Provenance:
     robust: bool
     data_notes: list[Note]
     ranks: list[str]
+    # If screened variables differ in their samples, the least that any had.
+    fewest_samples: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +108,12 @@ class TableFacts:
     has_groups: bool = False
     # The same tests with equal loads, if a reference moved.
     share_tests: pd.DataFrame | None = None
+    # Every test that was run, since a user may have kept only some rows to show.
+    whole: pd.DataFrame | None = None
+    # With several ranks, the taxa that were not tested a second time, by their labels.
+    twins: dict[Hashable, Twin] = field(default_factory=dict)
+    # The samples by their own levels, if each level was compared with all the others.
+    all_levels: Layout | None = None
 
     @cached_property
     def method(self) -> Method:
@@ -145,7 +161,11 @@ class TableFacts:
     @property
     def null(self) -> str:
         """The null hypothesis, in words."""
-        return self._null(self.questions[0].label)
+        first = self.questions[0]
+        # Between levels such as -1 and 0, a label would read as a sum.
+        is_confusing = " - -" in first.label or first.label.startswith("-")
+        is_of_levels = first.words.difference is not None
+        return self._null(first.words.subject if is_confusing and is_of_levels else first.label)
 
     def _null(self, subject: str) -> str:
         first, several = self.questions[0], len(self.questions) > 1
@@ -175,23 +195,28 @@ class TableFacts:
         ranks = self.provenance.ranks
         if len(ranks) > 3:
             return f", at {len(ranks)} ranks from {ranks[0]} to {ranks[-1]}"
-        return f", by {listing(ranks)}" * bool(ranks)
+        return f", by {listing(ranks)}" if ranks else ""
+
+    @property
+    def shared_suffix(self) -> str:
+        """The condition under which every comparison holds, if there is one, to end a phrase."""
+        suffixes = {question.words.suffix for question in self.questions}
+        return suffixes.pop() if len(suffixes) == 1 else ""
 
     @property
     def title(self) -> str:
         """What was tested, for a reader."""
         first = self.questions[0].words
-        subject = f"Pairwise comparisons of {first.variable or 'the levels'}{first.suffix}"
+        subject = f"Pairwise comparisons of {first.variable or 'the levels'}{self.shared_suffix}"
         subject = "Each term of the model" if self.by_term else self.family or subject
         return (first.title if len(self.questions) == 1 else subject) + self.by_rank
 
     @property
     def across(self) -> str:
         """What one correction covers beside the taxa, to end a phrase with."""
-        covered = ["comparisons"] * (len(self.questions) > 1) + ["ranks"] * (
-            len(self.provenance.ranks) > 1
-        )
-        return f", over all {' and '.join(covered)} together" * bool(covered)
+        sizes = {"comparisons": len(self.questions), "ranks": len(self.provenance.ranks)}
+        covered = [name for name, size in sizes.items() if size > 1]
+        return f", over all {' and '.join(covered)} together" if covered else ""
 
     @property
     def test_facts(self) -> dict[str, str]:
@@ -203,13 +228,20 @@ class TableFacts:
             facts["Groups"] = self.group_sizes
         correction = correction_name(self.correction)
         if self.correction is not None:
+            if self.procedure.kind == "pooled shift":
+                correction += " of the pooled p-values (pooled_pvalue)"
             correction += ", within each term" if self.by_term else self.across
         return {**facts, "Test": self.method.name, **self.method.facts, "Correction": correction}
 
     def only(self, question: Question) -> "TableFacts":
         """Return the facts of one of the questions."""
         discoveries = [each for each in self.discoveries if each.label == question.label]
-        return replace(self, questions=[question], discoveries=discoveries)
+        whole = None if self.whole is None else rows_of(self.whole, question.label)
+        return replace(self, questions=[question], discoveries=discoveries, whole=whole)
+
+    def counted(self, shown: pd.DataFrame) -> pd.DataFrame:
+        """Return the rows that an account must count, of which some are ``shown``."""
+        return shown if self.whole is None else self.whole
 
     def data_of(self, taxon: Hashable) -> DiscoveryData | KeptData:
         """Return the part of a single question's data, a rank or a slice, that holds a taxon."""
@@ -225,6 +257,13 @@ class TableFacts:
             "the data or the model": self.identity == other.identity,
         }
         return next((name for name, same in pairs.items() if not same), None)
+
+
+def rows_of(table: pd.DataFrame, label: str) -> pd.DataFrame:
+    """Return the rows of one comparison, indexed by taxon."""
+    if table.index.nlevels == 1:
+        return table
+    return table[table.index.get_level_values(0) == label].droplevel(0)
 
 
 def _reference_sizes(references: list[ReferenceShare]) -> str:
@@ -312,7 +351,7 @@ def describe_fit(
         "Formula": study.formula or f"none; design columns {', '.join(study.design.columns)}",
         "Samples": f"{len(study.samples):,} used, {len(study.dropped_samples):,} dropped",
         "Taxa": f"{len(study.taxa):,} used, {len(study.dropped_taxa):,} dropped"
-        + f"; summed to {study.rank}" * bool(study.rank),
+        + (f"; summed to {study.rank}" if study.rank else ""),
         "Clusters": clusters,
         "Constraint": f"none; changes are {method.basis}"
         if method.basis

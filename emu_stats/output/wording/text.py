@@ -3,6 +3,9 @@
 import math
 import re
 
+# A log fold change within these limits needs further digits, or it would read as none.
+_NEGLIGIBLE, _SLIGHT = 1e-9, 0.05
+
 
 def number(value: float) -> str:
     """Write an estimate with three decimals, or three digits if it is tiny or huge."""
@@ -11,8 +14,17 @@ def number(value: float) -> str:
     return f"{value:.3f}" if value == 0 or 0.01 <= abs(value) < 1e4 else f"{value:.2e}"
 
 
+def slight_decimals(log_value: float) -> int | None:
+    """For a fold change near 1, return the decimals that show two digits of its distance."""
+    if not _NEGLIGIBLE <= abs(log_value) < _SLIGHT:
+        return None
+    return 1 - math.floor(math.log10(abs(math.expm1(log_value))))
+
+
 def fold(log_value: float) -> str:
-    """Write the exponential of a value with three significant digits."""
+    """Write the exponential of a value with three significant digits, or more if it is near 1."""
+    if decimals := slight_decimals(log_value):
+        return f"{math.exp(log_value):.{decimals}f}"
     if log_value == -math.inf:
         return "0"
     if not abs(log_value) < 700:
@@ -31,6 +43,13 @@ def pvalue(value: float, bound: bool = False) -> str:
         digit = 10.0 ** (math.floor(math.log10(value)) - 1)
         return "<" + pvalue(math.ceil(value / digit - 1e-9) * digit)
     return f"{value:.1e}" if value < 1e-3 else f"{value:.4f}" if value < 0.01 else f"{value:.3f}"
+
+
+def share(value: float) -> str:
+    """Write a share of the reads as a percentage with two significant digits."""
+    if math.isnan(value) or value == 0:
+        return "" if value else "0%"
+    return f"{100 * value:.{max(0, -1 - math.floor(math.log10(value)))}f}%"
 
 
 def one_line(text: str) -> str:

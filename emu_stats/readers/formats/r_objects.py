@@ -104,7 +104,9 @@ def _tables(objects: dict[str, Node], depth: int = 0) -> Iterator[tuple[str, Nod
         if _is_readable(node):
             yield name, node, depth
         elif depth < _DEEPEST:
-            inner = {name + "$" * (k[0] != "[") + k: each for k, each in items(node).items()}
+            inner = {
+                name + ("$" if k[0] != "[" else "") + k: each for k, each in items(node).items()
+            }
             yield from _tables(inner, depth + 1)
 
 

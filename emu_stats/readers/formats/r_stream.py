@@ -144,7 +144,7 @@ class _Stream:
                 node.value.append((yield self.item()))
         elif code in (_POINTER, _WEAK_REFERENCE):
             self._seen.append(node)
-            for _ in range(2 * (code == _POINTER)):
+            for _ in range(2 if code == _POINTER else 0):
                 yield self.item()
         elif code == _BYTE_CODE:
             self._integer()
@@ -187,7 +187,7 @@ class _Stream:
         if (length := self._integer()) == -1:
             return None
         text = self._bytes(length)
-        marked = ["cp1252", "latin-1"] * bool(flags & _LATIN_1) or ["utf-8"]
+        marked = (["cp1252", "latin-1"] if flags & _LATIN_1 else []) or ["utf-8"]
         if not flags & (_LATIN_1 | _UTF_8):
             # Western systems leave UTF-8 unmarked, and their own text is seldom valid UTF-8.
             marked.insert(bool(_WESTERN.search(self._encoding)), self._encoding)

@@ -1,5 +1,6 @@
 """R's vectors, matrices and data frames as their NumPy and pandas counterparts."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -141,8 +142,20 @@ def _column(name: str, node: Node, length: int) -> Any:
     if "POSIXct" in kinds:
         if not (zone := "".join((names_in(part(node, "tzone")) or [])[:1])):
             warn(f"The times in {name!r} have no time zone, and were read as UTC.")
-        return _times(values).tz_localize("UTC").tz_convert(zone or "UTC").tz_localize(None)
+        return _on_the_clock(name, _times(values), zone or "UTC")
     return _with_labels(node, pd.Series(values)) if "labelled" in " ".join(kinds) else values
+
+
+def _on_the_clock(name: str, times: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
+    """Return times as R prints them. To R, as to POSIX, UTC+8 is eight hours behind UTC."""
+    if offset := re.fullmatch(r"(?:[A-Za-z]{3,}|<.+>)([-+]?)(\d\d?)(?::(\d\d))?", zone):
+        behind = pd.Timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+        return times + behind if offset[1] == "-" else times - behind
+    try:
+        return times.tz_localize("UTC").tz_convert(zone).tz_localize(None)
+    except (KeyError, ValueError, OSError):
+        warn(f"The times in {name!r} have the unknown time zone {zone!r}, and were read as UTC.")
+        return times
 
 
 def _times(values: Any, unit: int = 1) -> pd.DatetimeIndex:

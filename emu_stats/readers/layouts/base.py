@@ -2,11 +2,27 @@
 
 from typing import Any, NamedTuple
 
-from ...exceptions import Advice
+from ...exceptions import Advice, InputError, examples, option
 from ...inputs.taxonomy.schemes import INFER
 
 # Where columns go that hold no counts.
 ASIDE = Advice("to attrs", "aside")
+
+
+class SeveralRanksError(InputError):
+    """A table that lists several ``ranks``, of which none was chosen."""
+
+    ranks: tuple[str, ...] = ()
+
+    @classmethod
+    def among(cls, ranks: list[str]) -> "SeveralRanksError":
+        """Ask for one of the ranks."""
+        error = cls(
+            "It lists clades at several ranks, which can count a read more than once. "
+            "Choose one with " + option("rank") + f", among {examples(ranks, 12)}."
+        )
+        error.ranks = tuple(ranks)
+        return error
 
 
 class Request(NamedTuple):
@@ -38,6 +54,10 @@ class TableLayout(NamedTuple):
         Whether rows with the same label are parts of one taxon.
     title
         That of the column of labels, where it may say what they are.
+    long
+        If each row is one count, the titles of the samples, the taxa and the counts.
+    reads_per_unit
+        For each row, what turns its values into reads, if they are not.
     """
 
     labels: list[str]
@@ -48,3 +68,5 @@ class TableLayout(NamedTuple):
     rank_chosen: bool = False
     summed: bool = False
     title: str = ""
+    long: tuple[str, str, str] | None = None
+    reads_per_unit: list[float] | None = None

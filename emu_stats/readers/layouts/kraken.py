@@ -4,13 +4,14 @@ from collections import Counter
 
 from ...exceptions import InputError, examples, option
 from ...inputs.counts.nesting import report_loss
+from ...inputs.taxonomy.lineages import RANKS, rank_among, rank_named
 from ..text.grid import Grid
 from ..text.numbers import parse_number
-from .base import Request, TableLayout
+from .base import Request, SeveralRanksError, TableLayout
 
-_CODES = {
-    "domain": "D", "kingdom": "K", "phylum": "P", "class": "C", "order": "O", "family": "F",
-    "genus": "G", "species": "S",
+RANK_OF_CODE = {
+    "D": "domain", "K": "kingdom", "P": "phylum", "C": "class", "O": "order", "F": "family",
+    "G": "genus", "S": "species",
 }  # fmt: skip
 
 
@@ -20,17 +21,13 @@ def bracken(grid: Grid, request: Request) -> TableLayout | None:
     titles = set(header)
     counts = [k for k, name in enumerate(header) if name.endswith("_num")]
     if not any(f"{header[k][:-4]}_frac" in titles for k in counts):
-        if "new_est_reads" in titles:
-            raise InputError(
-                "It is Bracken's report of one sample. Run combine_bracken_outputs.py first."
-            )
         return None
     labels = grid.column(header.index("name") if "name" in titles else 0)
     notes = grid.notes(k for k, name in enumerate(header) if name == "taxonomy_id")
     rows = None
     if "taxonomy_lvl" in titles:
-        rows = _at_rank(grid.column(header.index("taxonomy_lvl")), request.rank)
-    labels = _apart(labels, next(iter(notes.values()), None), rows)
+        rows = at_rank(ranks_of_codes(grid.column(header.index("taxonomy_lvl"))), request.rank)
+    labels = told_apart(labels, next(iter(notes.values()), None), rows)
     return TableLayout(
         labels=labels,
         columns={k: grid.header[k][:-4] for k in counts},
@@ -48,16 +45,17 @@ def combined_reports(grid: Grid, request: Request) -> TableLayout | None:
         return None
     codes, ids, names = (grid.column(header.index(k)) for k in ("lvl_type", "taxid", "name"))
     columns = {k: n[:-4] for k, n in enumerate(header) if n.endswith("_all") and n != "tot_all"}
-    rows = _at_rank(codes, request.rank)
+    rows = at_rank(ranks_of_codes(codes), request.rank)
     reads = [parse_number(cell, ".") or 0 for cell in grid.column(header.index("tot_all"))]
     # The root holds every classified read, or in a report without one, the highest rank does.
     totals = Counter[str]()
     for code, number in zip(codes, reads, strict=True):
-        totals[code] += int(number) * (code != "U")
+        if code != "U":
+            totals[code] += int(number)
     if rows is not None:
         report_loss(sum(reads[i] for i in rows), max(totals.values()), str(request.rank))
     return TableLayout(
-        labels=_apart(names, ids, rows),
+        labels=told_apart(names, ids, rows),
         columns=columns,
         taxa_in_rows=True,
         notes={"taxid": ids},
@@ -66,7 +64,7 @@ def combined_reports(grid: Grid, request: Request) -> TableLayout | None:
     )
 
 
-def _apart(names: list[str], ids: list[str] | None, rows: list[int] | None) -> list[str]:
+def told_apart(names: list[str], ids: list[str] | None, rows: list[int] | None) -> list[str]:
     """Add their IDs to the names that several of the chosen rows share."""
     times = Counter(names if rows is None else (names[i] for i in rows))
     if ids is None:
@@ -76,12 +74,21 @@ def _apart(names: list[str], ids: list[str] | None, rows: list[int] | None) -> l
     ]
 
 
-def _at_rank(codes: list[str], rank: str | None) -> list[int] | None:
-    present = [name for name, code in _CODES.items() if code in codes]
-    if rank is None and len(set(codes)) == 1:
+def ranks_of_codes(codes: list[str]) -> list[str]:
+    """Spell out Kraken's letters for ranks. A code between two ranks, such as G1, stays."""
+    return [RANK_OF_CODE.get(code, code) for code in codes]
+
+
+def at_rank(ranks: list[str], rank: str | None) -> list[int] | None:
+    """Choose the rows of one rank, or return None if there is nothing to choose."""
+    found = set(ranks)
+    present = [name for name in RANKS if name in found]
+    if rank is None and len(found) <= 1:
         return None
-    if rank not in present:
+    if rank is None:
+        raise SeveralRanksError.among(present)
+    if (wanted := rank_among(rank_named(rank) or rank, present)) is None:
         raise InputError(
-            "Choose one of its ranks with " + option("rank") + f", among {examples(present, 8)}."
+            "Choose one of its ranks with " + option("rank") + f", among {examples(present, 9)}."
         )
-    return [i for i, code in enumerate(codes) if code == _CODES[str(rank)]]
+    return [i for i, each in enumerate(ranks) if each == wanted]

@@ -3,33 +3,36 @@
 import re
 
 from ...exceptions import Advice, examples, warn
-from ...inputs.counts.titles import is_id_title
-from ...inputs.taxonomy.lineages import is_lineage
+from ...inputs.counts.titles import USUAL_COVARIATE, describes_rows
+from ...inputs.taxonomy.lineages import is_lineage, name_in
 from ..text.grid import Grid, Line
+from ..text.headers import ID_ROW, is_row_of_classes
 from ..text.numbers import MISSING, is_number
 from .base import Request, TableLayout
 
-_USUAL_COVARIATE = re.compile(
-    r"(age|bmi|ph|sex|gender|weight|height|dose|day|week|month|year|time|visit|batch|subject|cage"
-    r"|reads|depth)(s|point|[ _.-].*)?",
-    re.IGNORECASE,
-)
-_IDS = re.compile(r"^(sample|subject|id)(s|[ _.-]?(id|name))?$", re.IGNORECASE)
+# What profilers call the reads that they cannot place.
+_LEFT_OVER = re.compile("un(mapped|integrated|grouped)|bacteria|archaea", re.IGNORECASE)
 # The gene expression variant describes rows and columns by these.
 _DESCRIPTIONS, _WEIGHTS = ("NAME", "GWEIGHT", "GORDER"), ("EWEIGHT", "EORDER")
+_MOST_ABOVE_IDS = 50
 
 
 def with_sample_ids(grid: Grid) -> Grid:
     """Give LEfSe's input, whose header is the class of each sample, a header of IDs."""
     title, *classes = grid.header
-    levels = set(classes)
-    if len(classes) < 4 or 2 * len(levels) > len(classes) or is_id_title(title) or "" in levels:
-        return grid
-    if any(map(is_number, levels)) or not any("|" in k or is_lineage(k) for k in grid.column(0)):
+    if not is_row_of_classes(grid.header):
         return grid
     rows = [Line(grid.line_numbers[0] - 1, grid.header), *grid.all_rows()]
-    named = [row for row in rows[:5] if _IDS.search(row.cells[0])]
+    named = [row for row in rows[:_MOST_ABOVE_IDS] if ID_ROW.fullmatch(row.cells[0])]
     named = [row for row in named if len(set(row.cells[1:])) == len(classes)][:1]
+    if not named and title.lower() != "class":
+        # The header may as well name each of some replicates by its sample.
+        has_lineages = any("|" in k or is_lineage(k) for k in grid.column(0))
+        is_variable = has_lineages or (
+            title and not describes_rows(title) and title.lower() != "name"
+        )
+        if any(map(is_number, classes)) or not is_variable:
+            return grid
     header = (
         named[0].cells if named else ["sample", *(f"sample_{k + 1}" for k in range(len(classes)))]
     )
@@ -37,7 +40,9 @@ def with_sample_ids(grid: Grid) -> Grid:
         f"The header was read as the variable {title!r}, as in LEfSe's input, and the samples are "
         f"called {examples(header[1:], 2)}."
     )
-    return Grid(header, [row for row in rows if row not in named], grid.delimiter, {})
+    above = rows.index(named[0]) if named else 1
+    rows = [row for row in rows if row not in named]
+    return Grid(header, rows, grid.delimiter, {}, covariate_rows=above)
 
 
 def text_rows(grid: Grid) -> list[int]:
@@ -57,18 +62,22 @@ def text_rows(grid: Grid) -> list[int]:
 def metadata_rows(grid: Grid) -> int:
     """Count the leading rows that describe the samples."""
     labels, words = grid.column(0), text_rows(grid)
-    if not words or any(is_lineage(label) or "|" in label for label in labels[: words[-1] + 1]):
+    end = max(words[-1] + 1 if words else 0, grid.covariate_rows)
+    if not end or any(is_lineage(label) or "|" in label for label in labels[:end]):
         return 0
-    end = words[-1] + 1
     features = [is_lineage(label) or "|" in label for label in labels[end:]]
     if 2 * sum(features) > len(features):
         # A kingdom without a prefix is known by its members.
         roots = {label.partition("|")[0] for label in labels[end:] if "|" in label}
-        while not features.pop(0) and labels[end] not in roots and not labels[end].isupper():
+        while not features.pop(0) and labels[end] not in roots and not _is_left_over(labels[end]):
             end += 1
-    while end < len(labels) and _USUAL_COVARIATE.fullmatch(labels[end]):
+    while end < len(labels) and USUAL_COVARIATE.fullmatch(labels[end]):
         end += 1
     return end
+
+
+def _is_left_over(label: str) -> bool:
+    return name_in(label) is None or bool(_LEFT_OVER.fullmatch(label))
 
 
 def recognise(grid: Grid, request: Request) -> TableLayout | None:
@@ -93,5 +102,7 @@ def recognise(grid: Grid, request: Request) -> TableLayout | None:
 
 def repeats_words(grid: Grid) -> bool:
     """Say whether some row of words has levels that recur, as a covariate has."""
+    if grid.covariate_rows:
+        return True
     rows = [grid.rows[i].cells[1:] for i in text_rows(grid)]
     return any(len(cells) > 3 and len(set(cells)) <= 0.67 * len(cells) for cells in rows)

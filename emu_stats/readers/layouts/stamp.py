@@ -10,6 +10,11 @@ from .base import Request, TableLayout
 _LEVEL = re.compile(rf"level[ _]?\d+|clade|superkingdom|{'|'.join(ALL_RANKS)}", re.IGNORECASE)
 
 
+def starts_with_levels(header: list[str]) -> bool:
+    """Say whether the first titles are those of a hierarchy's levels."""
+    return all(_LEVEL.fullmatch(name) for name in header[:2])
+
+
 def recognise(grid: Grid, request: Request) -> TableLayout | None:
     """Label rows by their last level if that is enough, and otherwise by all of them."""
     header, depth = grid.header, 0
@@ -19,7 +24,7 @@ def recognise(grid: Grid, request: Request) -> TableLayout | None:
         return None
     titled = {k: ALL_RANKS.index(rank) for k in range(depth) if (rank := rank_named(header[k]))}
     downwards = sorted(titled, key=titled.__getitem__)
-    named = all(_LEVEL.fullmatch(name) for name in header[:2])
+    named = starts_with_levels(header)
     long = depth + 1 == len(header) or any(map(COUNT.fullmatch, header))
     if not named and (long or len(set(grid.column(0))) == len(grid.line_numbers)):
         return None

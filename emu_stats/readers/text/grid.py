@@ -25,7 +25,8 @@ class Line(NamedTuple):
 class Grid(NamedTuple):
     """A header and rows of equal width, with QIIME's directives such as ``types``.
 
-    With a ``bulk``, ``rows`` holds only the first few.
+    With a ``bulk``, ``rows`` holds only the first few. So many leading rows as ``covariate_rows``
+    are known to describe the columns, which are then samples.
     """
 
     header: list[str]
@@ -33,6 +34,7 @@ class Grid(NamedTuple):
     delimiter: str | None
     directives: dict[str, list[str]]
     bulk: Bulk | None = None
+    covariate_rows: int = 0
 
     @property
     def line_numbers(self) -> list[int]:
@@ -77,7 +79,7 @@ class Grid(NamedTuple):
             return header.index(name if name in header else "")
         if is_id_title(header[0]) or not (header[0] or self.numbered):
             return 0
-        titles = [title * (title.lower() != "id") for title in header[1:]]
+        titles = ["" if title.lower() == "id" else title for title in header[1:]]
         serves = of_taxa and self.numbered and not describes_rows(header[1]) and self.holds_words(1)
         found = label_column(
             titles, lambda k: len(set(self.column(k + 1))) == len(self.line_numbers), serves

@@ -11,6 +11,16 @@ from .numbers import MISSING, is_number
 
 # The titles that QIIME 2 accepts for its column of IDs.
 QIIME_ID = re.compile(r"id|(sample|feature)[ -]?id|#(sample|otu) ?id|sample_name", re.IGNORECASE)
+# The titles of the row of IDs in LEfSe's input.
+ID_ROW = re.compile(r"(sample|subject|id)(s|[ _.-]?(id|name))?", re.IGNORECASE)
+
+
+def is_row_of_classes(cells: list[str]) -> bool:
+    """Recognise a title and then a few levels that recur, as in the first row of LEfSe's input."""
+    title, *classes = cells
+    levels = set(classes)
+    few = len(classes) >= 4 and 2 * len(levels) <= len(classes)
+    return few and not levels & {"", title} and not is_id_title(title)
 
 
 def cut_table(lines: list[Line], delimiter: str | None, counts: bool) -> Grid:
@@ -70,6 +80,11 @@ def _header_position(lines: list[Line], width: int) -> int:
         count, below = sum(map(bool, cells)), lines[position + 1]
         if (is_id_title(cells[0]) or any(map(TAXON_COUNT.fullmatch, cells[:3]))) and count > 1:
             return position
+        if is_row_of_classes(cells) and ID_ROW.fullmatch(below.cells[0]):
+            # Above a sample sheet, such a row only groups the columns.
+            last = lines[-1].cells
+            if cells[0] and not cells[0].startswith("#") and all(map(is_number, last[1:])):
+                return position
         if cells[0].startswith("#"):
             whole = len(cells) == width and count >= filled - 1 and count > 1
             fits = whole and _starts_with_data(lines[position + 1 :])

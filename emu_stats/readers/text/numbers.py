@@ -57,7 +57,8 @@ def evident_marks(cells: Collection[str]) -> tuple[set[str], list[str]]:
         if "," in cell or "." in cell:
             fitting = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
             marks.update(fitting if len(fitting) == 1 else [])
-            doubtful += [cell] * (len(fitting) == 2)
+            if len(fitting) == 2:
+                doubtful.append(cell)
     return marks, sorted(doubtful)
 
 

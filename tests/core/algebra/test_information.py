@@ -5,7 +5,6 @@ from numpy.testing import assert_allclose
 from emu_stats.core.algebra import arrays
 from emu_stats.core.algebra.blocks import Pairs, inverse_cholesky
 from emu_stats.core.algebra.information import Information
-from emu_stats.core.algebra.likelihood import Likelihood
 from emu_stats.core.fit import taxon_fits
 
 from ... import oracle
@@ -48,21 +47,3 @@ def test_both_forms_of_the_penalty_curvature(n):
     found = taxon_fits._penalty_curvature(X, Y, inverse_cholesky(Pairs(X).blocks(Y)))
     weighted = X * np.sqrt(Y[:, [1]])
     assert_allclose(found[:, :, 1], X.T @ (weighted @ np.linalg.pinv(weighted)) ** 2 @ X)
-
-
-@pytest.mark.parametrize("size", 10.0 ** np.arange(-10, 1))
-def test_series_updates_of_the_means_are_exact_to_rounding(size):
-    X, Y, B = problem(300, 200, 2)
-    likelihood = Likelihood(X, Y, B)
-    moved = B + size * np.sin(np.arange(B.size)).reshape(B.shape)
-    point = likelihood.at(moved, likelihood.origin)
-    assert_allclose(point.mu, oracle.means(X, Y, moved), rtol=2e-14)
-    assert_allclose(point.loss, oracle.loglike(X, Y, B) - oracle.loglike(X, Y, moved), atol=1e-8)
-
-
-def test_single_precision_serves_many_taxa_unless_one_dominates_each_sample():
-    X, Y, _ = problem(12, 2000, 2)
-    found = (np.add(*Information(Pairs(X), Y, single).leverages()) for single in (True, False))
-    assert_allclose(*found, atol=1e-7)
-    with pytest.raises(np.linalg.LinAlgError, match="too coarse"):
-        Information(Pairs(X), Y * np.where(np.arange(2000) == np.arange(12)[:, None], 1e7, 1), True)

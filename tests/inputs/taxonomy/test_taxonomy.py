@@ -21,7 +21,7 @@ FILES = {
     "MetaPhlAn": "id\tlineage\na\tk__B|p__P|c__C|o__O|f__F|g__G\nb\tk__B|p__P|c__C|o__O|f__F\n",
     "mothur": "OTU\tSize\tTaxonomy\na\t9\tB(100);P(100);C(99);O(99);F(90);G(81);\n"
     "b\t3\tB(100);P(100);C(99);O(99);F(90);F_unclassified(90);\n",
-    "DADA2": '"","Kingdom","Phylum","Class","Order","StatisticFactory","Genus"\n'
+    "DADA2": '"","Kingdom","Phylum","Class","Order","Family","Genus"\n'
     '"a","B","P","C","O","F","G"\n"b","B","P","C","O","F",NA\n',
 }  # fmt: skip
 

@@ -9,8 +9,8 @@ from emu_stats.output.wording.names import shorten
 from ...studies import AWKWARD_NAMES, fit
 
 CATALOGUED = [
-    "unknown Clostridiales StatisticFactory XIII. Incertae Sedis [meta_mOTU_v2_6192]",
-    "unknown Clostridiales StatisticFactory XIII. Incertae Sedis [meta_mOTU_v2_6193]",
+    "unknown Clostridiales Family XIII. Incertae Sedis [meta_mOTU_v2_6192]",
+    "unknown Clostridiales Family XIII. Incertae Sedis [meta_mOTU_v2_6193]",
     "Fusobacterium nucleatum s. animalis [ref_mOTU_v2_0776]",
     "Lachnospiraceae bacterium 3_1_57FAA_CT1 [ref_mOTU_v2_0887]",
     "Lachnospiraceae NK4A136 group bacterium (ASV_1021)",

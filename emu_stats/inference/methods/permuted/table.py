@@ -21,6 +21,7 @@ from ....core.permutation.intervals import (
 from ....core.permutation.pool import Pool, pool_of
 from ....core.permutation.pvalues import Budget, PValues, joined, margins, sequential_pvalues, tally
 from ....core.permutation.sampler import BLOCK, Sampler
+from ....core.permutation.tails import can_extrapolate, extrapolated
 from ....runtime.workers import Workers, mapper, progress_bar
 from ...questions.estimand import NO_PVALUE, UNDETERMINED, Estimand
 from ...questions.hypothesis_words import units_apart
@@ -84,13 +85,17 @@ def permuted_table(
 
     # Rows that cannot be tested keep what is filled in here.
     table = estimand.table(taxa, settings.given is not None, flag=flags[taxa])
-    table = table.assign(lower=np.nan, upper=np.nan, permutations=0, margin=np.nan)
+    table = table.assign(
+        lower=np.nan, upper=np.nan, permutations=0, margin=np.nan, extrapolated=False
+    )
     table.loc[undetermined, ["statistic", "pvalue"]] = 0.0, 1.0
     if pool is None:
         least_pvalue = max(exchange.smallest_pvalue, 1 / (1 + sampler.total))
     else:
         table["pooled_pvalue"] = np.where(undetermined, 1, np.nan)
         least_pvalue = float(pool.shares(np.array([np.inf]))[0])
+    if can_extrapolate(sampler):
+        least_pvalue = min(least_pvalue, exchange.smallest_pvalue)
 
     if estimand.df == 1:
         columns |= _estimates(estimand, sampler, pool, tested, pvalues, settings)
@@ -142,6 +147,13 @@ def _tests(
         columns["pooled_pvalue"] = pool.shares(sizes)
     if pool is None or settings.own_pvalues:
         pvalues = _own_pvalues(statistic, sampler, budget, tested, settings)
+        sharpened = extrapolated(statistic, sampler, tested, pvalues, run)
+        columns["extrapolated"] = sharpened < pvalues.pvalue
+        pvalues = pvalues._replace(pvalue=sharpened)
+        if pool is not None:
+            # Beyond the pool too, its share is only a bound.
+            rows = columns["extrapolated"] & pool.exceeded_by(sizes)
+            columns["pooled_pvalue"][rows] = np.minimum(columns["pooled_pvalue"], sharpened)[rows]
     else:
         used = pool.beyond[pool.classes[tested], 0]
         pvalues = PValues(pool.pvalues(sizes, tested), used, np.sign(observed[tested]))

@@ -10,20 +10,22 @@ import pandas as pd
 
 from ..exceptions import Advice, InputError, quietly
 from ..inputs.counts.aggregation import aggregate_taxa
+from ..inputs.counts.long_tables import widened
 from ..inputs.counts.records import Annotation, record_of
 from ..inputs.frames import is_anndata
 from ..inputs.taxonomy.lineages import ALL_RANKS, rank_named
 from ..inputs.taxonomy.rank_tables import rank_table
 from ..inputs.taxonomy.schemes import INFER
-from ..readers.files import read_counts, read_samples, taxonomy_in
-from ..readers.ranks import SeveralRanksError
+from .files import read_counts, read_samples, taxonomy_in
+from .layouts.base import SeveralRanksError
+from .reports.merging import report_paths
 
 ALL = "all"
 
 
 @dataclass(frozen=True)
 class File:
-    """A path, with the options of its reader."""
+    """A path, or a list of reports, with the options of its reader."""
 
     path: Any
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -33,8 +35,14 @@ class File:
         return os.fspath(self.path)
 
 
-def _is_path(table: Any) -> bool:
-    return isinstance(table, str | os.PathLike)
+def is_path(table: Any) -> bool:
+    """Tell a file, or a list of files, from a table in memory."""
+    listed = table if isinstance(table, list | tuple) and table else [table]
+    return all(isinstance(each, str | os.PathLike) for each in listed)
+
+
+def _source(path: Any) -> Any:
+    return path.path if isinstance(path, File) else path
 
 
 def _options(path: Any) -> dict[str, Any]:
@@ -45,31 +53,43 @@ def covariates(data: Any, counts: Any = None) -> Any:
     """Read covariates if they are a path. Without any, take those that came with the counts."""
     if data is None and is_anndata(counts):
         return counts.obs
-    if data is None and _is_path(counts):
+    if data is None and is_path(counts):
+        if report_paths(_source(counts)) is not None:
+            raise InputError("No covariates were given, and samples' reports have none.")
         with quietly():
             try:
                 own = {k: v for k, v in _options(counts).items() if k in ("name", "encoding")}
                 return read_samples(counts, **own)
             except InputError as error:
                 raise InputError("No covariates were given, and the counts have none.") from error
-    return read_samples(data, **_options(data)) if _is_path(data) else data
+    return read_samples(data, **_options(data)) if is_path(data) else data
 
 
-def by_rank(counts: Any, taxonomy: Any, rank: Any) -> tuple[dict[str | None, Any], Any]:
+def by_rank(
+    counts: Any, taxonomy: Any, rank: Any, layer: str | None
+) -> tuple[dict[str | None, Any], Any]:
     """Return a table for each rank, from the top, and a taxonomy that only names their taxa."""
     wanted = _wanted(rank)
-    if _is_path(taxonomy):
+    if is_path(taxonomy):
         own = _options(taxonomy)
         # Names alone do not depend on the ranks, so only a sum has to be sure of them.
         taxonomy = taxonomy_in(taxonomy, own.pop("ranks", None) or (wanted and INFER), **own)
-    if _is_path(counts):
+    if is_path(counts):
+        own = _options(counts) | ({} if layer is None else {"layer": layer})
+        counts = _source(counts)
         try:
-            counts = read_counts(counts, **_options(counts))
+            counts = read_counts(counts, **own)
         except SeveralRanksError as error:
             if wanted is None:
                 raise
             listed = list(error.ranks) if wanted == [ALL] else wanted
-            return {k: read_counts(counts, rank=k, **_options(counts)) for k in listed}, taxonomy
+            each = {k: read_counts(counts, rank=k, **own).rename_axis(columns=k) for k in listed}
+            return _told_apart(each), taxonomy
+    elif wanted is not None:
+        record = widened(record_of(counts, layer, check_room=False))
+        if layer is not None or record.taxa_in_rows is False:
+            counts = record.cells.rename_axis("sample")
+            counts.attrs = {title: Annotation(each) for title, each in record.annotation.items()}
     if wanted is None:
         return {None: counts}, taxonomy
     if taxonomy is None:
@@ -105,6 +125,8 @@ def _told_apart(tables: dict[str, pd.DataFrame]) -> dict[str | None, Any]:
     for rank, table in tables.items():
         names = {name: f"{name} ({rank})" for name in table if times[name] > 1}
         found[rank] = table.rename(columns=names)
-        lineages = table.attrs["taxonomy"].items()
-        found[rank].attrs = {"taxonomy": Annotation((names.get(k, k), v) for k, v in lineages)}
+        found[rank].attrs = {
+            title: Annotation((names.get(k, k), v) for k, v in each.items())
+            for title, each in table.attrs.items()
+        }
     return found

@@ -1,0 +1,59 @@
+"""How often p-values beyond the permutations fall below small levels, where no taxon differs.
+
+The first columns take further permutations as observed, and the last take null studies.
+"""
+
+import numpy as np
+from designs import OWN
+from null_studies import draw, fit
+from real_tables import PLANS
+from replicates import run, save
+
+from emu_stats.core.permutation import tails
+from emu_stats.core.permutation.sampler import BLOCK, Sampler
+from emu_stats.inference.methods.registry import make_test
+from emu_stats.results import centred_fit_of
+
+DESIGNS = ("10 v 10", "30 v 30", "20 v 120", "shallow", "continuous", "three groups", "paired",
+           "clustered", "cohorts")  # fmt: skip
+LEVELS, FURTHER_BLOCKS, STUDIES, NULL_STUDIES = (1e-4, 1e-5, 1e-6), 50, 4, 40
+
+
+def further(rng, number, design, test):
+    study, (name, options) = draw(PLANS[design], number, False, rng), OWN[test]
+    centred = centred_fit_of(fit(study, test == "permutation"))
+    method = make_test(name.removesuffix("_test"), strata=study.plan.strata, n_jobs=1, **options)
+    plan = method.plan(centred, centred.hypothesis(study.plan.term))
+    factory, comparison = method.factory(plan), plan.exchange.comparison
+    taxa, directions = np.arange(len(centred.study.taxa)), comparison.x.shape[1]
+    statistic = factory.at(taxa, np.zeros((directions, 1)))
+    blocks = tails.TAIL_BLOCKS + FURTHER_BLOCKS
+    sampler = Sampler(comparison, factory, number, blocks * BLOCK, False)
+    drawn, later = np.split(sampler.first(statistic, blocks, taxa), [tails.TAIL_BLOCKS * BLOCK], 1)
+    pvalues, signs = np.ones(later.shape), (1, -1) if directions == 1 else (1,)
+    for sign in signs:
+        sizes = np.maximum(sign * later - statistic.bandwidths[:, None] / 2, 0)
+        beyond = sizes > (sign * drawn).max(axis=1, keepdims=True)
+        exponential = len(signs) * tails.exponential_tail(sign * drawn, sizes)[beyond]
+        pvalues[beyond] = np.maximum(exponential, tails.parametric_tail(sampler, sizes[beyond]))
+    return {level: (pvalues < level).mean() / level for level in LEVELS}
+
+
+def null_study(rng, number, design, test):
+    study, (name, options) = draw(PLANS[design], number, False, rng), OWN[test]
+    options = options | {"intervals": False, "permutations": 2048, "n_jobs": 1}
+    results = fit(study, test == "permutation")
+    pvalues = getattr(results, name)(study.plan.term, strata=study.plan.strata, **options).pvalues
+    return {"tests": pvalues.count()} | {level: (pvalues < level).sum() for level in LEVELS}
+
+
+def row(test):
+    ratios = [run(further, STUDIES, True, design=k, test=test).mean() for k in DESIGNS]
+    counts = sum(run(null_study, NULL_STUDIES, True, design=k, test=test).sum() for k in DESIGNS)
+    worst = {f"below {k:g}": f"{max(each[k] for each in ratios):.2f}" for k in LEVELS}
+    found = " / ".join(f"{counts[level]:.0f}" for level in LEVELS)
+    return {"test": test, **worst, "null p-values": f"{counts['tests']:,.0f}", "below each": found}
+
+
+if __name__ == "__main__":
+    save("tails", map(row, ("pooled shift", "shift", "permutation")))

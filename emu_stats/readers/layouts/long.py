@@ -1,0 +1,43 @@
+"""A long table, whose three columns are chosen from its text. Only the counts are then parsed."""
+
+import pandas as pd
+
+from ...inputs.counts.long_tables import MOST_LONG_COLUMNS, long_columns
+from ...inputs.counts.titles import SAMPLE_COLUMN, TAXON_COLUMN, describes_rows
+from ..text.grid import Grid
+from ..text.numbers import MISSING, is_number
+from .base import Request, TableLayout
+from .stamp import starts_with_levels
+
+_FIRST_ROWS = 50
+
+
+def recognise(grid: Grid, request: Request) -> TableLayout | None:
+    """Keep every other column as text, so that no ID is rewritten and no covariate refused."""
+    header = grid.header
+    if not 3 <= len(header) <= MOST_LONG_COLUMNS or starts_with_levels(header):
+        return None
+    key = grid.label_position(of_taxa=True)
+    is_numbered = key == 0 and grid.numbered
+    if not is_numbered and len(set(grid.column(key))) == len(grid.line_numbers):
+        return None
+    used = [k for k, title in enumerate(header) if title]
+    texts = [k for k in used if k == key or not _holds_numbers(grid, k)]
+    titled = [k for k in used if any(t.fullmatch(header[k]) for t in (SAMPLE_COLUMN, TAXON_COLUMN))]
+    if len({*texts, *titled}) < 2 or len({header[k] for k in used}) < len(used):
+        return None
+    texts += [k for k in used if k not in texts and describes_rows(header[k])]
+    numbers = [header[k] for k in used if k not in texts]
+    table = pd.DataFrame(grid.notes(used), dtype=object)
+    if (found := long_columns(table, [header[k] for k in sorted(texts)], numbers)) is None:
+        return None
+    sample, _, counts = map(header.index, found)
+    notes = grid.notes(k for k in used if k not in (sample, counts))
+    return TableLayout(
+        grid.column(sample), grid.names([counts]), None, notes, title=found[0], long=found
+    )
+
+
+def _holds_numbers(grid: Grid, k: int) -> bool:
+    given = [cells[k] for _, cells in grid.rows[:_FIRST_ROWS] if cells[k] not in MISSING]
+    return 2 * sum(map(is_number, given)) >= len(given)
