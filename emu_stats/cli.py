@@ -48,6 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 130
     for warning in caught:
         _report("warning", warning.message)
+    for note in vars(options).get("overridden", {}).values():
+        _report("warning", note)
     if options.by_default:
         _report("note", _RECOMMENDED)
     return status

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .exceptions import InputError, optional_import, require_probability, warn
+from .exceptions import InputError, optional_import, require_probability
 from .inference.methods.registry import METHODS, options_of
 from .version import __version__
 
@@ -42,7 +42,8 @@ class _Once(argparse.Action):
     def __call__(self, parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
         given = vars(options).setdefault("given", {})
         if given.setdefault(self.dest, value) != value:
-            warn(f"{flag} was given more than once, and only {str(value)!r} was used.")
+            note = f"{flag} was given more than once, and only {str(value)!r} was used."
+            vars(options).setdefault("overridden", {})[flag] = note
         setattr(options, self.dest, value)
 
 

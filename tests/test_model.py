@@ -35,6 +35,7 @@ def test_a_design_without_a_formula(counts, samples, clean, kind):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("formula", ["~ group + x", "~ group"])
+@pytest.mark.slow
 def test_order_of_samples_and_taxa_does_not_matter(seed, formula):
     counts, samples = small_study(seed, 12, 14, zeros=0.7)
     # Taxa with equal totals in each group tie as candidates to cross the centre.
@@ -111,7 +112,7 @@ def test_start_params(clean):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"cov_type": "HC3"}, "cov_type must be one of"),
+        ({"cov_type": "HAC"}, "cov_type must be one of"),
         ({"method": "bfgs"}, "method must be one of"),
         ({"constraint": "median"}, "'smoothed_median', 'mean'"),
         ({"start_params": np.zeros(3)}, r"\(3, 6\)"),

@@ -50,6 +50,7 @@ def test_estimates_and_errors(name, method):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_null_fits_are_the_recorded_ones_or_lie_on_the_dense_path(name):
     results, expected = reference_case(name)
     X, Ya, B = arrays(results)

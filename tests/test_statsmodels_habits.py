@@ -80,15 +80,15 @@ def test_statsmodels_spellings(clean, samples, tmp_path):
 def test_the_caution_on_wald_tests_comes_first_and_names_the_call(clean):
     lines = str(clean.summary()).splitlines()
     at = next(k for k, line in enumerate(lines) if "Wald p-values are too small" in line)
-    assert "shift_test('group', pool=True)" in lines[at + 1]
-    assert lines[at + 2].startswith("====")
+    assert 'cov_type="HC3"' in lines[at]
+    assert lines[at + 1].startswith("====")
     assert not any(line.startswith("taxon ") for line in lines[:at])
 
 
 @pytest.mark.parametrize(
     ("name", "advice"),
     [("weights", "groups="), ("offset", "load="), ("exposure", "load="), ("disp", "Leave it out"),
-     ("use_t", "pool=True")],
+     ("use_t", "HC3")],
 )  # fmt: skip
 def test_arguments_with_no_meaning_here_say_what_to_do(clean, counts, samples, name, advice):
     with pytest.raises(TypeError, match=advice):

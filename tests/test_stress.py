@@ -17,6 +17,8 @@ from .studies import arrays, fit
 
 TABLES = int(os.environ.get("EMU_STATS_STRESS_TABLES", "120"))
 
+pytestmark = pytest.mark.slow
+
 
 def hard_table(seed):
     rng = np.random.default_rng([7, seed])

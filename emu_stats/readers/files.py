@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -15,7 +15,7 @@ import pandas as pd
 from ..arguments import (
     shared,
 )
-from ..exceptions import InputError, quietly, require_choice, require_share, warn
+from ..exceptions import InputError, require_choice, require_share, warn
 from ..inputs.counts.records import Record
 from ..inputs.taxonomy.schemes import INFER
 from ..runtime.memory import TooLargeError
@@ -26,7 +26,7 @@ from .formats.r_stream import SIGNATURE as R_SIGNATURE
 from .formats.workbooks import sheet_lines
 from .headerless import taxonomy_grid
 from .layouts.base import Request
-from .reports.formats import CLADE_LIST, PLAIN_LIST, Report, parse_report
+from .reports.formats import Report, lone_report, parse_report
 from .reports.merging import merge_reports, one_report, report_paths
 from .sample_tables import grid_samples
 from .tables import counts_of, samples_of, taxonomy_of
@@ -35,9 +35,6 @@ from .text.delimited import Cutter, text_grid
 from .text.grid import Grid
 from .text.headers import cut_table
 from .text.source import MAX_BYTES, Limits, check_text, decode, open_zip, read_bytes
-
-# One sample's report has no more columns of numbers than this, and no more bytes.
-_REPORT_COLUMNS, _REPORT_BYTES = 4, 2**24
 
 
 @shared
@@ -100,18 +97,10 @@ def read_counts(
         return counts_of(merged, request, blank_as_zero)
     file = cast("str | os.PathLike[str]", path)
     with _naming(file):
-        try:
-            source = _open(file, "counts", choices)
-            if isinstance(source, Grid):
-                source = grid_counts(source, request, decimal, blank_as_zero)
-            counts = counts_of(source, request, blank_as_zero)
-        except InputError as error:
-            if kind := _kind_of_report(file, choices):
-                raise InputError(one_report(kind)) from error
-            raise
-    if min(counts.shape) <= _REPORT_COLUMNS and (kind := _kind_of_report(file, choices)):
-        warn(f"Each column of {os.fspath(file)!r} was taken as a sample. " + one_report(kind))
-    return counts
+        source = _open(file, "counts", choices, rank=rank)
+        if isinstance(source, Grid):
+            source = grid_counts(source, request, decimal, blank_as_zero)
+        return counts_of(source, request, blank_as_zero)
 
 
 def _read_report(path: str | os.PathLike[str], choices: _Choices) -> Report:
@@ -121,13 +110,14 @@ def _read_report(path: str | os.PathLike[str], choices: _Choices) -> Report:
         return parse_report(decode(content, choices.encoding))
 
 
-def _kind_of_report(path: str | os.PathLike[str], choices: _Choices) -> str | None:
-    """Say which profiler's report a file is, if it is that of one sample."""
-    small = choices._replace(max_bytes=min(choices.max_bytes, _REPORT_BYTES))
-    with quietly(), suppress(InputError):
-        kind = _read_report(path, small).kind
-        return None if kind in (PLAIN_LIST, CLADE_LIST) else kind
-    return None
+def _check_lone_report(text: str, rank: str | None) -> None:
+    """Refuse one sample's report. MetaPhlAn's is read at one rank, for programs that join them."""
+    if (report := lone_report(text)) is None:
+        return
+    ranks = set(report.describe().get("rank", ())) - {"none"}
+    if not report.kind.startswith("MetaPhlAn") or (rank is None and len(ranks) > 1):
+        raise InputError(one_report(report.kind))
+    warn(one_report(report.kind))
 
 
 @shared
@@ -290,7 +280,11 @@ class _Choices(NamedTuple):
 
 
 def _open(
-    path: str | os.PathLike[str], wanted: str, choices: _Choices, cut: Cutter | None = None
+    path: str | os.PathLike[str],
+    wanted: str,
+    choices: _Choices,
+    cut: Cutter | None = None,
+    rank: str | None = None,
 ) -> Grid | Record:
     """Return what is ``wanted``: as cells of text, or as a record if the format has types."""
     sheet, name, layer, encoding, decimal, max_bytes = choices
@@ -309,6 +303,8 @@ def _open(
     if not from_r and not content.startswith((b"PK\x03\x04", HDF5_SIGNATURE)):
         check_text(content, limits)
         text = decode(content, encoding)
+        if counts:
+            _check_lone_report(text, rank)
         if not re.match(r'\s*\{\s*"', text):
             return text_grid(text, counts, cut)
         content = text.encode()

@@ -36,9 +36,14 @@ class File:
 
 
 def is_path(table: Any) -> bool:
-    """Tell a file, or a list of files, from a table in memory."""
-    listed = table if isinstance(table, list | tuple) and table else [table]
-    return all(isinstance(each, str | os.PathLike) for each in listed)
+    """Tell a file from a table in memory."""
+    return isinstance(table, str | os.PathLike)
+
+
+def is_on_disk(counts: Any) -> bool:
+    """Tell a file, a folder or a list of reports from counts in memory."""
+    listed = counts if isinstance(counts, list | tuple) and counts else [counts]
+    return all(map(is_path, listed))
 
 
 def _source(path: Any) -> Any:
@@ -53,7 +58,7 @@ def covariates(data: Any, counts: Any = None) -> Any:
     """Read covariates if they are a path. Without any, take those that came with the counts."""
     if data is None and is_anndata(counts):
         return counts.obs
-    if data is None and is_path(counts):
+    if data is None and is_on_disk(counts):
         if report_paths(_source(counts)) is not None:
             raise InputError("No covariates were given, and samples' reports have none.")
         with quietly():
@@ -74,7 +79,7 @@ def by_rank(
         own = _options(taxonomy)
         # Names alone do not depend on the ranks, so only a sum has to be sure of them.
         taxonomy = taxonomy_in(taxonomy, own.pop("ranks", None) or (wanted and INFER), **own)
-    if is_path(counts):
+    if is_on_disk(counts):
         own = _options(counts) | ({} if layer is None else {"layer": layer})
         counts = _source(counts)
         try:

@@ -79,7 +79,7 @@ def studies_of(
     if adding:
         located.formula.keep_own_baselines()
     tables, naming = sources.by_rank(located.counts, options.taxonomy, rank, options.layer)
-    in_memory = rank is None and not sources.is_path(located.counts)
+    in_memory = rank is None and not sources.is_on_disk(located.counts)
     options = replace(options, taxonomy=naming, layer=options.layer if in_memory else None)
 
     models, too_few = dict[str | None, Modelled](), []

@@ -146,7 +146,10 @@ def screened(study):
         {"bile acid": study[1]["score"], "flat": 1.0, "noise": np.arange(36.0) % 7}
     )
     further.iloc[:6, 0] = np.nan
-    with pytest.warns(DataWarning, match="1 variable could not be tested: 'flat'"):
+    with (
+        pytest.warns(DataWarning, match="1 variable could not be tested: 'flat'"),
+        pytest.warns(DataWarning, match="Dropped 6 samples"),
+    ):
         return further, analyse(study, "~ age", screen=further[::-1], load=np.ones(36))
 
 

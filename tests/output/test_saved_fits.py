@@ -76,6 +76,19 @@ def test_version_2_files_still_open():
     assert loaded.cov_type == "cluster"
 
 
+def test_version_3_files_still_open():
+    loaded = load(DATA / "version_3.emu")
+    counts, samples = small_study()
+    counts.iloc[3:, 4] = 0
+    with pytest.warns(DataWarning, match="Dropped 1 taxon"):
+        expected = fit(counts, samples, groups="cage", min_prevalence=0.2)
+    expected = expected.get_robustcov_results("HC3")
+    assert loaded.cov_type == "HC3"
+    assert_allclose(loaded.bse, expected.bse, rtol=1e-4)
+    shares = [each.shift_test("group", load="equal").params for each in (loaded, expected)]
+    assert_allclose(*shares, atol=1e-4)
+
+
 def test_the_stored_formula_is_never_evaluated(saved, samples, clean, tmp_path):
     rewrite(saved, {"formula": f"~ open({str(tmp_path / 'ran')!r}, 'w')"})
     loaded = load(saved)

@@ -80,6 +80,7 @@ def test_bad_settings(options):
 
 
 @pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
+@pytest.mark.slow
 def test_the_score_test_is_calibrated_where_the_wald_test_is_not():
     rng, rejected = np.random.default_rng(0), []
     for _ in range(200):
@@ -92,6 +93,7 @@ def test_the_score_test_is_calibrated_where_the_wald_test_is_not():
     assert score < 0.05 + 2 * np.sqrt(0.05 * 0.95 / len(rejected)) < wald
 
 
+@pytest.mark.slow
 def test_power_rises_with_the_effect_and_ignores_n_jobs():
     options = {"settings": {"n_taxa": 10, "distribution": "poisson"}, "replicates": 30, "rng": 1}
     found = simulate_power(20, [0, 1], n_jobs=1, **options)

@@ -77,7 +77,8 @@ def _is_covariate(name: str, arms: list[str], table: pd.DataFrame) -> bool:
     if _MEASURED.search(name) or (column.dtype.kind == "f" and (column % 1).any()):
         return True
     treated = name in arms or any(_holds([name], arm, table) for arm in arms)
-    return column.nunique() <= FEWEST_CLUSTERS and not treated
+    # Few large groups may be centres, which get advice of their own.
+    return len(column) / LARGE_GROUP < column.nunique() <= FEWEST_CLUSTERS and not treated
 
 
 def _as_terms(names: list[str]) -> str:

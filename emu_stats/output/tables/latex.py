@@ -10,6 +10,8 @@ from .section import Name, Row, Section
 
 # A tabular cannot break across pages, so longer tables are set in pieces of this many lines.
 MOST_LINES = 50
+# In a smaller type, this many lines fit a page: thirty names of two lines each.
+MOST_SMALL_LINES = 62
 # Widths in points at \footnotesize, to share out a line of the article class.
 _CHARACTER_WIDTHS = {" ": 2.9, ".": 2.4, "-": 6.7, "+": 6.7, "<": 6.7, "%": 7.1, "m": 7.1}
 _DIGIT_WIDTH, _COLUMN_GAP, _LINE_WIDTH, _LEAST_NAME_WIDTH = 4.3, 6, 345, 72
@@ -93,11 +95,14 @@ def _tabulars(section: Section) -> list[list[str]]:
         numbers = sum(widths[k] for k in panel) + 2
         box = rf"\parbox[t]{{\dimexpr\linewidth-{numbers:.0f}pt\relax}}"
         header = " & ".join(["taxon", *(_heading(section.header[k]) for k in panel)])
-        for rows in _pieces(_fitted(section.rows, _LINE_WIDTH - numbers), _LINE_WIDTH - numbers):
-            lines = [rf"\begin{{tabular}}{{@{{}}l{'r' * len(panel)}@{{}}}}", r"\toprule"]
+        fitted = _fitted(section.rows, room := _LINE_WIDTH - numbers)
+        is_small = MOST_LINES < sum(_lines(row, room) for row in fitted) <= MOST_SMALL_LINES
+        for rows in [fitted] if is_small else _pieces(fitted, room):
+            lines = [r"\scriptsize"] if is_small else []
+            lines += [rf"\begin{{tabular}}{{@{{}}l{'r' * len(panel)}@{{}}}}", r"\toprule"]
             lines += [header + r" \\", r"\midrule"]
             for row in rows:
-                name = _name(row.name, _LINE_WIDTH - numbers)
+                name = _name(row.name, room)
                 if row.flag:
                     name += rf" {{\scriptsize({latex_text(row.flag)})}}"
                 cell = rf"{box}{{\raggedright\hyphenpenalty=10000\hangindent=1em {name}\strut}}"

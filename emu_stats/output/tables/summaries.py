@@ -28,7 +28,7 @@ from .section import Row, Section, names_of
 _WHOLE_ROWS, _AUTO_ROWS = 100, 60
 # A brief summary shows this many discoveries, or without any, this many leads.
 BRIEF_ROWS, _LEADS = 30, 5
-_WALD_CAUTION = Note("These p-values and intervals are too optimistic.", USE_JACKKNIFE)
+_WALD_CAUTION = Note("Wald p-values are too small, intervals too narrow.", USE_JACKKNIFE)
 _NOT_CONVERGED = Note("The fit did not converge. Do not rely on these results.")
 
 
@@ -134,7 +134,10 @@ def summarise_briefly(table: pd.DataFrame, about: TableFacts) -> Report:
     )
     doubts = footnotes.doubts(table, about) + footnotes.condition_notes(about.questions)
     moved = reference.moved_notes(about, USUAL_FDR)
-    return BriefReport(method.title + about.by_rank, facts, sections, [*doubts, closing], moved)
+    manuscript = Manuscript(f"{method.name}s{about.by_rank}", facts)
+    return BriefReport(
+        method.title + about.by_rank, facts, sections, [*doubts, closing], moved, manuscript
+    )
 
 
 def _strongest_discoveries(table: pd.DataFrame) -> pd.DataFrame:

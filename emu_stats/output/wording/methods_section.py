@@ -20,6 +20,7 @@ CITATION = (
     "doi:10.1093/biomet/asag009"
 )
 _PAPER = "Clausen, Teichman and Willis (2026)"
+_OURS = "emu_stats' own, and is not part of the published method"
 # Each further work, by the words that cite it.
 _WORKS = {
     "Anderson, 2001": "Anderson, M. J. (2001). Austral Ecology 26, 32-46",
@@ -37,6 +38,10 @@ class _Spare(str):
     """A sentence that the summary or the manual has too. The last ones give way to the limit."""
 
 
+class _LastResort(_Spare):
+    """One that gives way only after all the others."""
+
+
 def methods(table: pd.DataFrame, about: TableFacts) -> str:
     """Write the paragraph, with the test first."""
     table = about.counted(table)
@@ -48,9 +53,10 @@ def methods(table: pd.DataFrame, about: TableFacts) -> str:
         *_errors(about),
         *_correction(table, about),
     ]
-    spare = [k for k, sentence in enumerate(sentences) if isinstance(sentence, _Spare)]
+    spare = [each for each in sentences if isinstance(each, _Spare)]
+    spare.sort(key=lambda each: not isinstance(each, _LastResort))
     while spare and len(" ".join(sentences).split()) > MOST_WORDS:
-        del sentences[spare.pop()]
+        sentences.remove(spare.pop())
     body = " ".join(sentences)
     cited = [CITATION, *(work for words, work in _WORKS.items() if words in body)]
     heading = "References" if len(cited) > 1 else "Reference"
@@ -61,12 +67,13 @@ def _test(about: TableFacts) -> list[str]:
     """Name the test and whose it is. If the reference moved, say so in the same breath."""
     method, package = about.method, f"emu_stats {__version__}"
     if method.typical:
-        lead = f"Taxa were compared by the {method.name} of {package}, its own permutation test"
+        lead = f"Taxa were compared by the {method.name}, a permutation test in {package}"
         how: list[str] = [
+            "This test is emu_stats' own.",
             _Spare(
-                "The test allows for unknown sample and taxon effects by comparing chances of "
+                "It allows for unknown sample and taxon effects by comparing chances of "
                 "detection at a series of rarefaction depths."
-            )
+            ),
         ]
         if method.procedure.kind == "pooled shift":
             how.append(_Spare("Variances were moderated across taxa (Smyth, 2004)."))
@@ -77,13 +84,17 @@ def _test(about: TableFacts) -> list[str]:
             f"Fold changes in mean true abundance came from the {estimator} estimator of {_PAPER}, "
             "which allows for unknown sample and taxon effects."
         ]
+        if method.procedure.kind == "permutation" or (
+            method.procedure.kind == "score" and method.joint
+        ):
+            how.insert(0, f"This test is {_OURS}.")
     if not about.converged:
         how.append("The fit did not converge.")
     if not about.moved:
         return [f"{lead}.", *how]
     first, *others = about.moved
     moved = [f"{lead}, against a reference that itself moved: {reference.movement(first, about)}."]
-    moved += reference.as_shares(first, about, USUAL_FDR)
+    moved += map(_LastResort, reference.as_shares(first, about, USUAL_FDR))
     if others:
         moved.append(f"It moved in {count_of(len(others), 'more comparison')}.")
     return [*moved, reference.which_is_absolute(first), *how]
@@ -92,10 +103,10 @@ def _test(about: TableFacts) -> list[str]:
 def _test_of_means(about: TableFacts) -> str:
     method = about.method
     if method.procedure.kind == "permutation":
-        return "a permutation test of a score statistic, which is the package's own"
+        return "a permutation test of a score statistic"
     if method.procedure.kind == "score" and method.joint:
         return (
-            "the package's own joint form of the robust score test, whose covariance is never "
+            "a joint form of the robust score test, whose covariance is never "
             "below the model-based one"
         )
     if method.procedure.kind == "score":
@@ -113,7 +124,8 @@ def _data(about: TableFacts) -> list[str]:
     if made.ranks:
         sentences.append(f"The counts were summed by {listing(made.ranks)}.")
     if made.filters:
-        sentences.append(f"Filters that ignored the covariates excluded {listing(made.filters)}.")
+        filters = f"Filters that ignored the covariates excluded {listing(made.filters)}."
+        sentences.append(_LastResort(filters))
     samples = count_of(made.samples, "sample")
     if made.fewest_samples not in (None, made.samples):
         samples = f"{made.fewest_samples:,} to {samples}, as each variable allowed,"
@@ -149,7 +161,7 @@ def _model(about: TableFacts) -> list[str]:
     if about.has_groups:
         sentences.append(_Spare(f"The samples were grouped by {about.group_sizes}."))
     bases = listing(list(dict.fromkeys(question.basis for question in about.questions)))
-    changes = "Typical fold changes" if about.method.typical else "Fold changes"
+    changes = "The typical fold changes" if about.method.typical else "Fold changes"
     return [*sentences, f"{changes} are {bases}."]
 
 
@@ -191,7 +203,7 @@ def _permutations(table: pd.DataFrame, about: TableFacts) -> list[str]:
         used = f"all {method.most_permutations + 1:,} distinct permutations"
     sentences = [f"The test used {used}, with {method.schemes}."]
     if is_extrapolated(table).any():
-        sentences.append("Smaller p-values than these can show were extrapolated.")
+        sentences.append("P-values beyond their reach were extrapolated.")
     if any(each.adjusted for each in found(Permutations)):
         sentences.append(_Spare("The tested variable was first adjusted for the other terms."))
     if thinned := found(Thinning):
@@ -209,7 +221,7 @@ def _errors(about: TableFacts) -> list[str]:
         sentences.append(
             f"Standard errors came from leaving out each {unit} in turn (HC3; MacKinnon and White, "
             "1985), with degrees of freedom for each taxon (Satterthwaite, 1946). This jackknife "
-            "is the package's own, and is not part of the published method."
+            f"is {_OURS}."
         )
     if method.alpha is not None and method.single:
         if method.inverted:
@@ -219,11 +231,13 @@ def _errors(about: TableFacts) -> list[str]:
         else:
             kind = "robust (sandwich)" if made.robust else "model-based (Poisson)"
             source = f"are Wald intervals, from {kind} standard errors"
-        sentences.append(f"The {method.level} confidence intervals {source}.")
+        sentences.append(_LastResort(f"The {method.level} confidence intervals {source}."))
     if made.clusters is not None:
         name = f" ({made.cluster_name})" if made.cluster_name else ""
         ignored = "" if made.robust or method.inverted else ", which model-based errors ignore"
-        sentences.append(f"The independent units were {made.clusters:,} clusters{name}{ignored}.")
+        units = f"The independent units were {made.clusters:,} clusters{name}{ignored}."
+        # A scheme of permutations names its clusters.
+        sentences.append(_Spare(units) if method.inverted else units)
     return sentences
 
 

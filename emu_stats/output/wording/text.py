@@ -18,7 +18,7 @@ def slight_decimals(log_value: float) -> int | None:
     """For a fold change near 1, return the decimals that show two digits of its distance."""
     if not _NEGLIGIBLE <= abs(log_value) < _SLIGHT:
         return None
-    return 1 - math.floor(math.log10(abs(math.expm1(log_value))))
+    return 1 - math.floor(math.log10(abs(math.expm1(log_value))) + 1e-6)
 
 
 def fold(log_value: float) -> str:

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from ...inputs.counts.long_tables import MOST_LONG_COLUMNS, long_columns
-from ...inputs.counts.titles import SAMPLE_COLUMN, TAXON_COLUMN, describes_rows
+from ...inputs.counts.titles import COUNT, SAMPLE_COLUMN, TAXON_COLUMN, describes_rows
 from ..text.grid import Grid
 from ..text.numbers import MISSING, is_number
 from .base import Request, TableLayout
@@ -18,11 +18,11 @@ def recognise(grid: Grid, request: Request) -> TableLayout | None:
     if not 3 <= len(header) <= MOST_LONG_COLUMNS or starts_with_levels(header):
         return None
     key = grid.label_position(of_taxa=True)
-    is_numbered = key == 0 and grid.numbered
-    if not is_numbered and len(set(grid.column(key))) == len(grid.line_numbers):
+    is_label = not (key == 0 and grid.numbered) and not COUNT.fullmatch(header[key])
+    if is_label and len(set(grid.column(key))) == len(grid.line_numbers):
         return None
     used = [k for k, title in enumerate(header) if title]
-    texts = [k for k in used if k == key or not _holds_numbers(grid, k)]
+    texts = [k for k in used if (k == key and is_label) or not _holds_numbers(grid, k)]
     titled = [k for k in used if any(t.fullmatch(header[k]) for t in (SAMPLE_COLUMN, TAXON_COLUMN))]
     if len({*texts, *titled}) < 2 or len({header[k] for k in used}) < len(used):
         return None

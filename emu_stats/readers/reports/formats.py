@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,14 @@ from ...inputs.taxonomy.lineages import LETTERS, RANKS, rank_of
 from ..layouts.kraken import RANK_OF_CODE, ranks_of_codes
 from ..text.numbers import is_number
 
-PLAIN_LIST = "a list of labels and counts"
-CLADE_LIST = "a list of clades in MetaPhlAn's style"
+_PLAIN_LIST = "a list of labels and counts"
 # A percentage, two counts, perhaps two more of minimizers, a rank, an ID and an indented name.
 _KRAKEN_LINE = re.compile(r" *[\d.]+(\t\d+){2}((\t\d+){2})?\t([A-Z]\d*|-)\t\d+\t")
+# What the first lines of a profiler's own report show, and those of a merged table do not.
+_SIGNS = re.compile(
+    rf"\A{_KRAKEN_LINE.pattern}|\tnew_est_reads\t|\ASample_file\t|\Asample\tcoverage\t"
+    r"|clade_name\t(.*\t)?relative_abundance\b"
+)
 _METAPHLAN_READS = "estimated_number_of_reads_from_the_clade"
 
 
@@ -87,12 +92,20 @@ def parse_report(text: str) -> Report:
     if len(table.columns) != 2:
         raise InputError(
             "It is not one sample's report from Kraken, Bracken, MetaPhlAn, sylph or singleM, nor "
-            f"{PLAIN_LIST} with a tab between them."
+            f"{_PLAIN_LIST} with a tab between them."
         )
     labels = table.column(0)
     if any("|" in label and rank_of(label) for label in labels):
-        return _lineages(CLADE_LIST, labels, table.numbers(1))
-    return Report(PLAIN_LIST, labels, table.numbers(1))
+        return _lineages("a list of clades in MetaPhlAn's style", labels, table.numbers(1))
+    return Report(_PLAIN_LIST, labels, table.numbers(1))
+
+
+def lone_report(text: str) -> Report | None:
+    """Recognise a profiler's report of one sample, where a table of all was expected."""
+    if _SIGNS.search(text[:10_000]):
+        with suppress(InputError):
+            return parse_report(text)
+    return None
 
 
 def _table(lines: list[str]) -> _Table:

@@ -41,7 +41,8 @@ def report_paths(source: Any) -> list[Path] | None:
         return paths
     if not (folder := Path(source).expanduser()).is_dir():
         return None
-    entries = sorted(each for each in folder.iterdir() if not each.name.startswith("."))
+    entries = [each for each in folder.iterdir() if not each.name.startswith(".")]
+    entries.sort(key=lambda each: (re.split(r"[._\- ]", each.name), each.name))
     inner = [each.name for each in entries if each.is_dir()]
     if len(inner) == len(entries):
         raise InputError(

@@ -52,7 +52,7 @@ class Falling:
 @pytest.mark.parametrize(
     ("far", "later_scale", "infinite", "blocks"),
     [
-        (0.7, 0.01, True, 1),
+        (0.7, 0.01, True, 8),
         (1.0, 0.01, False, 8),
         (1.0, 1, True, 8),
         (2.1, 1, False, 8),

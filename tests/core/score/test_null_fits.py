@@ -33,6 +33,7 @@ def all_scores(results, rows, step=1):
 
 
 @pytest.mark.parametrize("rows", [[1], [1, 2]])
+@pytest.mark.slow
 def test_null_fits_are_feasible_and_stationary_by_the_dense_definitions(rows):
     results = reference_case("sparse_separated")[0]
     X, Ya, B = arrays(results)
@@ -62,7 +63,7 @@ def test_conjugate_gradients_match_the_direct_solve(n, J, rows, monkeypatch):
 def test_the_shared_path_ends_where_each_taxons_own_path_does(monkeypatch):
     results = fit(*sparse_study(2, 40, 250), "~ group")
     shared = all_scores(results, [1], 7)
-    monkeypatch.setattr(score, "MANY_MEMBERS", 1000)
+    monkeypatch.setattr(score, "MANY_REFERENCE_TAXA", 1000)
     own = all_scores(results, [1], 7)
     error = np.abs(shared[:, 0] - own[:, 0]) / np.maximum(own[:, 0], 1)
     # A taxon or two more or less across the centre is the shared path's stated precision.
@@ -71,6 +72,7 @@ def test_the_shared_path_ends_where_each_taxons_own_path_does(monkeypatch):
 
 
 @pytest.mark.parametrize(("seed", "rows"), [(0, [1]), (1, [1]), (2, [1, 2])])
+@pytest.mark.slow
 def test_the_null_fit_is_the_one_on_the_dense_path(seed, rows):
     results = fit(*sparse_study(seed, 24, 20), "~ group" if rows == [1] else "~ site")
     X, Ya, B = arrays(results)

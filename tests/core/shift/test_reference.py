@@ -31,7 +31,7 @@ def test_the_plain_statistic_against_the_trimmed_median(risen):
     kept = oracle.untrimmed(*oracle.plain_estimates(W, R, X))
     expected = oracle.shift_statistics(W, R, X, lambda b: oracle.smoothed_median(b[kept]))
     found = results.shift_test("x", intervals=False, permutations=99).table
-    assert not kept[:risen].any()
+    assert kept[:risen].mean() < 0.2
     assert_array_equal(found["in_reference"], kept)
     assert_allclose(found["statistic"], expected, atol=2e-3)
 

@@ -25,6 +25,7 @@ def designs(results, hypothesis, count=40, strata=None):
 @pytest.mark.parametrize(
     ("term", "seeds", "n", "J"), [("group", 24, 60, 200), ("site", 5, 60, 110)]
 )
+@pytest.mark.slow
 def test_sparse_null_studies_give_few_false_discoveries(term, seeds, n, J):
     tables = [
         fit(*sparse_study(seed, n, J), f"~ {term}").score_test(term, n_jobs=1).table

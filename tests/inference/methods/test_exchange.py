@@ -28,6 +28,7 @@ QUIET = pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
         ("~ arm * t", "arm:t", "subject % 5 > 0 or t < 0.5"),
     ],
 )
+@pytest.mark.slow
 def test_serially_correlated_counts_keep_the_level(method, formula, term, kept):
     pvalues = []
     for counts, samples in map(time_series, range(24)):

@@ -241,13 +241,16 @@ def test_the_limits_are_stated():
         fit(*cages, "~ x", groups="arm").shift_test("x", pool=True)
     with pytest.warns(DataWarning, match="5 taxa.*pool is small"):
         fit(*study(0, THREE, J=5)[:2], "~ x").shift_test("x", pool=True)
-    with pytest.warns(DataWarning, match="Most of the common taxa"):
+    with (
+        pytest.warns(DataWarning, match="Most of the common taxa"),
+        pytest.warns(DataWarning, match="reference itself moved"),
+    ):
         fit(*study(0, THREE, 90)[:2], "~ x").shift_test("x", pool=True)
 
 
 def test_calibration_and_power_can_pool(three):
     assert "pooled shift test holds" in three[3].check_calibration("x", pool=True).verdict
-    with pytest.raises(InputError, match="wald test takes no pool"):
+    with pytest.raises(InputError, match="Only the shift test can be pooled"):
         three[3].check_calibration("x", method="wald", pool=True)
     options = {"settings": {"n_taxa": 40, "distribution": "poisson"}, "replicates": 8, "rng": 0}
     pooled, plain = (simulate_power(6, 3, method="shift", pool=k, **options) for k in (True, False))

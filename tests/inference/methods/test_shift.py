@@ -183,6 +183,7 @@ def test_pairwise_and_joint_tests(sites):
 
 @pytest.mark.parametrize("design", ["deep group", "few against many", "crossover"])
 @pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
+@pytest.mark.slow
 def test_null_studies_keep_their_level(design):
     pvalues = []
     # Taxa of one study err together, so the share needs many studies to settle.

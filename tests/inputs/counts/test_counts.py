@@ -96,7 +96,6 @@ def test_empty_samples_and_unseen_taxa_are_dropped_and_recorded(counts, samples)
         (lambda c: c.rename(columns={"t1": "t0 "}), "Duplicate taxon labels: 't0'"),
         (lambda c: c.rename(columns={"t0": "k__B", "t1": "k__B|p__F"}), "several taxonomic ranks"),
         (lambda c: 0 * c, "No samples are left"),
-        (lambda c: "counts.csv", "read_counts"),
     ],
 )
 def test_unusable_tables(counts, samples, change, message):

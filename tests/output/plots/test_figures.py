@@ -59,7 +59,7 @@ def test_joint_and_pairwise_tests(sites):
         sites.wald_test("site").plot_volcano()
     pairs = sites.wald_test_pairwise("site")
     with pytest.raises(InputError, match="comparison="):
-        pairs.plot_forest()
+        pairs.plot_volcano()
     assert "skin against gut" in pairs.plot_prevalence(comparison="skin - gut").axes[0].get_title()
 
 

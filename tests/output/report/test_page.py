@@ -111,5 +111,5 @@ def test_cautions_are_real_ones(counts, samples, tmp_path):
     assert "rescaled to sum" in shift
     assert "Cautions" not in shift
     (caution,) = re.findall("<li>(.*?)</li>", score.split("Cautions")[1].split("</section>")[0])
-    assert "Wald intervals cover only" in caution
-    assert "shift_test" in caution
+    assert "Wald intervals are often too narrow" in caution
+    assert "HC3" in caution

@@ -10,6 +10,7 @@ import pytest
 from statsmodels.iolib.summary import Summary
 
 from emu_stats import InputError, Reference, compare_fits
+from emu_stats.exceptions import quietly
 from emu_stats.output.wording import footnotes, text
 
 from ...studies import AWKWARD_NAMES, fit, small_study
@@ -48,8 +49,8 @@ def test_the_summary_says_what_the_numbers_mean(counts, samples):
         "Formula: ~ group + x",
         "24 used, 0 dropped",
         "Clusters: 12 (cage)",
-        "relative to the smoothed median (gamma = 0.1) over all taxa",
-        "These Wald p-values are too small",
+        "relative to the smoothed median over all taxa",
+        "Wald p-values are too small",
     ):
         assert phrase in words(summary)
 
@@ -154,7 +155,7 @@ def test_the_tables_of_a_summary_escape_too(awkward):
 
 def test_manuscript_tables_have_a_caption_a_label_and_no_advice(sites):
     summary = sites.wald_test("site[T.skin]").summary(top=2)
-    for advice in ("top=None", "permutation_test"):
+    for advice in ("top=None", "HC3"):
         assert advice in summary.as_text()
         assert advice in summary._repr_html_()
         assert advice not in summary.as_html() + summary.as_latex().replace("\\_", "_")
@@ -181,7 +182,7 @@ def test_a_sentence(sites):
     row = sites.score_test("site[T.mouth] - site[T.skin]", "t1").table.iloc[0]
     size, lower, upper = (f"{np.exp(row[key]):#.3g}" for key in ("estimate", "lower", "upper"))
     assert sites.describe("site[T.mouth] - site[T.skin]", "t1") == (
-        "Relative to the smoothed median (gamma = 0.1) over all taxa, the mean true abundance of "
+        "Relative to the smoothed median over all taxa, the mean true abundance of "
         f"t1 is estimated to be {size} times as high when site is mouth as when it is skin, with "
         f"the other covariates held fixed (95% Wald interval {lower} to {upper}; robust score test "
         f"p = {text.pvalue(row['pvalue'])}). {footnotes.WALD_COVERAGE}"
@@ -214,7 +215,8 @@ def tied():
 
 @pytest.mark.parametrize("method", ["shift_test", "permutation_test"])
 def test_ties_at_the_least_pvalue_are_bounds_in_the_order_of_their_margins(tied, method):
-    tests = getattr(tied, method)("group", permutations=1999)
+    with quietly():
+        tests = getattr(tied, method)("group", permutations=1999)
     least = tests.table.query("pvalue == 0.001").sort_values("margin", ascending=False)
     header, *rows = tests.summary().tables[1].data
     assert {"t3", "t4", "t5"} <= set(least.index)
@@ -232,8 +234,8 @@ def test_wald_intervals_never_go_without_their_warning(clean):
     wald, shift = clean.score_test("group"), clean.shift_test("group")
     for summary in (clean.summary(), wald.summary(), compare_fits([wald, shift])):
         for form in (summary.as_csv(), summary.as_html(), summary.as_latex()):
-            assert "Wald intervals cover only" in form
-        assert "Use shift_test or permutation_test" in summary.as_csv()
+            assert "too narrow" in form
+        assert "HC3" in summary.as_csv()
     assert "Wald" not in shift.summary().as_text() + shift.describe("t1") + shift.methods()
 
 

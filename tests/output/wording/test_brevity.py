@@ -84,7 +84,7 @@ def test_a_curved_or_scaled_interaction_is_not_called_a_plain_change(counts, sam
 
 def test_the_methods_use_none_of_our_own_terms(counts, samples):
     paragraph = differential_abundance("~ group + x", samples, counts=counts).methods()
-    assert not re.search(r"(?i)member|ladder|rung|permutation|firth|sandwich", paragraph)
+    assert not re.search(r"(?i)member|ladder|rung|labelling|firth|sandwich", paragraph)
     assert "group: a (12, the baseline), b (12)" in paragraph
 
 

@@ -19,7 +19,7 @@ def test_methods_tell_what_was_run(counts, samples):
         "1 taxon (seen in under 20% of samples) gave 24 samples and 5 taxa",
         "group b against group a, where site is skin",
         "emu_stats' own, and is not part of the published method",
-        "up to 5,000 random permutations (seed 7)",
+        f"up to 5,000 random permutations (seed 7, NumPy {np.__version__})",
         "labels shuffled",
         "over 5 tests by the Benjamini-Hochberg",
         "doi:10.1093/biomet/asag009",

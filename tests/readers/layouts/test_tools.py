@@ -103,7 +103,7 @@ SMALL = {
     "MetaBAT": (
         tsv("contigName, contigLen, totalAvgDepth, A, A-var, B, B-var",
             "x, 900, 3, 1, 0.5, 2, 0.5", "y, 800, 7, 3, 0.2, 4, 0.1"),
-        None, {},
+        "not a number of reads", {},
     ),
     "combined Kraken reports": (
         tsv("#Number of Samples: 2",
