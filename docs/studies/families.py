@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from designs import TESTED_FOLD, Design, draw, grid, listed
 from experiments import STUDIES, percent
-from null_studies import real_table
+from null_studies import cohorts, real_table, visits
 from replicates import run, save
 
 from emu_stats import differential_abundance
@@ -72,12 +72,38 @@ def ranks(rng, number, signal):
     return judged(tests.table, np.array([name in set(changed[rank]) for rank, name in pairs]))
 
 
+def at_each(rng, number, signal, table):
+    """Compare arms in each cohort, or in each half of a time series. They differ in one only."""
+    counts, samples = real_table(table)
+    if table == "sze":
+        samples, groups = cohorts(samples, rng).rename(columns={"study": "part"}), None
+    else:
+        samples, groups = visits(samples, rng), "subject"
+        samples["part"] = np.where(samples["visit"] < 4, "early", "late")
+    counts = counts.loc[samples.index].astype(int)
+    counts = counts[(counts > 0).sum().nlargest(150).index]
+    parts = sorted(samples["part"].unique())
+    changed = parts[number % len(parts)]
+    signs = signal * rng.choice([-1, 0, 1], counts.shape[1], p=[0.1, 0.8, 0.1])
+    inside = (samples["part"] == changed).to_numpy()
+    effects = np.log(TESTED_FOLD) * np.outer(samples["x"][inside], signs)
+    counts[inside] = rng.binomial(counts[inside], np.exp(effects - effects.max(axis=0)))
+    found = differential_abundance(
+        "~ x * part", samples, counts=counts, groups=groups, at={"part": parts}, **QUICK
+    ).table
+    labels, taxa = (found.index.get_level_values(k) for k in (0, 1))
+    truth = pd.Series(signs != 0, counts.columns)[taxa].to_numpy() & labels.str.endswith(changed)
+    return judged(found, truth)
+
+
 FAMILIES = {
     "four groups of 4, against the baseline": (levels, {"compare": "baseline"}),
     "four groups of 4, every pair": (levels, {"compare": "pairwise"}),
     "four groups of 4, against the rest": (levels, {"compare": "rest"}),
     "a screen of six variables, 40 samples": (screen, {}),
     "five ranks, 20 v 20": (ranks, {}),
+    "in each of six cohorts of 25": (at_each, {"table": "sze"}),
+    "early and late, in 24 infants": (at_each, {"table": "infants"}),
 }
 
 

@@ -279,7 +279,12 @@ class _Request:
             raise InputError("The list of tests has the same comparison twice. Give each once.")
         with quietly():
             parts = family.run_comparisons(found, shift, taxa, self.correction)
-        return family.joined(parts, self._with_levels(base, modelled.study, asked))
+        table, about = family.joined(parts, self._with_levels(base, modelled.study, asked))
+        if each_setting(at := self.choices.at):
+            subjects = {question.words.subject for question in about.questions}
+            subject = subjects.pop() if len(subjects) == 1 else about.family
+            about = replace(about, family=f"{subject}, at each value of {' and '.join(at)}")
+        return Part(table, about)
 
     def _asked(self, modelled: Modelled) -> list[Any]:
         if self.test is None:
@@ -293,7 +298,7 @@ class _Request:
 
     def _with_levels(self, base: TableFacts, study: Study, asked: list[Any]) -> TableFacts:
         """State the levels that were found, and name the family of comparisons."""
-        compare, at = self.choices.compare, self.choices.at
+        compare = self.choices.compare
         factors = [f for each in asked if (f := comparisons.factor_named(study.design, each))]
         doubts = [comparisons.likelier_baseline(study, f, self.choices) for f in factors]
         base = replace(
@@ -304,8 +309,6 @@ class _Request:
             base = replace(base, group_sizes=levels, has_groups=True)
         if len(asked) == len(factors) == 1 and compare in _FAMILIES:
             subject = _FAMILIES[compare].format(factors[0].short_name)
-            if each_setting(at):
-                subject += f", at each value of {' and '.join(at)}"
             whole = comparisons.all_levels(study, factors[0]) if compare == "rest" else None
             base = replace(base, family=subject, all_levels=whole)
         return base

@@ -2,10 +2,12 @@
 
     python tests/benchmarks/fuzz.py SECONDS FOLDER [SEED]
 
-One file for each other kind of failure is left in the folder.
+A file is also read twice over, as two samples' reports. One file for each other kind of failure is
+left in the folder.
 """
 
 import random
+import shutil
 import sys
 import time
 import traceback
@@ -14,6 +16,9 @@ from pathlib import Path
 
 from emu_stats import InputError, read_counts, read_samples, read_taxonomy
 from emu_stats.readers.text.source import Limits, read_bytes
+
+sys.path.append(str(Path(__file__).parents[2]))
+from tests.readers.test_reports import FORMATS
 
 PIECES = [
     b"", b",", b"\t", b";", b"\n", b"\r", b'"', b"#", b"|", b"NA", b"-1", b"1e999", b"Total",
@@ -45,6 +50,7 @@ def main(seconds, folder, seed):
         and not {"limits", "reference", "c_zstd.rds"} & set(path.parts)
     ]
     seeds = [k for path in paths if len(k := read_bytes(path, Limits(2**30))) < 50_000]
+    seeds += ["\n".join(write([1, 0, 3, 4])).encode() for write in FORMATS.values()] * 3
     rng, end, trial, seen, runs = (
         random.Random(seed),
         time.time() + seconds,
@@ -57,6 +63,7 @@ def main(seconds, folder, seed):
         read_samples,
         read_taxonomy,
         lambda path: read_counts(path, rank="genus"),
+        lambda path: read_counts([path, shutil.copy(path, folder / "other")], rank="species"),
     ]
     while time.time() < end:
         trial.write_bytes(content := damaged(rng.choice(seeds), rng))

@@ -1,4 +1,4 @@
-"""Time each workload against a peer or an older release: ``python tests/benchmarks/run.py``.
+"""Time each workload against a peer or another size: ``python tests/benchmarks/run.py``.
 
 The two take turns, each in a fresh process with default settings, and each turn gives a ratio.
 Times leave out imports, reading and simulation. Set EMU_STATS_DATA for the Wirbel study, and
@@ -9,7 +9,6 @@ import importlib.util
 import json
 import os
 import pickle
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -22,40 +21,27 @@ import pandas as pd
 import psutil
 from workloads import TABLES, WORK
 
-# Release 0.3.0, which is taken from the repository's history.
-BASELINE = "c08b625"
-# A pair takes three turns, or two if each is long, or seven if each is short.
-SHORT_SECONDS, LONG_SECONDS = 20, 40
+# A pair takes three turns, or two if each is long.
+LONG_SECONDS = 25
 PEERS = {"PyDESeq2": "pydeseq2", "ancombc2": "skbio"}
 
 
 class Job(NamedTuple):
-    """Some work on a table, by today's code or by the baseline's."""
+    """Some work on a table."""
 
     table: str
     work: str
-    old: bool = False
-
-
-def against_baseline(table, work, old_work=None):
-    return Job(table, work), Job(table, old_work or work, old=True)
 
 
 ONE_CALL, JACKKNIFE = "differential_abundance", "the jackknife's summary_frame"
 PAIRS = [
     (Job("Wirbel", JACKKNIFE), Job("Wirbel", "the plain fit")),
     (Job("100 x 100,000", JACKKNIFE), Job("100 x 10,000", JACKKNIFE)),
-    against_baseline("Wirbel", ONE_CALL, "fit and shift tests"),
+    (Job("Wirbel", "fit and score tests"), Job("Wirbel", JACKKNIFE)),
     *((Job("Wirbel", ONE_CALL), Job("Wirbel", peer)) for peer in PEERS),
-    against_baseline("100 x 20,000", ONE_CALL, "fit and shift tests"),
     (Job("100 x 100,000", ONE_CALL), Job("100 x 10,000", ONE_CALL)),
-    against_baseline("5,000 x 1,000", ONE_CALL, "fit and shift tests"),
-    (Job("Wirbel", "a screen of 50 variables"), Job("Wirbel", ONE_CALL)),
-    *(against_baseline("Wirbel", work) for work in WORK if work.startswith("fit and")),
-    *(against_baseline("100 x 10,000", f"fit and {k} tests") for k in ("shift", "permutation")),
-    *(against_baseline("50 pairs x 1,000", f"fit and {k} tests") for k in ("shift", "permutation")),
-    *(against_baseline(k, "the permutation test's intervals") for k in ("Wirbel", "100 x 10,000")),
-    (Job("Wirbel", "5 score tests"), Job("Wirbel", "5 score tests by the paper's algorithm")),
+    (Job("5,000 x 1,000", ONE_CALL), Job("Wirbel", ONE_CALL)),
+    (Job("2,000 reports", "read_counts"), Job("200 reports", "read_counts")),
 ]
 
 
@@ -73,9 +59,8 @@ def watch(job, folder):
     data, output, most = folder / job.table, folder / "row.json", 0
     if not data.exists():
         data.write_bytes(pickle.dumps(TABLES[job.table]()))
-    code = {"PYTHONPATH": str(folder / BASELINE)} if job.old else {}
     command = [sys.executable, __file__, "--measure", str(data), job.work, str(output)]
-    process = psutil.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | code)
+    process = psutil.Popen(command, stdout=subprocess.DEVNULL)
     while process.poll() is None:
         try:
             family = (process, *process.children(recursive=True))
@@ -91,7 +76,7 @@ def watch(job, folder):
 def compare(job, other, folder):
     turns = [(watch(job, folder), watch(other, folder))]
     seconds = sum(each["seconds"] for each in turns[0])
-    more = 6 if seconds < SHORT_SECONDS else 2 if seconds < LONG_SECONDS else 1
+    more = 2 if seconds < LONG_SECONDS else 1
     turns += [(watch(job, folder), watch(other, folder)) for _ in range(more)]
     own, theirs = (pd.DataFrame(list(rows)) for rows in zip(*turns, strict=True))
     against = other.work if other.table == job.table else other.table
@@ -101,7 +86,7 @@ def compare(job, other, folder):
         "work": job.work,
         "seconds": f"{own['seconds'].median():.1f}",
         "MB": f"{own['MB'].max():,.0f}",
-        "against": "0.3.0: " * other.old + against,
+        "against": against,
         "its seconds": f"{theirs['seconds'].median():.1f}",
         "ratio": f"{ratios.median():.2f}",
         "range": f"{ratios.min():.2f} to {ratios.max():.2f}",
@@ -117,12 +102,7 @@ def lacks(job):
 def main(words):
     rows = []
     with tempfile.TemporaryDirectory() as name:
-        folder, root = Path(name), Path(__file__).parents[2]
-        archive = folder / f"{BASELINE}.tar"
-        subprocess.run(
-            ["git", "archive", "-o", archive, BASELINE, "emu_stats"], cwd=root, check=True
-        )
-        shutil.unpack_archive(archive, folder / BASELINE)
+        folder = Path(name)
         for job, other in PAIRS:
             if not all(word in f"{job} {other}" for word in words):
                 continue

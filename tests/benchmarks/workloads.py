@@ -1,9 +1,10 @@
-"""The benchmark's tables, and the work that is timed. Older releases can run this file too.
+"""The benchmark's tables, and the work that is timed.
 
 Each kind of work gives the function to time. One that times itself returns its seconds.
 """
 
 import os
+import tempfile
 import time
 from functools import partial
 from pathlib import Path
@@ -19,7 +20,6 @@ WIRBEL_FORMULA = (
     "~ C(Group, Treatment('CTR')) + bs(Age, degree=1, knots=[64])"
     " + bs(BMI, degree=1, knots=[24.7]) + Gender + Study + Sampling"
 )
-FEW_TAXA = slice(0, 845, 170)
 
 
 def wirbel():
@@ -47,20 +47,31 @@ def with_signal(n, J, p):
     return partial(simulated, n, J, p, changed=0.2)
 
 
-def paired(pairs, J):
-    counts, samples, formula = simulated(2 * pairs, J, 2, changed=0.2)
-    return counts, samples.assign(subject=np.arange(2 * pairs) % pairs), formula
+def reports(samples, species=5000):
+    """Kraken's reports, each of which lacks a tenth of the species."""
+    rng, texts = np.random.default_rng(0), []
+    for reads in rng.poisson(50, (samples, species)) * (rng.random((samples, species)) < 0.9):
+        lines = [f"0.01\t{n}\t{n}\tS\t{j + 2}\t  Species {j}" for j, n in enumerate(reads) if n]
+        texts.append("\n".join([f"100.00\t{reads.sum()}\t0\tG\t1\tGenus", *lines]))
+    return (texts,)
+
+
+def merge(texts):
+    def work():
+        with tempfile.TemporaryDirectory() as folder:
+            while texts:
+                Path(folder, f"s{len(texts)}.kreport").write_text(texts.pop())
+            start = time.perf_counter()
+            read_counts(folder, rank="species")
+            return time.perf_counter() - start
+
+    return work
 
 
 def fit(counts, samples, formula):
-    groups = "subject" if "subject" in samples else None
-    results = EmuModel.from_formula(formula, samples, counts=counts, groups=groups).fit()
+    results = EmuModel.from_formula(formula, samples, counts=counts).fit()
     assert results.converged
     return results
-
-
-def wald(*data):
-    return lambda: fit(*data).conf_int()
 
 
 def summary_frame(cov_type, *data):
@@ -68,45 +79,16 @@ def summary_frame(cov_type, *data):
     return fit(*data).get_robustcov_results(cov_type).summary_frame
 
 
-def score(*data, with_fit=True, taxa=slice(None), solver="newton"):
-    fitted = None if with_fit else fit(*data)
-
+def score(*data):
     def work():
-        results = fitted or fit(*data)
-        tests = results.score_test("Group", results.model.endog_names[taxa], solver=solver)
-        assert tests.table["converged"].all()
+        assert fit(*data).score_test("Group").table["converged"].all()
 
     return work
 
 
-def permuted(method, *data):
-    return lambda: getattr(fit(*data), method)("Group")
-
-
-def permutation_intervals(*data):
-    """Time the test with its intervals, less the test without.
-
-    Both get only the permutations that the intervals use. More would add noise to the difference.
-    """
-    results = fit(*data)
-    # The first test of a fit also works out its covariance.
-    results.permutation_test("Group", results.model.endog_names[:1], intervals=False)
-
-    def seconds(intervals):
-        start = time.perf_counter()
-        results.permutation_test("Group", permutations=2048, intervals=intervals)
-        return time.perf_counter() - start
-
-    return lambda: seconds(True) - seconds(False)
-
-
-def one_call(counts, samples, formula, variables=0):
-    values = np.random.default_rng(0).normal(size=(len(samples), variables))
-    screen = pd.DataFrame(values, samples.index).add_prefix("v") if variables else None
-
+def one_call(counts, samples, formula):
     # The package imports each name when it is first asked for.
-    analyse = emu_stats.differential_abundance
-    return lambda: analyse(formula, samples, counts=counts, screen=screen, intervals=not variables)
+    return partial(emu_stats.differential_abundance, formula, samples, counts=counts)
 
 
 def numeric_design(samples, formula):
@@ -142,25 +124,17 @@ def ancom(counts, samples, formula):
 TABLES = {
     "Wirbel": wirbel,
     "100 x 10,000": with_signal(100, 10_000, 3),
-    "100 x 20,000": with_signal(100, 20_000, 3),
     "100 x 100,000": with_signal(100, 100_000, 3),
     "5,000 x 1,000": with_signal(5000, 1000, 12),
-    "50 pairs x 1,000": partial(paired, 50, 1000),
+    "200 reports": partial(reports, 200),
+    "2,000 reports": partial(reports, 2000),
 }
-five_tests = partial(score, with_fit=False, taxa=FEW_TAXA)
-shift, permutation = (partial(permuted, f"{name}_test") for name in ("shift", "permutation"))
 WORK = {
     "differential_abundance": one_call,
-    "a screen of 50 variables": partial(one_call, variables=50),
     "the plain fit": lambda *data: partial(fit, *data),
     "the jackknife's summary_frame": partial(summary_frame, "HC3"),
-    "fit and Wald intervals": wald,
     "fit and score tests": score,
-    "fit and shift tests": shift,
-    "fit and permutation tests": permutation,
-    "the permutation test's intervals": permutation_intervals,
-    "5 score tests": five_tests,
-    "5 score tests by the paper's algorithm": partial(five_tests, solver="augmented_lagrangian"),
+    "read_counts": merge,
     "ancombc2": ancom,
     "PyDESeq2": deseq2,
 }

@@ -17,7 +17,7 @@ _CHARACTER_WIDTHS = {" ": 2.9, ".": 2.4, "-": 6.7, "+": 6.7, "<": 6.7, "%": 7.1,
 _DIGIT_WIDTH, _COLUMN_GAP, _LINE_WIDTH, _LEAST_NAME_WIDTH = 4.3, 6, 345, 72
 _INDENT = 9
 # These add nothing to an interval and a p-value, so they give way to long names.
-_SPARE_COLUMNS = ("se", "z", "chi2")
+_SPARE_COLUMNS = ("se", "z", "t", "chi2", "F", "df")
 _NUMBER, _EXPONENT = re.compile(r"[<-]?([\d.,]+|inf)"), re.compile(r"([<~]?)(-?[\d.]+)e([-+]\d+)")
 
 _LATEX = {
@@ -79,15 +79,13 @@ def _tabulars(section: Section) -> list[list[str]]:
     widths = [max(map(_width, column)) + _COLUMN_GAP for column in columns]
     used = list(range(len(widths)))
     longest = max((_width(row.name.medium) for row in section.rows), default=0)
-    if sum(widths) > _LINE_WIDTH - max(longest, _LEAST_NAME_WIDTH):
+    least = min(longest + 2 * _INDENT, _LEAST_NAME_WIDTH)
+    if sum(widths) > _LINE_WIDTH - max(longest, least) and not section.is_chosen:
         used = [k for k in used if section.header[k] not in _SPARE_COLUMNS]
     panels: list[list[int]] = [[]]
     for first in range(0, len(used), section.run):
         run = used[first : first + section.run]
-        if (
-            panels[-1]
-            and sum(widths[k] for k in panels[-1] + run) > _LINE_WIDTH - _LEAST_NAME_WIDTH
-        ):
+        if panels[-1] and sum(widths[k] for k in panels[-1] + run) > _LINE_WIDTH - least:
             panels.append([])
         panels[-1] += run
     tabulars = []

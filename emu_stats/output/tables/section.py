@@ -51,7 +51,8 @@ class Section(NamedTuple):
     """A table. Its ``columns`` belong together in runs of ``run``.
 
     ``heading`` is for a reader, and ``label`` is how code refers to the same thing. ``spare`` has
-    the values of further columns, which are printed on request.
+    the values of further columns, which are printed on request. If the user has chosen the columns,
+    none gives way to make room.
     """
 
     heading: str
@@ -61,6 +62,7 @@ class Section(NamedTuple):
     run: int = 1
     label: str = ""
     spare: Sequence[tuple[Column, pd.Series]] = ()
+    is_chosen: bool = False
 
     @property
     def header(self) -> list[str]:
@@ -89,7 +91,9 @@ class Section(NamedTuple):
             run = max(1, len(chosen) * self.run // len(self.columns))
         cells = [self._cells(k) for k in chosen]
         rows = [row._replace(cells=[c[i] for c in cells]) for i, row in enumerate(self.rows)]
-        return self._replace(columns=[self.available[k] for k in chosen], rows=rows, run=run)
+        return self._replace(
+            columns=[self.available[k] for k in chosen], rows=rows, run=run, is_chosen=True
+        )
 
     def _cells(self, position: int) -> list[str]:
         if position < len(self.columns):

@@ -67,9 +67,9 @@ def _test(about: TableFacts) -> list[str]:
     """Name the test and whose it is. If the reference moved, say so in the same breath."""
     method, package = about.method, f"emu_stats {__version__}"
     if method.typical:
-        lead = f"Taxa were compared by the {method.name}, a permutation test in {package}"
+        lead = f"Taxa were compared by the {method.name} in {package}"
         how: list[str] = [
-            "This test is emu_stats' own.",
+            "This permutation test is emu_stats' own.",
             _Spare(
                 "It allows for unknown sample and taxon effects by comparing chances of "
                 "detection at a series of rarefaction depths."
@@ -171,6 +171,9 @@ def _hypothesis(about: TableFacts) -> str:
         return "Each term of the model was tested."
     if len(about.questions) > 1 and about.family:
         made = about.family[0].lower() + about.family[1:]
+        made = made.replace(
+            first.words.subject[0].lower() + first.words.subject[1:], first.words.phrase
+        )
         return f"There were {len(about.questions):,} comparisons: {made}{about.shared_suffix}."
     if len(about.questions) > 1:
         return (
