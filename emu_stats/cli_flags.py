@@ -208,7 +208,8 @@ def _asks_for_run(arguments: Sequence[str]) -> bool:
     if list(arguments[:1]) != ["run"]:
         return False
     try:
-        return not (Path("run").is_file() and _older_options(arguments).test)
+        older = _older_options(arguments) if Path("run").is_file() else None
+        return older is None or not older.test or bool(older.more)
     except InputError:
         return True
 

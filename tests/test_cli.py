@@ -110,7 +110,7 @@ def test_a_whole_analysis(command, counts, samples, capsys, tmp_path):
     options = ["--formula", "~ site + x", "--test", "site", "--baseline", "site=skin", "--pairwise"]
     options += ["--method", "shift", "--load", "cells", "--fdr", "0.5", "--fold-changes"]
     options += ["--check-calibration", "--taxonomy", "taxa.tsv", "--output", "out.csv"]
-    assert main([*command, *options, "--report", "out.html"]) == 0
+    assert main([*command[:2], *options, "--report", "out.html"]) == 0
     samples["site"] = pd.Categorical(samples["site"], ["skin", "gut", "mouth"])
     expected = fit(counts, samples, "~ site + x").shift_test_pairwise("site", load="cells").table
     table, (out, error) = pd.read_csv("out.csv"), capsys.readouterr()

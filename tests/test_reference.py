@@ -84,6 +84,7 @@ def wirbel():
     return counts, samples, published
 
 
+@pytest.mark.slow
 def test_the_published_analysis(wirbel):
     counts, samples, published = wirbel
     table = fit(counts, samples, WIRBEL_FORMULA).score_test("Group").table.loc[published.index]

@@ -142,7 +142,7 @@ def test_a_screen_is_its_direct_calls_in_numbers_and_in_warnings(study, seed):
     if "min_depth" in options:
         expected = {each for each in expected if not each.startswith("Dropped")}
     assert expected <= {each.replace("'diet: ", "'") for each in warned}
-    assert any("one slip from" in each or "Dropped" in each for each in expected)
+    assert any("Dropped" in each and "missing bile" in each for each in warned)
 
 
 def test_a_screened_column_replaces_none_of_the_sheets(study):

@@ -11,6 +11,7 @@ from scipy.stats import false_discovery_control
 
 from emu_stats import InputError, Mean, compare_fits, differential_abundance
 from emu_stats.exceptions import quietly
+from emu_stats.output import workbook
 from emu_stats.output.wording import text
 
 from ..studies import fit, small_study, sparse_study
@@ -176,13 +177,15 @@ def test_endless_intervals_are_left_out_of_the_prevalence_plot():
     assert not [each for each in ax.collections if each.get_gid() == "open end"]
 
 
-def test_a_workbook_has_no_more_number_formats_than_excel_allows(tmp_path):
+def test_a_workbook_has_no_more_number_formats_than_excel_allows(tmp_path, monkeypatch):
+    assert workbook.MOST_MASKS + len(workbook.KEY) < 206
+    monkeypatch.setattr(workbook, "MOST_MASKS", 4)
     counts, samples = small_study(n=12, J=8, zeros=0)
     counts.iloc[:6, 1] = 0
-    variables = {f"v{k}": np.repeat([f"low{k}", f"high{k}"], 6) for k in range(210)}
+    variables = {f"v{k}": np.repeat([f"low{k}", f"high{k}"], 6) for k in range(6)}
     screen = pd.DataFrame(variables, samples.index)
     analyse(counts, samples, "~ 1", screen=screen, intervals=False).to_excel(tmp_path / "a.xlsx")
     sheet = openpyxl.load_workbook(tmp_path / "a.xlsx")["Results"]
     formats = {cell.number_format for row in sheet for cell in row}
-    assert len(formats) < 206
+    assert not any("only in" in each for each in formats)
     assert '"absent on one side"' in formats

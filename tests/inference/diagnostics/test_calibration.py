@@ -15,10 +15,10 @@ from ...studies import fit, small_study, sparse_study, time_series
 
 def designs(results, hypothesis, count=40, strata=None):
     analysis, rng = centred_fit_of(results), np.random.default_rng(0)
-    relabeller = NullDesigns(
+    designs = NullDesigns(
         analysis.estimand(analysis.hypothesis(hypothesis)), strata_of(analysis.study, strata)
     )
-    return np.array([relabeller.draw(rng).matrix for _ in range(count)])
+    return np.array([designs.draw(rng).matrix for _ in range(count)])
 
 
 @pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")

@@ -283,7 +283,7 @@ def test_no_output_warns_against_the_jackknife(clean, tmp_path):
     header = next(line for line in texts[0].splitlines() if line.startswith("taxon"))
     assert header.split()[5:9] == ["t", "df", "p-value", "q-value"]
     (caution,) = [line for line in clean.summary().as_text().splitlines() if "HC3" in line]
-    assert caution == 'These p-values and intervals are too optimistic. Use fit(cov_type="HC3").'
+    assert caution == 'Wald p-values are too small, intervals too narrow. Use fit(cov_type="HC3").'
 
 
 def test_power_follows_the_covariance():

@@ -65,7 +65,7 @@ def test_the_statistic_against_a_plain_loop(centre):
 
 def test_a_joint_statistic_is_the_quadratic_form():
     counts, samples = balanced(30)
-    # With equal totals, the ladder is the same for any hypothesis.
+    # With equal totals, the grid of depths is the same for any hypothesis.
     counts["rest"] = 2 * counts.sum(axis=1).max() - counts.sum(axis=1)
     results, ones = fit(counts, samples, "~ site"), np.ones((30, 1))
     Y, A = results.model.endog, oracle.residual(results.model.exog[:, 1:], ones)

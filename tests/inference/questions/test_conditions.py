@@ -93,7 +93,7 @@ def test_no_condition_is_claimed_where_there_is_none(study):
         ("~ group + day", {"day": 7}, "does not interact"),
         ("~ group * day", {"group": "a"}, "does not interact"),
         ("~ group * day", {"dya": 7}, "nearest names are 'day'"),
-        ("~ group * day", {"day": [3, 3]}, "twice"),
+        ("~ group * day", {"day": [3, 3]}, "only once"),
         ("~ group * day", {"day": "late"}, "finite number"),
         ("~ group * day", 7, "must map"),
         ("~ group * site", {"site": "nose"}, "'gut', 'mouth', 'skin'"),
