@@ -103,12 +103,12 @@ def test_a_list_of_values_is_each_value_under_one_correction(study, tmp_path):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_screen_is_its_direct_calls_in_numbers_and_in_warnings(study, seed):
-    rng, (counts, samples) = np.random.default_rng(seed), study
+    rng, (counts, samples) = np.random.default_rng([5, seed]), study
     variables = pd.DataFrame(
         {
             "bile \u00b5M": rng.normal(size=36),
             "drug": rng.permutation(np.resize(["active", "placebo"], 36)),
-            "diet": rng.permutation(["chow"] * 17 + ["fibre"] * 18 + ["chov"]),
+            "diet": rng.permutation(["chow"] * 16 + ["fibre"] * 18 + ["chov"] * 2),
         },
         samples.index,
     ).mask(rng.random((36, 3)) < [0.2, 0.1, 0])

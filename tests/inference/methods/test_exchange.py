@@ -5,7 +5,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose
 
-from emu_stats import DataWarning
+from emu_stats import DataWarning, InputError
 from emu_stats.inference.methods.permuted.exchange import choose_exchange
 from emu_stats.results import centred_fit_of
 
@@ -108,3 +108,11 @@ def test_a_taxon_seen_once_at_nearly_the_latest_time_ends_no_run(method):
             counts[f"{reads} in {label}"] = reads * (counts.index == label)
     results = fit(counts, samples, "~ arm * t", groups="subject")
     assert (getattr(results, method)("arm:t").pvalues[12:] > 0.05).all()
+
+
+@pytest.mark.parametrize("method", ["shift_test", "permutation_test"])
+def test_two_levels_that_never_share_a_cluster_are_refused(counts, samples, method):
+    samples["diet"] = list("abab" + "cb" * 10)
+    results = fit(counts, samples, "~ diet + x", groups="cage")
+    with pytest.raises(InputError, match="no labels can be shuffled"):
+        getattr(results, method)("diet[T.c]")

@@ -80,7 +80,9 @@ def strata_of(study: Study, strata: Any) -> Strata | None:
 def choose_exchange(estimand: Estimand, strata: Strata | None) -> Exchange:
     """Return the exchange that the design allows, or say why there is none."""
     exchange = _Chooser(estimand, strata).choose()
-    if exchange.comparison.scheme.count < 2:
+    comparison = exchange.comparison
+    # Two levels that meet only through a third can be estimated, but never exchanged.
+    if comparison.scheme.count < 2 or vanishes(comparison.x, exchange.directions.E).all():
         raise InputError(
             f"No samples that differ in {estimand.hypothesis.label!r} share a cluster and a "
             "stratum, so no labels can be shuffled. Use wider strata, or "
