@@ -10,7 +10,7 @@ from emu_stats.inference.methods.permuted.exchange import choose_exchange
 from emu_stats.results import centred_fit_of
 
 from ... import oracle
-from ...studies import fit, scheme, sparse_study, time_series
+from ...studies import fit, scheme, small_study, sparse_study, time_series
 
 METHODS = ["permutation_test", "shift_test"]
 QUIET = pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
@@ -111,8 +111,13 @@ def test_a_taxon_seen_once_at_nearly_the_latest_time_ends_no_run(method):
 
 
 @pytest.mark.parametrize("method", ["shift_test", "permutation_test"])
-def test_two_levels_that_never_share_a_cluster_are_refused(counts, samples, method):
-    samples["diet"] = list("abab" + "cb" * 10)
+def test_two_levels_that_share_clusters_only_with_a_third(method):
+    counts, samples = small_study(n=36, J=20)
+    samples["diet"] = list("bbbbbbbacbbaaaabaaaaaabaababbaaabbbb")
     results = fit(counts, samples, "~ diet + x", groups="cage")
+    with pytest.warns(DataWarning, match="single cluster"):
+        tests = getattr(results, method)("diet[T.c]", intervals=False)
+    assert "among whole clusters" in scheme(tests)
+    assert tests.pvalues.notna().all()
     with pytest.raises(InputError, match="no labels can be shuffled"):
-        getattr(results, method)("diet[T.c]")
+        getattr(results, method)("diet[T.c]", strata=np.arange(36) % 5 == 0)

@@ -81,7 +81,6 @@ def choose_exchange(estimand: Estimand, strata: Strata | None) -> Exchange:
     """Return the exchange that the design allows, or say why there is none."""
     exchange = _Chooser(estimand, strata).choose()
     comparison = exchange.comparison
-    # Two levels that meet only through a third can be estimated, but never exchanged.
     if comparison.scheme.count < 2 or vanishes(comparison.x, exchange.directions.E).all():
         raise InputError(
             f"No samples that differ in {estimand.hypothesis.label!r} share a cluster and a "
@@ -153,7 +152,9 @@ class _Chooser:
         """Flip what varies within each cluster. If most lies between them, exchange that too."""
         blocks, E = Groups(codes_of(clusters.codes, self._strata, self._used)), self._E
         between = np.linalg.norm(E - clusters.within(E)) ** 2 / np.linalg.norm(E) ** 2
-        if between > BETWEEN_SHARE and self._strata_hold(clusters):
+        # Two levels that share clusters only with a third leave nothing to flip.
+        never_meet = vanishes(self._adjusted_within(blocks, E), E).all()
+        if (between > BETWEEN_SHARE or never_meet) and self._strata_hold(clusters):
             permutations = PermutationScheme(
                 clusters.means(E), self._peers(clusters), clusters.codes, None, clusters.within(E).T
             )
