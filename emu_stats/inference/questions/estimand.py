@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...core.algebra.arrays import Array, Indices, Mask
+from ...core.algebra.arrays import Array, Indices, Mask, chunks
 from ...core.algebra.centring import Centring, SeparableCentring
 from ...core.fit.jackknife import degrees_of_freedom, jackknife_covariances
 from ...exceptions import InputError
@@ -171,7 +171,12 @@ class Estimand:
         poisson = self.fit.jackknife.poisson_covariances(self.hypothesis.A, self.gradients)
         covariances = jackknife_covariances(moves, poisson, self.reference_bias)
         compared, sides = self.compared.samples, self.compared.sides()
-        return covariances, degrees_of_freedom(moves, study.counts, study.unit_of, compared, sides)
+        # All the taxa at once would take four more copies of the counts.
+        df = [
+            degrees_of_freedom(moves[:, :, k], study.counts[:, k], study.unit_of, compared, sides)
+            for k in chunks(J, 4 * len(compared))
+        ]
+        return covariances, np.concatenate(df)
 
     def columns(self, alpha: float = 0.05, estimated: bool = True) -> dict[str, np.ndarray]:
         """Return the columns that every table of tests has, with the test's own left blank."""
