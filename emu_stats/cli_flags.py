@@ -198,7 +198,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         options.baseline, "--baseline takes VARIABLE=LEVEL, such as group=control"
     )
     if options.more:
-        *options.counts, options.samples = options.counts, options.samples, *options.more
+        files = [options.counts, options.samples, *options.more]
+        options.counts, options.samples = files[:-1], files[-1]
     _check_outputs(options)
     return options
 

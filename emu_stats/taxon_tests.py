@@ -242,8 +242,8 @@ class TaxonTests:
         >>> from emu_stats import differential_abundance, example_study
         >>> counts, samples, _ = example_study()
         >>> tests = differential_abundance("~ status + age", samples, counts=counts)
-        >>> tests.abundances.shape == counts.shape
-        True
+        >>> tests.abundances.shape
+        (80, 229)
         """
         about = self._about.only(self._about.questions[0])
         reads = pd.concat([each.adjusted_reads() for each in about.discoveries], axis=1)

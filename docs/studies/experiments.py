@@ -52,7 +52,8 @@ def replicate(rng, number, designs, name, methods, signal):
             if signal and designs == "crossed" and method == "pooled shift":
                 common = changed[(experiment.counts > 0).mean() >= 0.2]
                 few = common.sample(frac=1, random_state=rng).groupby(changed).head(INVERTED).index
-                some = judge(experiment, tested(experiment, results, test, taxa=few, **options))
+                inverted = options | {"taxa": few, "intervals": True}
+                some = judge(experiment, tested(experiment, results, test, **inverted))
                 found = some | found
         judged |= {(method, key): value for key, value in found.items()}
     return judged

@@ -16,6 +16,8 @@ MOST_SMALL_LINES = 62
 _CHARACTER_WIDTHS = {" ": 2.9, ".": 2.4, "-": 6.7, "+": 6.7, "<": 6.7, "%": 7.1, "m": 7.1}
 _DIGIT_WIDTH, _COLUMN_GAP, _LINE_WIDTH, _LEAST_NAME_WIDTH = 4.3, 6, 345, 72
 _INDENT = 9
+# Numbers with these powers of ten are written in full.
+_WRITTEN_OUT = (3, 4)
 # These add nothing to an interval and a p-value, so they give way to long names.
 _SPARE_COLUMNS = ("se", "z", "t", "chi2", "F", "df")
 _NUMBER, _EXPONENT = re.compile(r"[<-]?([\d.,]+|inf)"), re.compile(r"([<~]?)(-?[\d.]+)e([-+]\d+)")
@@ -141,8 +143,11 @@ def _pieces(rows: list[Row], room: float) -> list[list[Row]]:
 
 
 def _width(cell: str) -> float:
+    power = _EXPONENT.fullmatch(cell)
+    if power and int(power[3]) in _WRITTEN_OUT:
+        return (int(power[3]) + 1.6) * _DIGIT_WIDTH
     # A power of ten is a little wider than the e that stood for it.
-    extra = 6 if _EXPONENT.fullmatch(cell) else 0
+    extra = 4 if power else 0
     return extra + sum(_CHARACTER_WIDTHS.get(character, _DIGIT_WIDTH) for character in cell)
 
 
@@ -157,7 +162,7 @@ def _name(name: Name, room: float) -> str:
 
 def _number(cell: str) -> str:
     if power := _EXPONENT.fullmatch(cell):
-        if int(power[3]) in (3, 4):
+        if int(power[3]) in _WRITTEN_OUT:
             return f"${float(cell):,.0f}$".replace(",", "{,}")
         mark = {"<": "{<}", "~": r"{\sim}", "": ""}[power[1]]
         return rf"${mark}{power[2]}{{\times}}10^{{{int(power[3])}}}$"
