@@ -72,7 +72,6 @@ FAULTS = {
     "rare taxa in the community": ("shift/composition", "allowed is None:", "allowed is not 0:", f"{METHODS}community.py -k common_taxa"),
     "ties in the community": ("permutation/community", "TIED_RATIO = 1e-3", "TIED_RATIO = 0", GUARDS + "copies"),
     "no variation in the community": ("shift/composition", "NO_VARIATION = 1e-20", "NO_VARIATION = 1e-100", GUARDS + "copies"),
-    "observed split in the community": ("permutation/community", "scheme.may_repeat", "scheme is None", f"{METHODS}community.py -k tenth"),
     "covariance of a joint test": ("algebra/sandwich", "covariance + raised @ raised.mT * outer", "covariance", GUARDS + "joint"),
     "refits of the jackknife": ("fit/jackknife", "REFIT_BEYOND = 0.3", "REFIT_BEYOND = 1e9", JACKKNIFE + "whole_refits"),
     "Poisson floor of the jackknife": ("fit/jackknife", "moves, moves), poisson)", "moves, moves), 0 * poisson)", JACKKNIFE + "poisson"),
@@ -87,7 +86,7 @@ FAULTS = {
 
 @cache
 def status(tests, folder):
-    command = [sys.executable, "-m", "pytest", "-x", "-n0", *tests.split()]
+    command = [sys.executable, "-m", "pytest", "-x", "-n0", "-m", "", *tests.split()]
     return subprocess.run(command, cwd=folder, capture_output=True, check=False).returncode
 
 

@@ -171,6 +171,7 @@ def test_one_of_two_categories_is_not_its_own_reference():
     errors = np.array([[0.1], [0.2], [0.1], [0.1]])
     assert list(untrimmed(reference, np.array([[0], [0.1], [0.1], [3]]), errors)) == [0, 1, 2]
     assert list(untrimmed(reference, np.array([[-3], [-1], [1], [3.0]]), errors)) == [0, 1, 2, 3]
+    assert list(untrimmed(reference, np.array([[-3], [0], [0.05], [3]]), errors)) == [0, 1, 2, 3]
 
 
 def test_a_small_references_noise_is_taken_into_each_taxons_residuals():

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .comparison import Permutable
-from .pool import differing
 from .pvalues import ENOUGH_BEYOND
 from .sampler import BLOCK, Sampler
 
@@ -31,9 +30,6 @@ def community_test(statistic: Permutable, observed: float, sampler: Sampler) -> 
     for block in range(min(COMMUNITY_BLOCKS, sampler.blocks)):
         (found,) = sampler.under(statistic, range(block, block + 1), np.zeros(1, dtype=np.intp))
         extreme = ~(found < observed - TIED_RATIO * max(observed, 1))
-        if sampler.comparison.scheme.may_repeat:
-            # The observed split with its labels swapped ties with it, whatever the rounding.
-            extreme |= ~differing(sampler.comparison, sampler.draws(block))
         beyond, used = beyond + int(extreme.sum()), min(sampler.total, used + BLOCK)
         if beyond >= ENOUGH_BEYOND and not sampler.exact:
             break

@@ -17,8 +17,6 @@ from ..algebra.arrays import Array, Indices
 # Statistic: with random keys this long, two slots tie, and so keep their order, once in two million
 # draws.
 KEY_BITS = 21
-# Accuracy: with more permutations than this, a random one never repeats the observed split.
-NEVER_REPEATED = 10**8
 
 
 @dataclass(frozen=True)
@@ -53,11 +51,6 @@ class PermutationScheme:
         """The number of distinct permutations, the observed one included."""
         arranged = prod(_arrangements(self._kinds[slots].tolist()) for slots in self._blocks)
         return arranged * 2 ** len(self._flipping)
-
-    @property
-    def may_repeat(self) -> bool:
-        """Whether the observed split is likely enough to come up again, with its labels swapped."""
-        return self.count < NEVER_REPEATED
 
     def random(self, rng: np.random.Generator, size: int) -> Indices:
         """Return draws (size, s), each permutation being equally likely."""
