@@ -10,7 +10,7 @@ import pandas as pd
 import patsy
 
 from ..core.algebra.arrays import Mask
-from ..exceptions import InputError, Note, warn
+from ..exceptions import InputError, Note, count_of, examples, warn
 from .alignment import in_rows_of, labels_against, per_sample
 from .assembly import Options, assemble, named_column
 from .formulas.design import Design, require_room
@@ -77,9 +77,12 @@ def study_from_formula(located: Located, options: Options) -> tuple[Study, Coder
     """Check the counts against the covariates, and build the design."""
     parsed, data, table = located
     notes: list[Note] = []
+    unsure: list[Note] = []
     if isinstance(options.subset, str):
+        chosen = _queried(options.subset, data, parsed.scope)
         notes.append(Note(f"Only the samples with {options.subset} were used."))
-        options = replace(options, subset=_queried(options.subset, data, parsed.scope))
+        unsure = _missing_in_query(options.subset, data, chosen)
+        options = replace(options, subset=chosen)
     learnt: dict[str, Any] = {}
 
     def build(
@@ -92,7 +95,7 @@ def study_from_formula(located: Located, options: Options) -> tuple[Study, Coder
         return parsed.build(variables, samples)
 
     study = assemble(table, data, _formula_variables(parsed, data), build, parsed.text, options)
-    doubts = parsed.doubts + parsed.baseline_doubts(learnt, len(study.samples))
+    doubts = unsure + parsed.doubts + parsed.baseline_doubts(learnt, len(study.samples))
     for doubt in doubts:
         warn(doubt.text)
     study = replace(study, notes=notes + study.notes + doubts + parsed.differences_from_r(learnt))
@@ -112,6 +115,27 @@ def _queried(query: str, data: pd.DataFrame, scope: patsy.EvalEnvironment) -> Ma
             f"The subset {query!r} is not true or false for each sample, as 'day > 0' is."
         )
     return chosen.fillna(False).to_numpy(bool)
+
+
+def _missing_in_query(query: str, data: pd.DataFrame, chosen: Mask) -> list[Note]:
+    """Say what became of samples with no value: ``>`` leaves them out, and ``!=`` keeps them."""
+    code = re.sub(r"'[^']*'|\"[^\"]*\"", "", query)
+    uses = re.findall(r"(`[^`]+`|(?<![\w@.])\w+)(\.(?:is|not)(?:na|null)\b)?", code)
+    # A query that asks about a column's missing values has settled them.
+    settled = {name for name, asks in uses if asks}
+    names = {name.strip("`") for name, _ in uses if name not in settled}
+    notes = []
+    for name, values in data.items():
+        missing = values.isna().to_numpy()
+        for fate, rows in (("left out", missing & ~chosen), ("kept", missing & chosen)):
+            if name in names and rows.any():
+                notes.append(
+                    Note(
+                        f"The subset {fate} {count_of(int(rows.sum()), 'sample')} with no value "
+                        f"of {name!r}: {examples(data.index[rows])}."
+                    )
+                )
+    return notes
 
 
 def covariate_frame(data: Any) -> pd.DataFrame | None:

@@ -249,6 +249,46 @@ def test_each_level_against_the_rest(study):
 
 def test_a_negative_level_is_no_subtraction(study):
     assert analyse(study, "~ C(day)", subset="day < 1").null.startswith("day 0 against day -1 = 0")
+    assert "- -1" not in str(analyse(study, "~ C(day)", compare="pairwise").summary())
+
+
+def test_variables_with_the_same_levels_get_headings_of_their_own(study):
+    counts, samples = study
+    for name, period in (("pain", 2), ("fever", 5)):
+        samples[name] = np.where(np.arange(36) // period % 2, "severe", "mild")
+    for tables in (
+        analyse(study, "~ 1", screen=["pain", "fever"]),
+        analyse(study, "~ pain + fever", test=["pain", "fever"]),
+        analyse(
+            study, "~ 1", screen=["pain", "fever"], taxonomy=LINEAGES, rank=["family", "genus"]
+        ),
+        EmuModel.from_formula("~ pain + fever", samples, counts=counts).fit(cov_type="HC3"),
+    ):
+        latex = tables.summary().as_latex()
+        assert "severe against mild (pain):" in latex
+        assert "severe against mild (fever):" in latex
+    assert "severe against mild (pain)" in analyse(study, "~ 1", screen="pain").summary().as_latex()
+    assert "severe against mild:" in analyse(study, "~ pain + fever").summary().as_latex()
+
+
+@pytest.mark.parametrize(
+    ("subset", "fate", "used"),
+    [
+        ("`visit day` > -1", "left out", 22),
+        ("`visit day` != -1", "kept", 25),
+        ("`visit day` != -1 and `visit day`.notna()", None, 22),
+        ("site != 'visit day' and day > -1", None, 24),
+    ],
+)
+def test_a_subset_says_what_became_of_samples_with_no_value(study, subset, fate, used):
+    counts, samples = study
+    samples["visit day"] = samples["day"].mask(np.arange(36) < 3)
+    model, raised = said(
+        lambda: EmuModel.from_formula("~ group", samples, counts=counts, subset=subset)
+    )
+    assert len(model.exog) == used
+    expected = [f"The subset {fate} 3 samples with no value of 'visit day'"] if fate else []
+    assert [text.partition(":")[0] for text in raised] == expected
 
 
 @pytest.fixture

@@ -65,6 +65,16 @@ class HypothesisWords(NamedTuple):
             return f"down in {high}", f"up in {high}"
         return f"higher in {low}", f"higher in {high}"
 
+    def naming_variable(self) -> "HypothesisWords":
+        """Say whose levels are compared, where the words leave that out."""
+        found = self.difference
+        if found is None or found.levels is None or lead_for(found.variable, found.levels):
+            return self
+        whose = f" ({found.variable})"
+        if self.subject.endswith(whose):
+            return self
+        return self._replace(subject=self.subject + whose, phrase=self.phrase + whose)
+
 
 def in_words(study: Study, hypothesis: Hypothesis) -> HypothesisWords:
     """Put a hypothesis into words."""

@@ -317,7 +317,8 @@ def _sections(
             others.append(pd.concat(groups).reindex(part.index))
         spare = [(col.spare_column(str(k), exp), v) for each in others for k, v in each.items()]
         heading = f"{question.words.title}, {question.basis}" if several else question.words.title
-        sections.append(Section(heading, printed, rows, footer, label=question.label, spare=spare))
+        label = "" if question.label_misleads else question.label
+        sections.append(Section(heading, printed, rows, footer, label=label, spare=spare))
     return sections
 
 

@@ -1,5 +1,6 @@
 """What a table must say about the analysis behind it, as plain text."""
 
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -50,6 +51,23 @@ class Question(NamedTuple):
     def df(self) -> int:
         """The number of contrasts."""
         return len(self.value)
+
+    @property
+    def label_misleads(self) -> bool:
+        """Whether the label reads as arithmetic, as it does between the levels 0 and -1."""
+        is_signed = " - -" in self.label or self.label.startswith("-")
+        return is_signed and self.words.difference is not None
+
+
+def told_apart(questions: list[Question], screened: bool = False) -> list[Question]:
+    """Name the variables of a screen, and of any questions that would otherwise read alike."""
+    titles = Counter(question.words.title for question in questions)
+    return [
+        question._replace(words=question.words.naming_variable())
+        if screened or titles[question.words.title] > 1
+        else question
+        for question in questions
+    ]
 
 
 class Twin(NamedTuple):
@@ -162,10 +180,7 @@ class TableFacts:
     def null(self) -> str:
         """The null hypothesis, in words."""
         first = self.questions[0]
-        # Between levels such as -1 and 0, a label would read as a sum.
-        is_confusing = " - -" in first.label or first.label.startswith("-")
-        is_of_levels = first.words.difference is not None
-        return self._null(first.words.subject if is_confusing and is_of_levels else first.label)
+        return self._null(first.words.subject if first.label_misleads else first.label)
 
     def _null(self, subject: str) -> str:
         first, several = self.questions[0], len(self.questions) > 1
@@ -366,7 +381,7 @@ def describe_fit(
     unused = ("Estimator", "Covariance") if method.typical and converged else ()
     return TableFacts(
         procedure=procedure,
-        questions=questions,
+        questions=told_apart(questions),
         correction=correction,
         facts={name: fact for name, fact in facts.items() if name not in unused},
         notes=_fit_notes(fit, cautions),
