@@ -155,7 +155,7 @@ def test_packed_files_hidden_files_and_a_folder_for_each_sample(folder, tmp_path
         (["sample,group", "S1,a"], r"S5_k2.*not one sample's report"),
         (kraken([1, 2, 3, 4]) * 2, r"S5_k2.*twice"),
         ([*kraken([1, 2, 3, 4]), "  1.00\t4"], r"S5_k2.*cut short"),
-        ([], r"S5_k2.*not one sample's report"),
+        ([], r"S5_k2.*It is empty"),
     ],
 )
 def test_a_stray_file_is_refused_by_name(folder, content, message):

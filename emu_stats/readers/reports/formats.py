@@ -73,6 +73,8 @@ class _Table(NamedTuple):
 
 def parse_report(text: str) -> Report:
     """Tell the format from the content."""
+    if not text.strip():
+        raise InputError("It is empty. Run that sample again or, if it has no reads, leave it out.")
     lines = text.rstrip("\r\n").replace("\r\n", "\n").split("\n")
     table = _table(lines)
     titles = table.titles
