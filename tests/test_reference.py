@@ -115,6 +115,15 @@ def test_the_permutation_tests_confirm_the_published_discoveries(wirbel, method,
     assert (found[paper] <= 0.1).sum() >= 20
 
 
+def test_the_jackknife_confirms_most_of_the_published_discoveries(wirbel):
+    counts, samples, published = wirbel
+    results = fit(counts, samples, WIRBEL_FORMULA).get_robustcov_results("HC3")
+    found = results.wald_test("Group").qvalues <= 0.1
+    paper = published.index[multipletests(published["score_pvalue"], 0.1, "fdr_bh")[0]]
+    assert found[paper].sum() >= 20
+    assert found.sum() < 2 * len(paper)
+
+
 def study(name):
     folder = Path(os.environ.get("EMU_STATS_DATA", "")) / name
     if not folder.is_dir():
@@ -147,3 +156,4 @@ def test_absolute_changes_follow_the_measured_abundances_of_the_barlow_study():
     measured = np.log(common).groupby(samples["diet"]).mean().diff().iloc[1]
     table = fit(counts, samples, "~ diet", groups="mouse").shift_test("diet", load="load").table
     assert (table["estimate"] - measured).abs().median() < 0.1
+    assert table["estimate"].corr(measured) > 0.99
