@@ -1,4 +1,4 @@
-"""Small, hard tables. EMU_STATS_STRESS_TABLES=2000 runs the full set."""
+"""Small, hard tables. EMU_STATS_STRESS_TABLES=2000 with pytest -m slow runs the full set."""
 
 import os
 import warnings
