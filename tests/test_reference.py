@@ -84,6 +84,10 @@ def wirbel():
     return counts, samples, published
 
 
+def discovered(published):
+    return multipletests(published["score_pvalue"], 0.1, "fdr_bh")[0]
+
+
 @pytest.mark.slow
 def test_the_published_analysis(wirbel):
     counts, samples, published = wirbel
@@ -91,7 +95,7 @@ def test_the_published_analysis(wirbel):
     assert_allclose(table["estimate"], published["estimate"], atol=1e-3)
     assert_allclose(table["se"], published["se"], rtol=5e-3)
     assert table["converged"].sum() == 845
-    found = multipletests(published["score_pvalue"], 0.1, "fdr_bh")[0]
+    found = discovered(published)
     assert found.sum() == 30
     assert (table["qvalue"] <= 0.1).tolist() == found.tolist()
     assert_allclose(table.iloc[400][["statistic", "loglike_drop"]].tolist(), [0.6090, 29.86], 1e-3)
@@ -110,7 +114,7 @@ def test_real_proportions_are_noticed(wirbel, whole):
 def test_the_permutation_tests_confirm_the_published_discoveries(wirbel, method, least):
     counts, samples, published = wirbel
     found = getattr(fit(counts, samples, WIRBEL_FORMULA), method)("Group", intervals=False).qvalues
-    paper = published.index[multipletests(published["score_pvalue"], 0.1, "fdr_bh")[0]]
+    paper = published.index[discovered(published)]
     assert (found <= 0.1).sum() >= least
     assert (found[paper] <= 0.1).sum() >= 20
 
@@ -119,7 +123,7 @@ def test_the_jackknife_confirms_most_of_the_published_discoveries(wirbel):
     counts, samples, published = wirbel
     results = fit(counts, samples, WIRBEL_FORMULA).get_robustcov_results("HC3")
     found = results.wald_test("Group").qvalues <= 0.1
-    paper = published.index[multipletests(published["score_pvalue"], 0.1, "fdr_bh")[0]]
+    paper = published.index[discovered(published)]
     assert found[paper].sum() >= 20
     assert found.sum() < 2 * len(paper)
 

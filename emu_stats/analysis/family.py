@@ -12,7 +12,7 @@ from ..exceptions import Note
 from ..inference.methods.running import Test, run_tests
 from ..inference.questions.hypothesis_words import listing
 from ..inputs.study import Study
-from ..output.wording.table_facts import TableFacts, Twin, describe_outcome, told_apart
+from ..output.wording.table_facts import TableFacts, Twin, describe_outcome, with_variables_named
 from .comparisons import Asked
 
 
@@ -62,7 +62,7 @@ def joined(parts: list[Part], base: TableFacts) -> Part:
     about = replace(
         base,
         procedure=procedure,
-        questions=told_apart(list(questions.values()), base.screened),
+        questions=with_variables_named(list(questions.values()), base.screened),
         correction=abouts[0].correction,
         names=names,
         lineages=base.lineages and [lineages[label] for label in names],

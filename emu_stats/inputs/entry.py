@@ -126,9 +126,11 @@ def _missing_in_query(query: str, data: pd.DataFrame, chosen: Mask) -> list[Note
     names = {name.strip("`") for name, _ in uses if name not in settled}
     notes = []
     for name, values in data.items():
+        if name not in names:
+            continue
         missing = values.isna().to_numpy()
         for fate, rows in (("left out", missing & ~chosen), ("kept", missing & chosen)):
-            if name in names and rows.any():
+            if rows.any():
                 notes.append(
                     Note(
                         f"The subset {fate} {count_of(int(rows.sum()), 'sample')} with no value "

@@ -59,7 +59,7 @@ class Question(NamedTuple):
         return is_signed and self.words.difference is not None
 
 
-def told_apart(questions: list[Question], screened: bool = False) -> list[Question]:
+def with_variables_named(questions: list[Question], screened: bool = False) -> list[Question]:
     """Name the variables of a screen, and of any questions that would otherwise read alike."""
     titles = Counter(question.words.title for question in questions)
     return [
@@ -381,7 +381,7 @@ def describe_fit(
     unused = ("Estimator", "Covariance") if method.typical and converged else ()
     return TableFacts(
         procedure=procedure,
-        questions=told_apart(questions),
+        questions=with_variables_named(questions),
         correction=correction,
         facts={name: fact for name, fact in facts.items() if name not in unused},
         notes=_fit_notes(fit, cautions),
