@@ -6,38 +6,38 @@ from typing import TYPE_CHECKING, Any
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .analysis.abundance import differential_abundance
+    from .abundance import differential_abundance
     from .diagnostics import Calibration, Influence
-    from .exceptions import DataWarning, InputError
+    from .errors import DataWarning, InputError
     from .fit_comparison import compare_fits
-    from .inference.questions.constraints import Custom, Mean, Reference, SmoothedMedian
-    from .inputs.counts.aggregation import aggregate_taxa
+    from .hypotheses.constraints import Custom, Mean, Reference, SmoothedMedian
+    from .io.files import aggregate_taxa, read_counts, read_samples, read_taxonomy
     from .model import EmuModel, load
     from .planning.example import example_study
     from .planning.power import simulate_power
     from .planning.simulation import simulate_study
-    from .readers.files import read_counts, read_samples, read_taxonomy
+    from .prediction import Prediction
     from .results import EmuResults
     from .taxon_tests import TaxonTests
 
 __all__ = [
     "Calibration", "Custom", "DataWarning", "EmuModel", "EmuResults", "Influence", "InputError",
-    "Mean", "Reference", "SmoothedMedian", "TaxonTests", "aggregate_taxa", "compare_fits",
-    "differential_abundance", "example_study", "load", "read_counts", "read_samples",
-    "read_taxonomy", "simulate_power", "simulate_study",
+    "Mean", "Prediction", "Reference", "SmoothedMedian", "TaxonTests", "aggregate_taxa",
+    "compare_fits", "differential_abundance", "example_study", "load", "read_counts",
+    "read_samples", "read_taxonomy", "simulate_power", "simulate_study",
 ]  # fmt: skip
 
 # Names load on first use, so that worker processes import only NumPy and the core.
 _MODULES = {
-    "inference.questions.constraints": ("Custom", "Mean", "Reference", "SmoothedMedian"),
-    "analysis.abundance": ("differential_abundance",),
+    "hypotheses.constraints": ("Custom", "Mean", "Reference", "SmoothedMedian"),
+    "abundance": ("differential_abundance",),
     "diagnostics": ("Calibration", "Influence"),
-    "exceptions": ("DataWarning", "InputError"),
+    "errors": ("DataWarning", "InputError"),
     "model": ("EmuModel", "load"),
     "planning.example": ("example_study",),
     "planning.power": ("simulate_power",),
-    "readers.files": ("read_counts", "read_samples", "read_taxonomy"),
-    "inputs.counts.aggregation": ("aggregate_taxa",),
+    "io.files": ("aggregate_taxa", "read_counts", "read_samples", "read_taxonomy"),
+    "prediction": ("Prediction",),
     "results": ("EmuResults",),
     "fit_comparison": ("compare_fits",),
     "planning.simulation": ("simulate_study",),

@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import wraps
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar, cast
 
-from .exceptions import InputError
+from .errors import InputError
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -27,6 +27,8 @@ PerSample: TypeAlias = "str | Sequence[str] | ArrayLike"
 TaxonomyLike: TypeAlias = TableLike | Mapping[Hashable, str]
 Values: TypeAlias = Mapping[str, object]
 
+METHODS = ("shift", "wald", "score", "permutation")
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _DESCRIPTIONS = """
@@ -38,8 +40,15 @@ factor : str
     A categorical term, or its variable.
 taxa : label or list of labels, optional
     The default is all. Picking taxa by their estimates breaks control of the false discovery rate.
-value : float or array_like
-    The log fold change under the null, or one for each row of a joint test.
+value : float, array_like or Series
+    The log fold change under the null, or one for each row of a joint test. A Series gives each
+    taxon its own, by label, and a taxon that it lacks gets no p-value.
+min_fold_change : float, optional
+    Test that a change is larger than this, in either direction. With 2, the null is any fold
+    change from 1/2 to 2.
+average_over : str or list of str, optional
+    Factors that the tested variable interacts with. The effect is averaged over their levels,
+    with equal weights.
 at : dict, optional
     Values of the variables that the tested one interacts with, such as ``{"day": 7}`` in
     ``~ group * day``. By default, factors are at their baselines and numbers at 0. A test also
@@ -53,9 +62,18 @@ load : str, array_like or "equal", optional
     or the values. Fold changes are then absolute, and no constraint is used. With ``"equal"``
     they are changes in the share of reads.
 pool : bool
-    Judge each taxon against the permuted statistics of all taxa, with a moderated variance.
-    That finds changes with three samples a group, and more of them at any size. The q-values
-    come from the pool, and so do p-values and intervals if there are under 400 permutations.
+    Judge each taxon against the permuted statistics of all taxa, which finds changes with three
+    samples a group. The q-values come from that pool, and so do p-values and intervals if there
+    are under 400 permutations. Otherwise each taxon is judged by its own permutations alone.
+guard : bool
+    Let no p-value be below a third of the permutation test's, which keeps the score test's error
+    rates where groups differ in size or depth. Without it, the p-values are the paper's.
+accept : str or list of str, optional
+    The names of checks to overrule, as a refusal gives them. ``"scale"`` takes values that are
+    not counts as they stand. See :ref:`checks`.
+exclude : str or list of str, optional
+    Leave out the taxa with such a label, or such a name in their lineage, as with
+    ``["chloroplast", "mitochondria"]``. Their reads do not count in any total.
 permutations : int, optional
     The most for any taxon; those that are plainly not significant stop early. The default is
     2,048 beside a pool, and otherwise 10,000 to 200,000, as the correction needs. If the design
@@ -79,17 +97,18 @@ solver : {"newton", "augmented_lagrangian"}
     The second is the paper's Algorithm 4, and the fallback of the first.
 correction : str or None
     A method of ``statsmodels.stats.multitest.multipletests``.
-constraint : str, constraint or dict
+constraint : str, constraint or dict, optional
     What the estimates are relative to: ``"smoothed_median"``, ``"mean"``, `SmoothedMedian`,
     `Mean`, `Reference`, `Custom`, or a dict from term to one of these. Terms that a dict leaves
-    out get the smoothed median.
-cov_type : {"robust", "HC3", "cluster", "naive"}
-    ``"HC3"`` is the jackknife, with t degrees of freedom for each taxon. Choose it for intervals
-    and Wald tests that hold on real tables. ``"robust"`` is the paper's sandwich, which agrees with
-    radEmu. Both go over the model's clusters if it has any. ``"cluster"`` is the sandwich with
-    clusters from `cov_kwds`, and ``"naive"`` assumes Poisson counts. The p-values of score, shift
-    and permutation tests do not depend on it. statsmodels' names ``"HC0"``, ``"cluster-crv3"``,
-    ``"cluster-jk"`` and ``"nonrobust"`` work too.
+    out get the default, which is the smoothed median. Only under the default may a shift test
+    answer in shares.
+cov_type : {"HC3", "robust", "cluster", "naive"}
+    ``"HC3"`` is the jackknife, with t degrees of freedom for each taxon, which holds on real
+    tables. ``"robust"`` is the paper's sandwich, which agrees with radEmu and is too small. Both
+    go over the model's clusters if it has any. ``"cluster"`` is the sandwich with clusters from
+    `cov_kwds`, and unlike statsmodels' it has no small-sample factor. ``"naive"`` assumes Poisson
+    counts. statsmodels' names ``"HC0"``, ``"cluster-crv3"``, ``"cluster-jk"`` and ``"nonrobust"``
+    work too.
 cov_kwds : dict, optional
     ``{"groups": ...}``, as in statsmodels. It does what `groups` on the model does, for every test
     as well as for the errors.
@@ -117,7 +136,7 @@ fdr : float
 comparison : str, optional
     Which comparison, if the table has several.
 sheet : str, optional
-    The worksheet, if a workbook has several.
+    The worksheet, if a workbook has several and their titles do not say which is meant.
 encoding : str, optional
     For text that is neither UTF-8, UTF-16 nor Windows-1252.
 decimal : {".", ","}, optional

@@ -1,35 +1,41 @@
 """The ``emu-stats`` command: two files in, a summary and a table out."""
 
 import argparse
+import ast
 import io
 import os
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .cli_flags import TEST_OPTIONS, is_workbook, parse
-from .exceptions import InputError, for_command, require_choice
-from .inference.methods.registry import options_of
-from .output.wording.text import one_line
-from .runtime.atomic import atomic_write
+from .cli_flags import is_workbook, make_parser, parse
+from .errors import InputError, one_line
+from .io.atomic import atomic_write
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 _NUMBER = re.compile(r"-?\d+\.?\d*([eE]\+?\d+)?")
-_RECOMMENDED = (
-    "This was the paper's score test, the default. We recommend --method shift, which finds more "
-    "on real tables and has reliable intervals, and with our best defaults: emu-stats run COUNTS "
-    "SAMPLES --formula FORMULA. --method score hides this note."
+
+# An option as Python writes it, outside any call or quotation: name=, with or without a value.
+_OPTION = re.compile(
+    r"""(?<![\w(.'"-])([a-z_]+)=(?!=)(\[.*?\]|\{.*?\}|'[^']*'|"[^"]*"|\w+(?:\.\d+)?|)"""
 )
-_DEMO = """To analyse your own files with the defaults that we recommend:
-
-    emu-stats run counts.tsv samples.csv --formula "~ group" --report report.html
-
-To see that on a simulated study: emu-stats run --demo"""
+_PHRASES = {
+    "summary() has": "--summary has",
+    "top=None shows all": "--output writes them all",
+    "tests.typical has": "--report and an .xlsx --output have",
+    "tests.shares has": "--load equal gives",
+    "tests.reference lists": "--report lists",
+    "differential_abundance and shift_test answer": "--method shift answers",
+    "SmoothedMedian(min_prevalence=0.3)": "--centre-prevalence 0.3",
+    " So they differ by a constant from results.params.": "",
+    " See plot_taxon and get_influence.": "",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -48,133 +54,158 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 130
     for warning in caught:
         _report("warning", warning.message)
-    for note in vars(options).get("overridden", {}).values():
-        _report("warning", note)
-    if options.by_default:
-        _report("note", _RECOMMENDED)
     return status
 
 
 def _report(kind: str, message: object) -> None:
-    print(f"emu-stats: {kind}: {one_line(for_command(message))}", file=sys.stderr)
+    print(f"emu-stats: {kind}: {one_line(with_flags(str(message)))}", file=sys.stderr)
+
+
+def with_flags(message: str) -> str:
+    """Spell the options that a message names as the command takes them."""
+    flags = {
+        name.replace("-", "_"): f"--{name}"
+        for name in re.findall(r"--([a-z-]+)", make_parser().format_usage())
+    }
+    flags |= {"rng": "--seed", "n_jobs": "--jobs"}
+
+    def spelt(found: re.Match[str]) -> str:
+        name, given = found[1], found[2]
+        if name not in flags:
+            return found[0]
+        if given in ("True", "False"):
+            return flags[name] if given == "True" else flags[name].replace("--", "--no-")
+        try:
+            value = ast.literal_eval(given)
+        except (SyntaxError, ValueError):
+            return f"{flags[name]} {given}".strip()
+        if isinstance(value, dict):
+            pairs = (f"{k}={'VALUE' if v is ... else v}" for k, v in value.items())
+            return " ".join(f"{flags[name]} {shlex.quote(pair)}" for pair in pairs)
+        listed = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+        return f"{flags[name]} {shlex.quote(listed)}"
+
+    message = re.sub(
+        r"read_(counts|samples|taxonomy)\(path, (sheet|name)=(.*?)\)",
+        lambda k: f"--{k[1]}-{k[2].replace('name', 'object')} {k[3]}",
+        message,
+    )
+    for python, command in _PHRASES.items():
+        message = message.replace(python, command)
+    return _OPTION.sub(spelt, message)
 
 
 def _run(options: argparse.Namespace) -> int:
-    tests, summaries, converged = (_analyse if options.run else _test_fit)(options)
+    tests, summaries = _analyse(options)
     if options.output is not None:
         _write(tests, options)
     if options.report is not None:
         tests.to_html(options.report, **_level(options))
-    texts = [summary.text(for_command) for summary in summaries]
-    if options.demo and not options.run:
-        texts.append(_DEMO)
+    texts = [summary.text(with_flags) for summary in summaries]
     try:
         print(*texts, sep="\n\n", flush=True)
     except BrokenPipeError:
         # A reader such as head has had enough. Python would flush again on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return 0 if converged else 1
+    return 0 if tests._about.provenance.converged else 1
 
 
 def _level(options: argparse.Namespace) -> dict[str, float]:
     return {} if options.fdr is None else {"fdr": options.fdr}
 
 
-def _analyse(options: argparse.Namespace) -> tuple[Any, list[Any], bool]:
+def _analyse(options: argparse.Namespace) -> tuple[Any, list[Any]]:
     # Imports wait until here, so that --help and --version answer at once.
-    from .analysis.abundance import differential_abundance
+    from .abundance import differential_abundance
+    from .io.sources import covariates
     from .planning.example import example_study
-    from .readers.sources import covariates
-    from .taxon_tests import printed
+    from .report.summaries import summarise_briefly
 
-    rank = options.rank or options.aggregate
+    rank = options.aggregate or options.rank
     tables: tuple[Any, Any, Any]
+    if options.demo and options.counts is not None:
+        raise InputError("--demo takes no files.")
     if options.demo:
-        _refuse_files(options)
         tables, rank = example_study(), rank or "genus"
         options.formula = options.formula or "~ status + age"
     elif None in (options.counts, options.formula):
         raise InputError("COUNTS and --formula are required. See emu-stats run --help.")
     else:
         tables = _files(options)
-    samples = covariates(tables[1], tables[0])
+    samples, depth = covariates(tables[1], tables[0]), options.depth
+    # The check of calibration shuffles within strata, whether or not the test does.
+    shuffles = options.method in ("shift", "permutation") or not options.check_calibration
+    subsets = options.subset or []
     tests = differential_abundance(
         options.formula,
         samples,
         counts=tables[0],
+        method=options.method,
         taxonomy=tables[2],
         rank=rank and _listed(rank),
         test=options.test and (options.test if options.test[1:] else options.test[0]),
         compare="pairwise" if options.pairwise else options.compare,
+        baseline=options.baseline,
         screen=_screen(options, samples),
-        strata=_columns(options.strata, samples),
+        groups=_columns(options.groups, samples),
+        strata=_columns(options.strata, samples) if shuffles else None,
         at=_at(options, samples),
+        average_over=_columns(options.average_over, samples),
+        min_fold_change=options.min_fold_change,
         load=options.load,
+        depth=float(depth)
+        if depth is not None and depth not in samples and _NUMBER.fullmatch(depth)
+        else depth,
+        subset=" and ".join(f"({each})" if subsets[1:] else each for each in subsets) or None,
+        min_prevalence=options.min_prevalence,
+        min_depth=options.min_depth,
+        exclude=options.exclude and [name for each in options.exclude for name in _listed(each)],
+        accept=options.accept and _listed(options.accept),
         constraint=_constraint(options),
+        cov_type=options.cov_type,
+        pool=options.pool,
+        guard=options.guard,
         intervals=not options.no_intervals,
         permutations=options.permutations,
         rng=options.seed or 0,
         n_jobs=options.jobs,
-        **_model_options(options, samples),
     )
-    shown = printed(tests) if options.fdr is None else tests.summary(fdr=options.fdr, exp=True)
-    return tests, [shown], True
-
-
-def _test_fit(options: argparse.Namespace) -> tuple[Any, list[Any], bool]:
-    from .results import run_named_test
-
-    (results, samples), taken = _fit(options), options_of(options.method)
-    options.strata = _columns(options.strata, samples)
-    given = {name: getattr(options, flag) for flag, name in TEST_OPTIONS.items() if name in taken}
-    asked = {"at": _at(options, samples), "n_jobs": options.jobs}
-    tests = run_named_test(
-        results, options.method, options.test, pairwise=options.pairwise, **asked, **given
-    )
-    summaries = [tests.summary(fdr=options.fdr, exp=options.fold_changes)]
+    summaries = [summarise_briefly(tests.table, tests._about)]
+    if options.summary or options.fdr is not None or not options.fold_changes:
+        summaries = [tests.summary(fdr=options.fdr, exp=options.fold_changes)]
     if options.check_calibration:
-        own = {"strata": options.strata, "load": options.load, "pool": bool(options.pool)}
-        check = results.check_calibration(
-            options.test, method=options.method, rng=options.seed or 0, **own, **asked
-        )
-        summaries.append(check.summary())
-    return tests, summaries, results.converged
+        summaries.append(_calibration(tests, options, samples).summary())
+    return tests, summaries
 
 
-def _fit(options: argparse.Namespace) -> tuple[Any, "pd.DataFrame"]:
-    from .model import EmuModel
-    from .readers.sources import covariates
-
-    constraint, tables = _constraint(options), _demo(options) if options.demo else _files(options)
-    if not options.demo and None in (
-        options.counts,
-        options.samples,
-        options.formula,
-        options.test,
-    ):
-        raise InputError(
-            "COUNTS, SAMPLES, --formula and --test are required. See emu-stats --help."
-        )
-    samples = covariates(tables[1])
-    model = EmuModel.from_formula(
-        options.formula,
-        samples,
-        counts=tables[0],
-        taxonomy=tables[2],
-        rank=options.aggregate,
-        eval_env=_empty_scope(),
-        **_model_options(options, samples),
+def _calibration(tests: Any, options: argparse.Namespace, samples: "pd.DataFrame") -> Any:
+    if options.screen or len(options.test or ()) != 1:
+        raise InputError("--check-calibration needs one --test, and no --screen.")
+    results = tests.model.fit(_constraint(options), cov_type=options.cov_type)
+    return results.check_calibration(
+        options.test[0],
+        at=_at(options, samples),
+        method=options.method,
+        strata=_columns(options.strata, samples),
+        load=options.load,
+        pool=options.pool if options.method == "shift" else None,
+        guard=options.guard,
+        rng=options.seed or 0,
+        n_jobs=options.jobs,
     )
-    return model.fit(constraint, cov_type=options.cov_type), samples
 
 
 def _files(options: argparse.Namespace) -> tuple[Any, Any, Any]:
     """Return the paths of the counts, the samples and the taxonomy, with their readers' options."""
-    from .readers.sources import File
+    from .io.sources import File
 
-    # In the older form, --rank keeps one of the ranks that a table lists.
-    kept = {} if options.run or options.rank is None else {"rank": options.rank}
-    taxonomy = {"ranks": options.ranks, "encoding": options.encoding}
+    # Beside --aggregate, --rank chooses among the ranks that a table lists.
+    kept = {"rank": options.rank} if options.rank and options.aggregate else {}
+    taxonomy = {
+        "ranks": options.ranks,
+        "encoding": options.encoding,
+        "sheet": options.taxonomy_sheet,
+    }
     return (
         File(options.counts, _counts_options(options) | kept),
         options.samples and File(options.samples, _samples_options(options)),
@@ -184,7 +215,7 @@ def _files(options: argparse.Namespace) -> tuple[Any, Any, Any]:
 
 def _screen(options: argparse.Namespace, samples: "pd.DataFrame") -> Any:
     """Return the columns to screen, or the one file of variables."""
-    from .readers.sources import File
+    from .io.sources import File
 
     if options.screen is None:
         return None
@@ -210,19 +241,6 @@ def _at(options: argparse.Namespace, samples: "pd.DataFrame") -> dict[str, Any] 
     }
 
 
-def _model_options(options: argparse.Namespace, samples: "pd.DataFrame") -> dict[str, Any]:
-    depth = options.depth
-    number = depth is not None and depth not in samples and _NUMBER.fullmatch(depth)
-    return {
-        "baseline": options.baseline,
-        "subset": options.subset,
-        "groups": _columns(options.groups, samples),
-        "depth": float(depth) if number else depth,
-        "min_prevalence": options.min_prevalence,
-        "min_depth": options.min_depth,
-    }
-
-
 def _listed(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
@@ -234,33 +252,21 @@ def _columns(given: str | None, samples: "pd.DataFrame") -> str | list[str] | No
 
 
 def _constraint(options: argparse.Namespace) -> Any:
-    from .inference.questions.constraints import Mean, Reference, SmoothedMedian
+    from .hypotheses.constraints import Mean, Reference, SmoothedMedian
 
-    if (share := options.centre_prevalence) is None:
+    share, gamma = options.centre_prevalence, options.gamma
+    if share is None and gamma is None:
         return options.constraint if options.reference is None else Reference(options.reference)
     if options.reference is not None:
-        raise InputError("--centre-prevalence chooses among several taxa, and --reference is one.")
-    require_choice("--constraint", options.constraint, ("smoothed_median", "mean"))
-    return (Mean if options.constraint == "mean" else SmoothedMedian)(min_prevalence=share)
-
-
-def _empty_scope() -> Any:
-    import patsy
-
-    return patsy.EvalEnvironment([{}])
-
-
-def _demo(options: argparse.Namespace) -> tuple[Any, Any, Any]:
-    from .planning.simulation import simulate_study
-
-    _refuse_files(options)
-    options.formula, options.test = options.formula or "~ group", options.test or "group"
-    return *simulate_study(n_samples=100, n_taxa=30, effect=2, rng=1)[:2], None
-
-
-def _refuse_files(options: argparse.Namespace) -> None:
-    if options.counts is not None:
-        raise InputError("--demo takes no files.")
+        raise InputError(
+            "--centre-prevalence and --gamma describe a centre of several taxa, and --reference is "
+            "one."
+        )
+    if options.constraint != "mean":
+        return SmoothedMedian(gamma, min_prevalence=share)
+    if gamma is not None:
+        raise InputError("--gamma is the width of the smoothed median, and a mean has none.")
+    return Mean(min_prevalence=share)
 
 
 def _counts_options(options: argparse.Namespace) -> dict[str, Any]:
@@ -276,17 +282,16 @@ def _samples_options(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _write(tests: Any, options: argparse.Namespace) -> None:
-    from .output.tables.export import write_delimited
-    from .taxon_tests import exported
+    from .report.export import export_table, write_delimited
 
     path, ending = options.output, options.output.suffix.lower()
     if is_workbook(path):
         tests.to_excel(path, **_level(options))
     elif ending == ".tex":
-        summary = tests.summary(top=None, fdr=options.fdr, exp=options.fold_changes or options.run)
+        summary = tests.summary(top=None, fdr=options.fdr, exp=options.fold_changes)
         with atomic_write(path) as stream:
             stream.write(summary.as_latex().encode())
     else:
-        # A program that reads the older form's output may not expect a byte order mark.
-        is_csv = ending == ".csv"
-        write_delimited(exported(tests), path, "," if is_csv else "\t", options.run and is_csv)
+        write_delimited(
+            export_table(tests.table, tests._about), path, "," if ending == ".csv" else "\t"
+        )

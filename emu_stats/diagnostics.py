@@ -7,18 +7,16 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from .arguments import (
-    HypothesisLike,
-    Values,
-    shared,
-)
-from .core.algebra.arrays import Array
-from .inference.diagnostics import influence
-from .inference.diagnostics.calibration import judge, replicate_table
-from .inference.questions.centred_fit import CentredFit
-from .output.plots import scatter
-from .output.tables.summaries import summarise_calibration
-from .output.wording.table_facts import TableFacts
+from .analysis.calibration import LEVELS, judge, replicate_table
+from .arguments import HypothesisLike, Terms, Values, shared
+from .arrays import Array
+from .errors import count_of
+from .glm import influence
+from .glm.centred_fit import CentredFit
+from .hypotheses.conditions import Conditions
+from .report.account import Account
+from .report.plots import scatter
+from .report.summaries import summarise_calibration
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,14 +34,14 @@ class Calibration:
         Benjamini-Hochberg at 0.1, all of which are false.
     """
 
-    def __init__(self, pvalues: Array, about: TableFacts, method: str, qvalues: Array) -> None:
+    def __init__(self, pvalues: Array, qvalues: Array, about: Account) -> None:
         self.table: pd.DataFrame = replicate_table(pvalues, qvalues)
-        self._pvalues, self._about, self._method = pvalues, about, method
+        self._pvalues, self._about = pvalues, about
 
     @property
     def verdict(self) -> str:
         """Whether the test holds on this table, in words."""
-        return judge(self.table, self._about.method.name, self._method)
+        return judge(self.table, self._about.method.name, self._about.method.kind)
 
     def summary(self) -> Summary:
         """Give the rates beside those of a valid test, and the verdict.
@@ -52,7 +50,7 @@ class Calibration:
         -------
         statsmodels.iolib.summary.Summary
         """
-        return summarise_calibration(self.table, self.verdict, self._about)
+        return summarise_calibration(self.table, self.verdict, self._about, LEVELS)
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Plot the p-values against those of a valid test, a line for each replicate.
@@ -101,9 +99,8 @@ class Influence:
 
         Notes
         -----
-        Small values are the sandwich's contributions. Those understate a large move, so each value
-        above 0.2 comes from a refit of that taxon, with the sample effects held fixed. With
-        ``cov_type="HC3"``, the values are the jackknife's own deletions, over its errors.
+        The values are the jackknife's own deletions, over its errors. Under another covariance,
+        they are the sandwich's contributions, and each above 0.2 comes from a refit of that taxon.
 
         Examples
         --------
@@ -114,4 +111,32 @@ class Influence:
         >>> len(most_influential)
         20
         """
-        return influence.dfbetas(self._centred.single(hypothesis, "dfbetas", at))
+        return influence.dfbetas(self._centred.single(hypothesis, "dfbetas", Conditions(at=at)))
+
+    def summary_frame(self, terms: Terms | None = None) -> pd.DataFrame:
+        """Say how much each sample or cluster moves the taxa, over all of them.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Design columns, terms or variables. The default is those of the fit's summary.
+
+        Returns
+        -------
+        DataFrame
+            A row for each sample, or each cluster. For each design column, ``dfb_<column>`` is the
+            root mean square of its `dfbetas` over the taxa, and ``taxa_<column>`` counts the taxa
+            that it moves by more than a standard error.
+        """
+        found = {}
+        for estimand in (self._centred.columns[k] for k in self._centred.select(terms)):
+            moves, name = influence.dfbetas(estimand), estimand.hypothesis.label
+            found[f"dfb_{name}"] = (moves**2).mean(axis=1) ** 0.5
+            found[f"taxa_{name}"] = (moves.abs() > 1).sum(axis=1)
+        return pd.DataFrame(found)
+
+    def __repr__(self) -> str:
+        """Give the sizes, and say where the numbers are."""
+        study = self._centred.study
+        sizes = f"{count_of(study.units, study.unit_name)} on {count_of(len(study.taxa), 'taxon')}"
+        return f"<Influence of {sizes}; see summary_frame() and dfbetas()>"

@@ -8,16 +8,13 @@ from typing import Any, Literal
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from .arguments import (
-    HypothesisLike,
-    Values,
-    shared,
-)
-from .exceptions import InputError, require_choice
-from .inference.methods.registry import METHODS, SCORE, chosen_method
-from .output.tables.side_by_side import side_by_side
-from .results import EmuResults, run_named_test
-from .taxon_tests import TaxonTests, single_comparison
+from .arguments import HypothesisLike, Values, shared
+from .errors import InputError
+from .hypotheses.conditions import Conditions
+from .report.summaries import side_by_side
+from .results import EmuResults
+from .taxon_tests import TaxonTests
+from .tested import named_test
 
 
 @shared
@@ -27,11 +24,11 @@ def compare_fits(
     *,
     top: int | Literal["auto"] | None = "auto",
     exp: bool = False,
-    method: str = SCORE,
+    method: str | None = None,
     at: Values | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    pool: bool = False,
+    pool: bool | None = None,
 ) -> Summary:
     """Tabulate several analyses side by side, to show how much the choices matter.
 
@@ -45,30 +42,28 @@ def compare_fits(
         The most rows, by the smallest p-value in any analysis; None shows all.
     exp : bool
         Show fold changes in place of their logs.
-    method : {"score", "shift", "permutation", "wald"}
-        The test of each `EmuResults`.
+    method : {"wald", "score", "shift", "permutation"}, optional
+        The test of each `EmuResults`. The default is the Wald test of its summary.
     {at, n_jobs, progress}
-    pool : bool
-        Use the shift test with ``pool=True``, which this chooses.
+    pool : bool, optional
+        Use the shift test, with its pool or without.
 
     Returns
     -------
     statsmodels.iolib.summary.Summary
         With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
     """
-    require_choice("method", method, METHODS)
-    method = chosen_method(method, pool)
-    options: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress, "pool": pool or None}
+    options = named_test(method, pool, n_jobs=n_jobs, progress=progress)
     named = fits.items() if isinstance(fits, Mapping) else (("", fit) for fit in fits)
     analyses: list[tuple[str, pd.DataFrame, Any]] = []
     for name, fit in named:
         if isinstance(fit, EmuResults) and hypothesis is not None:
-            fit = run_named_test(fit, method, hypothesis, at=at, **options)
-        if (found := single_comparison(fit)) is None:
+            fit = fit._test_one(hypothesis, None, Conditions(at=at), options)
+        if not isinstance(fit, TaxonTests) or len(fit._about.answers) > 1:
             raise InputError(
                 "compare_fits takes tests of one hypothesis each, or results with hypothesis=."
             )
-        analyses.append((str(name), *found))
+        analyses.append((str(name), *fit._one(None)))
     if not analyses:
         raise InputError("compare_fits needs at least one analysis.")
     return side_by_side(analyses, top, exp)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import patsy
@@ -14,22 +14,29 @@ from .arguments import (
     PerSample,
     TableLike,
     TaxonomyLike,
+    Terms,
     Values,
     explaining,
     shared,
 )
-from .core.algebra.arrays import Array
-from .exceptions import InputError
-from .inference.questions.centred_fit import CentredFit
-from .inference.questions.constraints import ConstraintLike, assign_constraints
-from .inference.questions.fit import fit_study, warn_of_essential_units, with_cov_kwds
-from .inputs.assembly import Options
-from .inputs.entry import study_from_matrix
-from .inputs.new_samples import Coder
-from .inputs.study import Study
-from .output.saved_fits import read_fit
-from .readers.studies import studies_of
+from .arrays import Array
+from .errors import InputError
+from .glm.centred_fit import CentredFit
+from .glm.fit import fit_study, with_cov_kwds
+from .hypotheses.constraints import ConstraintLike, assign_constraints
+from .io.saved_fits import read_fit
+from .io.studies import model_inputs
 from .results import EmuResults
+from .study.assembly import Options
+from .study.entry import study_from_matrix
+from .study.study import Study
+
+
+class ModelData(NamedTuple):
+    """The samples of a model, under statsmodels' names."""
+
+    frame: pd.DataFrame
+    row_labels: pd.Index
 
 
 @shared
@@ -50,7 +57,7 @@ class EmuModel:
         What to do with samples that lack a covariate, a cluster or a depth.
     depth : float or array_like, optional
         Rescale each sample to this total, to put proportions on a count scale.
-    {layer, taxonomy, min_prevalence, min_depth}
+    {exclude, accept, layer, taxonomy, min_prevalence, min_depth}
 
     Raises
     ------
@@ -60,7 +67,7 @@ class EmuModel:
     Warns
     -----
     DataWarning
-        If samples or taxa are dropped, or the counts look like proportions.
+        If samples or taxa are dropped.
 
     Notes
     -----
@@ -88,6 +95,8 @@ class EmuModel:
         taxonomy: TaxonomyLike | None = None,
         min_prevalence: float | None = None,
         min_depth: float | None = None,
+        exclude: Terms | None = None,
+        accept: Terms | None = None,
     ) -> None:
         options = Options(
             groups=groups,
@@ -97,8 +106,10 @@ class EmuModel:
             taxonomy=taxonomy,
             min_prevalence=min_prevalence,
             min_depth=min_depth,
+            exclude=exclude,
+            accept=accept,
         )
-        self._study, self._coder = study_from_matrix(endog, exog, options)
+        self._study = study_from_matrix(endog, exog, options)
 
     @classmethod
     @explaining
@@ -120,6 +131,8 @@ class EmuModel:
         min_depth: float | None = None,
         baseline: Values | None = None,
         rank: str | None = None,
+        exclude: Terms | None = None,
+        accept: Terms | None = None,
     ) -> EmuModel:
         """Create a model from an R-like formula.
 
@@ -142,7 +155,7 @@ class EmuModel:
             Rescale each sample to this total, to put proportions on a count scale.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's other names are found: 0 is the caller's scope.
-        {layer, taxonomy, min_prevalence, min_depth, baseline}
+        {exclude, accept, layer, taxonomy, min_prevalence, min_depth, baseline}
         rank : str, optional
             Sum the taxa to this rank, such as ``"genus"``.
 
@@ -167,19 +180,20 @@ class EmuModel:
             taxonomy=taxonomy,
             min_prevalence=min_prevalence,
             min_depth=min_depth,
+            exclude=exclude,
+            accept=accept,
         )
         if rank is not None and (not isinstance(rank, str) or rank == "all"):
             raise InputError(
                 f"A model has one rank, not {rank!r}. differential_abundance takes several."
             )
-        models, _ = studies_of(formula, scope, data, counts, options, baseline=baseline, rank=rank)
-        (modelled,) = models.values()
-        return cls._of(modelled.study, modelled.coder)
+        modelled = model_inputs(formula, scope, data, counts, options, baseline=baseline, rank=rank)
+        return cls._of(modelled.study)
 
     @classmethod
-    def _of(cls, study: Study, coder: Coder) -> EmuModel:
+    def _of(cls, study: Study) -> EmuModel:
         model = cls.__new__(cls)
-        model._study, model._coder = study, coder
+        model._study = study
         return model
 
     @property
@@ -208,6 +222,26 @@ class EmuModel:
         return self._study.formula
 
     @property
+    def nobs(self) -> int:
+        """The number of samples used."""
+        return len(self._study.samples)
+
+    @property
+    def groups(self) -> pd.Series | None:
+        """Each sample's cluster, or None if the samples are independent."""
+        study = self._study
+        if study.clusters is None:
+            return None
+        return pd.Series(
+            study.unit_labels[study.clusters], study.samples.copy(), name=study.cluster_name
+        )
+
+    @property
+    def data(self) -> ModelData:
+        """The sheet's rows that were used, as ``data.frame``, and their ``data.row_labels``."""
+        return ModelData(self._study.covariates.copy(), self._study.samples.copy())
+
+    @property
     def dropped_samples(self) -> pd.Series:
         """The reason for leaving out each dropped sample."""
         return pd.Series(dict(self._study.dropped_samples), dtype=object, name="reason")
@@ -221,10 +255,10 @@ class EmuModel:
     @shared
     def fit(
         self,
-        constraint: ConstraintLike = "smoothed_median",
+        constraint: ConstraintLike = None,
         *,
         penalize: bool = True,
-        cov_type: str = "robust",
+        cov_type: str = "HC3",
         method: str = "newton",
         start_params: ArrayLike | None = None,
         maxiter: int | None = None,
@@ -256,10 +290,8 @@ class EmuModel:
         Warns
         -----
         ConvergenceWarning
-            If the fit did not converge, as an unpenalized one cannot under separation.
-        DataWarning
-            If a coefficient has no jackknife error, because it cannot be estimated without one
-            sample or cluster. Its errors, intervals and Wald p-values are then NaN.
+            If the fit did not converge, as an unpenalized one cannot under separation. It then
+            gives no p-values.
 
         Examples
         --------
@@ -275,18 +307,12 @@ class EmuModel:
         fit = fit_study(
             study, penalize, cov_type, method=method, start=start_params, maxiter=maxiter, tol=tol
         )
-        warn_of_essential_units(fit)
-        return EmuResults(self, CentredFit(fit, constraints, self._coder))
+        return EmuResults(self, CentredFit(fit, constraints))
 
     def __repr__(self) -> str:
         """Give the formula and the sizes."""
         n, J = self.endog.shape
         return f"<EmuModel {self.formula or self.exog_names!r}: {n} samples, {J} taxa>"
-
-
-def model_of(study: Study, coder: Coder) -> EmuModel:
-    """Give the layers above the model of a checked study."""
-    return EmuModel._of(study, coder)
 
 
 def load(path: PathLike) -> EmuResults[EmuModel]:
@@ -309,7 +335,7 @@ def load(path: PathLike) -> EmuResults[EmuModel]:
         If the file is damaged, is not a saved fit, or comes from a newer release.
     """
     centred = read_fit(path)
-    return EmuResults(EmuModel._of(centred.study, centred.coder), centred)
+    return EmuResults(EmuModel._of(centred.study), centred)
 
 
 def _read_only(array: Array) -> Array:

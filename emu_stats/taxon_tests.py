@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable
 from copy import deepcopy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,25 +13,21 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from .arguments import (
-    PathLike,
-    PerSample,
-    Taxa,
-    shared,
-)
-from .exceptions import InputError, Note, examples, quietly, unknown_name
-from .inference.methods.corrections import corrected, qvalues
-from .inference.methods.running import strongest_first
-from .output.plots import common, community, forest, heatmap, scatter, side_by_side, style, tree
-from .output.plots import taxon as taxon_plot
-from .output.report.page import write_report
-from .output.tables.export import export_table, write_delimited
-from .output.tables.render import Report
-from .output.tables.summaries import summarise_briefly, summarise_tests
-from .output.wording import footnotes, methods_section, text
-from .output.wording.sentences import describe_row
-from .output.wording.table_facts import TableFacts, Twin, rows_of
-from .output.workbook import write_workbook
+from .analysis.running import combined_slices
+from .arguments import PathLike, PerSample, Taxa, shared
+from .errors import InputError, examples, quietly, unknown_name
+from .io.atomic import require_no_input
+from .report import methods_section, text
+from .report.account import Account, rows_of
+from .report.excel import write_workbook
+from .report.export import export_table, write_delimited
+from .report.html import write_report
+from .report.plots import common, community, forest, heatmap, scatter, side_by_side, style, tree
+from .report.plots import taxon as taxon_plot
+from .report.sentences import describe_row
+from .report.summaries import summarise_briefly, summarise_tests
+from .study.study import Twin
+from .tested import Settings, qvalues, strongest_first
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,47 +42,37 @@ class TaxonTests:
     table : DataFrame
         Indexed by taxon. ``estimate`` and ``se`` give the log fold change: the typical one for
         a shift test, and otherwise that of the mean. ``lower`` and ``upper`` invert a shift or a
-        permutation test, and are otherwise the 95% Wald interval. All four are NaN for a joint
-        test. Then come ``statistic``, ``df``, ``pvalue``, ``qvalue``, ``prevalence`` and ``flag``.
+        permutation test, and are otherwise the Wald interval. All four are NaN for a joint test.
+        Then come ``statistic``, ``df``, ``pvalue``, ``qvalue``, ``prevalence`` and ``flag``.
         ``one_sample`` marks a result with p <= 0.1 of which one sample or cluster gives half, and
-        ``driven_by`` names it. Shift and permutation tests add ``permutations``, and ``margin``,
-        which orders tied p-values: how far a statistic lies beyond its permuted values. Their
-        column ``extrapolated`` marks a p-value that is smaller than the permutations can show. With
-        ``pool=True``, ``pooled_pvalue`` is what the correction is applied to. Score
-        tests add ``converged`` and ``loglike_drop``, the fall in the working log-likelihood under
-        the null hypothesis. With ``cov_type="HC3"``, Wald intervals are the jackknife's, and a Wald
-        test adds ``df_denom``, its degrees of freedom. A shift test adds ``share_estimate``, the
-        log fold change in the taxon's share of the reads, and ``in_reference``, which says whether
-        the taxon is part of the reference.
+        ``driven_by`` names it. Each test adds a few columns of its own; see :doc:`results`.
 
         You may sort and filter it, and add columns. Tables and figures then show your rows, while
         the q-values and the counts of tests stay those of all that were run.
     """
 
     def __init__(
-        self,
-        table: pd.DataFrame,
-        about: TableFacts,
-        *,
-        shares: Callable[[], TaxonTests] | None = None,
-        model: Any = None,
+        self, about: Account, run: Callable[[Settings], Account] | None = None, model: Any = None
     ) -> None:
-        pvalues, correction = table["pvalue"], about.correction
-        if about.by_term:
-            self.table = table.assign(
-                qvalue=pvalues.groupby(level=0).transform(qvalues, correction)
-            )
-        else:
-            self.table = table.assign(qvalue=corrected(table, correction))
-        # A user may filter or replace `table`, and the account must still be of what was tested.
-        self._about, self._whole = about, self.table.copy()
-        self._run_shares, self._model = shares, model
-        self._shares: TaxonTests | None = None
+        # A user may filter or replace `table`, and the account is still of all that was tested.
+        self.table = about.whole.copy()
+        self._about, self._run, self._model = about, run, model
+        self._reruns: dict[str, TaxonTests] = {}
 
     @property
     def params(self) -> pd.Series:
         """The column ``estimate`` of `table`: the log fold changes."""
         return self.table["estimate"].copy()
+
+    @property
+    def bse(self) -> pd.Series:
+        """The column ``se`` of `table`: the standard errors of the log fold changes."""
+        return self.table["se"].copy()
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors. Only a Wald test's p-values come from them."""
+        return (self.table["estimate"] / self.table["se"]).rename("tvalue")
 
     def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
         """Return the intervals of the log fold changes.
@@ -105,8 +91,9 @@ class TaxonTests:
         if method.alpha is None:
             raise InputError("The test was run with intervals=False. Run it again without that.")
         if alpha is not None and alpha != method.alpha:
-            remedy = "Run the test again with alpha=" if method.inverted else "Use results.conf_int"
-            raise InputError(f"These are {method.interval}s. {remedy} for another level.")
+            raise InputError(
+                f"These are {method.interval}s. Run the test again with alpha= for another level."
+            )
         return self.table[["lower", "upper"]].copy()
 
     def to_csv(self, path: PathLike) -> None:
@@ -117,7 +104,8 @@ class TaxonTests:
         path : path
             A name that a spreadsheet would run as a formula gets a leading apostrophe.
         """
-        write_delimited(exported(self), Path(path).expanduser(), ",", marked=True)
+        require_no_input(path, self._about.provenance.files)
+        write_delimited(export_table(self._rows, self._about), Path(path).expanduser(), ",")
 
     @property
     def pvalues(self) -> pd.Series:
@@ -132,7 +120,7 @@ class TaxonTests:
     @property
     def null(self) -> str:
         """The null hypothesis, in words."""
-        return self._about.null
+        return self._about.null()
 
     @property
     def community(self) -> pd.DataFrame:
@@ -156,9 +144,9 @@ class TaxonTests:
         """
         self._require_permutation("The test of the community")
         parts = {each.label: each for each in self._about.discoveries}
-        labels = pd.Index([question.label for question in self._about.questions], name="comparison")
+        labels = pd.Index([answer.label for answer in self._about.answers], name="comparison")
         rows = pd.DataFrame([parts[label].community for label in labels], labels)
-        rows.insert(4, "qvalue", qvalues(rows["pvalue"].to_numpy(), self._about.correction))
+        rows.insert(4, "qvalue", qvalues(rows["pvalue"].to_numpy(), self._about.options.correction))
         return rows.drop(columns="least_pvalue")
 
     @property
@@ -169,10 +157,10 @@ class TaxonTests:
         ``lower`` and ``upper`` are the ends of its interval. ``taxa`` counts the taxa in it.
         ``moved`` says that its share changed more than twofold, and plainly not by chance. Changes
         against the reference then differ from changes in `shares`, and only loads or spike-ins can
-        tell which are the absolute ones.
+        tell which are the absolute ones. ``agreement`` is the share of the common taxa that are
+        within twofold of it. If it moved and that is at most a half, the table is in shares.
 
-        With several ranks, the row is that of the lowest. A joint test has no estimate, and a test
-        with ``load`` has no reference.
+        A joint test has no estimate, and a test with ``load`` has no reference.
 
         Examples
         --------
@@ -183,31 +171,44 @@ class TaxonTests:
         [False]
         """
         self._require_shift("The reference's share")
-        rows = {each.label: (np.nan, np.nan, np.nan, 0, False) for each in self._about.questions}
-        for each in self._about.references:
-            rows[each.label] = (each.estimate, each.lower, each.upper, each.taxa, each.moved)
-        columns = ["share_estimate", "lower", "upper", "taxa", "moved"]
+        rows = {
+            each.label: (np.nan, np.nan, np.nan, 0, False, np.nan)
+            if (own := each.reference) is None
+            else (own.estimate, own.lower, own.upper, own.taxa, own.moved, own.agreement)
+            for each in self._about.answers
+        }
+        columns = ["share_estimate", "lower", "upper", "taxa", "moved", "agreement"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="comparison"), columns)
 
     @property
     def shares(self) -> TaxonTests:
-        """The same shift tests with ``load="equal"``: those of the taxa's shares of the reads.
+        """The same shift tests of the taxa's shares of the reads, as with ``load="equal"``."""
+        return self._against("shares")
 
-        They are run when they are first needed.
-        """
-        self._require_shift("A table of shares")
-        if (load := self._about.procedure.load) is not None and load.equal:
+    @property
+    def typical(self) -> TaxonTests:
+        """The same shift tests against the typical taxon, even where no taxon is typical."""
+        return self._against("typical")
+
+    def _against(self, basis: Literal["shares", "typical"]) -> TaxonTests:
+        """Return that answer, and run it only if it is not at hand."""
+        self._require_shift(f"tests.{basis}")
+        about = self._about
+        if all(each.relative_to == basis for each in about.answers):
             return self
-        if self._shares is not None:
-            return self._shares
-        if self._run_shares is None:
-            raise InputError(
-                "A result that was pickled has no counts to test the shares on. Run the test again "
-                "with load='equal'."
-            )
-        with quietly():
-            self._shares = self._run_shares()
-        return self._shares
+        if basis not in self._reruns:
+            known = [k for k in about.alternatives.values() if k.answers[0].relative_to == basis]
+            if known:
+                found = replace(known[0], alternatives=about.alternatives)
+            elif self._run is None:
+                raise InputError(
+                    "A result that was pickled has no counts to test again. Run the analysis again."
+                )
+            else:
+                with quietly():
+                    found = self._run(replace(about.options, against=basis))
+            self._reruns[basis] = TaxonTests(found, self._run, self._model)
+        return self._reruns[basis]
 
     @property
     def model(self) -> Any:
@@ -221,7 +222,7 @@ class TaxonTests:
         >>> from emu_stats import differential_abundance, example_study
         >>> counts, samples, _ = example_study()
         >>> tests = differential_abundance("~ status + age", samples, counts=counts)
-        >>> tests.model.fit(cov_type="HC3").converged
+        >>> tests.model.fit().converged
         True
         """
         if self._model is None:
@@ -245,9 +246,9 @@ class TaxonTests:
         >>> tests.abundances.shape
         (80, 229)
         """
-        about = self._about.only(self._about.questions[0])
+        about = self._about.only(self._about.answers[0])
         reads = pd.concat([each.adjusted_reads() for each in about.discoveries], axis=1)
-        return reads.loc[:, self._one(about.questions[0].label, self._whole)[0].index]
+        return reads.loc[:, self._one(about.answers[0].label, self._about.whole)[0].index]
 
     @classmethod
     def combine(cls, parts: Iterable[TaxonTests]) -> TaxonTests:
@@ -268,27 +269,15 @@ class TaxonTests:
         listed = list(parts)
         if not listed or not all(isinstance(part, TaxonTests) for part in listed):
             raise InputError("combine needs a list of one or more TaxonTests.")
-        about = listed[0]._about
-        for part in listed:
-            if (difference := about.difference(part._about)) is not None:
-                raise InputError(f"These tests cannot be combined: they differ in {difference}.")
-        table = pd.concat([part._whole for part in listed])
-        if table.index.has_duplicates:
-            repeated = table.index[table.index.duplicated()].get_level_values("taxon").unique()
-            raise InputError(f"The slices overlap, in {examples(repeated)}. Test each taxon once.")
-        order = pd.Index(about.taxa).get_indexer(table.index.get_level_values("taxon"))
-        if table.index.nlevels > 1:
-            labels = pd.Index([question.label for question in about.questions])
-            order += len(about.taxa) * labels.get_indexer(table.index.get_level_values(0))
-        discoveries = [each for part in listed for each in part._about.discoveries]
-        combined = cls(
-            table.iloc[order.argsort()],
-            replace(about, discoveries=discoveries),
-            shares=lambda: cls.combine(part.shares for part in listed),
-            model=listed[0]._model,
-        )
-        if not all(part.table.equals(part._whole) for part in listed):
-            shown, whole = pd.concat([part._rows for part in listed]), combined._whole
+        runs = [part._run for part in listed if part._run is not None]
+
+        def run(options: Settings) -> Account:
+            return combined_slices([each(options) for each in runs])
+
+        about = combined_slices([part._about for part in listed])
+        combined = cls(about, run if len(runs) == len(listed) else None, listed[0]._model)
+        if not all(part.table.equals(part._about.whole) for part in listed):
+            shown, whole = pd.concat([part._rows for part in listed]), combined._about.whole
             kept = whole.index[whole.index.isin(shown.index)]
             combined.table = shown.loc[kept].assign(qvalue=whole.loc[kept, "qvalue"])
         return combined
@@ -329,7 +318,7 @@ class TaxonTests:
             With ``as_text``, ``as_csv``, ``as_latex`` and ``as_html``. The last two take
             ``caption``, ``label``, ``columns`` and ``notes``.
         """
-        return summarise_tests(self._rows, self._told, top, exp=exp, fdr=fdr, title=title)
+        return summarise_tests(self._rows, self._about, top, exp=exp, fdr=fdr, title=title)
 
     @shared
     def describe(self, taxon: Hashable, comparison: str | None = None) -> str:
@@ -345,7 +334,7 @@ class TaxonTests:
         -------
         str
         """
-        table, about = self._one(comparison, self._whole)
+        table, about = self._one(comparison, self._about.whole)
         row = table.iloc[[_position(taxon, table.index, about)]]
         return describe_row(row, about, _twin(taxon, table.index, about))
 
@@ -367,7 +356,7 @@ class TaxonTests:
         >>> "The test was of treated against control." in results.score_test("group").methods()
         True
         """
-        return methods_section.methods(self._whole, self._told)
+        return methods_section.methods(self._about)
 
     def to_html(self, path: PathLike, *, fdr: float = 0.1, title: str | None = None) -> None:
         """Write a report for co-authors: one page that works offline. It needs matplotlib.
@@ -383,7 +372,8 @@ class TaxonTests:
         title : str, optional
             The default names the comparison.
         """
-        write_report(path, self._rows, self._told, fdr, title)
+        require_no_input(path, self._about.provenance.files)
+        write_report(path, self._rows, self._about, fdr, title)
 
     def to_excel(self, path: PathLike, *, fdr: float = 0.1) -> None:
         """Write a supplementary workbook, in which names stay text. It needs openpyxl.
@@ -394,11 +384,13 @@ class TaxonTests:
         Parameters
         ----------
         path : path
-            It gets the sheets Results, Key and Methods, and Dropped if anything was.
+            It gets the sheets Results, Key and Methods, and Dropped if anything was. Where the
+            reference moved, the sheet Other answer has the one that was not chosen.
         fdr : float
             The largest q-value that the stated finding counts as significant.
         """
-        write_workbook(path, self._rows, self._told, fdr)
+        require_no_input(path, self._about.provenance.files)
+        write_workbook(path, self._rows, self._about, fdr)
 
     @shared
     def plot_forest(
@@ -436,7 +428,7 @@ class TaxonTests:
             wanted = [*taxa] if isinstance(taxa, Iterable) and not isinstance(taxa, str) else [taxa]
             if not wanted:
                 raise InputError("The list of taxa is empty. Name at least one.")
-        if comparison is None and 1 < len(self._about.questions) <= side_by_side.MOST_COMPARISONS:
+        if comparison is None and 1 < len(self._about.answers) <= side_by_side.MOST_COMPARISONS:
             table, about = self._rows, self._about
             labels = table.index.get_level_values(-1).unique()
             if wanted is not None:
@@ -522,9 +514,9 @@ class TaxonTests:
         matplotlib.figure.Figure
         """
         self._require_permutation("An ordination")
-        questions = self._about.questions
-        about = self._one(questions[0].label if comparison is None else comparison)[1]
-        return community.draw(about, ax, comparison is not None or len(questions) == 1)
+        answers = self._about.answers
+        about = self._one(answers[0].label if comparison is None else comparison)[1]
+        return community.draw(about, ax, comparison is not None or len(answers) == 1)
 
     @shared
     def plot_heatmap(
@@ -588,6 +580,7 @@ class TaxonTests:
         ax: Axes | None = None,
         *,
         within: PerSample | None = None,
+        percent: bool = False,
         comparison: str | None = None,
     ) -> Figure:
         """Plot one taxon in each sample: boxes for groups, and a course for each arm over time.
@@ -604,6 +597,8 @@ class TaxonTests:
         {ax}
         within : str or array_like, optional
             A study or a site. Each gets a panel of a new figure.
+        percent : bool
+            Draw the taxon's plain percentage of each sample's reads, as an answer in shares does.
         comparison : str, optional
             The default is the one with the strongest evidence for this taxon.
 
@@ -611,7 +606,7 @@ class TaxonTests:
         -------
         matplotlib.figure.Figure
         """
-        whole, several = self._whole, len(self._about.questions) > 1
+        whole, several = self._about.whole, len(self._about.answers) > 1
         if comparison is None and several:
             taxa = whole.index.get_level_values(-1)
             label = (each := taxa.unique())[_position(taxon, each, self._about)]
@@ -619,31 +614,25 @@ class TaxonTests:
         table, about = self._one(comparison, whole)
         label = table.index[position := _position(taxon, table.index, about)]
         data, name = about.data_of(label), about.names[label]
-        remarks = [about.questions[0].words.title] if several else []
+        remarks = [about.answers[0].words.title] if several else []
         if qvalue := text.pvalue(table["qvalue"].iloc[position]):
             remarks.append(f"q = {qvalue}")
         if data.shown and by is None:
             remarks.append(data.shown)
-        if not about.converged:
+        if not about.provenance.converged:
             remarks.append("FIT NOT CONVERGED")
         remark = "; ".join(remarks)
         if within is not None:
-            return taxon_plot.draw_panels(data.in_panels(label, by, within), name, remark, ax)
+            return taxon_plot.draw_panels(
+                data.in_panels(label, by, within, percent), name, remark, ax
+            )
         font = common.font_style(name, label, about)
-        return taxon_plot.draw(data.of([label], by)[0], name, remark, ax, font)
-
-    @cached_property
-    def _told(self) -> TableFacts:
-        """The facts, with all the tests, and those of the shares if a reader must know of them."""
-        about = replace(self._about, whole=self._whole)
-        if about.moved and about.method.typical:
-            return replace(about, share_tests=self.shares._whole)
-        return about
+        return taxon_plot.draw(data.of([label], by, percent=percent)[0], name, remark, ax, font)
 
     @property
     def _rows(self) -> pd.DataFrame:
         """The user's rows of `table`, with any columns that were dropped put back."""
-        table, whole = self.table, self._whole
+        table, whole = self.table, self._about.whole
         if table.index.equals(whole.index) and whole.columns.isin(table.columns).all():
             return table
         if table.index.nlevels != whole.index.nlevels or not table.index.isin(whole.index).all():
@@ -672,22 +661,20 @@ class TaxonTests:
         self,
         comparison: str | None,
         table: pd.DataFrame | None = None,
-        about: TableFacts | None = None,
-    ) -> tuple[pd.DataFrame, TableFacts]:
+    ) -> tuple[pd.DataFrame, Account]:
         """Return the rows and the facts of a single comparison."""
-        questions = {question.label: question for question in self._about.questions}
-        if comparison is None and len(questions) > 1:
-            raise InputError(f"Choose a comparison= among {examples(questions, 20)}.")
-        label = next(iter(questions)) if comparison is None else comparison
-        if label not in questions:
-            raise unknown_name("comparison", label, questions)
+        answers = {answer.label: answer for answer in self._about.answers}
+        if comparison is None and len(answers) > 1:
+            raise InputError(f"Choose a comparison= among {examples(answers, 20)}.")
+        label = next(iter(answers)) if comparison is None else comparison
+        if label not in answers:
+            raise unknown_name("comparison", label, answers)
         rows = rows_of(self._rows if table is None else table, label)
-        return rows, (about or self._about).only(questions[label])
+        return rows, self._about.only(answers[label])
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the answers, and not the counts behind them."""
-        about = replace(self._told, discoveries=[each.kept() for each in self._about.discoveries])
-        return vars(self) | {"_about": about, "_told": about, "_run_shares": None, "_model": None}
+        return vars(self) | {"_about": self._about.kept(), "_run": None, "_model": None}
 
     def __copy__(self) -> TaxonTests:
         """Keep the counts, which a pickle would not."""
@@ -699,28 +686,18 @@ class TaxonTests:
         """Copy `table`, which is all that can change."""
         copied = self.__copy__()
         copied.table = self.table.copy()
-        copied._shares = deepcopy(self._shares, memo)
+        copied._reruns = deepcopy(self._reruns, memo)
         return copied
 
     def __repr__(self) -> str:
-        """Show the table in brief, or from `differential_abundance` the discoveries."""
-        return printed(self).as_text()
+        """Show the discoveries, as fold changes."""
+        return summarise_briefly(self._rows, self._about).as_text()
 
     def _repr_html_(self) -> str:
-        return printed(self)._repr_html_()
+        return summarise_briefly(self._rows, self._about)._repr_html_()
 
 
-def found_doubts(tests: TaxonTests) -> list[Note]:
-    """Give the layers above the doubts that running the tests raised."""
-    return footnotes.found_doubts(tests._whole, tests._about)
-
-
-def printed(tests: TaxonTests) -> Report:
-    """Give the layers above what printing shows."""
-    return summarise_briefly(tests._rows, tests._told)
-
-
-def _position(taxon: Hashable, labels: pd.Index, about: TableFacts) -> int:
+def _position(taxon: Hashable, labels: pd.Index, about: Account) -> int:
     """Find a row by its taxon's label or name."""
     names: dict[Hashable, int] = {about.names[label]: k for k, label in enumerate(labels)}
     known = names | {label: k for k, label in enumerate(labels)}
@@ -731,21 +708,9 @@ def _position(taxon: Hashable, labels: pd.Index, about: TableFacts) -> int:
     return known[twin.child]
 
 
-def _twin(taxon: Hashable, labels: pd.Index, about: TableFacts) -> Twin | None:
+def _twin(taxon: Hashable, labels: pd.Index, about: Account) -> Twin | None:
     """Find a taxon that has no row, since it was tested as its only child."""
     if taxon in labels or taxon in about.names.values():
         return None
-    twins = (each for label, each in about.twins.items() if taxon in (label, each.name))
+    twins = (each for label, each in about.provenance.twins.items() if taxon in (label, each.name))
     return next((each for each in twins if each.child in labels), None)
-
-
-def exported(tests: TaxonTests) -> pd.DataFrame:
-    """Give the layers above the table as it is written to a file."""
-    return export_table(tests._rows, tests._about)
-
-
-def single_comparison(tests: object) -> tuple[pd.DataFrame, TableFacts] | None:
-    """Give the layers above the table and the facts of tests of one hypothesis, if they are."""
-    if isinstance(tests, TaxonTests) and len(tests._about.questions) == 1:
-        return tests._one(None, about=tests._told)
-    return None

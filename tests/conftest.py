@@ -6,7 +6,7 @@ os.environ["MPLBACKEND"] = "Agg"
 
 import pytest
 
-from .studies import fit, small_study
+from .studies import fit, paper_fit, small_study
 
 
 @pytest.fixture
@@ -28,3 +28,9 @@ def clean():
 @pytest.fixture(scope="session")
 def sites():
     return fit(*small_study(), "~ site + x")
+
+
+@pytest.fixture(scope="session")
+def paper():
+    """The fit of `clean`, with the paper's width and covariance."""
+    return paper_fit(*small_study())

@@ -355,12 +355,6 @@ def effective_depths(Y, Q, column, g=None):
     return depths
 
 
-def shift_statistics(W, R, x, g, clusters=None):
-    """Every taxon's statistic under one permutation ``x``, from its `capped_residuals`."""
-    floors = (R**2).sum(axis=1) / W.sum(axis=1)
-    return centred_statistics(np.tile(x, (len(W), 1)), W, R, floors, g, clusters)
-
-
 def moderating_priors(W, squares, df):
     points = np.linspace(np.log(W.min()), np.log(W.max()), 24)
     kernels = [np.exp(-(((np.log(W) - point) / 0.35) ** 2) / 2) + 1e-6 for point in points]

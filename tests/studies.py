@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from emu_stats import EmuModel, Mean, Reference, SmoothedMedian
+from emu_stats.hypotheses.conditions import Conditions
 
 DATA = Path(__file__).parent / "data"
 CASES = sorted(path.name for path in (DATA / "reference").iterdir() if path.is_dir())
@@ -86,8 +87,16 @@ def scheme(tests):
     return line.split('","')[1].rstrip('"')
 
 
-def fit(counts, samples, formula="~ group + x", constraint="smoothed_median", **options):
-    return EmuModel.from_formula(formula, samples, counts=counts, **options).fit(constraint)
+def fit(counts, samples, formula="~ group + x", constraint=None, cov_type="HC3", **options):
+    model = EmuModel.from_formula(formula, samples, counts=counts, **options)
+    return model.fit(constraint, cov_type=cov_type)
+
+
+def paper_fit(counts, samples, formula="~ group + x", constraint=None, **options):
+    """The fit with the paper's width and covariance, which the dense oracles follow."""
+    return fit(
+        counts, samples, formula, constraint or SmoothedMedian(gamma=0.1), "robust", **options
+    )
 
 
 def arrays(results):
@@ -95,13 +104,23 @@ def arrays(results):
     return results.model.exog, results.augmented_counts.to_numpy(), results.params.to_numpy()
 
 
+def asked(results, hypothesis):
+    """One hypothesis as it is put to the fit, for tests of the steps behind a table."""
+    return results._centred.asked(hypothesis, Conditions())
+
+
 @cache
 def reference_case(name, method="newton"):
     folder = DATA / "reference" / name
     case = json.loads((folder / "case.json").read_text())
     kinds = {"smoothed_median": SmoothedMedian, "mean": Mean, "reference": Reference}
-    constraint = kinds[case["constraint"].pop("kind")](**case["constraint"])
+    kind = kinds[case["constraint"].pop("kind")]
+    constraint = kind(**({"gamma": 0.1} if kind is SmoothedMedian else {}) | case["constraint"])
     counts, samples = (pd.read_csv(folder / f, index_col=0) for f in ("counts.csv", "samples.csv"))
-    model = EmuModel.from_formula(case["formula"], samples, counts=counts, groups=case["groups"])
+    model = EmuModel.from_formula(
+        case["formula"], samples, counts=counts, groups=case["groups"], accept="scale"
+    )
     expected = pd.read_csv(folder / "expected.csv", index_col=["term", "taxon"])
-    return model.fit(constraint, penalize=case["penalize"], method=method), expected
+    return model.fit(
+        constraint, penalize=case["penalize"], method=method, cov_type="robust"
+    ), expected

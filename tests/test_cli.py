@@ -1,4 +1,5 @@
 import re
+import shlex
 import subprocess
 import sys
 
@@ -9,9 +10,8 @@ from numpy.testing import assert_allclose
 
 from emu_stats import Reference
 from emu_stats.cli import main
-from emu_stats.cli_flags import parse
 
-from .studies import fit, sparse_study
+from .studies import fit, paper_fit, sparse_study
 
 
 @pytest.fixture
@@ -19,20 +19,70 @@ def command(counts, samples, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     counts.rename(columns={"t0": "=SUM(A1)"}).T.to_csv("counts.tsv", sep="\t")
     samples.to_csv("samples.csv")
-    return ["counts.tsv", "samples.csv", "--formula", "~ group + x", "--test", "group"]
+    return ["run", "counts.tsv", "samples.csv"]
 
 
-def test_the_table_matches_the_library(command, counts, samples, capsys):
-    options = ["--groups", "cage", "--reference", "t3", "--depth", "5e3", "--jobs", "1"]
-    assert main([*command, *options, "--output", "out.tsv"]) == 0
-    assert "Robust score tests" in capsys.readouterr().out
+def given(command, *extra):
+    """Add the usual formula, unless there is another."""
+    return [*command, *([] if "--formula" in extra else ["--formula", "~ group + x"]), *extra]
+
+
+@pytest.mark.parametrize("method", ["shift", "wald", "score", "permutation"])
+def test_the_table_matches_the_library(method, command, counts, samples, capsys):
+    options = ["--groups", "cage", "--reference", "=SUM(A1)", "--depth", "5e3", "--jobs", "1"]
+    assert main(given(command, *options, "--method", method, "--output", "out.tsv")) == 0
+    assert f"{method} tests" in capsys.readouterr().out.lower()
     table = pd.read_csv("out.tsv", sep="\t")
-    results = fit(counts, samples, constraint=Reference("t3"), groups="cage", depth=5000)
-    expected = results.score_test("group").table
+    results = fit(counts, samples, constraint=Reference("t0"), groups="cage", depth=5000)
+    expected = getattr(results, f"{method}_test")("group").table
     assert list(table)[: 1 + expected.shape[1]] == ["taxon", *expected]
     assert set(table["comparison"]) == {"group b against group a"}
     assert table["taxon"][0] == "'=SUM(A1)"
     assert_allclose(table[["estimate", "pvalue"]], expected[["estimate", "pvalue"]])
+
+
+def test_the_papers_numbers_have_their_flags(command, counts, samples):
+    flags = [
+        "--method",
+        "score",
+        "--no-guard",
+        "--cov-type",
+        "robust",
+        "--gamma",
+        "0.1",
+        "--accept",
+        "scale",
+    ]
+    assert main(given(command, *flags, "--test", "x", "--output", "out.csv")) == 0
+    expected = (
+        paper_fit(counts, samples).score_test("x", guard=False).table[["estimate", "se", "pvalue"]]
+    )
+    assert_allclose(pd.read_csv("out.csv")[list(expected)], expected)
+
+
+def test_without_run_it_says_what_to_type(command, capsys):
+    assert main(given(command, "--test", "group")[1:]) == 2
+    out, error = capsys.readouterr()
+    assert (out, error.count("\n")) == ("", 1)
+    assert main(shlex.split(error.partition("Type: emu-stats ")[2])) == 0
+    assert "score tests" in capsys.readouterr().out
+
+
+def test_repeated_subsets_all_hold(command, capsys):
+    assert main(given(command, "--subset", "cage > 0", "--subset", "cage == 1 or cage > 3")) == 0
+    assert "18 used" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("default::emu_stats.DataWarning")
+def test_aggregate_sums_the_rank_that_was_read(tmp_path, counts, samples, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    species = counts.set_axis([f"k__B|g__G{j // 2}|s__S{j}" for j in range(6)], axis=1)
+    genera = species.T.groupby(lambda name: name.rpartition("|")[0]).sum().T
+    pd.concat([genera, species], axis=1).T.to_csv("counts.tsv", sep="\t")
+    samples.to_csv("samples.csv")
+    flags = ["--rank", "species", "--aggregate", "genus", "--exclude", "S0", "--output", "out.csv"]
+    assert main(given(["run", "counts.tsv", "samples.csv"], *flags)) == 0
+    assert list(pd.read_csv("out.csv")["taxon"]) == ["G0", "G1", "G2"]
 
 
 @pytest.mark.parametrize(
@@ -41,19 +91,18 @@ def test_the_table_matches_the_library(command, counts, samples, capsys):
         (["--test", "grop"], "nearest names are 'group'"),
         (["--formula", "~ group +"], "cannot be used"),
         (["--formula", "~ np.nope(x)"], "cannot be used"),
-        (["--formula", "~ x + (1|cage)"], "--groups 'cage'"),
-        (["--constraint", "median"], "'smoothed_median', 'mean'"),
+        (["--formula", "~ x + (1|cage)"], "--groups cage"),
+        (["--constraint", "median"], "invalid choice"),
         (["--depth", "reads"], "Unknown column for depth"),
         (["--at", "x"], "VARIABLE=VALUE"),
         (["--at", "x=1"], "does not interact"),
-        (["--aggregate", "genus"], "--taxonomy FILE"),
+        (["--aggregate", "genus"], "Pass --taxonomy"),
         (["--min-prevalence", "5"], "share from 0 to 1"),
         (["--report", "out.tsv"], "same file"),
         (["--report", "counts.tsv"], "overwrite"),
-        (["--seed", "1"], "--seed needs --method shift or permutation"),
-        (["--load", "equal"], "--load needs --method shift"),
+        (["--perm", "99"], "unrecognized"),
+        (["--load", "equal", "--method", "wald"], "choose --method shift"),
         (["--fdr", "5"], "--fdr"),
-        (["--pairwise", "--test", "x"], "is not one"),
         (["--baseline", "group"], "VARIABLE=LEVEL"),
         (["--baseline", "group=c"], "Unknown level of 'group'"),
         (["--baseline", "site=skin"], "not in the formula"),
@@ -65,7 +114,9 @@ def test_the_table_matches_the_library(command, counts, samples, capsys):
     ],
 )
 def test_bad_input_gets_one_line_and_status_2(command, extra, message, capsys, tmp_path):
-    assert main([*command, "--output", "out.tsv", *extra]) == 2
+    assert (
+        main(given(command, *([] if "--output" in extra else ["--output", "out.tsv"]), *extra)) == 2
+    )
     out, error = capsys.readouterr()
     assert (out, error.count("\n")) == ("", 1)
     assert message in error
@@ -77,11 +128,11 @@ def test_as_a_program(command, samples):
         call = [sys.executable, "-m", "emu_stats", *arguments]
         return subprocess.run(call, capture_output=True, text=True, check=False)
 
-    assert "Shift tests" in program("--demo").stdout
-    missing = program("absent.csv", *command[1:])
+    assert "Pooled shift tests" in program("run", "--demo").stdout
+    missing = program(*given(["run", "absent.csv", "samples.csv"]))
     assert (missing.returncode, missing.stderr.count("\n")) == (2, 1)
     samples[1:].to_csv("samples.csv")
-    assert program(*command).stderr.startswith("emu-stats: warning: Dropped 1 sample")
+    assert program(*given(command)).stderr.startswith("emu-stats: warning: Dropped 1 sample")
 
 
 @pytest.mark.filterwarnings("default::emu_stats.DataWarning")
@@ -110,7 +161,7 @@ def test_a_whole_analysis(command, counts, samples, capsys, tmp_path):
     options = ["--formula", "~ site + x", "--test", "site", "--baseline", "site=skin", "--pairwise"]
     options += ["--method", "shift", "--load", "cells", "--fdr", "0.5", "--fold-changes"]
     options += ["--check-calibration", "--taxonomy", "taxa.tsv", "--output", "out.csv"]
-    assert main([*command[:2], *options, "--report", "out.html"]) == 0
+    assert main([*command, *options, "--report", "out.html"]) == 0
     samples["site"] = pd.Categorical(samples["site"], ["skin", "gut", "mouth"])
     expected = fit(counts, samples, "~ site + x").shift_test_pairwise("site", load="cells").table
     table, (out, error) = pd.read_csv("out.csv"), capsys.readouterr()
@@ -129,12 +180,6 @@ def test_a_baseline_among_numbers(command, capsys):
     assert pd.read_csv("out.csv")["comparison"][0] == "0 - 7"
 
 
-def test_only_the_default_test_draws_a_recommendation(command, capsys):
-    for extra, noted in (([], True), (["--method", "score"], False)):
-        main([*command, *extra])
-        assert ("recommend --method shift" in capsys.readouterr().err) == noted
-
-
 @pytest.mark.filterwarnings("default::emu_stats.DataWarning")
 @pytest.mark.parametrize("method", ["score", "shift", "permutation", "wald"])
 def test_advice_names_flags(method, tmp_path, monkeypatch, capsys):
@@ -143,31 +188,25 @@ def test_advice_names_flags(method, tmp_path, monkeypatch, capsys):
     (counts / 500).to_csv("counts.csv")
     samples.to_csv("samples.csv")
     options = ["--formula", "~ group * x", "--test", "group", "--method", method, "--jobs", "1"]
-    main(["counts.csv", "samples.csv", *options])
+    main(["run", "counts.csv", "samples.csv", *options, "--summary"])
     said = "".join(capsys.readouterr())
-    assert "--depth" in said
+    assert "--at x=VALUE" in " ".join(said.split())
     assert not re.search(
         r"_test|results\.|plot_|get_|\b(top|at|depth|strata|min_prevalence)=", said
     )
-
-
-def test_released_abbreviations_keep_their_meaning():
-    options = parse(["--f", "~ a", "--ran=genus", "--b", "--re", "t1", "--s", "x"])
-    assert (options.formula, options.rank, options.blank_as_zero) == ("~ a", "genus", True)
-    assert (options.reference, options.samples_sheet) == ("t1", "x")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs /dev/stdout")
 def test_output_to_a_stream_appends(command, tmp_path):
     (tmp_path / "log").write_text("earlier\n")
     with open("log", "a") as log:
-        call = [sys.executable, "-m", "emu_stats", *command, "--method", "wald"]
+        call = [sys.executable, "-m", "emu_stats", *given(command), "--method", "wald"]
         subprocess.run([*call, "--output", "/dev/stdout"], stdout=log, check=True)
     assert re.match("earlier\ntaxon\t.*Wald tests", (tmp_path / "log").read_text(), re.DOTALL)
 
 
 def test_a_reader_that_stops_early_is_no_error():
-    command = [sys.executable, "-m", "emu_stats", "--demo"]
+    command = [sys.executable, "-m", "emu_stats", "run", "--demo"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         process.stdout.close()
         assert (process.stderr.read(), process.wait()) == (b"", 0)

@@ -12,15 +12,10 @@ import emu_stats
 PACKAGE = Path(emu_stats.__file__).parent
 # From the bottom up. A module may import from its own layer and from earlier ones.
 LAYERS = [
-    "version", "exceptions", "arguments", "core.algebra", "core.fit", "core.score",
-    "core.permutation",
-    "core.centred", "core.shift", "core.means", "runtime", "inputs.frames", "inputs.taxonomy",
-    "inputs.counts", "inputs.formulas", "inputs", "readers.text", "readers.formats",
-    "readers.layouts", "readers.reports",
-    "readers", "inference.questions", "inference.methods",
-    "inference.diagnostics", "output.wording", "output", "taxon_tests", "diagnostics",
-    "hypothesis_tests", "results", "model", "fit_comparison", "planning", "analysis",
-    "cli_flags", "cli", "__main__",
+    "version", "errors", "arguments", "arrays", "memory", "parallel", "study", "hypotheses",
+    "tested", "glm", "io", "permutation", "means", "score", "shift", "report", "analysis",
+    "taxon_tests", "diagnostics", "prediction", "results", "model", "abundance",
+    "fit_comparison", "planning", "cli_flags", "cli", "__main__",
 ]  # fmt: skip
 FILES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
@@ -66,8 +61,16 @@ def test_no_import_is_circular():
     assert set(TopologicalSorter(GRAPH).static_order()) == set(FILES)
 
 
-def test_the_core_works_on_plain_arrays():
-    used = {name.split(".")[0] for m in FILES if m.startswith("core.") for name in imports(m)}
+def test_the_solvers_work_on_plain_arrays():
+    solvers = [
+        "glm.irls",
+        "glm.sandwich",
+        "glm.jackknife",
+        "score.statistic",
+        "means.statistic",
+        "shift.residuals",
+    ]
+    used = {name.split(".")[0] for module in solvers for name in imports(module)}
     assert used - set(sys.stdlib_module_names) == {"emu_stats", "numpy", "scipy"}
 
 
@@ -77,7 +80,7 @@ def test_each_folder_says_what_belongs_there():
 
 
 def test_workers_need_no_heavy_imports():
-    modules = "emu_stats.core.score.statistic, emu_stats.runtime.workers, emu_stats.cli"
+    modules = "emu_stats.score.statistic, emu_stats.parallel, emu_stats.cli"
     code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"pandas", "patsy", "statsmodels", "matplotlib"} & set(loaded)

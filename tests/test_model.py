@@ -7,8 +7,7 @@ from pandas.testing import assert_frame_equal
 from scipy import sparse
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from emu_stats import EmuModel, InputError, Reference
-from emu_stats.runtime import memory
+from emu_stats import EmuModel, InputError, Reference, memory
 
 from .studies import fit, small_study
 
@@ -65,15 +64,14 @@ def test_unpenalized_separation_names_the_taxa(counts, samples, formula):
     assert model.fit().converged
 
 
-def test_many_separated_taxa_leave_the_others_usable():
+def test_many_separated_taxa_leave_finite_errors_and_no_pvalues():
     counts, samples = small_study(3, n=60, J=80, zeros=0.93)
     counts["t1"] += 5
     model = EmuModel.from_formula("~ site + group + bs(x, df=4)", samples, counts=counts)
     with pytest.warns(ConvergenceWarning, match="infinite estimates"):
-        results = model.fit(Reference("t0"), penalize=False)
+        results = model.fit(Reference("t1"), penalize=False, cov_type="robust")
     assert np.isfinite(results.bse).all(axis=None)
-    with pytest.warns(ConvergenceWarning, match="do not rely"):
-        assert results.score_test("group", "t1").table["converged"].item()
+    assert results.score_test("group", "t0").table["flag"].item() == "not_converged"
 
 
 def test_taxa_that_separate_only_together(samples):
@@ -98,8 +96,10 @@ def test_a_fit_cut_short_says_so(clean, method):
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         results = clean.model.fit(maxiter=1, method=method)
     assert not results.converged
-    with pytest.warns(ConvergenceWarning, match="did not converge"):
-        assert "did not converge" in results.describe("group", "t1")
+    assert "did not converge" in results.describe("group", "t1")
+    assert results.pvalues.isna().all(axis=None)
+    for test in (results.wald_test, results.score_test, results.permutation_test):
+        assert test("group").qvalues.isna().all()
 
 
 def test_start_params(clean):

@@ -102,12 +102,11 @@ def test_the_published_analysis(wirbel):
 
 
 @pytest.mark.parametrize("whole", [1, 100, 300])
-def test_real_proportions_are_noticed(wirbel, whole):
+def test_real_proportions_give_their_reads_back(wirbel, whole):
     counts, samples, _ = wirbel
-    with pytest.warns(DataWarning, match="depth="):
-        EmuModel.from_formula(
-            WIRBEL_FORMULA, samples, counts=whole * counts.div(counts.sum(axis=1), axis=0)
-        )
+    shares = whole * counts.div(counts.sum(axis=1), axis=0)
+    model = EmuModel.from_formula(WIRBEL_FORMULA, samples, counts=shares)
+    assert_allclose(np.median(model.endog.sum(axis=1) / counts.sum(axis=1)), 1, rtol=0.01)
 
 
 @pytest.mark.parametrize(("method", "least"), [("permutation_test", 100), ("shift_test", 150)])

@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
-from emu_stats import Custom, EmuModel, InputError
-from emu_stats.inference.methods import coefficients
+from emu_stats import Custom, EmuModel, InputError, SmoothedMedian
+from emu_stats.glm import centred_fit as coefficients
 
 from . import oracle
-from .studies import arrays, fit, small_study
+from .studies import arrays, paper_fit, small_study
 
 
 def centre_rows(B):
@@ -23,14 +23,14 @@ def centre_rows(B):
 @pytest.mark.parametrize(("formula", "J"), [("~ group + x", 3), ("~ x", 14), ("~ group + site", 5)])
 def test_covariances_match_the_dense_definitions(formula, J, groups):
     counts, samples = small_study(J=J)
-    results = fit(counts, samples, formula, groups=groups)
+    results = paper_fit(counts, samples, formula, groups=groups)
     X, Ya, B = arrays(results)
     clusters = None if groups is None else samples["cage"].to_numpy()
     A, g = np.eye(len(B)), oracle.smoothed_median
     u = np.stack([oracle.contributions(X, Ya, B, A, j, g, clusters) for j in range(J)], axis=2)
     u = u.reshape(len(u), -1)
     F = oracle.gradient(centre_rows, B)
-    naive = results.model.fit(cov_type="naive")
+    naive = results.model.fit(SmoothedMedian(gamma=0.1), cov_type="naive")
     for found, expected in (
         (results, u.T @ u),
         (naive, F.T @ oracle.inverse_information(X, Ya, B) @ F),
@@ -41,19 +41,19 @@ def test_covariances_match_the_dense_definitions(formula, J, groups):
         assert_allclose(part, found.cov_params().loc[part.index, part.columns])
 
 
-def test_wald_quantities_follow_from_estimates_and_errors(clean, counts):
-    z = clean.params / clean.bse
-    assert_frame_equal(clean.tvalues, z)
-    assert_allclose(clean.pvalues, 2 * stats.norm.sf(z.abs()))
-    upper = clean.params + stats.norm.ppf(0.95) * clean.bse
-    assert_allclose(clean.conf_int(0.1)["upper"], upper.to_numpy().ravel())
-    frame = clean.summary_frame(alpha=0.1)
+def test_wald_quantities_follow_from_estimates_and_errors(paper, counts):
+    z = paper.params / paper.bse
+    assert_frame_equal(paper.tvalues, z)
+    assert_allclose(paper.pvalues, 2 * stats.norm.sf(z.abs()))
+    upper = paper.params + stats.norm.ppf(0.95) * paper.bse
+    assert_allclose(paper.conf_int(0.1)["upper"], upper.to_numpy().ravel())
+    frame = paper.summary_frame(alpha=0.1)
     assert list(frame) == ["estimate", "se", "lower", "upper", "z", "pvalue", "prevalence", "flag"]
     assert frame.index.names == ["term", "taxon"]
     assert list(frame.index.unique("term")) == ["group[T.b]", "x"]
     assert_allclose(frame.loc["x", "upper"], upper.loc["x"])
     assert_allclose(frame.loc["x", "prevalence"], (counts > 0).mean())
-    assert_allclose(clean.summary_frame("Intercept")["estimate"], clean.params.iloc[0])
+    assert_allclose(paper.summary_frame("Intercept")["estimate"], paper.params.iloc[0])
 
 
 def test_fitted_quantities(clean, counts):
@@ -68,7 +68,7 @@ def test_fitted_quantities(clean, counts):
 
 
 def test_predict_remembers_splines_and_levels(counts, samples):
-    results = fit(counts, samples, "~ site + bs(x, df=3)")
+    results = paper_fit(counts, samples, "~ site + bs(x, df=3)")
     new = samples.iloc[[20, 3]].astype({"site": "category"})
     assert_frame_equal(results.predict(new), results.predict().iloc[[20, 3]])
     with pytest.raises(InputError, match="nose"):
@@ -78,7 +78,7 @@ def test_predict_remembers_splines_and_levels(counts, samples):
 
 
 def test_results_cannot_be_changed(counts, samples):
-    results = fit(counts, samples)
+    results = paper_fit(counts, samples)
     before = results.summary().as_text()
     counts.iloc[:] = 1
     for frame in (results.params, results.bse, results.augmented_counts):
@@ -93,7 +93,7 @@ def test_results_cannot_be_changed(counts, samples):
 
 def test_a_huge_covariance_is_refused(monkeypatch):
     monkeypatch.setattr(coefficients, "MAX_COVARIANCE_BYTES", 1e8)
-    results = fit(*small_study(n=8, J=3000), "~ group")
+    results = paper_fit(*small_study(n=8, J=3000), "~ group")
     with pytest.raises(InputError, match="terms= and taxa="):
         results.cov_params()
     assert results.cov_params("group", ["t1"]).shape == (1, 1)
@@ -101,7 +101,7 @@ def test_a_huge_covariance_is_refused(monkeypatch):
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
 def test_models_results_and_tests_can_be_copied(counts, samples, clone):
-    results = fit(counts, samples, "~ site + center(x)", Custom(lambda b: b.mean()))
+    results = paper_fit(counts, samples, "~ site + center(x)", Custom(lambda b: b.mean()))
     tests = results.score_test("site", ["t1"])
     assert_frame_equal(clone(tests).table, tests.table)
     assert clone(results).summary().as_html() == results.summary().as_html()

@@ -29,7 +29,7 @@ def test_degrees_of_freedom_residuals_and_columns(sites, counts):
 
 
 def test_cluster_covariance_equals_groups(clean, counts, samples, tmp_path):
-    expected = fit(counts, samples, groups="cage")
+    expected = fit(counts, samples, groups="cage", cov_type="robust")
     for groups in ("cage", samples["cage"][::-1], samples["cage"].to_numpy()):
         results = clean.model.fit(cov_type="cluster", cov_kwds={"groups": groups})
         assert_frame_equal(results.bse, expected.bse)
@@ -56,7 +56,7 @@ def test_clusters_of_text_keep_their_name(counts, samples):
 )
 def test_cov_kwds_are_checked(clean, options, message):
     with pytest.raises(InputError, match=message):
-        clean.model.fit(**options)
+        clean.model.fit(**{"cov_type": "robust", **options})
 
 
 @pytest.mark.parametrize(
@@ -77,11 +77,11 @@ def test_statsmodels_spellings(clean, samples, tmp_path):
     assert str(clean.summary(title="Table 1")).split()[:2] == ["Table", "1"]
 
 
-def test_the_caution_on_wald_tests_comes_first_and_names_the_call(clean):
-    lines = str(clean.summary()).splitlines()
+def test_the_caution_on_wald_tests_comes_first_and_names_the_call(paper):
+    lines = str(paper.summary()).splitlines()
     at = next(k for k, line in enumerate(lines) if "Wald p-values are too small" in line)
-    assert 'cov_type="HC3"' in lines[at]
-    assert lines[at + 1].startswith("====")
+    assert 'cov_type="HC3"' in lines[at + 1]
+    assert lines[at + 2].startswith("====")
     assert not any(line.startswith("taxon ") for line in lines[:at])
 
 

@@ -9,10 +9,8 @@ from null_studies import draw, fit
 from real_tables import PLANS
 from replicates import run, save
 
-from emu_stats.core.permutation import tails
-from emu_stats.core.permutation.sampler import BLOCK, Sampler
-from emu_stats.inference.methods.registry import make_test
-from emu_stats.results import centred_fit_of
+from emu_stats.permutation import pvalues as tails
+from emu_stats.permutation.sampler import BLOCK, Sampler
 
 DESIGNS = ("10 v 10", "30 v 30", "20 v 120", "shallow", "continuous", "three groups", "paired",
            "clustered", "cohorts")  # fmt: skip

@@ -1,1 +1,1 @@
-"""One call over the readers, the model and the pooled shift test. Start at `abundance`."""
+"""Several comparisons, variables and replicates, each put to a test. Start at `running`."""

@@ -2,30 +2,34 @@
 
 import re
 from collections.abc import Mapping
-from itertools import count
+from itertools import combinations, count
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..exceptions import Advice, InputError, Note, examples, quietly
-from ..inference.questions.centred_fit import CentredFit
-from ..inference.questions.constraints import Custom, assign_constraints
-from ..inference.questions.fit import fit_study, unfitted
-from ..inference.questions.hypotheses import Hypothesis, named_terms, null_values
-from ..inference.questions.hypothesis_words import level_names
-from ..inference.questions.sample_layout import (
-    Layout,
-    factor_as_variable,
-    group_sizes,
-    units_beside,
-)
-from ..inputs.formulas.design import Design, Factor
-from ..inputs.formulas.expressions import quoted
-from ..inputs.study import Study
-from ..readers.studies import Modelled
+from ..errors import InputError, Note, examples, quietly
+from ..glm.estimand import estimand_of
+from ..glm.fit import fit_study
+from ..hypotheses.conditions import Conditions
+from ..hypotheses.constraints import Custom, assign_constraints
+from ..hypotheses.contrasts import Hypothesis, named_terms, pairwise_hypotheses, parse_hypothesis
+from ..hypotheses.layout import Layout, factor_as_variable, group_sizes, units_beside
+from ..hypotheses.question import Question, question_of
+from ..hypotheses.words import level_names
+from ..io.studies import Modelled
+from ..report.account import Family
+from ..study.design import Design, Factor
+from ..study.expressions import quoted
+from ..study.study import Study
 
 KINDS = ("baseline", "pairwise", "rest", "joint")
+
+_FAMILIES = {
+    "baseline": "Each level of {} against the baseline",
+    "pairwise": "Pairwise comparisons of {}",
+    "rest": "Each level of {} against the rest",
+}
 _CONTROL = re.compile(
     r"(healthy[ _-]?)?(control|ctrl?|ctl|ctr|hc)s?|healthy|normal|placebo|sham|vehicle|untreated"
     r"|mock|baseline|before|pre|wt|wild[ _-]?type|naive|none|pbs|chow|unamended",
@@ -33,29 +37,27 @@ _CONTROL = re.compile(
 )
 
 
-class Asked(NamedTuple):
-    """A hypothesis, with the model that it is put to."""
-
-    centred: CentredFit
-    hypothesis: Hypothesis
-
-
 class Choices(NamedTuple):
-    """The arguments of the one call that say how a variable becomes hypotheses."""
+    """The arguments of the one call that say how a variable becomes questions."""
 
     compare: str
-    value: Any
-    at: Any
+    conditions: Conditions
     baseline: Mapping[str, Any]
     constraint: Any
+    method: str
+    cov_type: str
 
-    def centred(self, modelled: Modelled) -> CentredFit:
-        """Prepare a study for the shift test, which needs the paper's fit only for a `Custom`."""
-        study = modelled.study
+    def questions(self, study: Study, hypotheses: list[Hypothesis]) -> list[Question]:
+        """Put some hypotheses to a study.
+
+        The shift test needs the paper's fit only for a `Custom`.
+        """
         constraints = assign_constraints(self.constraint, study)
-        curved = any(isinstance(each, Custom) for each in constraints)
-        fit = fit_study(study, True, "robust", "newton") if curved else unfitted(study)
-        return CentredFit(fit, constraints, modelled.coder)
+        hypotheses = self.conditions.applied(study, hypotheses)
+        if self.method == "shift" and not any(isinstance(each, Custom) for each in constraints):
+            return [question_of(study, each, constraints) for each in hypotheses]
+        fit = fit_study(study, cov_type=self.cov_type)
+        return [estimand_of(fit, each, constraints) for each in hypotheses]
 
 
 def first_term(modelled: Modelled) -> str:
@@ -84,54 +86,96 @@ def baseline_of(design: Design, factor: Factor) -> str:
     return levels[zero[0] if len(zero) == 1 else codes.min()]
 
 
-def comparisons_of(
-    modelled: Modelled, centred: CentredFit, asked: Any, choices: Choices
-) -> list[Asked]:
-    """Split the test of a factor of several levels into the comparisons that were asked for."""
-    factor = factor_named(design := centred.study.design, asked)
-    if factor is None or choices.compare == "joint":
-        return _at_each(centred, [centred.hypothesis(asked, choices.value)], choices)
+def questions_of(
+    modelled: Modelled, asked: list[tuple[Any, str | None]], choices: Choices
+) -> list[Question]:
+    """Split each test into the comparisons that were asked for.
+
+    They take its name, if it has one.
+    """
+    study, hypotheses, questions = modelled.study, [], []
+    for each, name in asked:
+        factor = factor_named(study.design, each)
+        if factor is not None and choices.compare == "rest" and len(set(factor.codes or ())) > 2:
+            questions += _against_the_rest(modelled, factor, choices, name)
+        else:
+            hypotheses += labelled(
+                _hypotheses_of(study.design, each, factor, choices.compare), name
+            )
+    return (choices.questions(study, hypotheses) if hypotheses else []) + questions
+
+
+def _hypotheses_of(
+    design: Design, asked: Any, factor: Factor | None, compare: str
+) -> list[Hypothesis]:
+    if (
+        factor is None
+        and compare == "pairwise"
+        and isinstance(asked, str)
+        and _are_cells(design, asked)
+    ):
+        return pairwise_hypotheses(design, asked)
+    if factor is None or compare == "joint":
+        return [parse_hypothesis(design, asked)]
     levels = [(factor.levels or [])[code] for code in sorted(set(factor.codes or ()))]
-    if choices.compare == "rest" and len(levels) > 2:
-        return [k for level in levels for k in _against_the_rest(modelled, factor, level, choices)]
     baseline, found = baseline_of(design, factor), []
-    order = [(a, b) for k, a in enumerate(levels) for b in levels[k + 1 :]]
-    for (first, second), pair in zip(order, centred.pairs(asked), strict=True):
+    for (first, second), pair in zip(
+        combinations(levels, 2), pairwise_hypotheses(design, asked), strict=True
+    ):
         if second == baseline:
             pair = pair._replace(label=f"{first} - {second}", A=-pair.A)
-        if choices.compare == "pairwise" or baseline in (first, second):
-            found.append(pair._replace(value=null_values(choices.value, 1)))
-    return _at_each(centred, found, choices)
+        if compare == "pairwise" or baseline in (first, second):
+            found.append(pair)
+    return found
 
 
-def _at_each(centred: CentredFit, hypotheses: list[Hypothesis], choices: Choices) -> list[Asked]:
-    return [Asked(centred, each) for each in centred.at_each(hypotheses, choices.at)]
+def _are_cells(design: Design, name: str) -> bool:
+    """Say whether a name is that of an interaction of factors."""
+    factors = [design.factors[k] for term in named_terms(design, name) for k in term.factors]
+    return len(factors) > 1 and all(factor.levels for factor in factors)
 
 
 def _against_the_rest(
-    modelled: Modelled, factor: Factor, level: str, choices: Choices
-) -> list[Asked]:
-    """Make the other levels one group, as a search for a level's markers does."""
-    name, levels = factor.short_name, factor.levels or []
+    modelled: Modelled, factor: Factor, choices: Choices, prefix: str | None
+) -> list[Question]:
+    """For each level, make the other levels one group, as a search for its markers does."""
+    name, levels, found = factor.short_name, factor.levels or [], []
     spare = (f"the rest ({k})" if k > 1 else ("the rest", "the others")[k] for k in count())
     rest = next(each for each in spare if each not in levels)
-    inside = np.array(levels)[factor.codes] == level
-    column = pd.Series(pd.Categorical(np.where(inside, level, rest), [rest, level]))
     formula = modelled.located.formula.replacing(factor.name, name)
     others = {k: v for k, v in choices.baseline.items() if k != name}
-    with quietly():
-        centred = choices.centred(modelled.varied(formula, {name: column}, others))
-    hypothesis = centred.hypothesis(quoted(name), choices.value)._replace(label=f"{level} - rest")
-    return _at_each(centred, [hypothesis], choices)
+    for level in (levels[code] for code in sorted(set(factor.codes or ()))):
+        inside = np.array(levels)[factor.codes] == level
+        column = pd.Series(pd.Categorical(np.where(inside, level, rest), [rest, level]))
+        with quietly():
+            study = modelled.varied(formula, {name: column}, others).study
+        label = f"{prefix}: {level} - rest" if prefix else f"{level} - rest"
+        found += choices.questions(
+            study, [parse_hypothesis(study.design, quoted(name))._replace(label=label)]
+        )
+    return found
 
 
-def labelled(comparisons: list[Asked], name: str) -> list[Asked]:
+def labelled(hypotheses: list[Hypothesis], name: str | None) -> list[Hypothesis]:
     """Call one comparison by the name that was asked for, and several by that and their own."""
-    labels = [f"{name}: {each.hypothesis.label}" for each in comparisons]
+    if name is None:
+        return hypotheses
+    several = len(hypotheses) > 1
     return [
-        each._replace(hypothesis=each.hypothesis._replace(label=label))
-        for each, label in zip(comparisons, labels if len(labels) > 1 else [name], strict=True)
+        each._replace(label=f"{name}: {each.label}" if several else name) for each in hypotheses
     ]
+
+
+def family_of(study: Study, asked: list[Any], compare: str) -> Family:
+    """State the levels that were found, and name the family of comparisons."""
+    factors, family = [f for each in asked if (f := factor_named(study.design, each))], Family()
+    if len(factors) == len(asked):
+        family = family._replace(levels=". ".join(levels_found(study, f, compare) for f in factors))
+    if len(asked) == 1 and compare in _FAMILIES and (factors or compare == "pairwise"):
+        subject = _FAMILIES[compare].format(factors[0].short_name if factors else asked[0])
+        whole = all_levels(study, factors[0]) if compare == "rest" else None
+        family = family._replace(subject=subject, all_levels=whole)
+    return family
 
 
 def all_levels(study: Study, factor: Factor) -> Layout:
@@ -159,6 +203,5 @@ def likelier_baseline(study: Study, factor: Factor, choices: Choices) -> Note | 
     return Note(
         f"The baseline of {name!r} is {baseline!r}, which comes first in the alphabet, though "
         f"{examples(controls[:1])} looks like the control.",
-        "To compare with that, pass "
-        + Advice(f"baseline={{{name!r}: {controls[0]!r}}}.", f"--baseline {name}={controls[0]}."),
+        f"To compare with that, pass baseline={{{name!r}: {controls[0]!r}}}.",
     )

@@ -9,26 +9,19 @@ from typing import Any, NamedTuple
 import pandas as pd
 from joblib import parallel_config
 
-from ..exceptions import (
-    InputError,
-    Note,
-    count_of,
-    examples,
-    for_command,
-    option,
-    quietly,
-    unknown_name,
-)
-from ..inference.methods.shift import PooledShiftTest
-from ..inputs.alignment import in_rows_of
-from ..inputs.formulas.expressions import quoted
-from ..inputs.frames import as_pandas, indexed_by_text
-from ..inputs.study import Study
-from ..readers import sources
-from ..readers.studies import Modelled
-from ..runtime.workers import Workers, progress_bar
-from .comparisons import Choices, comparisons_of, factor_named, labelled, likelier_baseline
-from .family import Part, run_comparisons
+from ..errors import InputError, Note, count_of, examples, quietly, unknown_name, warn
+from ..io import sources
+from ..io.studies import Modelled
+from ..parallel import Work
+from ..report.account import Account, Family
+from ..report.provenance import Provenance, provenance_of
+from ..study.align import in_rows_of
+from ..study.expressions import quoted
+from ..study.frames import as_pandas, indexed_by_text
+from ..study.study import Study
+from ..tested import Settings
+from .comparisons import Choices, factor_named, likelier_baseline, questions_of
+from .running import Part, account_of, fit_of, part_of
 
 # The copies of the counts that one variable's test holds at once.
 _COPIES = 20
@@ -48,7 +41,7 @@ def variables_of(screen: Any, study: Study) -> dict[str, pd.Series | None]:
     if isinstance(table, pd.DataFrame):
         table = indexed_by_text(table).rename(columns=str)
         _refuse_repeats(list(table), study)
-        found = dict(in_rows_of(study.samples, table, "the screened table").items())
+        found = dict(in_rows_of(study.samples, table, "the screened table").copy().items())
     elif isinstance(table, Mapping):
         _refuse_repeats(list(map(str, table)), study)
         found = {str(name): study.per_sample(values, str(name)) for name, values in table.items()}
@@ -58,7 +51,7 @@ def variables_of(screen: Any, study: Study) -> dict[str, pd.Series | None]:
             raise unknown_name("column for screen:", name, study.covariates.columns)
     else:
         raise InputError(
-            option("screen") + f" takes names of columns, or a table of variables, not {screen!r}."
+            f"screen= takes names of columns, or a table of variables, not {screen!r}."
         )
     if not found:
         raise InputError("There is no variable to screen. Name at least one.")
@@ -74,63 +67,73 @@ def _refuse_repeats(names: list[str], study: Study) -> None:
 
 
 class Screened(NamedTuple):
-    """The tests of some variables, notes on them, and the warnings that their studies raised."""
+    """One variable's tests, with its own samples, and what its study raised."""
 
     parts: list[Part]
+    provenance: Provenance
     notes: list[Note]
     warnings: list[str]
 
 
-class VariableScreen(NamedTuple):
-    """How each variable of one study is tested."""
+def run_screen(
+    modelled: Modelled,
+    variables: dict[str, pd.Series | None],
+    choices: Choices,
+    options: Settings,
+) -> Account:
+    """Test each variable, and say which could not be tested, and why."""
+    alone = replace(options, n_jobs=1, progress=False, comparisons=len(variables))
+    work = Work(options.n_jobs, options.progress, _COPIES * modelled.study.counts.nbytes)
+    # The formula's scope cannot be sent to other processes.
+    with parallel_config(backend="threading"):
+        outcomes = work.map(
+            partial(_one, modelled, choices, alone), [*variables.items()], "Variables"
+        )
+    failed = {k: v for k, v in zip(variables, outcomes, strict=True) if isinstance(v, InputError)}
+    reasons = " ".join(f"{k!r}: {v}" for k, v in [*failed.items()][:_MOST_REASONS])
+    if len(failed) == len(variables):
+        raise InputError(f"No screened variable can be tested. {reasons}")
+    done = [each for each in outcomes if isinstance(each, Screened)]
+    notes = [note for each in done for note in each.notes]
+    if failed:
+        untested = f"{count_of(len(failed), 'variable')} could not be tested: "
+        notes.insert(0, Note(f"{untested}{examples(failed, len(failed))}.", reasons))
+    for text in (text for each in done for text in each.warnings):
+        warn(text)
+    family = Family(
+        f"Each of {len(variables):,} variables, added to the formula in turn", screened=True
+    )
+    provenance = provenance_of(modelled.study, None).over_screen([each.provenance for each in done])
+    return account_of(
+        [part for each in done for part in each.parts], options, family, provenance, notes
+    )
 
-    modelled: Modelled
-    choices: Choices
-    test: PooledShiftTest
-    taxa: Any
-    correction: str | None
 
-    def run(self, variables: dict[str, pd.Series | None]) -> Screened:
-        """Test each variable, and say which could not be tested, and why."""
-        one = partial(self._one, replace(self.test, n_jobs=1, progress=False))
-        # The formula's scope cannot be sent to other processes.
-        with (
-            progress_bar(len(variables), self.test.progress, "Variables") as bar,
-            parallel_config(backend="threading"),
-            Workers(one, self.test.n_jobs, _COPIES * self.modelled.study.counts.nbytes) as workers,
-        ):
-            outcomes = workers.map([*variables.items()], bar.update)
-        failed = {
-            k: v for k, v in zip(variables, outcomes, strict=True) if isinstance(v, InputError)
-        }
-        reasons = " ".join(f"{k!r}: {for_command(v)}" for k, v in [*failed.items()][:_MOST_REASONS])
-        if len(failed) == len(variables):
-            raise InputError(f"No screened variable can be tested. {reasons}")
-        done = [each for each in outcomes if isinstance(each, Screened)]
-        notes = [note for each in done for note in each.notes]
-        if failed:
-            untested = f"{count_of(len(failed), 'variable')} could not be tested: "
-            notes.insert(0, Note(f"{untested}{examples(failed, len(failed))}.", reasons))
-        warnings = [text for each in done for text in each.warnings]
-        return Screened([part for each in done for part in each.parts], notes, warnings)
-
-    def _one(
-        self, test: PooledShiftTest, variable: tuple[str, pd.Series | None]
-    ) -> Screened | InputError:
-        (name, values), base, choices = variable, self.modelled, self.choices
-        is_new = not base.study.design.factors_of(name)
-        formula = base.located.formula.adding(name if is_new else None)
-        asked, columns = quoted(name) if is_new else name, {} if values is None else {name: values}
-        try:
-            with quietly() as warnings:
-                modelled = base.varied(formula, columns, choices.baseline)
-            with quietly():
-                found = comparisons_of(modelled, choices.centred(modelled), asked, choices)
-                parts = run_comparisons(
-                    labelled(found, name), test, self.taxa, self.correction, True
-                )
-        except InputError as error:
-            return error
-        study, factor = modelled.study, factor_named(modelled.study.design, asked)
-        doubt = factor and likelier_baseline(study, factor, choices)
-        return Screened(parts, [doubt] if doubt else [], warnings)
+def _one(
+    base: Modelled, choices: Choices, options: Settings, variable: tuple[str, pd.Series | None]
+) -> Screened | InputError:
+    name, values = variable
+    is_new = not base.study.design.factors_of(name)
+    formula = base.located.formula.adding(name if is_new else None)
+    asked, columns = quoted(name) if is_new else name, {} if values is None else {name: values}
+    try:
+        with quietly() as warnings:
+            modelled = base.varied(formula, columns, choices.baseline)
+        with quietly():
+            questions = questions_of(modelled, [(asked, name)], choices)
+            parts = [part_of(question, None, options) for question in questions]
+    except InputError as error:
+        return error
+    study, fit = questions[0].study, fit_of(questions[0], options)
+    # The many parts of a screen let go of their counts.
+    parts = [
+        part._replace(
+            table=part.table.assign(samples=len(study.samples)),
+            data=part.data.kept(ordination=False),
+        )
+        for part in parts
+    ]
+    doubt = (factor := factor_named(study.design, asked)) and likelier_baseline(
+        study, factor, choices
+    )
+    return Screened(parts, provenance_of(study, fit), [doubt] if doubt else [], warnings)

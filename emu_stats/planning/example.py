@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ..core.algebra.arrays import Array
-from ..exceptions import require_choice
-from ..inputs.taxonomy.rank_tables import rank_table
+from ..arrays import Array
+from ..errors import require_choice
+from ..study.rank_tables import rank_table
 from .example_designs import ExampleDesign, example_designs
 from .simulation import simulate_study
 

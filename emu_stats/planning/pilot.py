@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.algebra.arrays import Array, Indices
-from ..core.algebra.groups import Groups
-from ..exceptions import InputError
-from ..results import EmuResults, centred_fit_of
+from ..arrays import Array, Groups, Indices
+from ..errors import InputError
+from ..hypotheses.conditions import Conditions
+from ..results import EmuResults
 from .simulation import simulate_study
 
 
@@ -29,14 +29,14 @@ class PilotScenario:
     """A pilot's design, depths, coefficients and noise, with one taxon's effect replaced."""
 
     def __init__(self, pilot: EmuResults, hypothesis: Any, taxon: Hashable) -> None:
-        estimand = centred_fit_of(pilot).single(hypothesis, "Power")
-        study = estimand.fit.study
+        estimand = pilot._centred.single(hypothesis, "Power", Conditions())
+        study = estimand.study
         (self._j,) = study.find_taxa([taxon])
         if not pilot.converged or estimand.flags[self._j] in ("reference", "zero_comparison"):
             raise InputError("The pilot must have converged, and the taxon must be testable in it.")
         self._X, self._taxa, self._clusters = study.design.matrix, study.taxa, study.clusters
         self._B, self._a = pilot.params.to_numpy(), estimand.hypothesis.A[0]
-        self._constraint, self._centring = estimand.constraints[0], estimand.centrings[0]
+        self._constraint, self._centring = estimand.references[0], estimand.centrings[0]
         mu = _steady_means(study.counts, pilot.fittedvalues.to_numpy())
         self._totals = mu.sum(axis=1)
         shared = (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -12,23 +12,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..arguments import (
-    HypothesisLike,
-    Values,
-    shared,
-)
-from ..exceptions import (
-    InputError,
-    count_of,
-    quietly,
-    require_probability,
-    warn,
-)
-from ..inference.methods.registry import SCORE, chosen_method, make_test, options_of
-from ..inference.questions.fit import checked_cov_type
-from ..model import EmuModel
-from ..results import EmuResults, run_named_test
-from ..runtime.workers import run_all
+from ..analysis.running import run_test
+from ..arguments import HypothesisLike, Values, shared
+from ..errors import InputError, count_of, quietly, warn
+from ..glm.estimand import estimand_of
+from ..glm.fit import checked_cov_type, fit_study
+from ..hypotheses.constraints import assign_constraints
+from ..hypotheses.contrasts import parse_hypothesis
+from ..parallel import Work
+from ..results import EmuResults
+from ..study.assembly import Options
+from ..study.checks import CHECKS
+from ..study.entry import study_from_matrix
+from ..tested import Settings, named_test
 from .pilot import PilotScenario, Trial
 from .simulation import simulate_study
 
@@ -46,8 +42,8 @@ def simulate_power(
     pilot: EmuResults | None = None,
     hypothesis: HypothesisLike | None = None,
     taxon: Hashable | None = None,
-    method: str = SCORE,
-    pool: bool = False,
+    method: str | None = None,
+    pool: bool | None = None,
     cov_type: str | None = None,
     alpha: float = 0.05,
     replicates: int = 500,
@@ -72,13 +68,13 @@ def simulate_power(
         With `pilot`, the coefficient or contrast to test.
     taxon : label
         With `pilot`, the taxon that gets the effect.
-    method : {"score", "shift", "permutation", "wald"}
-        The test.
-    pool : bool
-        Use the shift test with ``pool=True``, as a study of a few samples a group should.
-    cov_type : {"robust", "HC3", "naive"}, optional
-        The covariance of ``method="wald"``, as in `EmuModel.fit`. The default is ``"HC3"`` if the
-        `pilot` has that, and otherwise ``"robust"``.
+    method : {"wald", "score", "shift", "permutation"}, optional
+        The default is the Wald test of `EmuResults.summary`.
+    pool : bool, optional
+        Use the shift test, with its pool or without.
+    cov_type : {"HC3", "robust", "naive"}, optional
+        The covariance of the Wald test, as in `EmuModel.fit`. The default is the `pilot`'s, or
+        else ``"HC3"``.
     alpha : float
         The level of the single test. For a screen of many taxa, use a smaller one.
     replicates : int
@@ -100,18 +96,21 @@ def simulate_power(
     drawn from a zero-inflated negative binomial with each taxon's variance and share
     of zeros in the pilot. A small pilot gives these only roughly.
     """
-    require_probability("alpha", alpha)
-    method = chosen_method(method, pool)
-    make_test(method, pool=pool or None)
+    options = named_test(method, pool, alpha=alpha, intervals=False, n_jobs=1, progress=False)
+    if options.method in ("shift", "permutation"):
+        options = replace(options, permutations=int(np.ceil(_PERMUTATIONS_BY_ALPHA / alpha)))
     if cov_type is None:
-        cov_type = "HC3" if isinstance(pilot, EmuResults) and pilot.use_t else "robust"
-    elif method != "wald":
+        cov_type = pilot.cov_type if isinstance(pilot, EmuResults) else "HC3"
+    elif options.method != "wald":
         raise InputError(
-            f"The {method} test's p-values do not depend on cov_type. Add method='wald', or leave "
+            f"The {options.method} test's p-values do not depend on cov_type. Add method='wald', "
+            f"or leave "
             "cov_type out."
         )
     # Each simulated study brings its own clusters, if it has any.
-    cov_type = checked_cov_type("robust" if cov_type == "cluster" or method != "wald" else cov_type)
+    cov_type = checked_cov_type("robust" if cov_type == "cluster" else cov_type)
+    # The other tests' p-values do not need the jackknife, which would only fill their intervals.
+    cov_type = cov_type if options.method == "wald" else "robust"
     sizes, changes = np.atleast_1d(n_samples), np.atleast_1d(np.asarray(effects, dtype=float))
     if sizes.dtype.kind not in "iu" or not sizes.size or sizes.min() < 3:
         raise InputError("n_samples must be whole numbers of at least 3.")
@@ -131,8 +130,8 @@ def simulate_power(
     cells = list(product(sizes.tolist(), changes.tolist()))
     seeds = np.random.default_rng(rng).integers(2**63, size=(len(cells), replicates))
     tasks = [(*cell, seed) for cell, row in zip(cells, seeds.tolist(), strict=True) for seed in row]
-    run = partial(_replicate, scenario, method, bool(pool), cov_type, alpha)
-    found = run_all(run, tasks, n_jobs=n_jobs, progress=progress, description="Power")
+    run = partial(_replicate, scenario, options, cov_type)
+    found = Work(n_jobs, progress).map(run, tasks, "Power")
     pvalues = np.reshape(found, seeds.shape)
     power, failed = (pvalues <= alpha).mean(axis=1), np.isnan(pvalues).sum(axis=1)
     if failed.any():
@@ -159,31 +158,31 @@ class _TwoGroups:
             clusters=samples.get("cluster"),
             contrast=np.eye(2)[1],
             taxon=taxon,
-            constraint="smoothed_median",
+            constraint=None,
         )
 
 
 def _replicate(
     scenario: _TwoGroups | PilotScenario,
-    method: str,
-    pool: bool,
+    options: Settings,
     cov_type: str,
-    alpha: float,
     task: tuple[int, float, int],
 ) -> float:
     trial = scenario.draw(task[0], task[1], np.random.default_rng(task[2]))
-    options: dict[str, Any] = {"n_jobs": 1, "progress": False, "pool": pool or None}
-    if "rng" in options_of(method):
-        options |= {
-            "rng": task[2],
-            "permutations": int(np.ceil(_PERMUTATIONS_BY_ALPHA / alpha)),
-            "intervals": False,
-        }
     with quietly():
         try:
-            model = EmuModel(trial.counts, trial.design, trial.clusters)
-            results = model.fit(trial.constraint, cov_type=cov_type)
-            tests = run_named_test(results, method, trial.contrast, [trial.taxon], **options)
+            study = study_from_matrix(
+                trial.counts, trial.design, Options(groups=trial.clusters, accept=tuple(CHECKS))
+            )
+            hypothesis = parse_hypothesis(study.design, trial.contrast)
+            estimand = estimand_of(
+                fit_study(study, cov_type=cov_type),
+                hypothesis,
+                assign_constraints(trial.constraint, study),
+            )
+            tested = run_test(
+                estimand, study.find_taxa([trial.taxon]), replace(options, rng=task[2])
+            )
         except InputError:
             return np.nan
-    return float(tests.table["pvalue"].iloc[0]) if results.converged else np.nan
+    return float(tested.table["pvalue"].iloc[0])

@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ..core.algebra.arrays import Array
-from ..exceptions import InputError, require_choice
+from ..arrays import Array
+from ..errors import InputError, require_choice
 
 _MOST_REDRAWS = 1000
 

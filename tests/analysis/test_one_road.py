@@ -20,7 +20,7 @@ from emu_stats import (
     differential_abundance,
 )
 from emu_stats.cli import main
-from emu_stats.exceptions import quietly
+from emu_stats.errors import quietly
 
 from ..studies import small_study
 
@@ -119,7 +119,10 @@ def test_a_screen_is_its_direct_calls_in_numbers_and_in_warnings(study, seed):
         "subset": "day < 1 or x > 0",
         "min_depth": float(counts.sum(axis=1).quantile(0.1)),
     }
-    options = {k: v for k, v in choices.items() if rng.random() < 0.4} | {"intervals": False}
+    options = {k: v for k, v in choices.items() if rng.random() < 0.4} | {
+        "intervals": False,
+        "accept": "spelling",
+    }
     baseline = {"drug": "placebo"} if seed % 2 else {}
     screen, warned = said(
         lambda: differential_abundance(
@@ -236,8 +239,8 @@ def test_all_ranks_of_a_long_frame_and_a_reference_at_one_rank(study):
     )
     tests = analyse((long, study[1]), rank="all")
     assert tests.table["rank"].value_counts().to_dict() == {"genus": 48, "family": 24}
-    with pytest.raises(InputError, match="at the rank 'genus'"):
-        analyse(study, taxonomy=LINEAGES, rank=["family", "genus"], constraint=Reference("G1"))
+    both = analyse(study, taxonomy=LINEAGES, rank=["family", "genus"], constraint=Reference("G1"))
+    assert both.table.query("flag == 'reference'").index.tolist() == ["G1"]
 
 
 def test_each_level_against_the_rest(study):
@@ -284,7 +287,9 @@ def test_a_subset_says_what_became_of_samples_with_no_value(study, subset, fate,
     counts, samples = study
     samples["visit day"] = samples["day"].mask(np.arange(36) < 3)
     model, raised = said(
-        lambda: EmuModel.from_formula("~ group", samples, counts=counts, subset=subset)
+        lambda: EmuModel.from_formula(
+            "~ group", samples, counts=counts, subset=subset, accept="subset"
+        )
     )
     assert len(model.exog) == used
     expected = [f"The subset {fate} 3 samples with no value of 'visit day'"] if fate else []
@@ -324,7 +329,7 @@ def test_the_command_refuses_to_lose_anything(command, extra, message, capsys):
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
+@pytest.mark.filterwarnings("default::emu_stats.DataWarning")
 def test_a_flag_that_is_overridden_is_reported(command, capsys):
     assert main([*command, "--formula", "~ x"]) == 0
     assert "--formula was given more than once" in capsys.readouterr().err

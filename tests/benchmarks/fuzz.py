@@ -15,7 +15,7 @@ import warnings
 from pathlib import Path
 
 from emu_stats import InputError, read_counts, read_samples, read_taxonomy
-from emu_stats.readers.text.source import Limits, read_bytes
+from emu_stats.io.text.source import Limits, read_bytes
 
 sys.path.append(str(Path(__file__).parents[2]))
 from tests.readers.test_reports import FORMATS

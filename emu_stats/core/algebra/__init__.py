@@ -1,1 +1,0 @@
-"""The algebra that every solver shares: blocks, information, basis, centring and sandwich."""

@@ -1,1 +1,0 @@
-"""Permutations, and the p-values and intervals that they give any statistic. Start at `pvalues`."""

@@ -1,1 +1,0 @@
-"""The robust score test: null fits, the statistic and its inversion. Start at `statistic`."""

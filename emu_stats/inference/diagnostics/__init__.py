@@ -1,1 +1,0 @@
-"""Checks on a result: calibration, influence, and the data behind it."""

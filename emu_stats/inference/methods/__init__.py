@@ -1,1 +1,0 @@
-"""One module for each test, with what they share. Start at `running`."""

@@ -1,1 +1,0 @@
-"""What the permutation-based tests share: what is exchanged, and the table. Start at `base`."""

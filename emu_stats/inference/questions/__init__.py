@@ -1,1 +1,0 @@
-"""What is asked of a fit: hypotheses, conditions and constraints, and the estimand they give."""

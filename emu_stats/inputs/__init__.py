@@ -1,1 +1,0 @@
-"""Users' tables in, one checked study out."""

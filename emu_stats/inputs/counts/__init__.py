@@ -1,1 +1,0 @@
-"""Tables of counts: their cells, their scale, and their sums to a rank."""

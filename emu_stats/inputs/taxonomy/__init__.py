@@ -1,1 +1,0 @@
-"""Lineages, tables of ranks, and the names that they give taxa."""

@@ -1,0 +1,72 @@
+"""What a recogniser is asked, and what it answers."""
+
+from typing import Any, NamedTuple
+
+from ...errors import InputError, examples
+from ...study.schemes import INFER
+
+# Where columns go that hold no counts.
+ASIDE = "to attrs"
+
+
+class SeveralRanksError(InputError):
+    """A table that lists several ``ranks``, of which none was chosen."""
+
+    ranks: tuple[str, ...] = ()
+
+    @classmethod
+    def among(cls, ranks: list[str]) -> "SeveralRanksError":
+        """Ask for one of the ranks."""
+        error = cls(
+            f"It lists clades at several ranks, which can count a read more than once. Choose one "
+            f"with rank=, among {examples(ranks, 12)}."
+        )
+        error.ranks = tuple(ranks)
+        return error
+
+
+class Request(NamedTuple):
+    """The options of `read_counts` that choose a part of a table."""
+
+    rank: str | None = None
+    label: str | None = None
+    ranks: Any = INFER
+
+
+class TableLayout(NamedTuple):
+    """Where the counts are in a grid.
+
+    Attributes
+    ----------
+    labels
+        One for each row of the grid.
+    columns
+        The name to give each column of counts, by its position.
+    taxa_in_rows
+        Whether the format says so, or None for a table of no known format.
+    notes
+        Text about each row, by its title, to keep in ``attrs``.
+    rows
+        The rows to use, or None for all.
+    rank_chosen
+        Whether the rows are already those of the rank that was asked for.
+    summed
+        Whether rows with the same label are parts of one taxon.
+    title
+        That of the column of labels, where it may say what they are.
+    long
+        If each row is one count, the titles of the samples, the taxa and the counts.
+    reads_per_unit
+        For each row, what turns its values into reads, if they are not.
+    """
+
+    labels: list[str]
+    columns: dict[int, str]
+    taxa_in_rows: bool | None = False
+    notes: dict[str, list[str]] = {}  # noqa: RUF012
+    rows: list[int] | None = None
+    rank_chosen: bool = False
+    summed: bool = False
+    title: str = ""
+    long: tuple[str, str, str] | None = None
+    reads_per_unit: list[float] | None = None

@@ -1,0 +1,1 @@
+"""The permutation test, whose statistic is the ratio of means. Start at `test`."""

@@ -1,1 +1,0 @@
-"""What people read and keep: tables, figures, reports and saved fits."""

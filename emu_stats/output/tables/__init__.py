@@ -1,1 +1,0 @@
-"""Summaries and sentences, as text, HTML, LaTeX and CSV."""

@@ -1,1 +1,0 @@
-"""What is said about a table of results, in any format."""

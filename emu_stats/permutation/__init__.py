@@ -1,0 +1,1 @@
+"""Permutations, and the p-values and intervals that they give any statistic. Start at `table`."""

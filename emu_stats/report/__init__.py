@@ -1,0 +1,1 @@
+"""Numbers to words, tables and figures. Start at `account`."""

@@ -1,0 +1,184 @@
+"""The report: one HTML page that needs no other file, and no network."""
+
+import math
+import os
+from html import escape
+from importlib.resources import files
+
+import pandas as pd
+
+from ..errors import count_of, require_probability
+from ..io.atomic import atomic_write
+from ..study.lineages import ALL_RANKS
+from ..tested import strongest_first
+from . import methods_section, reference, text
+from .account import Account
+from .html_figures import discoveries, forest_alone, ordinations, overview
+from .notes import (
+    bound_notes,
+    by_comparison,
+    cautions_on,
+    flag_notes,
+    interval_note,
+    meaning_notes,
+    only_in,
+    row_marks,
+    written_pvalues,
+)
+from .sentences import community_findings, finding
+from .summaries import summarise_tests
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    table: pd.DataFrame,
+    about: Account,
+    fdr: float,
+    title: str | None,
+) -> None:
+    """Write the page."""
+    require_probability("fdr", fdr)
+    heading = escape(title or about.title)
+    # What was done to the data on request is no caution, and stands in the methods.
+    requested = [note for note in about.provenance.notes if not note.advice]
+    cautions = [n.finding for n in cautions_on(table, about, fdr) if n not in requested]
+    key = meaning_notes(about, exp=True)
+    if (table["df"] == 1).any():
+        note = interval_note(about.method, table)
+        if about.method.intervals_hold:
+            key.append(note)
+        else:
+            cautions.append(str(note))
+    key += bound_notes(table, about) + flag_notes(table)
+    key += reference.mark_notes(table, about, fdr)
+    pieces = by_comparison(table, about)
+    findings = []
+    if len(pieces) > 1:
+        findings = [finding(*piece, fdr, whole=False) for piece in pieces]
+    facts = "".join(
+        f"<dt>{escape(name)}</dt><dd>{escape(fact)}</dd>" for name, fact in about.facts.items()
+    )
+    subject = "top discoveries" if (table["qvalue"] <= fdr).any() else "leads"
+    sections = {
+        "Cautions": _items(cautions),
+        "The whole community": _items(community_findings(about)) + ordinations(about),
+        "Figures": overview(table, about, fdr),
+        "Results": results_table(table, about, fdr) + _items([note.finding for note in key]),
+        f"The data behind the {subject}": discoveries(table, about, fdr),
+        "The other answer": _other_answer(about, fdr),
+        "What was dropped": _dropped(about),
+        "Methods": f"<p>{escape(methods_section.methods(about))}</p>"
+        f"{_items([note.finding for note in about.method.notes])}<dl>{facts}</dl>",
+    }
+    assets = files(__package__)
+    page = [
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{heading}</title><style>{(assets / 'report.css').read_text('utf-8')}</style>",
+        f"</head><body><main><h1>{heading}</h1>",
+        f'<p class="finding">{escape(finding(table, about, fdr))}</p>{_items(findings)}',
+        *(f"<section><h2>{name}</h2>\n{body}</section>" for name, body in sections.items() if body),
+        f"</main><script>{(assets / 'report.js').read_text('utf-8')}</script></body></html>\n",
+    ]
+    with atomic_write(path) as stream:
+        stream.write("\n".join(page).encode(errors="replace"))
+
+
+def _items(lines: list[str]) -> str:
+    return f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>" if lines else ""
+
+
+def _other_answer(about: Account, fdr: float) -> str:
+    """List and draw the discoveries of the answer that was not chosen, where a reference moved."""
+    if (other := about.other) is None:
+        return ""
+    sections = []
+    for part, own in by_comparison(other.whole, other):
+        answer, found = own.answers[0], strongest_first(part[part["qvalue"] <= fdr])
+        sections.append(f"<h3>{escape(answer.words.title)}, {escape(answer.brief_basis)}</h3>")
+        sections.append(f"<p>{escape(finding(part, own, fdr, whole=False))}</p>")
+        if len(found):
+            listed = summarise_tests(found, own, None, True, fdr, None)
+            sections += [
+                forest_alone(part, own, fdr) if answer.df == 1 else "",
+                f'<div class="scroll">{listed.as_html(notes=False)}</div>',
+            ]
+    return "\n".join(sections)
+
+
+def _dropped(about: Account) -> str:
+    groups = [
+        f"<details><summary>{count_of(len(labels), noun)}: {escape(reason)}</summary>"
+        f"{_items([*map(str, labels)])}</details>"
+        for noun, reason, labels in about.provenance.dropped
+    ]
+    return "\n".join(groups) or "<p>Nothing: every sample and taxon was used.</p>"
+
+
+# Later rows start hidden, so that the page opens at once however many there are.
+FIRST_ROWS = 50
+# These give way on a narrow screen, so that the q-value stays in view.
+_NARROW = dict.fromkeys(("pvalue", "prevalence"), ' class="spare"')
+
+
+def results_table(table: pd.DataFrame, about: Account, fdr: float) -> str:
+    """Return the controls and every row, strongest evidence first."""
+    table, several, method = strongest_first(table), table.index.nlevels > 1, about.method
+    columns = {"estimate": method.fold_change.capitalize()}
+    columns |= {} if method.alpha is None else {"lower": method.ends[0], "upper": method.ends[1]}
+    if about.moved and method.typical:
+        columns["share_estimate"] = "As a share"
+    columns = columns if table["estimate"].notna().any() else {}
+    written = {name: list(map(text.fold, table[name])) for name in columns}
+    if columns:
+        absences = zip(only_in(table, about), written["estimate"], strict=True)
+        written["estimate"] = [where or number for where, number in absences]
+    columns |= {"pvalue": "p", "qvalue": "q", "prevalence": "Prevalence"}
+    written["pvalue"] = written_pvalues(table, about)
+    written["qvalue"] = list(map(text.pvalue, table["qvalue"]))
+    written["prevalence"] = list(map("{:.0%}".format, table["prevalence"]))
+    for name in (name for name in ("rank", "samples") if name in table):
+        columns[name], written[name] = name.capitalize(), list(map(str, table[name]))
+    subjects = {answer.label: answer.words.title for answer in about.answers}
+    titles = {"taxon": "Taxon", **({"test": "Test"} if several else {}), **columns, "flag": "Flag"}
+    rows: list[str] = []
+    flags = row_marks(table, about, fdr)
+    for k, (key, row) in enumerate(zip(table.index, table.to_dict("records"), strict=True)):
+        taxon, found = key[1] if several else key, row["qvalue"] <= fdr
+        cells = [f'<td title="{escape(str(taxon))}">{escape(about.names[taxon])}</td>']
+        cells += [f"<td>{escape(subjects[key[0]])}</td>"] if several else []
+        for name in columns:
+            # The script reads "Infinity" as a number, and "inf" as none.
+            value = ALL_RANKS.index(row[name]) if row[name] in ALL_RANKS else row[name]
+            plain = isinstance(value, str) or math.isnan(value)
+            exact = "" if plain else f"{value:.8g}".replace("inf", "Infinity")
+            shown, kind = escape(written[name][k]), _NARROW.get(name, "")
+            cells.append(f'<td data-value="{exact}"{kind}>{shown}</td>')
+        hint = ""
+        if found and row["one_sample"]:
+            hint = f' title="one_sample: {escape(row["driven_by"])}"'
+        cells.append(f"<td{hint}>{escape(flags[k])}</td>")
+        classes = ' class="found"' if found else ""
+        if k >= FIRST_ROWS:
+            classes += " hidden"
+        rows.append(f"<tr{classes}>{''.join(cells)}</tr>")
+    header = "".join(
+        f'<th scope="col"{_NARROW.get(name, "")}><button type="button">{title}</button></th>'
+        for name, title in titles.items()
+    )
+    return "\n".join(
+        [
+            '<p class="controls"><input id="filter" type="search" aria-label="Filter the table" '
+            'placeholder="Filter by name, label or flag"> <label><input id="found" '
+            f'type="checkbox"> only q \u2264 {fdr:g}</label></p>',
+            "<noscript><style>tr[hidden] { display: table-row }</style></noscript>",
+            f'<div class="scroll"><table id="results" data-page="{FIRST_ROWS}">',
+            f"<thead><tr>{header}</tr></thead><tbody>{''.join(rows)}</tbody></table></div>",
+            '<p class="controls"><span id="count" role="status"></span> '
+            '<button id="more" type="button" hidden>Show more</button></p>',
+            "<p>Significant taxa are in bold.</p>",
+        ]
+    )

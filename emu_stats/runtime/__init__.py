@@ -1,1 +1,0 @@
-"""What the machine provides: workers, memory and atomic writes."""

@@ -1,0 +1,116 @@
+"""The paper's robust score test, with a guard, and the intervals that invert it."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ..arrays import Array, Indices
+from ..errors import NotPermutableError, count_of, examples, require_choice, warn
+from ..glm.estimand import Estimand, normal_quantile
+from ..glm.influence import drivers
+from ..glm.wald import moved_reference, wald_columns
+from ..hypotheses.constraints import StoredCustom
+from ..hypotheses.question import NO_PVALUE
+from ..means.test import accepted_ends, pvalues_above
+from ..parallel import Work
+from ..permutation.estimates import Estimates
+from ..tested import Settings, Tested, with_drivers
+from .null_problem import NullProblem
+from .statistic import NULL_SOLVERS, ScoreTester, largest_statistic
+
+# Guard, for "20 shallow v 120": chi-squared fails where a taxon's residuals are very skewed, and
+# the permutation test holds there. So no p-value may be below that test's over this factor, which
+# leaves most as the paper has them.
+GUARD_FACTOR = 3
+
+
+def score_test(estimand: Estimand, taxa: Indices, options: Settings) -> Tested:
+    """Test the listed taxa, refitting the model under the null of each."""
+    estimand.require_enough_units()
+    tester, flags = _tester(estimand, options), estimand.flags[taxa]
+    fitted = ~np.isin(flags, ["reference", "not_converged"])
+    statistic, drop = np.full(len(taxa), np.nan), np.where(flags == "reference", 0.0, np.nan)
+    values = np.broadcast_to(estimand.null_values, (estimand.df, len(estimand.study.taxa)))
+    work = Work(options.n_jobs, options.progress)
+    statistic[fitted], drop[fitted] = tester.scores(taxa[fitted], values[:, taxa[fitted]], work)
+    flags[np.isnan(drop)] = "not_converged"
+    _warn_of_failures(estimand, taxa[np.isnan(drop) & fitted], "there is no p-value")
+
+    paper = np.where(np.isin(flags, NO_PVALUE), np.nan, special.chdtrc(estimand.df, statistic))
+    pvalues, guard = _guarded(estimand, taxa, paper, options) if options.guard else (paper, None)
+    flags[np.isnan(pvalues) & ~np.isnan(paper)] = "unreplicated"
+
+    columns = {k: v[taxa] for k, v in estimand.interval_columns(options.alpha).items()}
+    table = estimand.table(taxa, **columns, statistic=statistic, pvalue=pvalues, flag=flags)
+    table = table.assign(converged=~np.isnan(drop), loglike_drop=drop, guarded=pvalues > paper)
+    return Tested(
+        question=estimand,
+        table=with_drivers(table, estimand.study, drivers(estimand, taxa, table["pvalue"])),
+        least_pvalue=float(special.chdtrc(estimand.df, largest_statistic(estimand.study.units))),
+        reference=moved_reference(estimand),
+        guard=guard,
+    )
+
+
+def _guarded(
+    estimand: Estimand, taxa: Indices, paper: Array, options: Settings
+) -> tuple[Array, str]:
+    """Return ``max(paper, permutation p / 3)``, and the name of the test that stood guard."""
+    floors, small = np.zeros(len(taxa)), GUARD_FACTOR * paper < 1
+    try:
+        guard = "permutation"
+        floors[small] = pvalues_above(estimand, taxa[small], GUARD_FACTOR * paper[small], options)
+    except NotPermutableError:
+        guard = "jackknife"
+        floors[small] = wald_columns(estimand.with_jackknife)["pvalue"][taxa[small]]
+    return np.maximum(paper, floors / GUARD_FACTOR), guard
+
+
+def score_intervals(estimand: Estimand, taxa: Indices, options: Settings) -> pd.DataFrame:
+    """Return the null values of a single contrast that the score test, or its guard, accepts."""
+    flags, ends, alpha = estimand.flags[taxa], np.zeros((2, len(taxa))), options.alpha
+    ends[:, flags == "zero_comparison"] = [[-np.inf], [np.inf]]
+    ends[:, flags == "not_converged"] = np.nan
+    rows = ~np.isin(flags, NO_PVALUE)
+    tested, found = taxa[rows], Estimates(estimand.estimates[0], estimand.with_sandwich.se)
+    work = Work(options.n_jobs, options.progress)
+    ends[:, rows] = _tester(estimand, options).ends(
+        tested, found, normal_quantile(alpha) ** 2, work
+    )
+    _warn_of_failures(estimand, tested[np.isnan(ends[:, rows]).any(axis=0)], "an end is NaN")
+
+    if options.guard and GUARD_FACTOR * alpha < 1:
+        try:
+            lower, upper = accepted_ends(estimand, tested, GUARD_FACTOR * alpha, options)
+        except NotPermutableError:
+            wald = estimand.with_jackknife.interval_columns(GUARD_FACTOR * alpha)
+            lower, upper = wald["lower"][tested], wald["upper"][tested]
+        ends[:, rows] = np.minimum(ends[0, rows], lower), np.maximum(ends[1, rows], upper)
+    return pd.DataFrame(ends.T, estimand.study.taxa[taxa].rename("taxon"), ["lower", "upper"])
+
+
+def _tester(estimand: Estimand, options: Settings) -> ScoreTester:
+    require_choice("solver", options.solver, NULL_SOLVERS)
+    if any(isinstance(constraint, StoredCustom) for constraint in estimand.references):
+        raise StoredCustom.refusal()
+    study, found = estimand.study, estimand.fit.estimate
+    with np.errstate(all="ignore"):
+        problem = NullProblem(
+            design=study.design.matrix,
+            Ya=found.Ya,
+            B=found.B,
+            A=estimand.hypothesis.A,
+            centrings=estimand.centrings,
+            clusters=study.clusters,
+        )
+    return ScoreTester(problem, options.solver)
+
+
+def _warn_of_failures(estimand: Estimand, taxa: Indices, consequence: str) -> None:
+    if len(taxa):
+        warn(
+            f"The null fit did not converge for {count_of(len(taxa), 'taxon')}, so {consequence}: "
+            f"{examples(estimand.study.taxa[taxa])}.",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,1 @@
+"""The shift test, of whether a taxon is higher in the typical sample. Start at `test`."""

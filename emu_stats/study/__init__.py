@@ -1,0 +1,1 @@
+"""Users' tables to one checked study. Start at `assembly`."""

@@ -1,0 +1,294 @@
+"""Habits from R that a Python formula would misread, each with its translation."""
+
+import re
+from collections.abc import Iterable
+from itertools import accumulate
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Indices
+from ..errors import InputError, examples
+from .covariates import combined, tidy
+from .expressions import quoted
+from .levels import likely_order
+
+_QUOTED = re.compile(r"""(['"]).*?\1""")
+_COVARIANCES = ("ar1", "cs", "diag", "ou", "toep", "us")
+_FACTOR, _TREND = "C({x}{levels})", "C({x}, Poly{levels})"
+_SPELLINGS = {
+    "factor": _FACTOR,
+    "as.factor": _FACTOR,
+    "as.character": _FACTOR,
+    "ordered": _TREND,
+    "as.ordered": _TREND,
+    "relevel": "C({x}, Treatment({level}))",
+    "poly": "{powers}, or the spline bs({x}, df=3)",
+    "ns": "cr({x}, df=3, constraints='center')",
+    "as.numeric": "I({x}.astype(float))",
+    **{name: f"np.{name}({{x}})" for name in ("exp", "log2", "log10", "log1p")},
+}
+
+
+def refuse_r_operators(formula: str, data: pd.DataFrame) -> None:
+    """Refuse what Python would run, with another meaning than R's."""
+    # Blanking keeps the positions, so that pieces can be quoted from the formula itself.
+    text = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), formula)
+    terms = {}
+    for bar in re.finditer(r"\|+", text):
+        start, end = _enclosing(text, bar.start())
+        function = re.search(r"[\w.]*$", text[:start].rstrip())[0]  # type: ignore[index]
+        logical = re.search(r"[<>]|[=!]=", text[start:end]) or _in_a_call(text, start)
+        if function in _COVARIANCES or not (function or logical):
+            terms[formula[start : end + 1]] = formula[bar.end() : end]
+    for other in re.finditer(r"\bError\(|\bs\((\w+), *bs *= *.re.\)", formula):
+        end = other.end() - 1 if other[1] else _enclosing(text, other.end())[1]
+        terms[formula[other.start() : end + 1]] = other[1] or formula[other.end() : end]
+    if terms:
+        raise random_effects_error(formula, terms, data)
+    if re.search(r"(?<![\w.])Surv\(", text):
+        raise InputError(
+            "Surv() is not supported: the counts are the outcome here, and there is no model of "
+            "survival. Compare those with and without the event by a fixed time, leaving out "
+            "whoever was censored before it, or use a package for survival analysis."
+        )
+    if re.search(r"\^\s*[\d.+-]|\^\s*\([\d\s./+*-]+\)", text):
+        raise caret_error(formula)
+    name = r"(?<![\w.])([^\W\d][\w.]*(?:\([^()]*\))?)"
+    for found in re.finditer(
+        rf"{name}\s*(?:\*\*\s*(\d+)|[*:]\s*\1(?![\w(]))|(?<!\w)\(\s*(\w+)\s*\)\s*\*\*\s*(\d+)", text
+    ):
+        start, end = found.span(1) if found[1] else found.span(3)
+        if not re.search(r"\w$", text[: _enclosing(text, found.start())[0]]) and not _in_a_call(
+            text, found.start()
+        ):
+            power = f"I({formula[start:end]}**{found[2] or found[4] or 2})"
+            raise InputError(
+                f"In a formula, {formula[found.start() : found.end()]} crosses a term with itself, "
+                f"and gives no power. Write {power}."
+            )
+
+
+def caret_error(formula: str) -> InputError:
+    """Explain a ``^`` between numbers."""
+
+    def wrapped(found: re.Match[str]) -> str:
+        inside = re.search(r"\w$", formula[: _enclosing(formula, found.start())[0]])
+        power = f"{found[1]}**{found[2]}"
+        return power if inside or _in_a_call(formula, found.start()) else f"I({power})"
+
+    spelt = re.sub(r"(?<![\w.])([^\W\d][\w.]*(?:\([^()]*\))?)\s*\^\s*([\d.]+)", wrapped, formula)
+    return InputError(
+        f"In a formula ^ is Python's exclusive or, not a power. Write {spelt.replace('^', '**')!r}."
+    )
+
+
+def r_function_error(formula: str, name: str, data: pd.DataFrame) -> InputError | None:
+    """Give patsy's spelling of a call of R's function ``name``, if it is one that we know."""
+    call = re.search(rf"(?<![\w.]){re.escape(name)}\(", formula)
+    if name not in _SPELLINGS or call is None:
+        return None
+    end = _enclosing(formula, call.end())[1]
+    inside = re.sub(r"^(as\.)?factor\((\w+)\)", r"\2", formula[call.end() : end])
+    x, _, rest = (part.strip() for part in inside.partition(","))
+    level, degree = _QUOTED.search(rest), re.search(r"\d+", rest)
+    powers = [x, *(f"I({x}**{k})" for k in range(2, min(int(degree[0]), 9) + 1 if degree else 3))]
+    template = _TREND if re.search(r"ordered *= *T", rest) else _SPELLINGS[name]
+    listed = re.search(r"(?:^|levels *= *)c\(([^()]*)\)", rest)
+    levels, check = f", levels=[{listed[1]}]" if listed else "", ""
+    if template == _TREND and not listed:
+        levels, check = (
+            f", levels={likely_order(data, x)}",
+            ", with the levels from lowest to highest",
+        )
+    spelling = template.format(
+        x=x, level=level[0] if level else "'baseline'", powers=" + ".join(powers), levels=levels
+    )
+    return InputError(f"{formula[call.start() : end + 1]} is R. Here, write {spelling}{check}.")
+
+
+def _enclosing(text: str, position: int) -> tuple[int, int]:
+    """Find the brackets around a position, or the ends of the text."""
+
+    def unmatched(positions: range, closes: str, opens: str, default: int) -> int:
+        depth = 0
+        for k in positions:
+            depth += (text[k] in opens) - (text[k] in closes)
+            if depth < 0:
+                return k
+        return default
+
+    start = unmatched(range(position - 1, -1, -1), "([", ")]", 0)
+    return start, unmatched(range(position, len(text)), ")]", "([", len(text))
+
+
+def _in_a_call(text: str, start: int) -> bool:
+    while start > 0:
+        start = _enclosing(text, start)[0]
+        if re.search(r"\w$", text[:start]):
+            return True
+    return False
+
+
+# So few clusters leave a test almost no power, and groups this large afford a coefficient each.
+FEW_GROUPS, LARGE_GROUP = 15, 10
+# A number with more values than this is no treatment of whole units.
+MOST_ARMS = 8
+# A grouping with no more levels than this is a covariate, unless each was treated whole.
+FEWEST_CLUSTERS = 3
+TIME = re.compile(
+    r"(?<![a-z])(time|day|week|month|year|hour|visit|period|phase|age|t$)", re.IGNORECASE
+)
+_MOMENT = re.compile(
+    r"(before|after|pre|post|baseline|start|end|follow)(?![a-z]{4})|(t|d|day|wk|week)[ _-]?\d+$",
+    re.IGNORECASE,
+)
+_MEASURED = re.compile(
+    r"(?<![a-z])(age|bmi|weight|height|ph|dose|temperature|sex|gender)(?![a-z])", re.IGNORECASE
+)
+
+
+def is_time(name: str, levels: Iterable[object]) -> bool:
+    """Say whether a variable's levels are moments, at which the same units are sampled again."""
+    return bool(TIME.search(name)) or any(_MOMENT.match(str(level)) for level in levels)
+
+
+def random_effects_error(formula: str, terms: dict[str, str], data: pd.DataFrame) -> InputError:
+    """Refuse the ``terms``, each given with its grouping, and name the independent units."""
+    refusal = f"Random effects such as {next(iter(terms)).strip()} are not supported. "
+    paths = [path for grouping in terms.values() for path in _paths(grouping)]
+    known = [str(name) for name in data.columns if list(data.columns).count(name) == 1]
+    if not (usable := [path for path in paths if set(path) <= set(known)]):
+        return InputError(refusal + _as_clusters(paths[0][:1]))
+    for term in terms:
+        formula = formula.replace(term, "")
+    table = data.rename(columns=str)[known].apply(tidy)
+    named = [k for k in known if re.search(rf"(?<![\w.]){re.escape(k)}(?![\w.])", formula)]
+    named.sort(key=formula.index)
+    arms = [k for k in named if table[k].dtype.kind == "O" or table[k].nunique() <= MOST_ARMS]
+    covariates = [k for k, *rest in usable if not rest and _is_covariate(k, arms, table)]
+    if covariates := list(dict.fromkeys(covariates)):
+        refusal += _as_terms(covariates)
+        usable = [path for path in usable if not set(path) <= set(covariates)]
+        if not usable:
+            return InputError(refusal.strip())
+    # An inner name counts alone only if the data show it to be the outer, as in mouse/cage.
+    usable += [[k] for path in usable for k in path if any(_holds([k], arm, table) for arm in arms)]
+    units = {tuple(path): _without_spare(path, table) for path in usable}
+    # A grouping that is itself a term of the formula is an arm, and no replicate of one.
+    listed = [path for path in units.values() if not set(path) <= set(arms)] or [*units.values()]
+    listed.sort(key=lambda path: (_units(path, table).nunique(), path))
+    outer = listed[0]
+    if treated := [path for path in listed if any(_holds(path, k, table) for k in arms)]:
+        chosen = treated[0]
+        advice = _as_clusters(chosen) + " These are the largest units that were treated whole."
+        crossed = [k[0] for k in listed if len(k) == 1 and _cross(k, chosen, table)]
+        if crossed:
+            added = " ".join(f"+ C({quoted(name)})" for name in crossed)
+            return InputError(
+                f"{refusal}{advice} Each of them spans several of {examples(crossed)}, so write "
+                f"{added} in the formula."
+            )
+        if chosen is outer or not (arm := _repeating_in(outer, arms, table)):
+            return InputError(refusal + advice)
+        return InputError(refusal + _question(outer, arm) + "If they are the same: " + advice)
+    question = _question(outer, arm) if (arm := _repeating_in(outer, arms, table)) else ""
+    same = "If they are the same: " if question else ""
+    return InputError(refusal + question + same + _shared_by_arms(outer, table))
+
+
+def _is_covariate(name: str, arms: list[str], table: pd.DataFrame) -> bool:
+    """Say whether a grouping is a property of the samples, such as sex or age, and not a unit."""
+    column = table[name].dropna()
+    if _MEASURED.search(name) or (column.dtype.kind == "f" and (column % 1).any()):
+        return True
+    treated = name in arms or any(_holds([name], arm, table) for arm in arms)
+    # Few large groups may be centres, which get advice of their own.
+    return len(column) / LARGE_GROUP < column.nunique() <= FEWEST_CLUSTERS and not treated
+
+
+def _as_terms(names: list[str]) -> str:
+    terms = " ".join(f"+ {name if name.isidentifier() else f'Q({name!r})'}" for name in names)
+    return (
+        f"Write {terms} in the formula in its place, since that is a covariate to adjust for, and "
+        "does not say which samples are independent. "
+    )
+
+
+def _paths(grouping: str) -> list[list[str]]:
+    """Expand ``a/b`` or ``a:b`` into the groupings ``a`` and ``a:b``, as lists of columns."""
+    plain = re.sub(r"""\b(?:C|Q|factor|as\.factor|interaction)\(|[()'"`]""", "", grouping)
+    paths = []
+    for part in plain.split("+"):
+        steps = [[name.strip() for name in re.split("[:,*]", step)] for step in part.split("/")]
+        paths += [steps[0][:1], *accumulate(steps)]
+    return paths
+
+
+def _units(path: list[str], table: pd.DataFrame) -> pd.Series:
+    return combined([table[name] for name in path])
+
+
+def _holds(path: list[str], variable: str, table: pd.DataFrame) -> bool:
+    """Say whether each unit has several samples, but only one value of a variable that varies."""
+    values = table[variable].groupby(_units(path, table).to_numpy(), observed=True)
+    alike = values.nunique().max() == 1 < table[variable].nunique() < values.ngroups
+    return bool(alike and values.size().max() > 1)
+
+
+def _cross(first: list[str], second: list[str], table: pd.DataFrame) -> bool:
+    """Say whether neither grouping is nested in the other."""
+    cells = _units([*dict.fromkeys(first + second)], table).nunique()
+    return cells > max(_units(first, table).nunique(), _units(second, table).nunique())
+
+
+def _without_spare(path: list[str], table: pd.DataFrame) -> list[str]:
+    """Reduce a combination to one column, if that has labels of its own for all the units."""
+    count = _units(path, table).nunique()
+    return next(([name] for name in path if table[name].nunique() == count), path)
+
+
+def _repeating_in(path: list[str], arms: list[str], table: pd.DataFrame) -> str | None:
+    """Name a variable in each of whose levels the units' labels recur, with several samples."""
+    for arm in (
+        name for name in arms if name not in path and not is_time(name, table[name].unique())
+    ):
+        sizes = table.groupby([*path, arm], observed=True).size()
+        if labels_recur(sizes.to_numpy(), _units(path, table).nunique()):
+            return arm
+    return None
+
+
+def labels_recur(sizes: Indices, units: int) -> bool:
+    """Say whether units' labels recur in the arms, from the size of each unit in each arm."""
+    return len(sizes) >= 1.5 * units > 0 and bool(np.median(sizes) > 1)
+
+
+def _question(path: list[str], arm: str) -> str:
+    name = " and ".join(path)
+    return (
+        f"The labels of {name!r} repeat in each level of {arm!r}. Are they the same {name}? If "
+        f"each {arm} only numbers its own, remove the random terms and pass "
+        f"groups={[arm, *path]!r}. "
+    )
+
+
+def _as_clusters(path: list[str]) -> str:
+    return (
+        f"Remove the random terms and pass groups={path if len(path) > 1 else path[0]!r}, which "
+        f"makes errors and tests robust to clustering."
+    )
+
+
+def _shared_by_arms(path: list[str], table: pd.DataFrame) -> str:
+    values, outer = _units(path, table).dropna(), path[0]
+    few = 0 < (count := values.nunique()) <= min(FEW_GROUPS, len(values) / LARGE_GROUP)
+    if not few or len(path) > 1:
+        return _as_clusters(path)
+    name = outer if outer.isidentifier() else f"Q({outer!r})"
+    return (
+        f"{outer!r} has only {count} groups, of about {len(values) / count:.0f} samples. If they "
+        f"are cohorts, centres or batches, write the term + C({name}), and give the test "
+        f"strata={outer!r}. Make them clusters, with the model's argument groups, only if each was "
+        f"treated as a whole or followed in time: that leaves {count} independent units."
+    )
