@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from copy import copy
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -33,10 +34,11 @@ from .study.study import Study
 
 
 class ModelData(NamedTuple):
-    """The samples of a model, under statsmodels' names."""
+    """A model's samples, and the rows of its table of tests, under statsmodels' names."""
 
     frame: pd.DataFrame
     row_labels: pd.Index
+    param_names: pd.Index
 
 
 @shared
@@ -81,6 +83,8 @@ class EmuModel:
     Multicategory Data Observed with Sample and Category Perturbations. Biometrika.
     doi:10.1093/biomet/asag009.
     """
+
+    _tested: pd.Index | None = None
 
     @explaining
     def __init__(
@@ -239,7 +243,17 @@ class EmuModel:
     @property
     def data(self) -> ModelData:
         """The sheet's rows that were used, as ``data.frame``, and their ``data.row_labels``."""
-        return ModelData(self._study.covariates.copy(), self._study.samples.copy())
+        study = self._study
+        tested = study.taxa if self._tested is None else self._tested
+        return ModelData(study.covariates.copy(), study.samples.copy(), tested.copy())
+
+    def _with_rows(self, rows: pd.Index) -> EmuModel:
+        """Name the rows of a table of tests, which statsmodels' ``summary_col`` seeks here."""
+        if rows.equals(self._study.taxa):
+            return self
+        named = copy(self)
+        named._tested = rows.to_flat_index()
+        return named
 
     @property
     def dropped_samples(self) -> pd.Series:

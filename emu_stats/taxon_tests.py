@@ -227,7 +227,7 @@ class TaxonTests:
         """
         if self._model is None:
             raise InputError("A result that was pickled has no model. Run the test again.")
-        return self._model
+        return self._model._with_rows(self.table.index)
 
     @property
     def abundances(self) -> pd.DataFrame:

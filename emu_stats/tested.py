@@ -278,7 +278,7 @@ class Tested:
         The least that the design could hand to the correction.
     permutations, thinning, reference
     guard
-        The test that could raise the p-values of a score test.
+        What could raise the p-values: a ``"permutation"`` test, the ``"jackknife"``, or ``"both"``.
     depths : (n,)
         The log effective depths, from a test that does not use the paper's fit.
     community

@@ -31,7 +31,7 @@ def shallow():
 def test_a_fit_tells_one_story(clean):
     assert clean.cov_type == "HC3"
     sentence, pvalue = clean.describe("group", "t1"), clean.pvalues.loc["group[T.b]", "t1"]
-    assert f"jackknife Wald test p = {pvalue:.4f}" in sentence
+    assert f"jackknife Wald test p = {pvalue:.3f}" in sentence
     assert "jackknife Wald test" in compare_fits([clean], "group").as_csv()
     assert "jackknife Wald test" in clean.check_calibration("group", replicates=2).verdict
 
@@ -76,8 +76,28 @@ def test_the_guard_is_a_third_of_the_permutation_pvalue(shallow, constraint, hyp
     permuted = results.permutation_test(hypothesis, taxa, intervals=False).pvalues[paper.index]
     assert_allclose(guarded["statistic"], paper["statistic"])
     assert (guarded["guarded"] == (guarded["pvalue"] > paper["pvalue"])).all()
-    assert_allclose(guarded["pvalue"], np.maximum(paper["pvalue"], permuted / 3), rtol=0.1)
+    expected = np.maximum(paper["pvalue"], permuted / 3)
+    if constraint and hypothesis == "group":
+        # The groups differ in depth, so rare taxa have moved the mean of all.
+        jackknife = results.wald_test(hypothesis, taxa).pvalues[paper.index]
+        assert (permuted >= jackknife).all()
+        expected = np.maximum(expected, jackknife)
+    assert_allclose(guarded["pvalue"], expected, rtol=0.1)
     assert not paper["guarded"].any()
+
+
+@pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
+def test_a_mean_that_rare_taxa_have_moved_widens_every_interval(shallow):
+    results = shallow.with_constraint(Mean())
+    taxa = results.model.endog_names[:4]
+    jackknife, tests = (
+        results.wald_test("group", taxa).table,
+        results.permutation_test("group", taxa),
+    )
+    for table in (tests.table, results.score_conf_int("group", taxa)):
+        assert (table["lower"] <= jackknife["lower"]).all()
+        assert (table["upper"] >= jackknife["upper"]).all()
+    assert "below the jackknife's" in tests.methods()
 
 
 @pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")

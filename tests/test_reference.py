@@ -142,6 +142,7 @@ def test_the_shift_test_finds_the_genus_fusobacterium_in_stool():
 
 
 @pytest.mark.parametrize("method", ["permutation_test", "shift_test"])
+@pytest.mark.filterwarnings("ignore:Most of the common taxa")
 def test_fusobacterium_is_higher_in_the_tumours_of_the_kostic_study(method):
     _, counts, samples = study("kostic")
     with pytest.warns(DataWarning, match="Dropped"):
@@ -160,3 +161,12 @@ def test_absolute_changes_follow_the_measured_abundances_of_the_barlow_study():
     table = fit(counts, samples, "~ diet", groups="mouse").shift_test("diet", load="load").table
     assert (table["estimate"] - measured).abs().median() < 0.1
     assert table["estimate"].corr(measured) > 0.99
+
+
+@pytest.mark.parametrize("name", sorted(set(CASES) - {"coverage_values"}))
+def test_no_check_alters_the_counts_of_a_sound_study(name):
+    results, _ = reference_case(name)
+    model = results.model
+    checked = EmuModel(model.endog, model.exog).fit(penalize=True)
+    as_they_stand = EmuModel(model.endog, model.exog, accept="scale").fit(penalize=True)
+    assert_allclose(checked.params, as_they_stand.params)

@@ -130,9 +130,7 @@ def fit(experiment, estimated=True):
 def tested(experiment, results, name, **options):
     """Return a test's table. Of pairwise ones, the two levels' pair stands for the changes."""
     design = experiment.design
-    if name == "wald_test":
-        results = results.get_robustcov_results("HC3")
-    else:
+    if name != "wald_test":
         options["n_jobs"] = 1
     options |= {"load": "cells"} if design.loads and name == "shift_test" else {}
     test = getattr(results, name + "_pairwise" * design.pairwise)
@@ -161,8 +159,7 @@ def judge(experiment, table):
 
 # Our tests, with the method and the options of each.
 OWN = {
-    "pooled shift": ("shift_test", {"pool": True}),
-    "shift": ("shift_test", {"permutations": 4000}),
+    "shift": ("shift_test", {}),
     "permutation": ("permutation_test", {"permutations": 4000}),
     "jackknife": ("wald_test", {}),
 }

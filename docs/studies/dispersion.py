@@ -14,9 +14,8 @@ def replicate(rng, steady, noisy):
     counts = rng.poisson(means * rng.gamma(size, 1 / size, means.shape))
     results = EmuModel.from_formula("~ x", pd.DataFrame({"x": x}), counts=counts).fit()
     makers = {
-        "shift": lambda: results.shift_test("x", intervals=False, n_jobs=1),
         "permutation": lambda: results.permutation_test("x", intervals=False, n_jobs=1),
-        "jackknife": lambda: results.get_robustcov_results("HC3").wald_test("x"),
+        "jackknife": lambda: results.wald_test("x"),
         "score": lambda: results.score_test("x", n_jobs=1),
     }
     return {name: (makers[name]().pvalues <= 0.05).mean() for name in chosen(makers)}

@@ -12,6 +12,8 @@ from replicates import chosen, run, save
 from scipy.stats import false_discovery_control
 
 STUDIES, FOR_SLOW_PEERS = 80, 40
+# This experiment is so common that its rates must be known more closely.
+MORE_STUDIES = {"three groups of 3, pairwise": 400}
 # Intervals are slow beside allowed effects, so there this many taxa of each kind get them.
 INVERTED = 8
 # The promised rate plus two Monte Carlo errors of a share of 80 studies.
@@ -45,11 +47,11 @@ def replicate(rng, number, designs, name, methods, signal):
             found = {} if slow else judge(experiment, by_peer(experiment, method))
         else:
             test, options = OWN[method]
-            whole = signal and designs != "crossed" and method == "pooled shift"
+            whole = signal and designs != "crossed" and method == "shift"
             if method != "jackknife":
                 options = options | {"intervals": whole}
             found = judge(experiment, tested(experiment, results, test, **options))
-            if signal and designs == "crossed" and method == "pooled shift":
+            if signal and designs == "crossed" and method == "shift":
                 common = changed[(experiment.counts > 0).mean() >= 0.2]
                 few = common.sample(frac=1, random_state=rng).groupby(changed).head(INVERTED).index
                 inverted = options | {"taxa": few, "intervals": True}
@@ -73,15 +75,18 @@ def rows(designs, names, methods):
     for name in names:
         setting = {"designs": designs, "name": name, "methods": methods}
         null, signal = (
-            run(replicate, STUDIES, True, signal=k, **setting).astype(float).mean().to_dict()
+            run(replicate, MORE_STUDIES.get(name, STUDIES), True, signal=k, **setting)
+            .astype(float)
+            .mean()
+            .to_dict()
             for k in (0, 1)
         )
         row = {"design": name}
         for method in chosen([*methods, "jackknife"]):
             rates = (percent(null[method, "any"], True), percent(signal[method, "fdr"], True))
             row[method] = " / ".join([*rates, percent(signal[method, "power"])])
-        if "pooled shift" in WANTED:
-            row["coverage"] = coverage(signal, "pooled shift")
+        if "shift" in WANTED:
+            row["coverage"] = coverage(signal, "shift")
         if "jackknife" in WANTED:
             row["jackknife's coverage"] = coverage(signal, "jackknife")
         print(pd.Series(row).to_dict(), flush=True)
@@ -89,9 +94,9 @@ def rows(designs, names, methods):
 
 
 TABLES = {
-    "crossed": (CROSSED, ("shift", "pooled shift", "permutation")),
-    "limits": (LIMITS, ["pooled shift"]),
-    "small": (SMALL, ("pooled shift", "shift", *PEERS)),
+    "crossed": (CROSSED, ("shift", "permutation")),
+    "limits": (LIMITS, ["shift"]),
+    "small": (SMALL, ("shift", *PEERS)),
 }
 
 if __name__ == "__main__":

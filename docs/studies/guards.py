@@ -1,4 +1,4 @@
-"""What each guard of the core is for: its scenario, on the same studies with it and without it.
+"""What each guard is for: its scenario, on the same studies with it and without it.
 
 Words on the command line select guards by their names in ``tests/benchmarks/mutate.py``.
 """
@@ -42,24 +42,23 @@ MEASURES = {
 }
 # Each guard's test, its scenario, and what goes wrong without it.
 GUARDS = {
-    "thinning": ("pooled shift", "4 v 4, tenfold gap", "small"),
-    "full thinning": ("pooled shift", "4 v 4, fiftyfold gap", "fdr"),
+    "thinning": ("shift", "4 v 4, tenfold gap", "small"),
+    "full thinning": ("shift", "4 v 4, fiftyfold gap", "fdr"),
     "depth caps": ("shift", "shallow", "any"),
-    "depth caps in context": ("pooled shift", "2 x 2, one cell very shallow", "power"),
+    "depth caps in context": ("shift", "2 x 2, one cell very shallow", "power"),
     "uneven slopes": ("shift", "one site's cases very shallow", "any"),
     "emptied taxon": ("shift", "three groups, one shallow", "any"),
-    "denoiser": ("pooled shift", "denoised", "any"),
-    "allowed effects": ("pooled shift", "2 x 2 of 5", "any"),
-    "trimming": ("shift", "one way", "power"),
-    "pooled trimming": ("pooled shift", "one way", "fdr"),
-    "noisy reference": ("pooled shift", "five taxa", "any"),
-    "smoothing": ("pooled shift", "10 v 10", "covers"),
-    "ridge": ("pooled shift", "2 x 2 x 2 of 3", "small"),
-    "matched sets": ("pooled shift", "matched sets", "any"),
-    "own sandwich": ("pooled shift", "continuous", "power"),
-    "Welch": ("pooled shift", "3 noisy v 7", "any"),
-    "margins of the pool": ("pooled shift", "3 noisy v 7", "fdr"),
-    "deviations of the pool": ("pooled shift", "3 v 3", "any"),
+    "denoiser": ("shift", "denoised", "any"),
+    "allowed effects": ("shift", "2 x 2 of 5", "any"),
+    "close trimming": ("shift", "one way", "fdr"),
+    "noisy reference": ("shift", "five taxa", "any"),
+    "smoothing": ("shift", "10 v 10", "covers"),
+    "ridge": ("shift", "2 x 2 x 2 of 3", "small"),
+    "matched sets": ("shift", "matched sets", "any"),
+    "own sandwich": ("shift", "continuous", "power"),
+    "Welch": ("shift", "3 noisy v 7", "any"),
+    "margins of the pool": ("shift", "3 noisy v 7", "fdr"),
+    "deviations of the pool": ("shift", "3 v 3", "any"),
     "shortfall": ("permutation", "paired, shallow", "small"),
     "lost skewness": ("permutation", "30 deep v 60", "any"),
     "blooms": ("permutation", "bloom", "power"),

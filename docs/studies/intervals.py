@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from methods import jackknife, need_estimates
+from methods import need_estimates, sandwich
 from null_studies import SCENARIOS, draw, fit
 from replicates import chosen, run, save
 
@@ -10,7 +10,7 @@ CHOSEN = ("10 v 10", "30 v 30", "20 v 120", "shallow", "paired")
 STUDIES, COMMON = 80, 12
 # Score intervals are slow, so they get a few taxa of each kind from a study.
 SCORED = 5
-KINDS = chosen(["pooled shift", "shift", "permutation", "jackknife", "score", "Wald"])
+KINDS = chosen(["shift", "permutation", "jackknife", "score", "paper's Wald"])
 
 
 def replicate(rng, number, scenario):
@@ -18,12 +18,11 @@ def replicate(rng, number, scenario):
     results, changed = fit(study, need_estimates(KINDS)), study.changed
     few = changed.sample(frac=1, random_state=rng).groupby(changed).head(SCORED).index
     makers = {
-        "pooled shift": lambda: results.shift_test("x", pool=True, n_jobs=1).table,
         "shift": lambda: results.shift_test("x", n_jobs=1).table,
         "permutation": lambda: results.permutation_test("x", n_jobs=1).table,
-        "jackknife": lambda: jackknife(results).wald_test("x").table,
+        "jackknife": lambda: results.wald_test("x").table,
         "score": lambda: results.score_conf_int("x", list(few), n_jobs=1),
-        "Wald": lambda: results.wald_test("x").table,
+        "paper's Wald": lambda: sandwich(results).wald_test("x").table,
     }
     tables = {name: makers[name]() for name in KINDS}
     facts = {"truth": study.truth, "common": (study.counts > 0).sum() >= COMMON}

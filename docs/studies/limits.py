@@ -11,8 +11,9 @@ PLANS = {
     "cut, half as deep": Plan(**PEOPLE, depth=0.5),
     "cut, a quarter as deep": Plan(**PEOPLE, depth=0.25),
     "cut replicates": Plan((8, 8), **ALIKE, limit=30, depth=0.4),
+    "low limits": Plan(**PEOPLE | {"limit": 6}, depth=0.3),
 }
-STUDIES, TESTS = 80, ("pooled shift", "shift", "jackknife")
+STUDIES, TESTS = 80, ("shift", "jackknife", "score")
 
 
 def replicate(rng, number, design, signal):

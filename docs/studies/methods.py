@@ -1,8 +1,11 @@
 """Every method that the studies compare, as a function from a study and its fit to a table."""
 
+from functools import lru_cache
+
 import numpy as np
 import pandas as pd
 import peers
+from scipy.stats import chi2
 
 from emu_stats import Reference
 
@@ -21,8 +24,20 @@ def one_reference(study, results):
     return METHODS["shift"](study, results.with_constraint(Reference(steady)))
 
 
-def jackknife(results):
-    return results.get_robustcov_results("HC3")
+def sandwich(results):
+    return results.get_robustcov_results("robust")
+
+
+@lru_cache(1)
+def scored(results, term):
+    return results.score_test(term, n_jobs=1)
+
+
+def without_guard(study, results):
+    """Return the paper's p-values, from the statistics of the guarded test."""
+    table = scored(results, study.plan.term).table
+    df = study.samples["x"].nunique() - 1 if "C(x)" in study.plan.formula else 1
+    return table.assign(pvalue=table["pvalue"].mask(table["guarded"], chi2.sf(table.statistic, df)))
 
 
 def peer(method):
@@ -36,17 +51,14 @@ def peer(method):
 
 
 METHODS = {
-    "pooled shift": permutation("shift_test", pool=True),
-    "pooled shift, shares": permutation("shift_test", pool=True, load="equal"),
     "shift": permutation("shift_test"),
+    "shift, shares": permutation("shift_test", load="equal"),
     "shift, one reference": one_reference,
-    "shift, pairwise": permutation("shift_test_pairwise"),
+    "jackknife": lambda study, results: results.wald_test(study.plan.term).table,
+    "score": lambda study, results: scored(results, study.plan.term).table,
+    "paper's score": without_guard,
     "permutation": permutation("permutation_test"),
-    "permutation, pairwise": permutation("permutation_test_pairwise"),
-    "jackknife": lambda study, results: jackknife(results).wald_test(study.plan.term).table,
-    "score": lambda study, results: results.score_test(study.plan.term, n_jobs=1).table,
-    "score, pairwise": lambda study, results: results.score_test_pairwise("x", n_jobs=1).table,
-    "Wald": lambda study, results: results.wald_test(study.plan.term).table,
+    "paper's Wald": lambda study, results: sandwich(results).wald_test(study.plan.term).table,
     "Wilcoxon": peer(peers.wilcoxon),
     "PyDESeq2": peer(peers.deseq2),
     "ancombc2": peer(peers.ancombc2),

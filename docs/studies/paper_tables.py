@@ -39,8 +39,8 @@ def table(effect, replicates):
             "J": J,
             "n": n,
             **rejections(found),
-            "paper's score": f"{float(score):.3f}",
-            "paper's Wald": f"{float(wald):.3f}",
+            "published score": f"{float(score):.3f}",
+            "published Wald": f"{float(wald):.3f}",
             "failed": failed(found),
         }
 

@@ -2,55 +2,43 @@
 
 import numpy as np
 import pandas as pd
-from methods import jackknife
-from replicates import chosen, failed, run, save
+from methods import METHODS
+from null_studies import Plan, Study, discoveries
+from replicates import run, save
 
 from emu_stats import EmuModel
 from tests.benchmarks.workloads import wirbel
 
-PAPER = {
-    "shift": None,
-    "permutation": None,
-    "jackknife": None,
-    "score": [0] * 5,
-    "Wald": [15, 22, 27, 31, 46],
-}
+TESTS = ("shift", "jackknife", "score", "permutation", "paper's score", "paper's Wald")
+PUBLISHED = {"paper's score": [0] * 5, "paper's Wald": [15, 22, 27, 31, 46]}
+QUANTILES = ("least", "first quartile", "median", "third quartile", "most")
 
 
 def replicate(rng):
     counts, samples, formula = wirbel()
     permuted = samples.iloc[rng.permutation(len(samples))].set_axis(samples.index)
+    permuted["x"] = 1 * (permuted.pop("Group") == "CRC")
+    formula = formula.replace("C(Group, Treatment('CTR'))", "x")
     results = EmuModel.from_formula(formula, permuted, counts=counts).fit()
-    if not results.converged:
-        return {}
-    makers = {
-        "shift": lambda: results.shift_test("Group", intervals=False, n_jobs=1),
-        "permutation": lambda: results.permutation_test("Group", intervals=False, n_jobs=1),
-        "jackknife": lambda: jackknife(results).wald_test("Group"),
-        "score": lambda: results.score_test("Group", n_jobs=1),
-        "Wald": lambda: results.wald_test("Group"),
-    }
-    tests = {name: makers[name]() for name in chosen(makers)}
-    found = {name: (each.table["qvalue"] <= 0.1).sum() for name, each in tests.items()}
-    return found | {f"{name} without p": each.pvalues.isna().sum() for name, each in tests.items()}
+    study = Study(counts, permuted, Plan((), formula=formula), None)
+    return {name: len(discoveries(METHODS[name](study, results))) for name in TESTS}
 
 
 def table():
     found = run(replicate, 20)
-    names = ["least", "first quartile", "median", "third quartile", "most"]
-    for test in chosen(PAPER):
-        published = PAPER[test]
+    for test in TESTS:
         ours = found[test].quantile(np.linspace(0, 1, 5)).map("{:g}".format)
         yield {
             "test": test,
-            **dict(zip(names, ours, strict=True)),
-            "permutations with any": f"{(found[test] > 0).sum()} of {len(found)}",
-            "failed fits": failed(found),
-            "failed tests": int(found[f"{test} without p"].sum()),
+            **dict(zip(QUANTILES, ours, strict=True)),
+            "permutations with any": f"{(found[test] > 0).sum()} of {found[test].count()}",
         }
-        if published:
-            yield {"test": f"paper's {test}", **dict(zip(names, published, strict=True))}
+        if test in PUBLISHED:
+            yield {
+                "test": f"{test}, as published",
+                **dict(zip(QUANTILES, PUBLISHED[test], strict=True)),
+            }
 
 
 if __name__ == "__main__":
-    save("permutations", pd.DataFrame(table(), dtype=object).fillna("not given"), ["test"])
+    save("permutations", pd.DataFrame(table(), dtype=object).fillna("not given"))

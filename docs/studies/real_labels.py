@@ -11,7 +11,7 @@ from replicates import chosen, run, save
 
 DRAWS, MOST_TAXA, COMMON = 10, 900, 40
 COMPARED = chosen(
-    [name for name in METHODS if "," not in name.replace(", shares", "") and name != "Wald"]
+    [name for name in METHODS if "," not in name.replace(", shares", "") and "paper" not in name]
 )
 # The table, the samples that take part, the cases among them, and the size of each group.
 TASKS = {

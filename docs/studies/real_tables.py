@@ -5,7 +5,6 @@ Each run replaces its own rows of the results, so a part can be repeated alone.
 
 import argparse
 
-import numpy as np
 import pandas as pd
 from methods import METHODS, SLOW, need_estimates
 from null_studies import HARDER, REPEATED, SCENARIOS, draw, fit, score
@@ -13,17 +12,19 @@ from replicates import RESULTS, run
 
 PLANS = SCENARIOS | HARDER | REPEATED
 STUDIES, FOR_SLOW_PEERS = 80, 40
+# The harder designs for which the score test has its guard.
+UNEQUAL = ("20 deep v 120", "20 shallow v 120")
 
 
 def applies(method, scenario):
-    if "pairwise" in method:
-        return scenario == "three groups"
     if "reference" in method:
         return scenario in ("30 v 30", "shallow", "paired")
     if method in SLOW:
         # Neither has a joint test of a factor.
         return scenario in SCENARIOS and scenario != "three groups"
-    return method in ("pooled shift", "shift", "permutation", "jackknife") or (
+    if "score" in method and scenario in UNEQUAL:
+        return True
+    return method in ("shift", "permutation", "jackknife") or (
         scenario in SCENARIOS and "shares" not in method
     )
 
@@ -36,7 +37,6 @@ def rows(scenario, methods):
             if name in SLOW and number >= FOR_SLOW_PEERS:
                 continue
             table = METHODS[name](study, results)
-            table = table.droplevel(0) if table.index.nlevels > 1 else table
             judged |= {(name, key): value for key, value in score(study, table).items()}
             judged[name, "failed"] = table["pvalue"].isna().all()
         return judged
@@ -52,7 +52,7 @@ def rows(scenario, methods):
             "any false": null[name, "any"].mean(),
             "p < 0.05": null[name, "p05"].mean(),
             "FDR": signal[name, "fdr"].mean(),
-            "power": np.nan if "pairwise" in name else signal[name, "power"].mean(),
+            "power": signal[name, "power"].mean(),
             "failed": int(null[name, "failed"].sum() + signal[name, "failed"].sum()),
         }
 

@@ -3,11 +3,13 @@
 import matplotlib.pyplot as plt
 import pandas as pd
 from null_studies import HARDER, REPEATED, SCENARIOS
+from real_tables import UNEQUAL
 from replicates import RESULTS, save
 
-PERMUTED = ["pooled shift", "shift", "permutation"]
+DEFAULTS = ["shift", "jackknife", "score", "permutation"]
+PAPERS = ["paper's score", "paper's Wald"]
 OTHERS = ["Wilcoxon", "PyDESeq2", "ancombc2"]
-METHODS = [*PERMUTED, "jackknife", "score", "Wald", *OTHERS]
+METHODS = [*DEFAULTS, *PAPERS, *OTHERS]
 # The promised rate, and that plus two Monte Carlo errors of a share of 80 studies.
 RATE, FAULT = 0.1, 0.167
 BLUE, VERMILION = "#0072B2", "#D55E00"
@@ -33,7 +35,7 @@ def verdict(cell):
 
 
 def overview(large):
-    methods = [*PERMUTED[:2], "jackknife", *OTHERS]
+    methods = ["shift", "jackknife", *OTHERS]
     small = pd.read_csv(RESULTS / "experiments_small.csv", index_col="design")
     return pd.concat([small[methods], large[methods]]).map(verdict).reset_index()
 
@@ -62,9 +64,11 @@ if __name__ == "__main__":
     by_all = cells.loc[list(SCENARIOS), METHODS].dropna()
     rest = [name for name in (*SCENARIOS, *HARDER) if name not in by_all.index]
     save("summary_overview", overview(by_all))
-    save("summary_own", by_all.drop(columns=OTHERS).reset_index())
-    save("summary_others", by_all[OTHERS].reset_index())
-    save("summary_harder", cells.loc[rest, [*PERMUTED, "jackknife"]].reset_index())
-    save("summary_repeated", cells.loc[list(REPEATED), [*PERMUTED, "jackknife"]].reset_index())
+    everywhere = ["shift", "jackknife", "permutation"]
+    save("summary_own", by_all[DEFAULTS].reset_index())
+    save("summary_others", by_all[[*PAPERS, *OTHERS]].reset_index())
+    save("summary_guard", cells.loc[["20 v 120", *UNEQUAL], ["score", PAPERS[0]]].reset_index())
+    save("summary_harder", cells.loc[rest, everywhere].reset_index())
+    save("summary_repeated", cells.loc[list(REPEATED), everywhere].reset_index())
     drawn = figure(table, by_all.index)
     drawn.savefig(RESULTS.parents[1] / "figures" / "validation.png", dpi=110)

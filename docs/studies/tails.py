@@ -3,6 +3,8 @@
 The first columns take further permutations as observed, and the last take null studies.
 """
 
+from unittest.mock import patch
+
 import numpy as np
 from designs import OWN
 from null_studies import draw, fit
@@ -11,19 +13,27 @@ from replicates import run, save
 
 from emu_stats.permutation import pvalues as tails
 from emu_stats.permutation.sampler import BLOCK, Sampler
+from emu_stats.permutation.table import sampler_for
 
 DESIGNS = ("10 v 10", "30 v 30", "20 v 120", "shallow", "continuous", "three groups", "paired",
            "clustered", "cohorts")  # fmt: skip
 LEVELS, FURTHER_BLOCKS, STUDIES, NULL_STUDIES = (1e-4, 1e-5, 1e-6), 50, 4, 40
 
 
+def parts_of(test, study):
+    """Return the factory and the comparison that a test hands to its sampler."""
+    name, folder = OWN[test][0], {"shift": "shift", "permutation": "means"}[test]
+    with patch(f"emu_stats.{folder}.test.sampler_for", wraps=sampler_for) as spy:
+        method = getattr(fit(study, test == "permutation"), name)
+        method(study.plan.term, strata=study.plan.strata, intervals=False, n_jobs=1)
+    exchange, factory, *_ = spy.call_args_list[0].args
+    return factory, exchange.comparison
+
+
 def further(rng, number, design, test):
-    study, (name, options) = draw(PLANS[design], number, False, rng), OWN[test]
-    centred = centred_fit_of(fit(study, test == "permutation"))
-    method = make_test(name.removesuffix("_test"), strata=study.plan.strata, n_jobs=1, **options)
-    plan = method.plan(centred, centred.hypothesis(study.plan.term))
-    factory, comparison = method.factory(plan), plan.exchange.comparison
-    taxa, directions = np.arange(len(centred.study.taxa)), comparison.x.shape[1]
+    study = draw(PLANS[design], number, False, rng)
+    factory, comparison = parts_of(test, study)
+    taxa, directions = np.arange(study.counts.shape[1]), comparison.x.shape[1]
     statistic = factory.at(taxa, np.zeros((directions, 1)))
     blocks = tails.TAIL_BLOCKS + FURTHER_BLOCKS
     sampler = Sampler(comparison, factory, number, blocks * BLOCK, False)
@@ -54,4 +64,4 @@ def row(test):
 
 
 if __name__ == "__main__":
-    save("tails", map(row, ("pooled shift", "shift", "permutation")))
+    save("tails", map(row, ("shift", "permutation")))

@@ -158,15 +158,13 @@ def fit_study(
 
 def levelled_counts(study: Study) -> Array | None:
     """Return the counts with level detection limits, if depth would otherwise pass for a change."""
-    Y = study.counts
-    if (
-        "limits" in study.accepted
-        or (limits := detection_limits(Y, least_kept(Y[:, study.lowest]))) is None
-    ):
+    # Whoever accepts the scale wants the values as they stand.
+    if study.accepted & {"limits", "scale"}:
         return None
-    levelled = with_level_limits(
-        Y, limits, study.totals, study.design.matrix, subject_columns(study)
-    )
+    Y, X = study.counts, study.design.matrix
+    if (limits := detection_limits(Y, least_kept(Y[:, study.lowest]))) is None:
+        return None
+    levelled = with_level_limits(Y, limits, study.totals, X, subject_columns(study))
     return None if levelled is Y else levelled
 
 

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -79,6 +80,9 @@ def model_inputs(
     those.
     """
     options = replace(options, files=sources.files_among(data, counts, options.taxonomy))
+    if adding:
+        # A screen takes this road again, perhaps after the caller has changed the tables.
+        data, counts = deepcopy((data, counts))
     data = sources.covariates(data, counts)
     located = locate(formula, scope, data, counts, baseline, options.subset)
     if adding:

@@ -6,7 +6,7 @@ from scipy import special
 from ..arrays import Array, Indices
 from ..glm.estimand import Estimand
 from ..glm.influence import drivers
-from ..glm.wald import moved_reference
+from ..glm.wald import moved_reference, wald_columns
 from ..hypotheses.question import against_common_taxa
 from ..parallel import Work, one_blas_thread
 from ..permutation.directions import reference_taxa_of
@@ -36,6 +36,7 @@ LARGE_SHARE, BLOOM_EVIDENCE = 0.02, (3.0, 5.0)
 @one_blas_thread()
 def permutation_test(estimand: Estimand, taxa: Indices, options: Settings) -> Tested:
     """Test the listed taxa. "The permutation test" in ``docs/own_tests.rst`` has the steps."""
+    floor = floor_under_bias(estimand, options.alpha)
     estimand = against_common_taxa(estimand.with_sandwich)
     exchange, factory, work = _prepared(estimand, options)
     observed = observe(estimand, exchange, factory)
@@ -44,6 +45,8 @@ def permutation_test(estimand: Estimand, taxa: Indices, options: Settings) -> Te
     total = options.permutations or default_permutations(every, len(every) * options.comparisons)
     sampler = sampler_for(exchange, factory, total, options)
     pvalues = own_pvalues(observed.statistic, sampler, Budget(total), tested, work)
+    if floor is not None:
+        pvalues = pvalues.at_least(floor["pvalue"][tested])
     columns = {
         "margin": margins(observed.statistic, sampler, tested, pvalues, True, work.in_chunks)
     }
@@ -53,6 +56,7 @@ def permutation_test(estimand: Estimand, taxa: Indices, options: Settings) -> Te
         if options.intervals:
             rejected = np.where(pvalues.pvalue <= alpha, estimand.null_value_of(tested), np.nan)
             ends = ends_of(sampler, found, tested, rejected, alpha, TIGHT, work)
+            ends = ends if floor is None else with_wald_ends(ends, floor, tested)
         span = exchange.comparison.spans[0]
         columns |= estimates_and_ends(estimand, tested, observed, pvalues, found, ends, alpha, span)
 
@@ -65,7 +69,25 @@ def permutation_test(estimand: Estimand, taxa: Indices, options: Settings) -> Te
         least_pvalue=least_pvalue(exchange, sampler),
         permutations=permutations_of(exchange, sampler, options.rng),
         reference=moved_reference(estimand),
+        guard=None if floor is None else "jackknife",
     )
+
+
+def floor_under_bias(estimand: Estimand, alpha: float) -> dict[str, np.ndarray] | None:
+    """Return the jackknife's test, if rare taxa have moved a reference that the user chose.
+
+    Guard, for "20 shallow v 120" against the mean of all taxa. Rare taxa follow the depth, which
+    no permutation imitates, and the jackknife counts their pull as an error of every taxon.
+    """
+    if against_common_taxa(estimand).references != estimand.references:
+        return None
+    return wald_columns(estimand.with_jackknife, alpha) if estimand.reference_bias.any() else None
+
+
+def with_wald_ends(ends: Array, wald: dict[str, np.ndarray], taxa: Indices) -> Array:
+    """Stretch the listed taxa's ends (2, taxa) to take in their Wald intervals."""
+    lower, upper = wald["lower"][taxa], wald["upper"][taxa]
+    return np.where([lower < ends[0], upper > ends[1]], [lower, upper], ends)
 
 
 @one_blas_thread()

@@ -70,6 +70,11 @@ class PValues(NamedTuple):
     side: Array
     extrapolated: Mask | bool = False
 
+    def at_least(self, floors: Array) -> "PValues":
+        """Raise the p-values to these, where there are any."""
+        extrapolated = self.extrapolated & ~(floors > self.pvalue)
+        return self._replace(pvalue=np.fmax(self.pvalue, floors), extrapolated=extrapolated)
+
 
 def joined(statistics: Array) -> Array:
     """Return the statistic (J,) of a test, from those along its directions (L, J)."""

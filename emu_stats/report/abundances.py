@@ -104,7 +104,9 @@ def with_means(
     if layout.along.levels is None and held and centred.fit.jackknifed:
         # Each point is a contrast with the mean design row, and the samples only set the level.
         mean_rows = np.array([designs[k].mean(axis=0) for k in present])
-        centre = np.mean([designs[k].mean(axis=0) for k in nearest], axis=0)
+        centre = study.design.matrix[rows].mean(axis=0)
+        if at:
+            centre = np.mean([designs[k].mean(axis=0) for k in nearest], axis=0)
         changes, errors, df = contrast_estimates(centred, mean_rows - centre)[:, :, taxa]
         fitted = np.exp(
             changes + np.average(np.log(fitted) - changes, 0, np.bincount(nearest)[present])

@@ -38,6 +38,8 @@ def design_cautions(tested: Tested, options: Settings) -> list[Note]:
         notes.append(renumbered(question, strata.codes, strata.name))
     if options.method in ("wald", "score") and isinstance(question, Estimand):
         notes += [essential_unit(question), biased_reference(question)]
+    elif tested.guard and isinstance(question, Estimand):
+        notes.append(biased_reference(question.with_jackknife))
     if tested.relative_to in ("load", "shares") and study.filtered_reads is None:
         finding = (
             "This fit was saved without the reads of the taxa that its filter dropped, so each "
@@ -96,7 +98,7 @@ def biased_reference(estimand: Estimand) -> Note | None:
     return Note(
         f"Sequencing depth differs along {estimand.hypothesis.label!r}: the median is "
         f"{gap.shallow:,.0f} reads on one side and {gap.deep:,.0f} on the other. The penalty on "
-        f"rare taxa can then move the reference, so the standard errors were widened by its "
+        f"rare taxa can then move the reference, so the intervals were widened by its "
         f"distance from the common taxa.",
         "For narrower ones, take the common taxa as the reference, with "
         "SmoothedMedian(min_prevalence=0.3).",

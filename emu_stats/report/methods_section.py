@@ -87,12 +87,9 @@ def _test(about: Account) -> list[str]:
         ]
         if method.kind == "permutation" or (method.kind == "score" and method.joint):
             how.insert(0, f"This test is {_OURS}.")
-        if guards := [*dict.fromkeys(answer.guard for answer in about.answers if answer.guard)]:
-            how.insert(
-                0,
-                f"As a guard, which is our own, no p-value was allowed below a third of that of a "
-                f"{' or '.join(guards)} test.",
-            )
+        guards = {answer.guard for answer in about.answers} - {None}
+        if guards:
+            how.insert(0, _guard(guards, method.kind))
     if not about.provenance.converged:
         how.append("The fit did not converge.")
     if about.switched:
@@ -286,3 +283,16 @@ def _correction(table: pd.DataFrame, about: Account) -> list[str]:
             )
         )
     return sentences
+
+
+def _guard(guards: set[str | None], kind: str) -> str:
+    if kind == "permutation":
+        return "Since depths differed, no p-value was allowed below the jackknife's."
+    tests = " or ".join(
+        sorted({"jackknife" if k == "jackknife" else "permutation" for k in guards})
+    )
+    whole = ", or below the jackknife's" if "both" in guards else ""
+    return (
+        f"As a guard, which is our own, no p-value was allowed below a third of that of a {tests} "
+        f"test{whole}."
+    )

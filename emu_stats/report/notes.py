@@ -33,8 +33,8 @@ FLAG_NOTES = {
     "unreplicated": "the comparison cannot be estimated without one sample or cluster, so the "
     "jackknife gives no standard error and no Wald p-value",
     "guarded": (
-        "the guard raised the paper's p-value, since shuffling the labels often gives as strong a "
-        "result"
+        "the guard raised the paper's p-value, since a test that holds for skewed counts finds "
+        "far less evidence"
     ),
 }
 # A log fold change beyond a millionfold.

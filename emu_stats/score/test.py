@@ -12,7 +12,7 @@ from ..glm.influence import drivers
 from ..glm.wald import moved_reference, wald_columns
 from ..hypotheses.constraints import StoredCustom
 from ..hypotheses.question import NO_PVALUE
-from ..means.test import accepted_ends, pvalues_above
+from ..means.test import accepted_ends, floor_under_bias, pvalues_above, with_wald_ends
 from ..parallel import Work
 from ..permutation.estimates import Estimates
 from ..tested import Settings, Tested, with_drivers
@@ -61,6 +61,9 @@ def _guarded(
     try:
         guard = "permutation"
         floors[small] = pvalues_above(estimand, taxa[small], GUARD_FACTOR * paper[small], options)
+        if (wald := floor_under_bias(estimand, options.alpha)) is not None:
+            floors = np.fmax(floors, GUARD_FACTOR * wald["pvalue"][taxa])
+            guard = "both"
     except NotPermutableError:
         guard = "jackknife"
         floors[small] = wald_columns(estimand.with_jackknife)["pvalue"][taxa[small]]
@@ -83,6 +86,8 @@ def score_intervals(estimand: Estimand, taxa: Indices, options: Settings) -> pd.
     if options.guard and GUARD_FACTOR * alpha < 1:
         try:
             lower, upper = accepted_ends(estimand, tested, GUARD_FACTOR * alpha, options)
+            if (floor := floor_under_bias(estimand, alpha)) is not None:
+                lower, upper = with_wald_ends(np.array([lower, upper]), floor, tested)
         except NotPermutableError:
             wald = estimand.with_jackknife.interval_columns(GUARD_FACTOR * alpha)
             lower, upper = wald["lower"][tested], wald["upper"][tested]

@@ -5,8 +5,9 @@ often, which rarefaction cannot undo. See "Detection limits" in ``docs/own_tests
 """
 
 import numpy as np
+from scipy import special
 
-from ..arrays import Array, chunks
+from ..arrays import Array, Indices, chunks
 from .scale import SMALL_COUNT
 
 # Statistic: the counts up to this many times a taxon's least one show how dense its small ones are.
@@ -96,6 +97,8 @@ def with_level_limits(
     the ``nuisance`` columns, those of subjects, are left alone.
     """
     levelled, kept = Y, np.delete(np.arange(X.shape[1]), nuisance)
+    if not _depth_differs(np.log(totals), X, kept):
+        return Y
     # Limits take more from a shallow sample, so at first the gap looks wider than it is.
     for first in (True, False, False):
         left = totals * levelled.sum(axis=1) / Y.sum(axis=1)
@@ -107,3 +110,16 @@ def with_level_limits(
         hidden = (limits > limits.min()) & np.less(Y, factors[:, None] * (limits - 0.5))
         levelled = np.where(hidden & ~hidden.all(axis=1, where=Y > 0, keepdims=True), 0, Y)
     return levelled
+
+
+def _depth_differs(depths: Array, X: Array, columns: Indices) -> bool:
+    """Say whether log depths go with any of these columns. The errors cover a chance gap."""
+    varied = columns[np.ptp(X[:, columns], axis=0) > 0]
+    # With an intercept, each column's coefficient is a difference.
+    design = np.column_stack([X, np.ones(len(X))])
+    inverse, df = np.linalg.pinv(design), max(1, len(X) - X.shape[1])
+    noise = np.linalg.norm(depths - design @ (inverse @ depths)) / np.sqrt(df)
+    sizes = np.abs(inverse[varied] @ (depths - depths.mean())) / np.linalg.norm(
+        inverse[varied], axis=1
+    )
+    return bool((sizes > -special.stdtrit(df, BY_CHANCE / 2 / max(1, len(varied))) * noise).any())

@@ -186,7 +186,9 @@ def test_a_rank_is_not_measured_against_one_rare_taxon(study):
     counts, taxonomy = study[0].copy(), study[2].copy()
     counts.iloc[2:, 0], taxonomy.iloc[0, 0] = 0, "Archaea"
     tests = analyse((counts, study[1]), "~ score", taxonomy=taxonomy, rank=["domain", "genus"])
-    assert tests.pvalues["Bacteria"] > 0.05
+    # Bacteria hold every read, so they do the opposite of the typical genus's share.
+    expected = -tests.reference["share_estimate"].item()
+    assert tests.params["Bacteria"] == pytest.approx(expected, abs=0.05)
 
 
 @pytest.mark.parametrize("kind", ["ranks", "screen"])

@@ -161,6 +161,8 @@ def test_habits(study):
     assert f"({tests.bse['t1']:.4f})" in str(
         summary_col([tests, results.score_test("group")], model_names=["wald", "score"])
     )
+    tests.table = tests.table.iloc[:0:-1]
+    assert summary_col([tests]).tables[0].loc["t1"].item() == f"{tests.params['t1']:.4f}"
     influence = results.get_influence()
     assert_allclose(
         influence.summary_frame()["dfb_x"], np.sqrt((influence.dfbetas("x") ** 2).mean(axis=1))

@@ -85,7 +85,12 @@ def test_the_command_asks_for_ranks_only_to_sum(counts, samples, tmp_path, capsy
     assert main(command) == 0
     assert main([*command, "--aggregate", "genus"]) == 2
     assert "--ranks" in capsys.readouterr().err
-    assert main([*command, "--aggregate", "genus", "--ranks", "order,family,genus,species"]) == 0
+    assert (
+        main(
+            [*command, "--aggregate", "genus", "--ranks", "order,family,genus,species", "--summary"]
+        )
+        == 0
+    )
     assert "c2" in capsys.readouterr().out
 
 

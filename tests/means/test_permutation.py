@@ -27,7 +27,8 @@ from ..studies import DATA, fit, scheme, small_study, sparse_study
 def nulls_of(results, tested, g, blocks=None, groups=None):
     X, Y = results.model.exog, results.model.endog
     Q = np.delete(X, tested, axis=1)
-    wald = results.params.iloc[tested].to_numpy(), results.bse.iloc[tested].to_numpy()
+    errors = results.get_robustcov_results("robust").bse
+    wald = results.params.iloc[tested].to_numpy(), errors.iloc[tested].to_numpy()
     totals = oracle.steady_totals(Y, X[:, tested], *wald, oracle.units(groups, len(Y)).shape[1])
     offsets = oracle.centred_offsets(Q, X[:, tested], Y, totals, g, blocks)
     return Q, [oracle.weighted_null(Q, y, offsets, blocks) for y in results.model.endog.T]

@@ -1,5 +1,7 @@
 """The intervals that invert the shift and the permutation test."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -59,7 +59,23 @@ def test_several_columns_give_a_cluster_for_each_combination(caged, tmp_path, ca
     paths = [str(tmp_path / name) for name in ("c.csv", "s.csv")]
     for table, path in zip((counts.add_prefix("t"), samples), paths, strict=True):
         table.rename("s{}".format).to_csv(path)
-    assert main(["run", *paths, "--formula", "~ arm", "--test", "arm", "--groups", "arm,cage"]) == 0
+    assert (
+        main(
+            [
+                "run",
+                *paths,
+                "--formula",
+                "~ arm",
+                "--test",
+                "arm",
+                "--groups",
+                "arm,cage",
+                "--baseline",
+                "arm=sham",
+            ]
+        )
+        == 0
+    )
     assert "8 (arm and cage)" in capsys.readouterr().out
 
 

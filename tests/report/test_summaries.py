@@ -186,7 +186,7 @@ def test_a_sentence(sites):
         f"t1 is estimated to be {size} times as high when site is mouth as when it is skin, with "
         f"the other covariates held fixed (95% jackknife interval {lower} to {upper}; jackknife "
         f"Wald test "
-        f"p = {text.pvalue(row['pvalue'])}). "
+        f"p = {text.pvalue(row['pvalue'])})."
     )
 
 

@@ -224,5 +224,6 @@ def test_limits_of_any_kind_make_no_false_discoveries(method, least, most, uncut
         analyse(study, "~ x", **options),
         analyse(study, "~ x", accept="limits", **options),
     )
-    assert (tests.qvalues <= 0.1).sum() <= 3 < (ignored.qvalues <= 0.1).sum()
+    assert (tests.qvalues <= 0.1).sum() <= 3
+    assert (tests.pvalues <= 0.05).mean() < 0.1 < (ignored.pvalues <= 0.05).mean()
     assert "detection limits" in " ".join(str(tests.summary()).split())

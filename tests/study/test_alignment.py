@@ -157,5 +157,5 @@ def test_a_labelled_variable_follows_the_covariates_column_of_ids(counts, sample
 
 
 def test_numbers_out_of_order_against_no_labels_are_refused(counts, samples):
-    with pytest.raises(InputError, match="out of order.*row_order"):
+    with pytest.raises(InputError, match=r"out of order.*row_order"):
         fit(counts.set_axis(sorted(map(str, NUMBERS))), numbered(samples))

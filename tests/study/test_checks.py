@@ -78,7 +78,9 @@ def test_concentrations_give_one_result_in_any_unit(zeros):
         for unit in (1e-4, 1, 1e3)
     ]
     assert_allclose(found[:2], found[1:], atol=1e-6)
-    assert_allclose(np.exp(found[0][:3]), 3, rtol=0.25)
+    # In so large a unit, the penalty's half a read is nothing.
+    plain = fit(pd.DataFrame(1e9 * table), samples, "~ group", accept="scale").params.iloc[1]
+    assert_allclose(found[0][:3], plain[:3], atol=0.12)
 
 
 def test_a_total_is_set_aside(counts, samples, clean):

@@ -23,7 +23,7 @@ def model(counts, samples, formula="~ group", **options):
 )  # fmt: skip
 def test_a_pseudocount(change):
     counts, samples = sparse_study(n=12, J=40)
-    with pytest.raises(InputError, match="pseudocount.*with their zeros"):
+    with pytest.raises(InputError, match=r"pseudocount.*with their zeros"):
         model(change(counts), samples)
     assert "(pseudocount)" in str(
         model(change(counts), samples, accept="pseudocount").fit().summary()

@@ -79,7 +79,7 @@ def test_the_hint_for_a_trend_keeps_its_order(term, counts, samples):
 @pytest.mark.parametrize("coding", ["Poly", "Helmert", "Diff"])
 def test_an_order_from_the_alphabet_is_refused(coding, counts, samples):
     samples["dose"] = ["high", "low", "medium"] * 8
-    with pytest.raises(InputError, match="high < low < medium.*alphabet") as refusal:
+    with pytest.raises(InputError, match=r"high < low < medium.*alphabet") as refusal:
         fit(counts, samples, f"~ C(dose, {coding})").summary()
     advised = re.search(r"as in (C\(.*?\]\))", str(refusal.value))[1]
     assert "low < medium < high" in fit(counts, samples, f"~ {advised}").summary().as_csv()
