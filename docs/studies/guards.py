@@ -27,7 +27,6 @@ SCENARIOS = PLANS | SMALL | CROSSED | {
         listed(x=[1] * 3 + [0] * 7, k=range(10)), "~ x", others=("k == 0", "k == 1", "k == 2")
     ),
     "4 v 4, tenfold gap": Design(grid(4, x=TWO), "~ x", depth="1 - 0.9 * x"),
-    "4 v 4, fiftyfold gap": Design(grid(4, x=TWO), "~ x", depth="1 - 0.98 * x"),
     "five taxa": Design(grid(10, x=TWO), "~ x", taxa=5),
     "matched sets": Plan((), "set", labels=matched_sets),
     "2 x 2, one cell very shallow": PLANS["2 x 2, one cell shallow"]._replace(depth=0.05),
@@ -43,7 +42,6 @@ MEASURES = {
 # Each guard's test, its scenario, and what goes wrong without it.
 GUARDS = {
     "thinning": ("shift", "4 v 4, tenfold gap", "small"),
-    "full thinning": ("shift", "4 v 4, fiftyfold gap", "fdr"),
     "depth caps": ("shift", "shallow", "any"),
     "depth caps in context": ("shift", "2 x 2, one cell very shallow", "power"),
     "uneven slopes": ("shift", "one site's cases very shallow", "any"),

@@ -53,12 +53,12 @@ class GridDepth(NamedTuple):
         fitted = self.basis @ (self.basis.T @ values)
         return np.subtract(values, fitted, out=fitted)
 
-    def residual_among(self, values: Array, included: Mask) -> Array:
+    def residual_among(self, values: Array, included: Mask | None) -> Array:
         """Return the `residual` of each taxon's ``included`` samples, and 0 for the others.
 
         Those are filled in with fitted values, so that all taxa can share one regression.
         """
-        if included.all():
+        if included is None:
             return self.residual(values)
         mean = values.sum(axis=0) / np.maximum(included.sum(axis=0), 1)
         filled = np.where(included, values, mean)
@@ -130,24 +130,31 @@ class RarefactionGrid:
         top_shares = np.exp(np.minimum(top - np.broadcast_to(log_depths, Y.shape)[rows, taxa], 300))
 
         W, R, G = np.zeros((3, *Y.shape))
+        # Where no sample is left out, all gain the same mean slopes. The last one collects them.
+        shared, least_depths = np.zeros(Y.shape), np.minimum.accumulate(log_depths.min(axis=1))
         for depth in self.depths:
             n, reaching = depth.size, slice(np.searchsorted(rows, depth.size))
-            included = log_depths[:n] > depth.log_depth
             shares = top_shares[reaching] * exp(depth.log_depth - top)
-            shares[shares >= 1] = 0
+            included = None
+            if least_depths[n - 1] <= depth.log_depth:
+                included = log_depths[:n] > depth.log_depth
+                shares[shares >= 1] = 0
             # The last depth stands for all those below it too.
             detection = summed_detection if depth is self.depths[-1] else detection_probability
             g, slopes = detection(y[reaching], shares, self._least_count)
 
-            G.ravel()[cells[reaching]] = depth.weight * g
+            g *= depth.weight
+            G.ravel()[cells[reaching]] = g
             R[:n] += depth.residual_among(G[:n], included)
             if own_slopes:
                 W.ravel()[cells[reaching]] += depth.weight * slopes
+                continue
+            totals = depth.weight * np.bincount(taxa[reaching], slopes, Y.shape[1])
+            if included is None:
+                shared[n - 1] += totals / n
             else:
-                totals = np.bincount(taxa[reaching], slopes, Y.shape[1])
-                means = depth.weight * totals / np.maximum(included.sum(axis=0), 1)
-                np.add(W[:n], means, out=W[:n], where=included.all() or included)
-        return W, R
+                W[:n] += included * (totals / np.maximum(included.sum(axis=0), 1))
+        return W + shared[::-1].cumsum(axis=0)[::-1], R
 
 
 def _steps(caps: Array) -> list[tuple[float, float]]:

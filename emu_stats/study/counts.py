@@ -220,7 +220,7 @@ def check_taxa(taxa: pd.Index) -> None:
             f"Duplicate taxon labels: {examples(names[names.duplicated()].unique())}. "
             "Rename them, or sum their counts."
         )
-    if tallies := list(filter(TAXON_COUNT.fullmatch, names)):
+    if tallies := list(filter(TAXON_COUNT.fullmatch, names.tolist())):
         raise InputError(
             f"{tallies[0]!r} is mothur's number of taxa, not a taxon. Drop that column."
         )

@@ -51,8 +51,10 @@ def as_pandas(table: Any) -> Any:
 
 def indexed_by_text(frame: pd.DataFrame) -> pd.DataFrame:
     """Move the only text column of a converted table of numbers into the index."""
+    if not frame.attrs.get(WITHOUT_INDEX):
+        return frame
     text = [name for name, dtype in frame.dtypes.items() if dtype.kind == "O"]
-    return frame.set_index(text[0]) if frame.attrs.get(WITHOUT_INDEX) and len(text) == 1 else frame
+    return frame.set_index(text[0]) if len(text) == 1 else frame
 
 
 def _column(series: Any) -> Any:

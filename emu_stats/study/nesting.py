@@ -21,9 +21,11 @@ _NEARLY = 0.1
 
 def members_of(names: list[str]) -> dict[int, list[int]]:
     """Map the position of each name that begins others to those of its nearest members."""
+    if not re.search(r"[^\w\])]", "".join(names)):
+        return {}
     position = {unlisted(name).rstrip("; |"): j for j, name in enumerate(names)}
     found: dict[int, list[int]] = {}
-    for name, j in position.items() if re.search(r"[^\w\])]", "".join(names)) else ():
+    for name, j in position.items():
         for cut in reversed(list(_ANY_SEPARATOR.finditer(name))):
             if (parent := position.get(name[: cut.start()])) is not None:
                 found.setdefault(parent, []).append(j)

@@ -1,4 +1,4 @@
-"""Switch off each guard and fast path of the core in turn, and check that a test then fails.
+"""Switch off each guard and fast path in turn, and check that a test then fails.
 
     python tests/benchmarks/mutate.py [WORDS]
 
@@ -17,70 +17,72 @@ from os import cpu_count
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-GUARDS, METHODS = "tests/core/test_guards.py -k ", "tests/inference/methods/test_"
-RESIDUALS, POOLING = "tests/core/shift/test_residuals.py", f"{METHODS}pooling.py -k "
-JACKKNIFE = f"{METHODS}jackknife.py -k "
-INTERVALS = "tests/core/permutation/test_intervals.py"
-REGRESSION = "tests/core/means/test_regression.py"
+GUARDS, DEFAULTS = "tests/shift/test_guards.py -k ", "tests/test_defaults.py -k "
+SHIFT, POOLING = "tests/shift/test_shift.py -k ", "tests/shift/test_pooling.py -k "
+ANSWERS, RESIDUALS = "tests/shift/test_answers.py -k ", "tests/shift/test_residuals.py"
+MEANS, REGRESSION = "tests/means/test_permutation.py -k ", "tests/means/test_regression.py"
+JACKKNIFE, INTERVALS = "tests/glm/test_jackknife.py -k ", "tests/permutation/test_ends.py"
 # The file, the text, what replaces it, and the tests that must notice.
 FAULTS = {
-    "thinning": ("shift/preprocessing", "elif removed > 0:", "elif False:", GUARDS + "thinned"),
-    "most thinning": ("shift/plain", "MOST_THINNING = 10", "MOST_THINNING = 1e9", GUARDS + "thinned"),
-    "full thinning": ("shift/moderated", "MOST_THINNING = np.inf", "MOST_THINNING = 10", GUARDS + "thinned"),
-    "skewed labels": ("centred/depth_caps", "/ max(1, skewness)", "", GUARDS + "thinned"),
-    "depth caps": ("centred/depth_caps", "depths - excess - in_context", "depths - in_context", GUARDS + "higher_cap"),
-    "depth caps in context": ("centred/depth_caps", "excess - in_context", "excess", GUARDS + "higher_cap"),
-    "uneven slopes": ("centred/depth_caps", "PLAINLY_UNEVEN = 0.01", "PLAINLY_UNEVEN = 0", GUARDS + "higher_cap"),
-    "linear reference's sign": ("shift/plain", "R[part] -= np.outer", "R[part] += np.outer", GUARDS + "linear"),
-    "linear reference": ("shift/plain", "R[part] -= np.outer", "R[part] -= 0 * np.outer", GUARDS + "linear"),
-    "counting noise": ("shift/variance", "self.missing, self.counting)", "self.missing, 0)", GUARDS + "far_null"),
-    "smoothing": ("shift/variance", "smoothed / SMOOTHED_SHARE", "0 * smoothed", GUARDS + "far_null"),
+    "thinning": ("shift/prepare", "elif removed > 0:", "elif False:", GUARDS + "thinned"),
+    "skewed labels": ("permutation/depth_caps", "/ max(1, skewness)", "", GUARDS + "thinned"),
+    "depth caps": ("permutation/depth_caps", "depths - excess - in_context", "depths - in_context", GUARDS + "higher_cap"),
+    "depth caps in context": ("permutation/depth_caps", "excess - in_context", "excess", GUARDS + "higher_cap"),
+    "uneven slopes": ("permutation/depth_caps", "PLAINLY_UNEVEN = 0.01", "PLAINLY_UNEVEN = 0", GUARDS + "higher_cap"),
+    "counting noise": ("shift/floors", "self.missing, self.counting)", "self.missing, 0)", GUARDS + "far_null"),
+    "smoothing": ("shift/floors", "smoothed / SMOOTHED_SHARE", "0 * smoothed", GUARDS + "far_null"),
     "least p-value": ("permutation/pvalues", "np.where(spreads > 0, normal, 0)", "(0 * normal)", GUARDS + "small_deep"),
-    "emptied taxon": ("shift/variance", "np.where(empty, 0, observed), np.where(empty, 1, least_spreads)", "observed, least_spreads", GUARDS + "no_read_left"),
-    "matched sets": ("shift/variance", "variances + self.missing,", "variances,", GUARDS + "matched"),
+    "emptied taxon": ("shift/floors", "np.where(empty, 0, observed), np.where(empty, 1, least_spreads)", "observed, least_spreads", GUARDS + "no_read_left"),
+    "matched sets": ("shift/floors", "variances + self.missing,", "variances,", GUARDS + "matched"),
     "matched sets of means": ("means/statistic", "variance += missing_variance", "missing_variance", GUARDS + "matched"),
-    "bandwidth": ("shift/variance", "= 0.3, 0.002", "= 0, 0.002", f"{METHODS}shift.py -k enumeration"),
-    "bandwidth of means": ("means/statistic", "MEANS_BANDWIDTH = 0.3", "MEANS_BANDWIDTH = 1e-3", f"{METHODS}permutation.py -k enumeration"),
+    "bandwidth": ("shift/floors", "= 0.3, 0.002", "= 0, 0.002", SHIFT + "enumeration"),
+    "bandwidth of means": ("means/statistic", "MEANS_BANDWIDTH = 0.3", "MEANS_BANDWIDTH = 1e-3", MEANS + "enumeration"),
     "trimming": ("shift/reference", "beyond=2.5", "beyond=1e9", GUARDS + "one_way"),
-    "fading of the trimming": ("shift/reference", "AGREEMENT = (0.35, 0.55)", "AGREEMENT = (-2, -1)", "tests/core/shift/test_reference.py -k fades"),
-    "detection limits": ("shift/limits", "LEAST_LIMIT = 5", "LEAST_LIMIT = np.inf", f"{METHODS}moved_reference.py -k limits"),
-    "pooled trimming": ("shift/moderated", "beyond=2.0", "beyond=1e9", GUARDS + "one_way"),
+    "fading of the trimming": ("shift/reference", "AGREEMENT = (0.35, 0.55)", "AGREEMENT = (-2, -1)", "tests/shift/test_reference.py -k fades"),
+    "detection limits": ("study/limits", "FEWEST_CLIFFS = 0.15, 8", "FEWEST_CLIFFS = 2, 8", ANSWERS + "limits"),
+    "close trimming": ("shift/statistic", "beyond=2.0", "beyond=1e9", GUARDS + "one_way"),
     "few reference taxa": ("shift/reference", "FEWEST_UNTRIMMED = 6", "FEWEST_UNTRIMMED = 0", GUARDS + "two_categories"),
-    "noisy reference": ("shift/moderated", "STEADY_REFERENCE = 40", "STEADY_REFERENCE = 0", GUARDS + "small_references"),
-    "denoiser": ("shift/preprocessing", "least_count=least_kept(Y)", "least_count=1", GUARDS + "denoiser"),
+    "noisy reference": ("shift/statistic", "STEADY_REFERENCE = 40", "STEADY_REFERENCE = 0", GUARDS + "small_references"),
+    "denoiser": ("shift/prepare", "least_count=least_kept(Y[:, study.lowest])", "least_count=1", GUARDS + "denoiser"),
     "denoiser of means": ("means/statistic", "if self._least > 1:", "if False:", GUARDS + "denoiser"),
     "shortfall": ("means/statistic", "factor * score", "score", GUARDS + "underdispersed"),
     "lost skewness": ("means/statistic", "usual_permutations(comparison)", "[]", GUARDS + "small_deep"),
     "blooms": ("means/statistic", "(blooms.plain * blooms.changes)", "(0 * blooms.changes)", GUARDS + "blooms"),
-    "plain effects": ("means/statistic", "PLAIN_EFFECT = 3.0", "PLAIN_EFFECT = 1e9", f"{METHODS}permutation.py -k one_sided"),
-    "reweighting": ("means/null_means", "REWEIGHTINGS = 2", "REWEIGHTINGS = 1", f"{METHODS}permutation.py -k plain_loop"),
-    "allowed effects": ("shift/rarefaction", "if self._offsets is None:", "if True:", f"{METHODS}allowed_effects.py -k everywhere"),
-    "reads": ("shift/preprocessing", "as_reads(counts.Y)", "counts.Y, None", f"{METHODS}shift.py -k rescaled"),
-    "effective depths": ("shift/depths", "PASSES = 3", "PASSES = 0", f"{METHODS}shift.py -k plain_loop"),
+    "plain effects": ("means/statistic", "PLAIN_EFFECT = 3.0", "PLAIN_EFFECT = 1e9", MEANS + "one_sided"),
+    "reweighting": ("means/null_means", "REWEIGHTINGS = 2", "REWEIGHTINGS = 1", MEANS + "plain_loop"),
+    "allowed effects": ("shift/rarefaction", "if self._offsets is None:", "if True:", "tests/shift/test_allowed_effects.py -k everywhere"),
+    "reads": ("study/scale", "if sizes is None:", "if True:", SHIFT + "rescaled"),
+    "effective depths": ("shift/prepare", "PASSES = 3", "PASSES = 0", SHIFT + "plain_loop"),
     "series": ("shift/residuals", "g += times * term", "pass", RESIDUALS),
-    "ridge": ("shift/noise", "RIDGE = 0.3", "RIDGE = 1e-12", POOLING + "plain_loop"),
-    "own sandwich": ("shift/moderated", "= 70, 0.5", "= 1e9, 0.5", POOLING + "plain_loop"),
-    "Welch": ("shift/noise", "LEAST_DF = 0.01", "LEAST_DF = 9", POOLING + "noisy_group"),
+    "ridge": ("shift/statistic", "RIDGE = 0.3", "RIDGE = 1e-12", POOLING + "plain_loop"),
+    "own sandwich": ("shift/statistic", "= 70, 0.5", "= 1e9, 0.5", POOLING + "plain_loop"),
+    "Welch": ("shift/statistic", "LEAST_DF = 0.01", "LEAST_DF = 9", POOLING + "noisy_group"),
     "margins of the pool": ("permutation/pool", "= 0.08, 1.15", "= 0.08, 1", POOLING + "enumeration"),
     "deviations of the pool": ("permutation/pool", "= 0.08, 1.15", "= 0, 1.15", POOLING + "enumeration"),
     "observed split in the pool": ("permutation/pool", "& (apart > 1e-8)", "", POOLING + "enumeration"),
     "ends and p-values": ("permutation/intervals", "wrong = rejected &", "wrong = False &", GUARDS + "an_end_agrees"),
-    "rejected null in a gap": ("permutation/intervals", "np.tile(rejected, 2)", "np.nan", GUARDS + "gap"),
+    "rejected null in a gap": ("permutation/intervals", "np.tile(rejected[taxa], 2)", "np.nan", GUARDS + "gap"),
     "doubtful rejection": ("permutation/intervals", "DOUBTFUL = 0.3", "DOUBTFUL = 0", INTERVALS),
-    "steep steps of null means": ("means/regression", "MAX_RISE = 3.0", "MAX_RISE = 1e300", REGRESSION),
-    "least null mean": ("means/regression", "if not W.min() >= LEAST_MEAN:", "if False:", REGRESSION),
-    "rare taxa in the community": ("shift/composition", "allowed is None:", "allowed is not 0:", f"{METHODS}community.py -k common_taxa"),
-    "ties in the community": ("permutation/community", "TIED_RATIO = 1e-3", "TIED_RATIO = 0", GUARDS + "copies"),
-    "no variation in the community": ("shift/composition", "NO_VARIATION = 1e-20", "NO_VARIATION = 1e-100", GUARDS + "copies"),
-    "covariance of a joint test": ("algebra/sandwich", "covariance + raised @ raised.mT * outer", "covariance", GUARDS + "joint"),
-    "refits of the jackknife": ("fit/jackknife", "REFIT_BEYOND = 0.3", "REFIT_BEYOND = 1e9", JACKKNIFE + "whole_refits"),
-    "Poisson floor of the jackknife": ("fit/jackknife", "moves, moves), poisson)", "moves, moves), 0 * poisson)", JACKKNIFE + "poisson"),
-    "bias of the reference": ("fit/jackknife", "bias) / 4\n", "bias) * 0\n", JACKKNIFE + "penalty_has_moved"),
-    "units that show a taxon": ("fit/jackknife", "2 + seen), 1", "99 + seen), 1", JACKKNIFE + "plain_loop"),
-    "units that hold a taxon": ("fit/jackknife", "1 + 2 * holders", "99 + holders", JACKKNIFE + "plain_loop"),
-    "dense restarts": ("fit/dense_newton", "((), (1.0, 0.1, 1e-2, 1e-3, 1e-4))", "()", "tests/test_stress.py -k rounding_hides"),
-    "trace of a separated taxon": ("fit/full_model", "TRACE = 1e-6", "TRACE = 0", GUARDS + "trace"),
-    "nearest null fit": ("score/null_path", "EXACT = Pace(0, 1 / 512)", "EXACT = Pace(1, 1)", "tests/core/score/test_null_fits.py -k dense_path"),
+    "steep steps of null means": ("means/null_means", "MAX_RISE = 3.0", "MAX_RISE = 1e300", REGRESSION),
+    "least null mean": ("means/null_means", "if not W.min() >= LEAST_MEAN:", "if False:", REGRESSION),
+    "rare taxa in the community": ("shift/community", "allowed is None:", "allowed is not 0:", "tests/shift/test_community.py -k common_taxa"),
+    "ties in the community": ("shift/community", "TIED_RATIO = 1e-3", "TIED_RATIO = 0", GUARDS + "copies"),
+    "no variation in the community": ("shift/community", "NO_VARIATION = 1e-20", "NO_VARIATION = 1e-100", GUARDS + "copies"),
+    "covariance of a joint test": ("glm/sandwich", "covariance + raised @ raised.mT * outer", "covariance", GUARDS + "joint"),
+    "refits of the jackknife": ("glm/deletion", "REFIT_BEYOND = 0.3", "REFIT_BEYOND = 1e9", JACKKNIFE + "whole_refits"),
+    "Poisson floor of the jackknife": ("glm/jackknife", "moves, moves), poisson)", "moves, moves), 0 * poisson)", JACKKNIFE + "poisson"),
+    "bias of the reference": ("glm/jackknife", "bias) / 4\n", "bias) * 0\n", JACKKNIFE + "penalty_has_moved"),
+    "units that show a taxon": ("glm/jackknife", "2 + seen), 1", "99 + seen), 1", JACKKNIFE + "plain_loop"),
+    "units that hold a taxon": ("glm/jackknife", "1 + 2 * holders", "99 + holders", JACKKNIFE + "plain_loop"),
+    "guard of the score test": ("score/test", "np.maximum(paper, floors / GUARD_FACTOR)", "paper", DEFAULTS + "stops_false"),
+    "floor under a biased reference": ("means/test", "if estimand.reference_bias.any() else", "if False else", DEFAULTS + "rare_taxa_have_moved"),
+    "answer in shares": ("analysis/running", "if not overturned:", "if True:", ANSWERS + "no_taxon_is_typical"),
+    "majority of a bloom": ("shift/shares", "follows.mean() <= 0.5", "True", ANSWERS + "under_a_bloom"),
+    "level limits of the fit": ("glm/fit", "None if levelled is Y else levelled", "None", ANSWERS + "limits"),
+    "chance gap in depth": ("study/limits", "if not _depth_differs(", "if False and _depth_differs(", "tests/test_reference.py -k alters"),
+    "dense restarts": ("glm/dense_newton", "((), (1.0, 0.1, 1e-2, 1e-3, 1e-4))", "()", "tests/test_stress.py -k rounding_hides"),
+    "trace of a separated taxon": ("glm/irls", "TRACE = 1e-6", "TRACE = 0", GUARDS + "trace"),
+    "nearest null fit": ("score/null_newton", "EXACT = Pace(0, 1 / 512)", "EXACT = Pace(1, 1)", "tests/score/test_null_fits.py -k dense_path"),
 }  # fmt: skip
 
 
@@ -98,7 +100,7 @@ def faulty_copy(name):
         for part in ("emu_stats", "tests"):
             shutil.copytree(ROOT / part, Path(folder, part))
         shutil.copy(ROOT / "pyproject.toml", folder)
-        path = Path(folder, "emu_stats/core", f"{module}.py")
+        path = Path(folder, "emu_stats", f"{module}.py")
         if old not in (source := path.read_text()):
             sys.exit(f"The code of the fault {name!r} has changed.")
         path.write_text(source.replace(old, new, 1))
