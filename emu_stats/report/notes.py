@@ -189,8 +189,8 @@ def interval_note(method: Method, shown: pd.DataFrame | None = None) -> Note:
     if method.jackknifed:
         apart = " They do not invert the score test." if method.kind == "score" else ""
         return Note(
-            f"Intervals are {method.interval}s, from a t distribution. Its degrees of freedom are "
-            f"fewer where a few samples set a taxon's mean.{apart}"
+            f"Intervals are {method.interval}s, from a t distribution.{apart}",
+            "The degrees of freedom are fewer where a few samples set a taxon's mean.",
         )
     if not method.inverted:
         return Note(f"Intervals are {method.interval}s. {WALD_COVERAGE}", USE_JACKKNIFE)

@@ -108,7 +108,7 @@ class Report(Summary):
         return self.as_text()
 
     def _repr_html_(self) -> str:
-        content = _Content(self._manuscript.facts, self._sections, self._caution, self._all_notes)
+        content = _Content(self._facts, self._sections, self._caution, self._all_notes)
         return self._html(content, None, None, str)
 
     @property

@@ -12,6 +12,7 @@ from . import reference, text
 from .account import Account, rows_of
 from .doubts import standing_doubts
 from .figure_data import DiscoveryData, KeptData
+from .method import correction_name
 from .notes import (
     bound_notes,
     by_comparison,
@@ -74,7 +75,7 @@ def summarise_fit(
     key: dict[Note, tuple[str, ...]] = dict.fromkeys(meaning_notes(about, exp), ())
     key[interval_note(method)] = ("lower", "upper")
     subject = f"changes in true abundance{about.by_rank}"
-    notes, manuscript = _notes(shown, about, cautions, key, title or f"fold {subject}")
+    notes, manuscript = _notes(shown, about, cautions, key, title or f"fold {subject}", exp)
     return Report(title or f"Fold {subject}", about.facts, sections, notes, leading, manuscript)
 
 
@@ -121,6 +122,7 @@ def summarise_briefly(table: pd.DataFrame, about: Account) -> Report:
     elif len(shown) < len(found):
         facts["Found"] += f"; {len(shown):,} are shown"
     meaning = f"{'Fold changes' if method.single else 'Changes'} are {about.brief_basis}."
+    meaning = meaning.replace("are as a share", "are in shares")
     if method.single and not method.intervals_hold:
         meaning += " These Wald intervals are often too narrow."
     elif method.single and method.kind == "score":
@@ -188,10 +190,8 @@ def summarise_tests(
     key |= dict.fromkeys(reference.mark_notes(shown, about, cut), ())
     cautions = cautions_on(shown, about, cut)
     notes, manuscript = _notes(
-        shown, about, cautions, key, title or f"{method.name}s{about.by_rank}"
+        shown, about, cautions, key, title or f"{method.name}s{about.by_rank}", exp
     )
-    null = about.null(exp, in_words=True)
-    manuscript = manuscript._replace(facts=facts | {"Null": null})
     moved = reference.moved_notes(about, cut)
     return Report(title or method.title + about.by_rank, facts, sections, notes, moved, manuscript)
 
@@ -224,6 +224,7 @@ def _notes(
     cautions: list[Note],
     key: dict[Note, tuple[str, ...]],
     title: str,
+    exp: bool,
 ) -> tuple[list[Note], Manuscript]:
     """List the analyst's notes, and a manuscript's. The ``key`` has the columns that each explains.
 
@@ -233,12 +234,26 @@ def _notes(
     key = key | {prevalence: ("prevalence",)} | dict.fromkeys(flag_notes(shown), ())
     manuscript = Manuscript(
         title,
-        about.facts,
+        _facts_for_readers(about, exp),
         notes=[*cautions, *about.method.limits, *key],
         explained={note: columns for note, columns in key.items() if columns},
         vital=[] if about.provenance.converged else [NOT_CONVERGED],
     )
     return [*cautions, *drop_notes(about), *about.method.notes, *key], manuscript
+
+
+def _facts_for_readers(about: Account, exp: bool) -> dict[str, str]:
+    """Keep what is needed to read a table alone. Its notes name the reference and the intervals."""
+    made, every = about.provenance, about.facts
+    facts = {name: every[name] for name in ("Formula", "Samples", "Groups") if name in every}
+    if made.clusters:
+        facts["Samples"] += f"; clusters: {every['Clusters']}"
+    tests = count_of(int(about.whole["pvalue"].notna().sum()), "test")
+    facts["Test"] = about.method.name + ("" if made.penalized else ", without the penalty")
+    facts["Correction"] = f"{correction_name(about.options.correction)}; {tests}{about.across}"
+    if not all(answer.is_of_no_change for answer in about.answers):
+        facts["Null"] = about.null(exp, in_words=True)
+    return facts
 
 
 def _shown_rows(table: pd.DataFrame, about: Account, top: Any, fdr: float | None) -> pd.DataFrame:

@@ -49,7 +49,9 @@ def pseudocount(Y: Array) -> str | None:
     least = Y.min(axis=1, keepdims=True)
     following = np.where(least < Y, Y, np.inf).min(axis=1, keepdims=True)
     ties, next_ties = (int((value == Y).sum()) - len(Y) for value in (least, following))
-    if ties < max(FEWEST_TIES, TIED_SHARE * Y.size, next_ties) or np.isinf(following).all():
+    # Real counts of 1 can outnumber those of 2 by chance.
+    by_chance = next_ties + 2 * np.sqrt(ties + next_ties)
+    if ties < max(FEWEST_TIES, TIED_SHARE * Y.size, by_chance) or np.isinf(following).all():
         return None
     low, high = np.quantile(Y.sum(axis=1) / least[:, 0], [0.1, 0.9])
     if high < UNEQUAL * low:

@@ -295,3 +295,10 @@ def test_a_name_that_matches_nothing_is_refused(counts, samples):
     assert EmuModel(counts, np.ones((24, 1)), exclude="t1").dropped_taxa.to_dict() == {
         "t1": "excluded"
     }
+
+
+def test_a_few_more_ones_than_twos_are_no_pseudocount():
+    counts = np.random.default_rng(0).poisson(np.outer([20, 30, 60, 90], np.ones(100))) + 3
+    counts[:, :6], counts[:, 6:11] = 1, 2
+    samples = pd.DataFrame({"group": [0, 1, 0, 1]})
+    assert fit(pd.DataFrame(counts), samples, "~ group").converged
