@@ -117,7 +117,7 @@ def _level(options: argparse.Namespace) -> dict[str, float]:
 def _analyse(options: argparse.Namespace) -> tuple[Any, list[Any]]:
     # Imports wait until here, so that --help and --version answer at once.
     from .abundance import differential_abundance
-    from .io.sources import covariates
+    from .io.studies import covariates
     from .planning.example import example_study
     from .report.summaries import summarise_briefly
 
@@ -197,7 +197,7 @@ def _calibration(tests: Any, options: argparse.Namespace, samples: "pd.DataFrame
 
 def _files(options: argparse.Namespace) -> tuple[Any, Any, Any]:
     """Return the paths of the counts, the samples and the taxonomy, with their readers' options."""
-    from .io.sources import File
+    from .io.studies import File
 
     # Beside --aggregate, --rank chooses among the ranks that a table lists.
     kept = {"rank": options.rank} if options.rank and options.aggregate else {}
@@ -215,7 +215,7 @@ def _files(options: argparse.Namespace) -> tuple[Any, Any, Any]:
 
 def _screen(options: argparse.Namespace, samples: "pd.DataFrame") -> Any:
     """Return the columns to screen, or the one file of variables."""
-    from .io.sources import File
+    from .io.studies import File
 
     if options.screen is None:
         return None

@@ -91,7 +91,7 @@ _UNSUPPORTED = {
     "outlier_test": "Use get_influence().dfbetas(hypothesis).",
     "scale": "No dispersion is estimated; the sandwich covariance allows for any.",
     "summary2": "Use summary or summary_frame.",
-    "qvalues": "They belong to a test: use permutation_test(hypothesis).qvalues.",
+    "qvalues": "They belong to a test: use wald_test(hypothesis).qvalues.",
 }  # fmt: skip
 
 
@@ -128,10 +128,7 @@ class EmuResults(Generic[Model]):
 
     @property
     def df_resid_inference(self) -> pd.DataFrame:
-        """The degrees of freedom of t.
-
-        Each taxon has its own, so unlike statsmodels' it is a table.
-        """
+        """The degrees of freedom of t, as a table, since each taxon has its own."""
         return by_column(self._centred, "df_denom")
 
     @property
@@ -965,8 +962,9 @@ class EmuResults(Generic[Model]):
         --------
         >>> from emu_stats import EmuModel, simulate_study
         >>> counts, samples, _ = simulate_study(n_samples=20, n_taxa=40, rng=0)
-        >>> results = EmuModel.from_formula("~ group", samples,
-        counts=counts).fit(cov_type="robust") >>> results.check_calibration("group").verdict[:42]
+        >>> results = EmuModel.from_formula("~ group", samples, counts=counts).fit()
+        >>> sandwich = results.get_robustcov_results("robust")
+        >>> sandwich.check_calibration("group").verdict[:42]
         'The Wald test does not hold on this table:'
         """
         estimand = self._centred.asked(hypothesis, Conditions(at=at))
@@ -1100,10 +1098,8 @@ class EmuResults(Generic[Model]):
         >>> results = EmuModel.from_formula("~ group", samples, counts=counts).fit()
         >>> figure = results.plot_taxon(counts.columns[-1], "group")
         """
-        position, by = (
-            self._study.find_taxa([taxon]),
-            first_variable(self._study) if by is None else by,
-        )
+        position = self._study.find_taxa([taxon])
+        by = first_variable(self._study) if by is None else by
         (data,) = with_means(self._centred, position, by)
         name = self._study.shown_names[position[0]]
         remark = "" if self.converged else "FIT NOT CONVERGED"

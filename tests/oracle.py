@@ -1,4 +1,9 @@
-"""The method's definitions with dense matrices, sharing no code with the package."""
+"""Dense versions of the statistics, sharing no code with the package.
+
+The paper's fit, tests and jackknife are derived here from their definitions. The shift, permutation
+and community statistics repeat our algorithm in plain loops, down to its constants. So they check
+only its vectorisation, and the studies in ``docs/studies`` check that it holds.
+"""
 
 from itertools import permutations
 

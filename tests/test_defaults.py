@@ -90,10 +90,8 @@ def test_the_guard_is_a_third_of_the_permutation_pvalue(shallow, constraint, hyp
 def test_a_mean_that_rare_taxa_have_moved_widens_every_interval(shallow):
     results = shallow.with_constraint(Mean())
     taxa = results.model.endog_names[:4]
-    jackknife, tests = (
-        results.wald_test("group", taxa).table,
-        results.permutation_test("group", taxa),
-    )
+    jackknife = results.wald_test("group", taxa).table
+    tests = results.permutation_test("group", taxa)
     for table in (tests.table, results.score_conf_int("group", taxa)):
         assert (table["lower"] <= jackknife["lower"]).all()
         assert (table["upper"] >= jackknife["upper"]).all()

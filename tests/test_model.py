@@ -8,6 +8,7 @@ from scipy import sparse
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from emu_stats import EmuModel, InputError, Reference, memory
+from emu_stats.errors import DataWarning
 
 from .studies import fit, small_study
 
@@ -71,7 +72,8 @@ def test_many_separated_taxa_leave_finite_errors_and_no_pvalues():
     with pytest.warns(ConvergenceWarning, match="infinite estimates"):
         results = model.fit(Reference("t1"), penalize=False, cov_type="robust")
     assert np.isfinite(results.bse).all(axis=None)
-    assert results.score_test("group", "t0").table["flag"].item() == "not_converged"
+    with pytest.warns(DataWarning, match="stand for infinity"):
+        assert results.score_test("group", "t0").table["flag"].item() == "not_converged"
 
 
 def test_taxa_that_separate_only_together(samples):

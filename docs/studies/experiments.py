@@ -37,10 +37,8 @@ def replicate(rng, number, designs, name, methods, signal):
     methods = chosen([*methods, "jackknife"])
     design = {"small": SMALL, "limits": LIMITS, "crossed": CROSSED}[designs][name]
     experiment, judged = draw(design, number, signal, rng), {}
-    results, changed = (
-        fit(experiment, need_estimates(set(methods) & set(OWN))),
-        experiment.truth != 0,
-    )
+    results = fit(experiment, need_estimates(set(methods) & set(OWN)))
+    changed = experiment.truth != 0
     for method in methods:
         if method in PEERS:
             slow = method != "Wilcoxon" and number >= FOR_SLOW_PEERS

@@ -35,11 +35,9 @@ def table():
         ends = pd.concat(list(run(replicate, STUDIES, True, scenario=scenario)["ends"]))
         for name, each in ends.groupby("interval", sort=False):
             covers = each["truth"].between(each["lower"], each["upper"])
-            width, changed, common = (
-                each["upper"] - each["lower"],
-                each["truth"] != 0,
-                each["common"],
-            )
+            width = each["upper"] - each["lower"]
+            changed = each["truth"] != 0
+            common = each["common"]
             yield {
                 "scenario": scenario,
                 "interval": name,

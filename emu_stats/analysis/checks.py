@@ -22,10 +22,8 @@ def check_question(question: Question, options: Settings) -> None:
     study, hypothesis = question.study, question.hypothesis
     if study.design.confounded(hypothesis.A).any():
         return
-    tested, strata = (
-        study.design.matrix[:, hypothesis.asked_columns],
-        getattr(options.strata, "name", None),
-    )
+    tested = study.design.matrix[:, hypothesis.asked_columns]
+    strata = getattr(options.strata, "name", None)
     refuse("unused_groups", unused_units(study, tested, hypothesis.label, strata), study.accepted)
     # A pair of levels can coincide with a column, but is named by its levels.
     if hypothesis.label in study.design.columns:

@@ -10,8 +10,7 @@ import pandas as pd
 from joblib import parallel_config
 
 from ..errors import InputError, Note, count_of, examples, quietly, unknown_name, warn
-from ..io import sources
-from ..io.studies import Modelled
+from ..io.studies import Modelled, covariates
 from ..parallel import Work
 from ..report.account import Account, Family
 from ..report.provenance import Provenance, provenance_of
@@ -35,7 +34,7 @@ def variables_of(screen: Any, study: Study) -> dict[str, pd.Series | None]:
         screen = [screen]
     if isinstance(screen, str) and not os.path.exists(os.path.expanduser(screen)):
         raise unknown_name("column or file to screen:", screen, study.covariates.columns)
-    table = as_pandas(sources.covariates(screen))
+    table = as_pandas(covariates(screen))
     table = table.to_frame() if isinstance(table, pd.Series) and table.name else table
     found: dict[str, pd.Series | None]
     if isinstance(table, pd.DataFrame):

@@ -3,8 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from .information import Information, Pairs, inverse_cholesky, unwhiten, whiten
-from .likelihood import profile
+from .likelihood import Information, Pairs, inverse_cholesky, profile, unwhiten, whiten
 from .taxon_fits import ARMIJO, INNER_SHARE, Solution
 
 # Speed: the paper caps each step, so that one bad step cannot overflow a mean.

@@ -16,9 +16,8 @@ from ..parallel import mapper, progress_bar
 from ..study.limits import detection_limits, least_kept, with_level_limits
 from ..study.study import Study
 from ..study.subjects import subject_columns
-from .deletion import Deletions
 from .irls import SOLVERS, Estimate, estimate
-from .jackknife import THREAD_BYTES, Jackknife
+from .jackknife import THREAD_BYTES, Deletions, Jackknife
 from .sandwich import Sandwich
 
 # Every name of a covariance, statsmodels' among them, with the one that a fit reports.

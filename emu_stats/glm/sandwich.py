@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, Indices, chunks
-from .information import Information, Pairs
-from .likelihood import Basis, profile
+from .likelihood import Basis, Information, Pairs, profile
 
 
 class Sandwich:

@@ -1,7 +1,5 @@
 """Newton's method for each taxon's own Poisson regression, and the rules for stopping.
 
-See "The fit" in ``docs/method.rst``.
-
 It takes the place of the paper's Algorithm 2. See "The fit" in ``docs/method.rst``.
 """
 
@@ -13,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices, chunks
-from .information import (
+from .likelihood import (
     Pairs,
     gram,
     inverse_cholesky,

@@ -12,12 +12,12 @@ import pandas as pd
 
 from ..arrays import Array, Mask
 from ..errors import InputError, examples, unknown_name
-from ..study.covariates import tidy
 from ..study.design import Design, Factor
+from ..study.frames import tidy
 from ..study.new_samples import checked_values, design_at, each_setting
 from ..study.study import Study
-from .compared import ComparedSamples
 from .contrasts import Hypothesis
+from .question import ComparedSamples
 
 # What is left of a column below this share of its size is rounding error.
 NEGLIGIBLE = 1e-9

@@ -10,9 +10,9 @@ from ..arrays import Array, Mask
 from ..study.design import Design, Factor, Term
 from ..study.r_syntax import TIME
 from ..study.study import Study
-from .compared import ComparedSamples, Difference
 from .conditions import conditions, partners
 from .contrasts import Hypothesis
+from .question import ComparedSamples, Difference
 
 # Levels that say nothing without the name of their variable.
 _MUTE = re.compile(r"[-+.\de]+|.|true|false|yes|no|none|low|high|pos|neg", re.IGNORECASE)

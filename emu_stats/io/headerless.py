@@ -7,7 +7,7 @@ from ..study.lineages import SEPARATOR, is_lineage, name_in, rank_named, rank_of
 from ..study.rank_tables import LINEAGE_COLUMN
 from ..study.titles import is_id_title
 from .text.grid import Grid, Line
-from .text.headers import cut_table
+from .text.lines import cut_table
 from .text.numbers import is_number
 
 _SINTAX = re.compile(r"[a-z]:.*\([01]\.\d+\)")

@@ -31,8 +31,8 @@ from ..study.frames import plain_labels
 from ..study.short_names import display_names
 from ..study.study import Study
 from ..version import __version__
-from .archives import check_members
 from .atomic import atomic_write
+from .text.source import check_members
 
 FORMAT_NAME = "emu_stats fit"
 FORMAT_VERSION = 4

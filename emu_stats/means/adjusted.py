@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Groups
-from ..glm.information import Pairs
+from ..glm.likelihood import Pairs
 from ..permutation.scores import PermutedLabels, Scores, against_reference
 
 # Rounding: a direction has no weight below this share of a taxon's whole.

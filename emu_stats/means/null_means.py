@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Groups, Indices, chunks, span
-from ..glm.information import Pairs
+from ..glm.likelihood import Pairs
 from ..permutation.comparison import Comparison
 
 # Accuracy: a fit ends after a step whose square is below this, in model-based standard errors. What

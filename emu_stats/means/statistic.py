@@ -14,8 +14,7 @@ import numpy as np
 
 from ..arrays import CHUNK_ELEMENTS, Array, Indices, chunks, slices_of, span
 from ..permutation.comparison import Comparison
-from ..permutation.depth_caps import DepthModel
-from ..permutation.reads import detection_probability
+from ..permutation.depth_caps import DepthModel, detection_probability
 from ..permutation.scores import (
     MOST_PERMUTED,
     CentredStatistic,
@@ -227,10 +226,8 @@ def _full_estimates(comparison: Comparison, Y: Array, offsets: Array) -> Array:
 def bytes_needed(comparison: Comparison, taxa: int) -> tuple[float, float]:
     """Estimate the memory that all workers share, and that which each adds."""
     n, width = comparison.Q.shape
-    pairs, reference = (
-        n * width * (width + 1),
-        max(REFERENCE_ELEMENTS, 3 * FEWEST_REFERENCE_TAXA * n * width),
-    )
+    pairs = n * width * (width + 1)
+    reference = max(REFERENCE_ELEMENTS, 3 * FEWEST_REFERENCE_TAXA * n * width)
     return 8 * (8 * n * taxa + pairs + 2 * reference), 8 * (12 * CHUNK_ELEMENTS + 16 * n * width)
 
 

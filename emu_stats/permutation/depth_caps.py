@@ -1,4 +1,4 @@
-"""Each sample's depth cap: the deepest that it is compared at.
+"""Each sample's depth cap, and reads thinned as a shallower run would leave them.
 
 Permutation needs samples that look alike under the null. At a depth that one side of the comparison
 barely reaches, a single read would be spread over the other side, and pass for evidence. See
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from ..arrays import NEGLIGIBLE, Array, residuals, span, unit_columns
+from ..arrays import NEGLIGIBLE, Array, Indices, residuals, span, unit_columns
 from ..study.limits import LEAST_RATIO
 from .comparison import Comparison
 
@@ -124,11 +124,9 @@ class _UnevenSlopes:
     @classmethod
     def of(cls, comparison: Comparison) -> "_UnevenSlopes | None":
         """Return None if there is no covariate, or too few samples for its slopes."""
-        blocks, columns, ones = (
-            comparison.blocks,
-            comparison.columns,
-            np.ones((len(comparison.Q), 1)),
-        )
+        blocks = comparison.blocks
+        columns = comparison.columns
+        ones = np.ones((len(comparison.Q), 1))
         most = min(MOST_SLOPES, len(ones) // SAMPLES_FOR_A_SLOPE) // columns.shape[1]
         others = residuals(comparison.Q, np.hstack([ones, comparison.context]))
         if 1 < len(blocks) <= most:
@@ -166,3 +164,36 @@ class _UnevenSlopes:
             return None
         slopes = self.modifiers @ weights.reshape(columns.shape[1], -1).T
         return slopes / np.linalg.norm(columns, axis=0)
+
+
+def detection_probability(y: Array, share: Array, least: int = 1) -> tuple[Array, Array]:
+    """Return ``g`` at a ``share`` of the depth below 1, and its slope in log depth.
+
+    ``g`` is the binomial chance that at least ``least`` of the ``y`` reads are kept.
+    """
+    left = 1 - share
+    term, odds = np.exp(y * np.log1p(-share)), share / left
+    g = 1 - term
+    for kept in range(1, least):
+        term *= np.maximum(y - kept + 1, 0) * odds / kept
+        g -= term
+    term *= odds
+    term *= y if least == 1 else np.maximum(y - least + 1, 0)
+    return g, term
+
+
+def thinned(Y: Array, kept: Array, least: Array | int, order: Indices, seed: int) -> Array:
+    """Keep each read with its sample's chance (n,), and no count below ``least`` (J,), if over 1.
+
+    Taxa are taken in ``order``, so that the table's own order cannot matter. A fraction of a read
+    is kept or lost whole.
+    """
+    rng, result = np.random.default_rng(seed), np.zeros_like(Y)
+    for row, chance, out in zip(Y, kept, result, strict=True):
+        taxa = order[row[order] > 0]
+        whole = np.floor(np.minimum(row[taxa], 1e15))
+        rest = row[taxa] - whole
+        rest *= np.where(rest < 1, rng.random(len(taxa)) < chance, chance)
+        out[taxa] = rng.binomial(whole.astype(np.int64), chance) + rest
+    result[result < np.where(np.greater(least, 1), least, 0)] = 0
+    return result

@@ -16,9 +16,8 @@ from ..hypotheses.question import Question
 from ..study.study import Study
 from ..study.subjects import finest_factor
 from ..tested import Shuffling
-from .comparison import Comparison, is_numeric
+from .comparison import Comparison, PermutationScheme, is_numeric
 from .directions import Directions, alike_in_follow_up, as_products, directions_of, vanishes
-from .schemes import PermutationScheme
 
 # If this share of the tested variation lies between clusters, flipping signs alone wastes it.
 BETWEEN_SHARE = 0.5

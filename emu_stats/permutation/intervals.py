@@ -2,8 +2,6 @@
 
 Each end of each taxon has its own search, so no split of the taxa changes a result. See
 "Intervals" in ``docs/own_tests.rst``.
-
-See "Intervals" in ``docs/own_tests.rst``.
 """
 
 from functools import partial

@@ -2,8 +2,9 @@
 
 See "The p-value" in ``docs/own_tests.rst``, after Besag and Clifford (1991).
 
-Such a p-value is the larger of two. With ``u`` the 61st largest of ``B`` permuted values on the
-statistic's side, and ``e`` the mean excess of the 60 above it, the first is::
+A p-value beyond all the permutations is the larger of two. With ``u`` the 61st largest of ``B``
+permuted values on the statistic's side, and ``e`` the mean excess of the 60 above it, the first
+is::
 
     sides (60 / B) exp(-(T - u) / e)
 

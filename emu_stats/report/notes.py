@@ -9,7 +9,7 @@ from ..tested import PROMISING, at_least_pvalue, is_extrapolated, strongest_firs
 from . import reference, text
 from .account import Account, rows_of
 from .answers import Answer
-from .doubts import USE_JACKKNIFE, standing_doubts, table_doubts
+from .cautions import USE_JACKKNIFE, standing_doubts, table_doubts
 from .method import Method
 from .provenance import NOT_CONVERGED
 

@@ -10,7 +10,7 @@ from ..errors import InputError, Note, count_of, require_probability
 from ..tested import strongest_first
 from . import reference, text
 from .account import Account, rows_of
-from .doubts import standing_doubts
+from .cautions import standing_doubts
 from .figure_data import DiscoveryData, KeptData
 from .method import correction_name
 from .notes import (
@@ -245,7 +245,9 @@ def _notes(
 def _facts_for_readers(about: Account, exp: bool) -> dict[str, str]:
     """Keep what is needed to read a table alone. Its notes name the reference and the intervals."""
     made, every = about.provenance, about.facts
-    facts = {name: every[name] for name in ("Formula", "Samples", "Groups") if name in every}
+    facts: dict[str, str] = {
+        name: every[name] for name in ("Formula", "Samples", "Groups") if name in every
+    }
     if made.clusters:
         facts["Samples"] += f"; clusters: {every['Clusters']}"
     tests = count_of(int(about.whole["pvalue"].notna().sum()), "test")

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, row_products
-from ..glm.information import (
+from ..glm.likelihood import (
     SchurInverse,
     coupling,
     invert_complement,

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Array
-from ..glm.information import unwhiten, whiten
-from ..glm.likelihood import Point
+from ..glm.likelihood import Point, unwhiten, whiten
 from ..glm.taxon_fits import ARMIJO
 from .null_problem import FEASIBILITY_TOL, STATIONARITY_TOL, NullFit, NullProblem
 

@@ -1,7 +1,5 @@
 """The nearest null fit: slide the null value from the estimate, refitting by Newton's method.
 
-See "Null fits" in ``docs/method.rst``.
-
 Under the smoothed median the null problem has several local optima, because a rare taxon
 can sit on either side of the centre. Only the optimum on this path gives a chi-squared
 statistic. See "Null fits" in ``docs/method.rst``.
@@ -14,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
-from ..glm.information import unwhiten, whiten
-from ..glm.likelihood import Point
+from ..glm.likelihood import Point, unwhiten, whiten
 from ..glm.taxon_fits import ARMIJO, BACKTRACK, MAX_BACKTRACKS, fit_poisson, has_converged
 from ..hypotheses.centring import LINEAR_REACH, SeparableCentring
 from .newton_system import ConstrainedBlocks, Curvature, NotPositiveDefinite

@@ -12,8 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices, chunks, row_products
-from ..glm.information import Information, Pairs, inverse_cholesky, unwhiten, whiten
-from ..glm.likelihood import Basis, Likelihood, Point
+from ..glm.likelihood import (
+    Basis,
+    Information,
+    Likelihood,
+    Pairs,
+    Point,
+    inverse_cholesky,
+    unwhiten,
+    whiten,
+)
 from ..hypotheses.centring import Centring, SeparableCentring
 from .newton_system import Curvature, prefers_iteration
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..glm.information import gram, whiten
+from ..glm.likelihood import gram, whiten
 from .null_newton import WAYPOINT_TOL, NullNewton, Pace, disturbed, strides
 from .null_problem import STATIONARITY_TOL, NullFit, NullProblem
 

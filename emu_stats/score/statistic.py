@@ -1,8 +1,7 @@
 """The robust score statistic at the nearest null fit, and the intervals that invert it.
 
-The paper's statistic, with its factor m / (m - 1). See "Definitions" in ``docs/method.rst``.
-
-See "Score intervals" in ``docs/method.rst``.
+The paper's statistic, with its factor m / (m - 1). See "Definitions" and "Score intervals" in
+``docs/method.rst``.
 """
 
 from collections.abc import Callable
@@ -12,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices, row_products
-from ..glm.information import unwhiten, whiten
-from ..glm.likelihood import Point
+from ..glm.likelihood import Point, unwhiten, whiten
 from ..parallel import Work, one_blas_thread
 from .null_lagrangian import solve_lagrangian
 from .null_newton import EXACT, Pace, slide

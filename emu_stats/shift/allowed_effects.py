@@ -6,9 +6,8 @@ import numpy as np
 from scipy import optimize, special
 
 from ..arrays import NEGLIGIBLE, Array, Indices, Mask, chunks, residuals, span
-from ..hypotheses.compared import ComparedSamples
 from ..hypotheses.contrasts import Hypothesis
-from ..hypotheses.question import Question
+from ..hypotheses.question import ComparedSamples, Question
 from ..permutation.directions import Directions
 from ..study.design import Design, Factor, Substitution, Term
 from .rarefaction import AllowedEffects

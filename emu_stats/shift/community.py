@@ -23,7 +23,7 @@ from ..permutation.table import sampler_for
 from ..tested import CommunityRow, Settings
 from .prepare import Preprocessed, prepared
 from .residuals import RarefactionGrid
-from .statistic import RIDGE, Labels, ModeratedFactory, UnitNoise
+from .statistic import RIDGE, Labels, ModeratedFactory, UnitNoise, moderated_factory
 
 # Statistic: taxa beyond this many of the weightiest add time, and no power.
 WEIGHTIEST = 2000
@@ -165,9 +165,7 @@ class Community:
         if units.df.sum() - exchange.comparison.rank < 0.5:
             return CommunityRow()
         with one_blas_thread():
-            factory = ModeratedFactory(
-                prepared(self._question, exchange, self._loads, self._seed), units
-            )
+            factory = moderated_factory(prepared(self._question, exchange, self._loads, self._seed))
             sampler = sampler_for(exchange, factory, COMMUNITY_BLOCKS * BLOCK, self._options)
             return community_row(exchange, factory, sampler)
 
@@ -175,11 +173,9 @@ class Community:
     def ordination(self) -> Ordination:
         """The samples' places, in the study's order. Only the tested variables keep effects."""
         question, exchange = self._question, choose_exchange(self._question, self._strata)
-        design, own, order = (
-            question.study.design,
-            question.compared.columns,
-            exchange.directions.order,
-        )
+        design = question.study.design
+        own = question.compared.columns
+        order = exchange.directions.order
         X = design.matrix[order] / design.scales
         blocks: Indices = np.zeros(len(order), dtype=np.intp)
         for codes in (self._strata and self._strata.codes, paired_units(question)):
@@ -197,7 +193,9 @@ class Community:
 def community_row(exchange: Exchange, factory: ModeratedFactory, sampler: Sampler) -> CommunityRow:
     """Test the community on a sampler's permutations, and measure the size of the difference."""
     data, df, axes = factory.data, factory.units.df, factory.axes
-    Z = composition(factory.R, factory.W, emphasis_of(data), relative=data.reference is not None)
+    Z = composition(
+        *factory.at_no_change[:2], emphasis_of(data), relative=data.reference is not None
+    )
     statistic = PseudoF(Z, df, axes)
     pvalue, used = community_test(statistic, statistic.observed, sampler)
     return CommunityRow(

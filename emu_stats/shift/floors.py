@@ -1,4 +1,4 @@
-"""The floors under an observed statistic's variance and p-value, for both shift statistics.
+"""The floors under an observed statistic's variance and p-value, in the shift test.
 
 Each covers something in the observed labels that no permutation imitates. See "Floors" in
 ``docs/own_tests.rst``, and ``counting_variances`` and ``missing_variances`` in ``tests/oracle.py``.
@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
-from ..permutation.depth_caps import TOLERATED_RATIO
-from ..permutation.reads import detection_probability
+from ..permutation.depth_caps import TOLERATED_RATIO, detection_probability
 from ..permutation.scores import missing_variance
 from .rarefaction import Rarefaction, Residuals
 from .residuals import TOP_GAP

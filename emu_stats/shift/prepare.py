@@ -1,9 +1,7 @@
 """What is done to a table once, before any taxon's statistic.
 
 The steps are "Reads", "Effective depths", "Depth caps", "Thinning" and "Detection limits" in
-``docs/own_tests.rst``.
-
-See "Effective depths" in ``docs/own_tests.rst``, and ``effective_depths`` in ``tests/oracle.py``.
+``docs/own_tests.rst``. See also ``effective_depths`` in ``tests/oracle.py``.
 """
 
 from collections.abc import Callable
@@ -14,10 +12,9 @@ import numpy as np
 
 from ..arrays import Array, Groups, Indices, Mapper, in_turn, span
 from ..hypotheses.question import Question
-from ..permutation.depth_caps import DepthModel
+from ..permutation.depth_caps import DepthModel, thinned
 from ..permutation.directions import reference_taxa_of, taxon_order
 from ..permutation.exchange import Exchange
-from ..permutation.reads import thinned
 from ..permutation.scores import ReferenceTaxa, evenly_picked
 from ..study.limits import LEAST_RATIO, detection_limits, least_kept
 from ..study.scale import as_reads

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Groups, Indices, Mapper, Mask, in_turn
-from ..permutation.reads import detection_probability
+from ..permutation.depth_caps import detection_probability
 
 # Statistic: the grid has fine steps in log depth where samples join it, so that little of each
 # one's depth goes unused. From half the depth that nearly all samples reach, wide steps are as

@@ -5,18 +5,16 @@ freedom. With ``A`` (m, q) an orthonormal basis of the labels, and ``W`` the mea
 
     S   = A'R
     s^2 = (4 s0^2 + R'R - S'S) / (4 + df - q) + 0.3 / df
-    T^2 = (S - W c)' (A' diag(v) A)^-1 (S - W c) / (s^2 rho^k)
+    T^2 = (S - W c)' (A' diag(v) A)^-1 (S - W c) / (s^2 rho^lambda)
 
 ``s0^2`` is the prior variance, ``c`` the reference's change, ``v`` each unit's noise, and ``rho``
 the ratio of the taxon's own sandwich variance to the one that ``v`` gives. See "The moderated
 statistic" in ``docs/own_tests.rst``, and ``moderated_statistics`` in ``tests/oracle.py``.
-
-See "The moderated statistic" in ``docs/own_tests.rst``, and ``moderating_priors`` and
-``sample_noise`` in ``tests/oracle.py``.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +34,7 @@ from .residuals import WORKING_ARRAYS
 ENOUGH_TO_TRIM, CLOSE_TRIMMING = 20, Trimming(beyond=2.0, rounds=3)
 # Guard, for "five taxa": the noise of a reference of fewer taxa belongs in each taxon's variance.
 STEADY_REFERENCE = 40
-# Guard, for "continuous", where it raises the power: the exponent k of rho is a half at this many
+# Guard, for "continuous", where it raises the power: the exponent of rho is a half at this many
 # degrees of freedom, and rho is at least the second.
 SANDWICH_DF, LEAST_SANDWICH = 70, 0.5
 # Rounding: the labels leave at least this share of a taxon's sum of squares.
@@ -73,7 +71,7 @@ class UnitResiduals(NamedTuple):
     df: float
 
     def scores_and_variances(self, labels: Labels) -> tuple[Array, Array]:
-        """Return the whitened ``S - W c`` (q, J, B), and ``s^2 rho^k`` (J, B)."""
+        """Return the whitened ``S - W c`` (q, J, B), and ``s^2 rho^lambda`` (J, B)."""
         R, W, priors, df = self
         S = R @ labels.A
         prior_squares = PRIOR_DF * priors[:, None] + 1e-100
@@ -135,73 +133,115 @@ class Moderated:
         return own._replace(R=left * np.sqrt(own.df / (own.df - len(self.axes))))
 
 
+def moderated_factory(data: Preprocessed, run: Mapper = in_turn) -> "ModeratedFactory":
+    """Work out once, under no change, what all taxa's statistics share."""
+    # Reduce the labels and every taxon's residuals to the units.
+    units = Units.of(data.table.comparison)
+    x, df = units.reduce(data.table.comparison.x).T, float(units.df.sum())
+    every_taxon, no_change = np.arange(data.table.Y.shape[1]), np.zeros((len(x), 1))
+    at_no_change = _reduced(data, units, every_taxon, no_change, run)
+    R, W, _ = at_no_change
+
+    # Trim the reference. The noise of a mean, or of few taxa, belongs in each taxon's residuals.
+    reference = None
+    shared: Array = np.zeros(R.shape[1])
+    if data.reference is not None:
+        reference = _trimmed(data.reference, R, W, x, df)
+        if np.isinf(reference.taxa.gamma) or len(data.reference.taxa) < STEADY_REFERENCE:
+            shared = _mean_residuals(reference.taxa, R, W)
+            R = R - np.outer(W, shared)
+
+    # Find the reference's change, and keep what gives its change under any permutation.
+    changes: Array = no_change
+    rates = R[:0]
+    if reference is not None:
+        taxa = reference.taxa.taxa
+        changes = reference.taxa.changes(_estimates(R[taxa], W[taxa], x))[:, None]
+        some = taxa[evenly_picked(np.ones(len(taxa)), MOST_PERMUTED)]
+        rates = R[some] / (W[some, None] + 1e-100)
+
+    # Learn the prior variances from all taxa, and each unit's noise from the common ones.
+    trend = VarianceTrend.of(R, W, df)
+    common = data.common[evenly_picked(np.ones(len(data.common)), MOST_PERMUTED)]
+    variances = (R[common] ** 2).sum(axis=1) / df + trend.priors(W[common])
+    return ModeratedFactory(
+        data=data,
+        units=units,
+        x=x,
+        at_no_change=at_no_change,
+        reference=reference,
+        reference_changes=changes,
+        reference_residuals=shared,
+        reference_rates=rates,
+        trend=trend,
+        noise=UnitNoise(R[common] / np.sqrt(variances + 1e-100)[:, None], units.df),
+    )
+
+
+class Reduced(NamedTuple):
+    """Residuals ``R`` (J, m) along the units, their mean information ``W`` (J,), and floors."""
+
+    R: Array
+    W: Array
+    floors: Floors
+
+
+@dataclass(eq=False, kw_only=True)
 class ModeratedFactory:
-    """A `StatisticFactory` that takes all of a hypothesis's directions at once.
+    """A `StatisticFactory` that takes all directions of the labels ``x`` (L, m) at once."""
 
-    Attributes
-    ----------
-    R, W : (J, m) and (J,)
-        Every taxon's residuals and mean information under no change.
-    axes : (q, m)
-        An orthonormal basis of the observed labels.
-    """
-
+    data: Preprocessed
+    units: Units
+    x: Array
+    at_no_change: Reduced
+    reference: FinalReference | None
+    reference_changes: Array
+    reference_residuals: Array
+    reference_rates: Array
+    trend: "VarianceTrend"
+    noise: "UnitNoise"
     joint = True
 
-    def __init__(self, data: Preprocessed, units: Units, run: Mapper = in_turn) -> None:
-        self.data, self.units, self._df = data, units, float(units.df.sum())
-        self._x = x = units.reduce(data.table.comparison.x).T
-        self._mixture = orthonormal_mixture(x.T)
-        self.axes = self._mixture.T @ x
+    @cached_property
+    def mixture(self) -> Array:
+        """The matrix (L, q) that makes the labels orthonormal."""
+        return orthonormal_mixture(self.x.T)
 
-        every_taxon, no_change = np.arange(data.table.Y.shape[1]), np.zeros((len(x), 1))
-        self.R, self.W, self._floors = self._reduced(every_taxon, no_change, run)
-        R, W = self.R, self.W
-        self._trend = VarianceTrend.of(R, W, self._df)
+    @cached_property
+    def axes(self) -> Array:
+        """An orthonormal basis (q, m) of the observed labels."""
+        return self.mixture.T @ self.x
 
-        self.reference = None if data.reference is None else self._trimmed(data.reference)
-        self._reference_residuals: Array | None = None
-        changes: Array = no_change
-        if self.reference is not None and data.reference is not None:
-            reference, taxa = self.reference.taxa, self.reference.taxa.taxa
-            if np.isinf(reference.gamma) or len(data.reference.taxa) < STEADY_REFERENCE:
-                self._reference_residuals = _mean_residuals(reference, R, W)
-                R = R - np.outer(W, self._reference_residuals)
-                self._trend = VarianceTrend.of(R, W, self._df)
-            changes = reference.changes(_estimates(R[taxa], W[taxa], x))[:, None]
-            some = taxa[evenly_picked(np.ones(len(taxa)), MOST_PERMUTED)]
-            self._reference_rates = R[some] / (W[some, None] + 1e-100)
-
-        common = data.common[evenly_picked(np.ones(len(data.common)), MOST_PERMUTED)]
-        variances = (R[common] ** 2).sum(axis=1) / self._df + self._trend.priors(W[common])
-        self._noise = UnitNoise(R[common] / np.sqrt(variances + 1e-100)[:, None], units.df)
-        self._observed = self._labels(x[:, :, None], changes)
+    @cached_property
+    def _observed(self) -> Labels:
+        return self._labels(self.x[:, :, None], self.reference_changes)
 
     def at(self, taxa: Indices, values: Array) -> Moderated:
         """Return the statistic of some taxa, under null ``values`` (L, taxa or 1)."""
         if values.any():
-            R, W, floors = self._reduced(taxa, values)
+            R, W, floors = _reduced(self.data, self.units, taxa, values)
         else:
-            R, W, floors = self.R[taxa], self.W[taxa], Floors(*(k[..., taxa] for k in self._floors))
+            R, W, floors = self.at_no_change
+            R, W, floors = R[taxa], W[taxa], Floors(*(k[..., taxa] for k in floors))
         empty = ~R.any(axis=1)
-        if self._reference_residuals is not None:
-            R -= np.outer(W, self._reference_residuals)
+        if self.reference_residuals.any():
+            R -= np.outer(W, self.reference_residuals)
         W = np.where(empty, 0, W)
-        residuals = UnitResiduals(R, W, self._trend.priors(W), self._df)
+        residuals = UnitResiduals(R, W, self.trend.priors(W), float(self.units.df.sum()))
         scores, variances = residuals.scores_and_variances(self._observed)
 
         # The floors belong to the score along each direction, x'R, so its variance is needed.
-        along = np.linalg.solve(self._observed.whitening[:, :, 0], self.axes @ self._x.T)
+        along = np.linalg.solve(self._observed.whitening[:, :, 0], self.axes @ self.x.T)
         usual = np.outer((along * along).sum(axis=0), variances[:, 0])
         raised = floors.raised(usual)
         observed = _statistics(scores, variances)[:, 0] * np.sqrt(usual / raised).min(axis=0)
         observed, spreads = without_empty_taxa(observed, floors.least_spreads, empty)
         return Moderated(
-            observed=np.tile(observed, (len(self._x), 1)),
-            errors=np.sqrt(raised) / (np.outer((self._x**2).sum(axis=1), W) + 1e-100),
+            observed=np.tile(observed, (len(self.x), 1)),
+            errors=np.sqrt(raised) / (np.outer((self.x**2).sum(axis=1), W) + 1e-100),
             bandwidths=floors.bandwidths,
             # A joint statistic is not normal, so the normal p-value is no floor for it.
-            least_spreads=spreads if len(self._x) == 1 else np.zeros(len(taxa)),
+            least_spreads=spreads if len(self.x) == 1 else np.zeros(len(taxa)),
             information=W,
             residuals=residuals,
             axes=self.axes,
@@ -214,17 +254,17 @@ class ModeratedFactory:
         # A mean has been taken out of the residuals already.
         if self.reference is not None and np.isfinite(gamma := self.reference.taxa.gamma):
             for k, each in enumerate(x):
-                b = self._reference_rates @ each / ((each * each).sum(axis=0) + 1e-100)
+                b = self.reference_rates @ each / ((each * each).sum(axis=0) + 1e-100)
                 changes[k] = smoothed_medians(b, gamma)[0]
         return self._labels(x, changes)
 
     def _labels(self, x: Array, changes: Array) -> Labels:
         """Make labels (L, m, B) orthonormal, with the reference's ``changes`` (L, B) along them."""
-        mixed = np.tensordot(self._mixture.T, x, 1)
+        mixed = np.tensordot(self.mixture.T, x, 1)
         root = _inverse_root(np.einsum("aib,cib->acb", mixed, mixed))
         A = np.einsum("acb,cib->aib", root, mixed)
-        shifts = self._mixture.T @ (changes * np.einsum("lib,lib->lb", x, x))
-        v = self._noise.about(A)[0]
+        shifts = self.mixture.T @ (changes * np.einsum("lib,lib->lb", x, x))
+        v = self.noise.about(A)[0]
         leverages = np.einsum("aib,aib->ib", A, A)
         return Labels(
             A=A,
@@ -233,41 +273,43 @@ class ModeratedFactory:
             leverages=leverages * len(v) / (np.einsum("ib,ib->b", leverages, v) + 1e-100),
         )
 
-    def _reduced(
-        self, taxa: Indices, values: Array, run: Mapper = in_turn
-    ) -> tuple[Array, Array, Floors]:
-        """Return the residuals (J, m) along the units' patterns, with ``W`` (J,) and the floors."""
-        table, units = self.data.table, self.units
-        R, W = np.empty((len(taxa), len(units.df))), np.empty(len(taxa))
 
-        def fill(part: slice) -> Floors:
-            residuals = table.residuals(taxa[part], values_of(values, part))
-            R[part], W[part] = units.reduce(residuals.R.T).T, residuals.W @ units.sample_weights
-            return Floors.of(table, residuals)
+def _reduced(
+    data: Preprocessed, units: Units, taxa: Indices, values: Array, run: Mapper = in_turn
+) -> Reduced:
+    table = data.table
+    R, W = np.empty((len(taxa), len(units.df))), np.empty(len(taxa))
 
-        return R, W, Floors.joined(run(fill, len(taxa), WORKING_ARRAYS * len(table.Y)))
+    def fill(part: slice) -> Floors:
+        residuals = table.residuals(taxa[part], values_of(values, part))
+        R[part], W[part] = units.reduce(residuals.R.T).T, residuals.W @ units.sample_weights
+        return Floors.of(table, residuals)
 
-    def _trimmed(self, reference: ReferenceTaxa) -> FinalReference:
-        """Leave out of a median the taxa that have changed, by their moderated errors."""
-        seen = self.W[reference.taxa] > 0
-        is_median = np.isfinite(reference.gamma) and seen.any()
-        if is_median:
-            reference = reference.subset(np.flatnonzero(seen))
-        R, W = self.R[reference.taxa], self.W[reference.taxa]
-        squares = (R * R).sum(axis=1)
-        left = np.maximum(squares - ((R @ self.axes.T) ** 2).sum(axis=1), 0)
-        prior_squares = PRIOR_DF * self._trend.priors(W)
-        variances = (prior_squares + left) / (PRIOR_DF + self._df - len(self.axes)) + 1e-100
-        errors = np.sqrt(variances[:, None] / (self._x**2).sum(axis=1)) / (W[:, None] + 1e-100)
-        b = _estimates(R, W, self._x)
-        if not is_median:
-            return FinalReference.of(reference, b, errors)
-        trimming = CLOSE_TRIMMING if len(W) >= ENOUGH_TO_TRIM else USUAL_TRIMMING
-        kept = untrimmed(reference, b, errors, trimming)
-        # A median moves with each taxon by that one's density at the median.
-        densities = W / (np.sqrt(squares + prior_squares) + 1e-100)
-        stayed = reference._replace(weights=densities).subset(kept)
-        return FinalReference.of(stayed, b[kept], errors[kept])
+    return Reduced(R, W, Floors.joined(run(fill, len(taxa), WORKING_ARRAYS * len(table.Y))))
+
+
+def _trimmed(reference: ReferenceTaxa, R: Array, W: Array, x: Array, df: float) -> FinalReference:
+    """Leave out of a median the taxa that have changed, by their moderated errors."""
+    trend, axes = VarianceTrend.of(R, W, df), orthonormal_mixture(x.T).T @ x
+    seen = W[reference.taxa] > 0
+    is_median = np.isfinite(reference.gamma) and seen.any()
+    if is_median:
+        reference = reference.subset(np.flatnonzero(seen))
+    R, W = R[reference.taxa], W[reference.taxa]
+    squares = (R * R).sum(axis=1)
+    left = np.maximum(squares - ((R @ axes.T) ** 2).sum(axis=1), 0)
+    prior_squares = PRIOR_DF * trend.priors(W)
+    variances = (prior_squares + left) / (PRIOR_DF + df - len(axes)) + 1e-100
+    errors = np.sqrt(variances[:, None] / (x**2).sum(axis=1)) / (W[:, None] + 1e-100)
+    b = _estimates(R, W, x)
+    if not is_median:
+        return FinalReference.of(reference, b, errors)
+    trimming = CLOSE_TRIMMING if len(W) >= ENOUGH_TO_TRIM else USUAL_TRIMMING
+    kept = untrimmed(reference, b, errors, trimming)
+    # A median moves with each taxon by that one's density at the median.
+    densities = W / (np.sqrt(squares + prior_squares) + 1e-100)
+    stayed = reference._replace(weights=densities).subset(kept)
+    return FinalReference.of(stayed, b[kept], errors[kept])
 
 
 def _estimates(R: Array, W: Array, x: Array) -> Array:

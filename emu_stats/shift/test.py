@@ -51,7 +51,7 @@ from .allowed_effects import open_ends
 from .community import Community, community_row
 from .prepare import Preprocessed, prepared
 from .shares import reference_of_test
-from .statistic import ModeratedFactory
+from .statistic import moderated_factory
 
 # Accuracy: the permutations for a taxon's own p-value, where the correction does not rest on it.
 BESIDE_A_POOL = 2048
@@ -68,7 +68,7 @@ def shift_test(question: Question, taxa: Indices, options: Settings) -> Tested:
 
     # Make the sides equally deep, and reduce each taxon to its moderated statistic.
     data = prepared(question, exchange, loads, options.rng, work.in_chunks)
-    factory = ModeratedFactory(data, Units.of(comparison), work.in_chunks)
+    factory = moderated_factory(data, work.in_chunks)
     unbounded = _open_ends(question, exchange, data)
     observed = observe(question, exchange, factory, unbounded)
     tested = taxa[observed.testable[taxa]]
@@ -253,7 +253,7 @@ def _moved_between_levels(
         with suppress(NotPermutableError):
             exchange = choose_exchange(single, strata_of(study, options.strata))
             data = prepared(single, exchange, None, options.rng, work.in_chunks)
-            factory = ModeratedFactory(data, Units.of(exchange.comparison), work.in_chunks)
+            factory = moderated_factory(data, work.in_chunks)
             common = estimates_of(factory, exchange.comparison, data.common, len(study.taxa), work)
             found.append(reference_of_test(single, factory, common.values, options.alpha))
     moved = [each for each in found if each is not None and each.moved]
@@ -275,7 +275,7 @@ def _share_estimates(
     """Estimate each taxon's change again, as if all samples had one load."""
     comparison = exchange.comparison
     data = prepared(question, exchange, np.ones(len(comparison.Q)), options.rng, work.in_chunks)
-    factory = ModeratedFactory(data, Units.of(comparison), work.in_chunks)
+    factory = moderated_factory(data, work.in_chunks)
     # A reference taxon has a share like any other.
     wanted = taxa[(observed.testable | (observed.flags == "reference"))[taxa]]
     return estimates_of(factory, comparison, wanted, len(question.study.taxa), work).values[taxa]

@@ -11,8 +11,7 @@ import pandas as pd
 
 from ..arrays import Indices
 from ..errors import InputError, examples
-from .artefacts import REPLICATES_ADVICE, replicated_stems
-from .checks import refuse
+from .checks import REPLICATES_ADVICE, refuse, replicated_stems
 from .frames import (
     NUMBERED_ROWS,
     WITHOUT_INDEX,

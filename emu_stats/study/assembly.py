@@ -22,12 +22,18 @@ from ..errors import (
 )
 from ..memory import reuse_freed_memory
 from .align import align, labels_against, per_sample
-from .artefacts import disjoint_blocks, pseudocount, technical_replicates, two_markers
-from .checks import accepted_checks, overruled_notes, refuse
+from .checks import (
+    accepted_checks,
+    disjoint_blocks,
+    overruled_notes,
+    pseudocount,
+    refuse,
+    technical_replicates,
+    two_markers,
+)
 from .counts import KEPT_SHARES, check_nesting, check_taxa, count_values, record_of
-from .covariates import combined, names_columns, tidy
 from .design import Design, check_design, require_room
-from .frames import has_labels, plain_labels
+from .frames import combined, has_labels, names_columns, plain_labels, tidy
 from .levels import alphabetical_trend, lost_levels, misspelt_level, without_missing_words
 from .lineages import ALL_RANKS
 from .long_tables import refuse_row_for_each_cell, widened
@@ -156,11 +162,9 @@ def assemble(
     dropped_taxa: list[tuple[Hashable, str]] = [(taxa[j], why) for j, why in aside.items()]
     microbes = ~np.isin(np.arange(len(taxa)), list(aside))
     if aside:
-        Y, taxa, lineages = (
-            Y[:, microbes],
-            taxa[microbes],
-            lineages and [*compress(lineages, microbes)],
-        )
+        Y = Y[:, microbes]
+        taxa = taxa[microbes]
+        lineages = lineages and [*compress(lineages, microbes)]
     check_nesting(taxa, Y)
     refuse("logs", logs_of_counts(Y, record.logged), options.accept)
     excluded, exclusions = np.zeros(len(taxa), dtype=bool), options.exclusions
@@ -343,10 +347,8 @@ def _drop_incomplete(
     variables = {name: complete(column, name) for name, column in variables.items()}
     if np.isscalar(depth) and not isinstance(depth, str):
         depth = np.full(len(data), depth)
-    cages, depths = (
-        column_of(options.groups, data, labels, "groups"),
-        column_of(depth, data, labels, "depth"),
-    )
+    cages = column_of(options.groups, data, labels, "groups")
+    depths = column_of(depth, data, labels, "depth")
     cages = complete(cages, str(getattr(cages, "name", None) or "cluster"))
     return variables, cages, complete(depths, str(getattr(depths, "name", None) or "depth"))
 

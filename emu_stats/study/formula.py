@@ -14,7 +14,6 @@ from patsy.categorical import categorical_to_int
 
 from ..arrays import Array, Mask
 from ..errors import InputError, Note, examples, unknown_name
-from .covariates import check_finite, check_text_column, for_patsy, tidy
 from .design import Design, Factor, Term
 from .expressions import (
     FormulaFactor,
@@ -29,6 +28,7 @@ from .expressions import (
     with_constants,
     xor_operands,
 )
+from .frames import check_finite, check_text_column, for_patsy, tidy
 from .r_syntax import caret_error, r_function_error, refuse_r_operators
 
 _COLUMN = r"""Q\(\s*(?:'[^'\\]*'|"[^"\\]*")\s*\)|[^\W\d]\w*"""

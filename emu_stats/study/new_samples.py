@@ -9,10 +9,9 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, examples, unknown_name, warn
-from .covariates import tidy
 from .design import Substitution
 from .expressions import quoted
-from .frames import as_pandas
+from .frames import as_pandas, tidy
 from .study import Study
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..arrays import Indices
 from ..errors import InputError, examples
-from .covariates import combined, tidy
 from .expressions import quoted
+from .frames import combined, tidy
 from .levels import likely_order
 
 _QUOTED = re.compile(r"""(['"]).*?\1""")
@@ -97,10 +97,8 @@ def r_function_error(formula: str, name: str, data: pd.DataFrame) -> InputError 
     listed = re.search(r"(?:^|levels *= *)c\(([^()]*)\)", rest)
     levels, check = f", levels=[{listed[1]}]" if listed else "", ""
     if template == _TREND and not listed:
-        levels, check = (
-            f", levels={likely_order(data, x)}",
-            ", with the levels from lowest to highest",
-        )
+        levels = f", levels={likely_order(data, x)}"
+        check = ", with the levels from lowest to highest"
     spelling = template.format(
         x=x, level=level[0] if level else "'baseline'", powers=" + ".join(powers), levels=levels
     )

@@ -13,9 +13,8 @@ from ..arrays import Array, Indices, Mask
 from ..errors import InputError, Note, examples, unknown_name
 from .align import per_sample
 from .coder import Coder
-from .covariates import combined, names_columns, tidy
 from .design import Design
-from .frames import has_labels, plain_labels
+from .frames import combined, has_labels, names_columns, plain_labels, tidy
 
 # Taxa seen this often have estimates that the penalty hardly moves. On a table with few of
 # them, the cut is lowered until the reference is steady.

@@ -9,10 +9,10 @@ import pandas as pd
 
 from ..arrays import Array, Indices, residuals
 from ..errors import examples
-from .artefacts import codes_of_rows
-from .covariates import names_columns, tidy
+from .checks import codes_of_rows
 from .design import Design, Factor
 from .expressions import quoted
+from .frames import names_columns, tidy
 from .study import Study
 
 # A factor with this many levels, and this few samples in each, may stand for subjects or pairs.

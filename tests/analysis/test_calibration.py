@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from emu_stats import InputError, load
-from emu_stats.analysis.null_designs import NullDesigns
+from emu_stats.analysis.calibration import NullDesigns
 from emu_stats.permutation.exchange import strata_of
 
 from ..studies import asked, fit, small_study, sparse_study, time_series

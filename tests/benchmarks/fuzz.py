@@ -51,13 +51,11 @@ def main(seconds, folder, seed):
     ]
     seeds = [k for path in paths if len(k := read_bytes(path, Limits(2**30))) < 50_000]
     seeds += ["\n".join(write([1, 0, 3, 4])).encode() for write in FORMATS.values()] * 3
-    rng, end, trial, seen, runs = (
-        random.Random(seed),
-        time.time() + seconds,
-        folder / "trial",
-        {},
-        0,
-    )
+    rng = random.Random(seed)
+    end = time.time() + seconds
+    trial = folder / "trial"
+    seen = {}
+    runs = 0
     readers = [
         read_counts,
         read_samples,

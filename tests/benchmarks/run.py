@@ -33,11 +33,12 @@ class Job(NamedTuple):
     work: str
 
 
-ONE_CALL, JACKKNIFE = "differential_abundance", "the jackknife's summary_frame"
+ONE_CALL, SUMMARY, SCORE = "differential_abundance", "fit and summary_frame", "fit and score tests"
 PAIRS = [
-    (Job("Wirbel", JACKKNIFE), Job("Wirbel", "the plain fit")),
-    (Job("100 x 100,000", JACKKNIFE), Job("100 x 10,000", JACKKNIFE)),
-    (Job("Wirbel", "fit and score tests"), Job("Wirbel", JACKKNIFE)),
+    (Job("100 x 100,000", SUMMARY), Job("100 x 10,000", SUMMARY)),
+    (Job("Wirbel", SCORE), Job("Wirbel", SUMMARY)),
+    *((Job("Wirbel", SCORE), Job("Wirbel", peer)) for peer in PEERS),
+    (Job("100 x 100,000", SCORE), Job("100 x 10,000", SCORE)),
     *((Job("Wirbel", ONE_CALL), Job("Wirbel", peer)) for peer in PEERS),
     (Job("100 x 100,000", ONE_CALL), Job("100 x 10,000", ONE_CALL)),
     (Job("5,000 x 1,000", ONE_CALL), Job("Wirbel", ONE_CALL)),

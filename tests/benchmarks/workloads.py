@@ -74,9 +74,8 @@ def fit(counts, samples, formula):
     return results
 
 
-def summary_frame(cov_type, *data):
-    """Time the table of every coefficient, without the fit."""
-    return fit(*data).get_robustcov_results(cov_type).summary_frame
+def fit_and_summary(*data):
+    return lambda: fit(*data).summary_frame()
 
 
 def score(*data):
@@ -131,8 +130,7 @@ TABLES = {
 }
 WORK = {
     "differential_abundance": one_call,
-    "the plain fit": lambda *data: partial(fit, *data),
-    "the jackknife's summary_frame": partial(summary_frame, "HC3"),
+    "fit and summary_frame": fit_and_summary,
     "fit and score tests": score,
     "read_counts": merge,
     "ancombc2": ancom,

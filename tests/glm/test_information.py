@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from emu_stats import arrays
 from emu_stats.glm import taxon_fits
-from emu_stats.glm.information import Information, Pairs, inverse_cholesky
+from emu_stats.glm.likelihood import Information, Pairs, inverse_cholesky
 
 from .. import oracle
 

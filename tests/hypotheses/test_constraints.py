@@ -60,7 +60,7 @@ def test_a_constraint_for_each_term(sites):
     mean, reference = sites.with_constraint("mean"), sites.with_constraint(Reference("t0"))
     assert_frame_equal(mixed.score_test("site").table, mean.score_test("site").table)
     assert_frame_equal(mixed.summary_frame("x"), reference.summary_frame("x"))
-    assert mixed.constraints["Intercept"] == SmoothedMedian(0.1)
+    assert mixed.constraints["Intercept"] == SmoothedMedian()
     assert "x, relative to the reference taxon 't0'" in mixed.summary().as_text()
     with pytest.raises(InputError, match="different constraints"):
         mixed.score_test("x - site[T.skin]")

@@ -35,10 +35,8 @@ def percentages(row):
 
 @pytest.mark.parametrize("write", [formats.kraken, formats.bracken, formats.sylph, percentages])
 def test_a_report_that_is_cut_anywhere_is_refused_by_name_or_has_lost_nothing(write, tmp_path):
-    text, rank = (
-        "\n".join(write(formats.READS.iloc[0])) + "\n",
-        None if write is formats.sylph else "species",
-    )
+    text = "\n".join(write(formats.READS.iloc[0])) + "\n"
+    rank = None if write is formats.sylph else "species"
     for name in "AB":
         (tmp_path / f"{name}.txt").write_text(text)
     expected, wrong = read_counts(tmp_path, rank=rank), []

@@ -65,10 +65,8 @@ def test_the_statistic_against_a_plain_loop(constraint, g, groups):
 def test_pvalues_against_full_enumeration():
     counts, samples = small_study(1, n=9, J=5)
     results = fit(counts, samples, "~ group")
-    tests, (Q, nulls) = (
-        results.permutation_test("group"),
-        nulls_of(results, 1, oracle.smoothed_median),
-    )
+    tests = results.permutation_test("group")
+    Q, nulls = nulls_of(results, 1, oracle.smoothed_median)
     permutations = [np.isin(range(9), chosen) * 1.0 for chosen in combinations(range(9), 4)]
     T = np.array(
         [oracle.permutation_statistics(Q, x, nulls, oracle.smoothed_median) for x in permutations]

@@ -89,10 +89,8 @@ def test_a_label_never_goes_to_a_subject_with_another_follow_up(kept):
     counts, samples = time_series(0)
     results = fit(counts, samples.query(kept), "~ arm * t", groups="subject")
     comparison = choose_exchange(asked(results, "arm:t"), None).comparison
-    draws, sizes = (
-        comparison.scheme.random(np.random.default_rng(0), 50),
-        comparison.clusters.sizes,
-    )
+    draws = comparison.scheme.random(np.random.default_rng(0), 50)
+    sizes = comparison.clusters.sizes
     assert (sizes[np.maximum(draws, ~draws)] == sizes).all()
     assert (draws < 0).any()
     assert_allclose(comparison.permuted(np.arange(16)[None], 0), comparison.x, atol=1e-9)

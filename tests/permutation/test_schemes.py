@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from emu_stats.permutation.schemes import PermutationScheme
+from emu_stats.permutation.comparison import PermutationScheme
 
 # Each slot's label, its block, and the part whose sign it may flip.
 CASES = {

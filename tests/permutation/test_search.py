@@ -6,11 +6,9 @@ from emu_stats.permutation.estimates import Search
 
 def test_roots_of_curves_that_level_off():
     rng = np.random.default_rng(0)
-    roots, slopes, heights = (
-        rng.uniform(-1, 3, 500),
-        rng.uniform(1, 5, 500),
-        rng.uniform(0.5, 2, 500),
-    )
+    roots = rng.uniform(-1, 3, 500)
+    slopes = rng.uniform(1, 5, 500)
+    heights = rng.uniform(0.5, 2, 500)
     search = Search(np.full(500, 1.4), np.full(500, 0.7), 15)
 
     def curve(rows, points):

@@ -133,14 +133,10 @@ def test_the_other_answer_is_of_what_was_asked():
     counts, samples = sparse_study(n=30, J=40)
     at, options = {"x": 0.5}, {"formula": "~ group * x", "intervals": False}
     expected = analyse((counts, samples), at=at, load="equal", **options).table
-    tests, results = (
-        analyse((counts, samples), at=at, **options),
-        fit(counts, samples, "~ group * x"),
-    )
-    later, screened = (
-        results.shift_test("group", at=at, intervals=False),
-        analyse((counts, samples), "~ 1", screen=["x"]),
-    )
+    tests = analyse((counts, samples), at=at, **options)
+    results = fit(counts, samples, "~ group * x")
+    later = results.shift_test("group", at=at, intervals=False)
+    screened = analyse((counts, samples), "~ 1", screen=["x"])
     before = analyse((counts, samples), "~ 1", screen=["x"], load="equal").table
     at["x"], samples["group"], samples["x"] = -1, samples["group"].to_numpy()[::-1], 0.0
     counts.iloc[:10] *= 0
@@ -216,14 +212,10 @@ def test_limits_of_any_kind_make_no_false_discoveries(method, least, most, uncut
     )
     counts = rng.poisson(means)
     counts[counts < limits * (np.arange(150) >= 150 * uncut)] = 0
-    study, options = (
-        (pd.DataFrame(counts), pd.DataFrame({"x": x})),
-        {"method": method, "intervals": False},
-    )
-    tests, ignored = (
-        analyse(study, "~ x", **options),
-        analyse(study, "~ x", accept="limits", **options),
-    )
+    study = (pd.DataFrame(counts), pd.DataFrame({"x": x}))
+    options = {"method": method, "intervals": False}
+    tests = analyse(study, "~ x", **options)
+    ignored = analyse(study, "~ x", accept="limits", **options)
     assert (tests.qvalues <= 0.1).sum() <= 3
     assert (tests.pvalues <= 0.05).mean() < 0.1 < (ignored.pvalues <= 0.05).mean()
     assert "detection limits" in " ".join(str(tests.summary()).split())

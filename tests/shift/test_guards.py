@@ -9,7 +9,6 @@ from scipy import stats
 from emu_stats import Mean, Reference
 from emu_stats.hypotheses.question import against_common_taxa
 from emu_stats.means import test as means_test
-from emu_stats.permutation.comparison import Units
 from emu_stats.permutation.depth_caps import DepthModel
 from emu_stats.permutation.estimates import Estimates
 from emu_stats.permutation.exchange import choose_exchange
@@ -18,7 +17,7 @@ from emu_stats.permutation.sampler import Sampler
 from emu_stats.permutation.scores import ReferenceTaxa
 from emu_stats.shift.prepare import prepared
 from emu_stats.shift.reference import untrimmed
-from emu_stats.shift.statistic import ModeratedFactory
+from emu_stats.shift.statistic import moderated_factory
 from emu_stats.tested import Settings
 
 from .. import oracle
@@ -47,9 +46,7 @@ def parts(method, results, hypothesis="x"):
         exchange, factory, _ = means_test._prepared(question, Settings(method=method))
     else:
         exchange = choose_exchange(question, None)
-        factory = ModeratedFactory(
-            prepared(question, exchange, None, 0), Units.of(exchange.comparison)
-        )
+        factory = moderated_factory(prepared(question, exchange, None, 0))
     taxa = np.arange(len(question.study.taxa))
     return exchange.comparison, factory, factory.at(taxa, np.zeros((1, 1)))
 
@@ -226,10 +223,8 @@ class Dipping:
 @pytest.mark.parametrize(("rejected", "lower"), [(0, 5 - 1.5 * 1.96), (np.nan, -np.inf)])
 def test_a_gap_is_bridged_unless_the_null_is_rejected_in_it(rejected, lower):
     comparison = parts("shift", fitted(table(np.ones(40), J=4), x=np.arange(40) % 2))[0]
-    sampler, start = (
-        Sampler(comparison, Dipping(), 0, 4096, False),
-        Estimates(np.full(1, 5.0), np.full(1, 1.5)),
-    )
+    sampler = Sampler(comparison, Dipping(), 0, 4096, False)
+    start = Estimates(np.full(1, 5.0), np.full(1, 1.5))
     ends = ends_by_permutation(sampler, 0.05, start, np.array([rejected]), TIGHT, np.arange(1))
     assert_allclose(ends[:, 0], [lower, 5 + 1.5 * 1.96], atol=0.1)
 

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from emu_stats.arrays import Groups, span
-from emu_stats.permutation.reads import detection_probability, thinned
+from emu_stats.permutation.depth_caps import detection_probability, thinned
 from emu_stats.shift.residuals import RarefactionGrid, summed_detection
 from emu_stats.study.limits import least_kept
 from emu_stats.study.scale import as_reads

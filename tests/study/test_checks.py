@@ -163,10 +163,8 @@ def test_logs_are_refused_whatever_their_scale(change, rank):
 def test_technical_replicates_are_noticed_without_their_names():
     counts, samples = subjects(1)
     rng, twice = np.random.default_rng(0), np.repeat(range(12), 2)
-    counts, samples = (
-        pd.DataFrame(rng.poisson(counts.iloc[twice])),
-        pd.DataFrame({"group": twice % 2}),
-    )
+    counts = pd.DataFrame(rng.poisson(counts.iloc[twice]))
+    samples = pd.DataFrame({"group": twice % 2})
     assert "technical replicates" in refusal(fit, counts, samples, "~ group")
     fit(counts, samples, "~ group", groups=twice)
 

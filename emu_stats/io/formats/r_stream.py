@@ -23,15 +23,13 @@ MISSING_INTEGER = -(2**31)
 _NUMBERS = {10: ("logical", "i4"), 13: ("integer", "i4"), 14: ("double", "f8"), 24: ("raw", "u1")}
 _CHAINS = {2: "pairlist", 3: "function", 5: "promise", 6: "call", 17: "dots"}
 _SYMBOL, _ENVIRONMENT, _TEXT, _COMPLEX, _CHARACTER, _LIST, _EXPRESSION = 1, 4, 9, 15, 16, 19, 20
-_BYTE_CODE, _POINTER, _WEAK_REFERENCE, _S4, _COMPACT, _NULL, _REFERENCE = (
-    21,
-    22,
-    23,
-    25,
-    238,
-    254,
-    255,
-)
+_BYTE_CODE = 21
+_POINTER = 22
+_WEAK_REFERENCE = 23
+_S4 = 25
+_COMPACT = 238
+_NULL = 254
+_REFERENCE = 255
 _PRIMITIVES, _NAMED_ELSEWHERE, _CONSTANTS = (7, 8), (247, 248, 249), (241, 242, 250, 251, 252, 253)
 # In byte code: a call that is referred to again, such a reference, and calls with attributes.
 _SHARED, _SHARED_AGAIN, _WITH_ATTRIBUTES = 244, 243, (239, 240)

@@ -73,10 +73,8 @@ def sheet_lines(content: bytes, sheet: str | None, limits: Limits, wanted: str) 
 
 def _rows(page: Any, limits: Limits) -> Iterator[tuple[int, dict[int, str]]]:
     """Yield each row's filled cells."""
-    unescape, passed = (
-        optional_import("openpyxl.utils.escape", "excel", "Reading .xlsx").unescape,
-        0,
-    )
+    unescape = optional_import("openpyxl.utils.escape", "excel", "Reading .xlsx").unescape
+    passed = 0
     # Otherwise every row is padded to the width of the widest.
     page.reset_dimensions()
     for number, row in enumerate(page.iter_rows(), 1):
@@ -103,10 +101,8 @@ def _merges(archive: zipfile.ZipFile, title: str) -> list[str]:
     links = fromstring(archive.read(posixpath.join(folder, "_rels", f"{name}.rels")))
     own = {value for key, value in sheet.items() if key.endswith("}id")}
     target = next(link.get("Target", "") for link in links if link.get("Id") in own)
-    content, merges = (
-        archive.read(posixpath.normpath(posixpath.join(folder, target)).lstrip("/")),
-        [],
-    )
+    content = archive.read(posixpath.normpath(posixpath.join(folder, target)).lstrip("/"))
+    merges = []
     for _, element in iterparse(io.BytesIO(content)) if _HIDDEN.search(content) else ():
         kind = element.tag.rpartition("}")[2]
         formula = kind == "c" and element.find("{*}f") is not None and element.get("t") != "str"

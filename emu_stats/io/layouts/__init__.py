@@ -1,1 +1,1 @@
-"""One small recogniser for each tool's table. `count_tables` tries them in order."""
+"""One small recogniser for each tool's table. `grid_tables` tries them in order."""

@@ -1,9 +1,11 @@
-"""What a recogniser is asked, and what it answers."""
+"""What a recogniser is asked and what it answers, and the layout of any plain table."""
 
 from typing import Any, NamedTuple
 
 from ...errors import InputError, examples
 from ...study.schemes import INFER
+from ...study.titles import describes_rows
+from ..text.grid import Grid
 
 # Where columns go that hold no counts.
 ASIDE = "to attrs"
@@ -70,3 +72,13 @@ class TableLayout(NamedTuple):
     title: str = ""
     long: tuple[str, str, str] | None = None
     reads_per_unit: list[float] | None = None
+
+
+def plain_layout(grid: Grid) -> TableLayout:
+    """Take every column of numbers as counts, unless its title says otherwise."""
+    header, key = grid.header, grid.label_position(of_taxa=True)
+    # A column of row numbers can come before the labels.
+    others = [k for k in range(len(header)) if k != key and (k or header[0])]
+    notes = [k for k in others if describes_rows(header[k]) or grid.holds_words(k)]
+    used = grid.names(sorted(set(others) - set(notes)))
+    return TableLayout(grid.column(key), used, None, grid.notes(notes), title=header[key])

@@ -10,7 +10,7 @@ from ...study.titles import COUNT, SAMPLE_COLUMN, TAXON_COLUMN, describes_rows
 from ..text.grid import Grid
 from ..text.numbers import MISSING, is_number
 from .base import Request, TableLayout
-from .stamp import starts_with_levels
+from .pipelines import starts_with_levels
 
 _FIRST_ROWS = 50
 

@@ -1,6 +1,7 @@
 """A file's bytes: unpacked within a size limit, and decoded."""
 
 import bz2
+import copy
 import gzip
 import io
 import lzma
@@ -14,7 +15,6 @@ import charset_normalizer
 
 from ...errors import InputError, warn
 from ...memory import require_memory
-from ..archives import check_members
 
 MAX_BYTES = 2**30
 # By default that allows a million objects of R, five million rows or texts, and 134 million cells.
@@ -113,3 +113,20 @@ def decode(content: bytes, encoding: str | None) -> str:
     if "\0" in text:
         raise InputError("It holds NUL bytes, so it is damaged or in no supported format.")
     return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+# zipfile unpacks the other methods without a limit.
+_BOUNDED = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+
+
+def check_members(archive: zipfile.ZipFile) -> None:
+    """Raise `zipfile.BadZipFile` if a member unpacks to more than it states."""
+    for member in archive.infolist():
+        if member.compress_type not in _BOUNDED:
+            raise zipfile.BadZipFile(f"{member.filename} has an unusual compression")
+        probe = copy.copy(member)
+        probe.file_size += 1
+        with archive.open(probe) as stream:
+            size = sum(map(len, iter(lambda: stream.read(2**20), b"")))
+        if size > member.file_size:
+            raise zipfile.BadZipFile(f"{member.filename} is longer than it states")

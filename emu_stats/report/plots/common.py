@@ -83,10 +83,8 @@ def leading(table: pd.DataFrame, fdr: float, top: int | None) -> tuple[pd.DataFr
 
 def clipped(table: pd.DataFrame, about: Account) -> pd.DataFrame:
     """Bring what the data do not set to the edge of what they do. Ends beyond it become open."""
-    values, free = (
-        table[_FOLDS].to_numpy(copy=True),
-        np.array(only_in(table, about)) != "",
-    )
+    values = table[_FOLDS].to_numpy(copy=True)
+    free = np.array(only_in(table, about)) != ""
     known = np.isfinite(values) & (np.abs(values) < ABSURD)
     known[free, 0] = False
     low, high = np.min(values[known], initial=0), np.max(values[known], initial=0)

@@ -101,10 +101,8 @@ def _samples(ax: "Axes", points: Array, layout: Layout) -> None:
             rows = (along.positions == k) & (arms.positions == a if arms else True)
             if not rows.any():
                 continue
-            colour, label = (
-                style.group_colour(a if arms else k),
-                f"{arm}, {level}" if arm else level,
-            )
+            colour = style.group_colour(a if arms else k)
+            label = f"{arm}, {level}" if arm else level
             ax.scatter(
                 points[rows, 0],
                 points[rows, 1],

@@ -46,10 +46,8 @@ def draw(
     figure, ax = axes((style.WIDE, MARGIN_INCHES + ROW_INCHES * max(len(nodes), 6)))
     ax.set(xlim=(0, 1), ylim=(len(nodes) - 0.4, -1.6))
     ax.set_axis_off()
-    rows, names = (
-        {node: k for k, node in enumerate(nodes)},
-        common.figure_names(about, common.NAME_WIDTH),
-    )
+    rows = {node: k for k, node in enumerate(nodes)}
+    names = common.figure_names(about, common.NAME_WIDTH)
     own = table.loc[[*dict.fromkeys(tested[node] for node in nodes if node in tested)]]
     found = dict(zip(own.index, common.significant(own, fdr), strict=True))
     colours = dict(zip(own.index, common.colours(own, about), strict=True))
