@@ -206,11 +206,10 @@ def differential_abundance(
     for text in raised:
         warn(text)
     with quietly() as further:
-        run = (
-            _comparisons(modelled, test, choices)
-            if screen is None
-            else _screen(modelled, screen, choices)
-        )
+        if screen is None:
+            run = _comparisons(modelled, test, choices)
+        else:
+            run = _screen(modelled, screen, choices)
         about = best_supported(run, options.by_label(modelled.study))
     give_warnings(about, further, said={*raised, *(note.text for note in modelled.study.notes)})
     return TaxonTests(about, run, EmuModel._of(modelled.lowest))
@@ -238,11 +237,8 @@ def _comparisons(modelled: Modelled, test: Any, choices: Choices) -> Callable[[S
             for question in questions
         ]
         fit = fit_of(questions[0], options)
-        own = (
-            study
-            if choices.compare == "rest"
-            else min((k.study for k in questions), key=lambda k: k.units)
-        )
+        studies = [study] if choices.compare == "rest" else [each.study for each in questions]
+        own = min(studies, key=lambda each: each.units)
         provenance = provenance_of(own, fit)
         about = account_of(parts, options, family if several else None, provenance, doubts)
         return replace(about, family=family)

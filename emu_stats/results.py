@@ -265,11 +265,9 @@ class EmuResults(Generic[Model]):
         """
         study = self._study
         X, rows = (study.design.matrix, study.samples) if data is None else design_rows(study, data)
-        base = (
-            study.design.matrix.mean(axis=0, keepdims=True)
-            if against is None
-            else design_rows(study, against)[0]
-        )
+        base = study.design.matrix.mean(axis=0, keepdims=True)
+        if against is not None:
+            base = design_rows(study, against)[0]
         if len(base) != 1:
             raise InputError(f"against must be one row of covariates, and has {len(base)}.")
         return Prediction(self._centred, X - base, rows)
@@ -863,12 +861,8 @@ class EmuResults(Generic[Model]):
             corrected on its own.
         """
         hypotheses = term_hypotheses(self._study.design, subject_columns(self._study))
-        return self._test(
-            hypotheses,
-            taxa,
-            Family(by_term=True),
-            Settings(method="wald", correction=correction),
-        )
+        options = Settings(method="wald", correction=correction)
+        return self._test(hypotheses, taxa, Family(by_term=True), options)
 
     @shared
     def score_conf_int(

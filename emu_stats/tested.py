@@ -75,11 +75,8 @@ class Settings:
         """Copy the strata and the loads, so that they serve any of the samples, at any time."""
         strata = None if self.strata is None else study.per_sample(self.strata, "strata").copy()
         fixed = self.load is None or are_equal(self.load)
-        return replace(
-            self,
-            strata=strata,
-            load=self.load if fixed else study.per_sample(self.load, "load").copy(),
-        )
+        load = self.load if fixed else study.per_sample(self.load, "load").copy()
+        return replace(self, strata=strata, load=load)
 
     @property
     def settings(self) -> tuple[object, ...]:

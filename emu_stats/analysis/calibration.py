@@ -182,11 +182,8 @@ def _moves(
     paired = len(permutations.labels) > len(comparison.clusters)
     swaps = permutations.labels.any() and not paired
     peers = permutations.block_of[permutations.slot_of][back] if swaps else None
-    return (
-        Groups(comparison.clusters.codes[back]),
-        peers,
-        paired or permutations.flipped is not None,
-    )
+    reversible = paired or permutations.flipped is not None
+    return Groups(comparison.clusters.codes[back]), peers, reversible
 
 
 def _is_steady(design: Design, name: str, clusters: Groups) -> bool:

@@ -108,12 +108,8 @@ def questions_of(
 def _hypotheses_of(
     design: Design, asked: Any, factor: Factor | None, compare: str
 ) -> list[Hypothesis]:
-    if (
-        factor is None
-        and compare == "pairwise"
-        and isinstance(asked, str)
-        and _are_cells(design, asked)
-    ):
+    of_cells = compare == "pairwise" and isinstance(asked, str) and factor is None
+    if of_cells and _are_cells(design, asked):
         return pairwise_hypotheses(design, asked)
     if factor is None or compare == "joint":
         return [parse_hypothesis(design, asked)]

@@ -49,11 +49,8 @@ class Estimand(Question):
     @cached_property
     def with_sandwich(self) -> "Estimand":
         """The same with the paper's robust errors, whatever covariance the fit reports."""
-        return (
-            self
-            if self.fit.with_sandwich is self.fit
-            else replace(self, fit=self.fit.with_sandwich)
-        )
+        fit = self.fit.with_sandwich
+        return self if fit is self.fit else replace(self, fit=fit)
 
     @property
     def with_jackknife(self) -> "Estimand":

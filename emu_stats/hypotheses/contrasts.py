@@ -193,22 +193,15 @@ def pairwise_hypotheses(design: Design, name: str) -> list[Hypothesis]:
     term_columns(design, name)
     terms = named_terms(design, name)
     factors = [design.factors[factor] for term in terms for factor in term.factors]
-    if (
-        len(terms) != 1
-        or not factors
-        or any(not factor.levels or not factor.codes for factor in factors)
-    ):
+    all_levelled = all(factor.levels and factor.codes for factor in factors)
+    if len(terms) != 1 or not factors or not all_levelled:
         raise InputError(
             f"Pairwise comparisons need a factor that is a term of the formula, and {name!r} is "
             f"not one. For a number that stands for groups, write C(...) in the formula."
         )
     own = set(terms[0].factors)
-    columns = [
-        k
-        for term in design.terms
-        if term.factors and set(term.factors) <= own
-        for k in term.columns
-    ]
+    terms = [term for term in design.terms if term.factors and set(term.factors) <= own]
+    columns = [k for term in terms for k in term.columns]
     cells, first = np.unique(
         np.array([factor.codes for factor in factors]).T, axis=0, return_index=True
     )

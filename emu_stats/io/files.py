@@ -141,16 +141,7 @@ def read_samples(
     """
     with _naming(path):
         source = _open(
-            path,
-            "covariates",
-            _Choices(
-                sheet=sheet,
-                name=name,
-                layer=None,
-                encoding=encoding,
-                decimal=decimal,
-                max_bytes=max_bytes,
-            ),
+            path, "covariates", _Choices(sheet, name, None, encoding, decimal, max_bytes)
         )
         if isinstance(source, Grid):
             source = grid_samples(source, decimal, id_column)
@@ -203,15 +194,7 @@ def read_taxonomy(
     """
     require_share("min_confidence", min_confidence)
     levels = INFER if ranks is None else ranks
-    return taxonomy_in(
-        path,
-        levels,
-        sheet,
-        encoding=encoding,
-        max_bytes=max_bytes,
-        name=name,
-        min_confidence=min_confidence,
-    )
+    return taxonomy_in(path, levels, sheet, encoding, max_bytes, name, min_confidence)
 
 
 def taxonomy_in(
@@ -226,19 +209,8 @@ def taxonomy_in(
     """Read a taxonomy, with ``ranks`` as in `from_lineages`."""
     with _naming(path):
         cut = partial(taxonomy_grid, least=min_confidence)
-        source = _open(
-            path,
-            "taxonomy",
-            _Choices(
-                sheet=sheet,
-                name=name,
-                layer=None,
-                encoding=encoding,
-                decimal=None,
-                max_bytes=max_bytes,
-            ),
-            cut,
-        )
+        choices = _Choices(sheet, name, None, encoding, None, max_bytes)
+        source = _open(path, "taxonomy", choices, cut)
         table = taxonomy_of(grid_taxonomy(source) if isinstance(source, Grid) else source, ranks)
     return table.where(table.notna(), np.nan).rename_axis("taxon")
 

@@ -208,11 +208,8 @@ def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> CentredFi
         diverging=np.isin(np.arange(J), manifest["diverging"]),
     )
     cov_type = COV_TYPES[manifest["cov_type"]]
-    levelled = (
-        _read_array(archive, "levelled_counts", (n, J))
-        if "levelled_counts.npy" in archive.namelist()
-        else None
-    )
+    is_levelled = "levelled_counts.npy" in archive.namelist()
+    levelled = _read_array(archive, "levelled_counts", (n, J)) if is_levelled else None
     fit = Fit(study, found, manifest["penalize"], cov_type, manifest["method"], levelled)
     constraints = [_decode(*each) for each in zip(manifest["constraints"], found.B, strict=True)]
     return CentredFit(fit, constraints)

@@ -142,12 +142,8 @@ class MeanRatioFactory:
             )
             seen = Y > 0
             others = np.maximum(Y[seen] - 1, 0)
-            Y[seen] *= np.maximum(
-                detection_probability(
-                    others, np.broadcast_to(kept, Y.shape)[seen], self._least - 1
-                )[0],
-                0,
-            )
+            shares = np.broadcast_to(kept, Y.shape)[seen]
+            Y[seen] *= np.maximum(detection_probability(others, shares, self._least - 1)[0], 0)
         return Y
 
     def _offsets_under(self, taxa: Indices, values: Array) -> Array:

@@ -85,13 +85,8 @@ def joined(statistics: Array) -> Array:
 def default_permutations(observed: Array, tests: int) -> int:
     """Choose enough for the strongest signal to pass the correction over ``tests``."""
     plain = _rough_discoveries(observed, 0.05 / max(1, tests))
-    return int(
-        np.clip(
-            FOR_EACH_TEST * tests / max(1, TRUSTED_SHARE * plain),
-            FEWEST_PERMUTATIONS,
-            MOST_PERMUTATIONS,
-        )
-    )
+    wanted = FOR_EACH_TEST * tests / max(1, TRUSTED_SHARE * plain)
+    return int(np.clip(wanted, FEWEST_PERMUTATIONS, MOST_PERMUTATIONS))
 
 
 def threshold_window(observed: Array) -> tuple[float, float]:

@@ -318,11 +318,8 @@ def _replicate(
                 trial.counts, trial.design, Options(groups=trial.clusters, accept=tuple(CHECKS))
             )
             hypothesis = parse_hypothesis(study.design, trial.contrast)
-            estimand = estimand_of(
-                fit_study(study, cov_type=cov_type),
-                hypothesis,
-                assign_constraints(trial.constraint, study),
-            )
+            constraints = assign_constraints(trial.constraint, study)
+            estimand = estimand_of(fit_study(study, cov_type=cov_type), hypothesis, constraints)
             tested = run_test(
                 estimand, study.find_taxa([trial.taxon]), replace(options, rng=task[2])
             )

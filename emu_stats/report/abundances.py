@@ -127,12 +127,8 @@ def first_variable(study: Study) -> str:
     ] or design.columns[1:]
     if not (known := [name for name in names if study.knows(name)]):
         raise InputError("The model has no variable to draw the samples along. Give one as by=.")
-    return min(
-        known,
-        key=lambda name: (
-            found.start() if (found := re.search(rf"\b{re.escape(name)}\b", text)) else len(text)
-        ),
-    )
+    places = {name: re.search(rf"\b{re.escape(name)}\b", text) for name in known}
+    return min(known, key=lambda name: found.start() if (found := places[name]) else len(text))
 
 
 def panels(study: Study, within: Any) -> dict[str, Mask]:

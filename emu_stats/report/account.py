@@ -247,19 +247,13 @@ class Account:
         words = "; ".join(dict.fromkeys(each.constraint for each in against))
         if self.method.typical and (used := [each.reference for each in against if each.reference]):
             taxa, left_out = extent([k.taxa for k in used]), extent([k.left_out for k in used])
-            words += (
-                ""
-                if taxa == "1"
-                else f" ({taxa} taxa{'' if left_out == '0' else f', without {left_out}'})"
-            )
+            without = "" if left_out == "0" else f", without {left_out}"
+            words += "" if taxa == "1" else f" ({taxa} taxa{without})"
         if len(self.provenance.ranks) > 1 and against:
             words += f", at the rank of {list(self.provenance.ranks)[-1]}"
         for basis in dict.fromkeys(each.basis for each in self.answers if not each.has_reference):
-            words += (
-                f"; where no taxon is typical, changes are {basis}"
-                if against
-                else f"none; changes are {basis}"
-            )
+            lead = "; where no taxon is typical," if against else "none;"
+            words += f"{lead} changes are {basis}"
         return words or "none shown"
 
     def data_of(self, taxon: Hashable) -> DiscoveryData | KeptData:

@@ -84,11 +84,9 @@ class Answer(NamedTuple):
             return "in absolute terms, by the measured load" + (
                 f" {self.load_name!r}" if self.load_name else ""
             )
-        return (
-            f"relative to {self.brief_constraint}"
-            if self.has_reference
-            else "as a share of the reads"
-        )
+        if self.has_reference:
+            return f"relative to {self.brief_constraint}"
+        return "as a share of the reads"
 
     @property
     def label_misleads(self) -> bool:

@@ -94,11 +94,8 @@ def essential_unit(estimand: Estimand) -> Note | None:
 
 def biased_reference(estimand: Estimand) -> Note | None:
     """Notice a gap in depth that the penalty on rare taxa passes on to the reference."""
-    if (
-        not estimand.fit.jackknifed
-        or (gap := estimand.depth_gap) is None
-        or not estimand.reference_bias.any()
-    ):
+    gap = estimand.depth_gap
+    if not estimand.fit.jackknifed or gap is None or not estimand.reference_bias.any():
         return None
     return Note(
         f"Sequencing depth differs along {estimand.hypothesis.label!r}: the median is "
@@ -177,13 +174,10 @@ POOLING_HELPS = (
 def standing_doubts(method: Method) -> list[Note]:
     """Say where a test that the user chose over the default fails."""
     if method.kind == "wald" and method.cov_type == "naive":
-        return [
-            Note(
-                "Naive standard errors assume Poisson counts, and are far too small for most "
-                "sequencing data.",
-                USE_JACKKNIFE,
-            )
-        ]
+        finding = (
+            "Naive standard errors assume Poisson counts, and are far too small for real ones."
+        )
+        return [Note(finding, USE_JACKKNIFE)]
     if method.kind == "wald" and not method.jackknifed:
         finding = (
             "With the paper's covariance, Wald p-values are too small and intervals too narrow on "
@@ -240,12 +234,8 @@ def _wide_gap(method: Method) -> Note | None:
 def _most_changed(table: pd.DataFrame, method: Method) -> Note | None:
     """Say if so many common taxa differ from a median that it cannot be an unchanged one."""
     for answer in method.answers:
-        if (
-            answer.has_reference
-            and answer.is_of_no_change
-            and answer.reference
-            and answer.reference.is_median
-        ):
+        is_median = answer.reference is not None and answer.reference.is_median
+        if answer.has_reference and answer.is_of_no_change and is_median:
             own = rows_of(table, answer.label)
             common = own[
                 own["prevalence"]

@@ -246,11 +246,8 @@ def _errors(about: Account) -> list[str]:
         sentences.append(_LastResort(f"The {method.level} confidence intervals {source}."))
     if made.clusters is not None:
         name = f" ({made.cluster_name})" if made.cluster_name else ""
-        ignored = (
-            ""
-            if made.cov_type != "naive" or method.inverted
-            else ", which model-based errors ignore"
-        )
+        is_naive = made.cov_type == "naive" and not method.inverted
+        ignored = ", which model-based errors ignore" if is_naive else ""
         units = f"The independent units were {made.clusters:,} clusters{name}{ignored}."
         # A scheme of permutations names its clusters.
         sentences.append(_Spare(units) if method.inverted else units)

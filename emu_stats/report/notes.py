@@ -110,11 +110,8 @@ def warnings_of(about: Account) -> list[Note]:
     )
     misleading = (reference.share_marks(table[table["qvalue"] <= PROMISING], about) != "").any()
     moved = reference.moved_notes(about) if unchosen and misleading else []
-    return [
-        *(note for note in about.notes if note != NOT_CONVERGED),
-        *moved,
-        *table_doubts(table, method),
-    ]
+    of_the_design = [note for note in about.notes if note != NOT_CONVERGED]
+    return [*of_the_design, *moved, *table_doubts(table, method)]
 
 
 def cautions_on(table: pd.DataFrame, about: Account, fdr: float) -> list[Note]:

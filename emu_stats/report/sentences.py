@@ -31,13 +31,8 @@ def finding(table: pd.DataFrame, about: Account, fdr: float, whole: bool = True)
         f"{about.title}: {count} of {count_of(tested, noun)} "
         f"{'is' if len(found) < 2 else 'are'} significant ({about.method.name}, {level})"
     )
-    if (
-        len(found)
-        and noun == "taxon"
-        and answer.words.sides
-        and answer.value
-        and not any(answer.value)
-    ):
+    around_no_change = answer.value and not any(answer.value)
+    if len(found) and noun == "taxon" and answer.words.sides and around_no_change:
         clear = found[found["flag"] != "opposite_sign"]["estimate"]
         counts = int((clear > 0).sum()), int((clear < 0).sum()), len(found) - len(clear)
         sides = *answer.words.sides[::-1], "with no clear direction"
@@ -59,15 +54,12 @@ def reach(table: pd.DataFrame, about: Account, fdr: float) -> str:
         return (
             f"This design could not have had a discovery: it allows no p-value below {least:.2g}."
         )
+
     # With every other p-value at 1, this many at the least one pass the correction together.
-    together = bisect_left(
-        range(tests + 1),
-        True,
-        lo=1,
-        key=lambda k: (
-            qvalues(np.where(np.arange(tests) < k, least, 1), about.options.correction)[0] <= fdr
-        ),
-    )
+    def passes(k: int) -> bool:
+        return qvalues(np.where(np.arange(tests) < k, least, 1), about.options.correction)[0] <= fdr
+
+    together = bisect_left(range(tests + 1), True, lo=1, key=passes)
     if together > tests:
         return "This design could not have had a discovery among so many tests."
     if together > 1:

@@ -59,11 +59,9 @@ def summarise_fit(
     """Summarise the Wald tests of a fit's design columns."""
     method, table, cut = about.method, about.whole, fdr or USUAL_FDR
     table = table.assign(z=np.sign(table["estimate"]) * np.sqrt(table["statistic"]))
-    evidence = (
-        [statistic_column("z", "t"), DF_DENOM]
-        if method.jackknifed
-        else [statistic_column("z", "z")]
-    )
+    evidence = [statistic_column("z", "z")]
+    if method.jackknifed:
+        evidence = [statistic_column("z", "t"), DF_DENOM]
     columns = [*estimate_columns(exp, method), *evidence, PVALUE, QVALUE]
     shown = _shown_rows(table, about, top, fdr)
     footers = _footers(shown, table, about, fdr)
@@ -93,16 +91,8 @@ def summarise_briefly(table: pd.DataFrame, about: Account) -> Report:
     """Show the discoveries as fold changes, with only what a reader needs first."""
     method, whole, made = about.method, about.whole, about.provenance
     found, shown = whole[whole["qvalue"] <= USUAL_FDR], _strongest_discoveries(table)
-    footers = [
-        Note(
-            f"and {count_of(len(every) - len(own), 'more discovery')}"
-            if len(own) < len(every)
-            else ""
-        )
-        for (own, _), (every, _) in zip(
-            by_comparison(shown, about), by_comparison(found, about), strict=True
-        )
-    ]
+    hidden = [len(rows_of(found, k.label)) - len(rows_of(shown, k.label)) for k in about.answers]
+    footers = [Note(f"and {count_of(k, 'more discovery')}" if k > 0 else "") for k in hidden]
     sections = _sections(shown, about, _test_columns(about, True), footers, None, True)
     sections = [each._replace(label="") for each in sections if each.rows]
     facts = {name: made.facts[name] for name in ("Formula", "Samples")}

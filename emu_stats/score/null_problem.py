@@ -177,11 +177,8 @@ class NullProblem:
         for part in chunks(len(self.Ya), self.origin.B.size // 8):
             rows = self.row_of[part]
             residuals = self.Ya[part] - self.share[part, None] * self.origin.mu[rows]
-            np.add.at(
-                found,
-                self.clusters[part],
-                information.sample_moves(self.X[rows, :, None] * residuals[:, None]),
-            )
+            moves = information.sample_moves(self.X[rows, :, None] * residuals[:, None])
+            np.add.at(found, self.clusters[part], moves)
         return found
 
     def weighted_influence(self, B: Array, weights: Array) -> Array:

@@ -200,13 +200,8 @@ class SharedPath:
             return FIRST_SHIFT * gamma * STOP_GROWTH**ray.legs
         if ray.legs == 0:
             softness = self._problem.in_reference[0] / self.profiles.stiffness
-            return (
-                FIRST_MOVE
-                / span
-                * softness.sum()
-                / softness.max()
-                / self._problem.in_reference.sum()
-            )
+            taxa = self._problem.in_reference.sum()
+            return FIRST_MOVE / span * softness.sum() / softness.max() / taxa
         before, last = ray.stops[-2:]
         moved = span * np.abs(last.B[-1] - before.B[-1]).max()
         # Far out, one taxon's residuals make all of the centre's part, whatever their size.

@@ -399,11 +399,8 @@ def _subset_rows(subset: Any, data: pd.DataFrame) -> Mask:
     if subset is None:
         return np.ones(len(data), dtype=bool)
     try:
-        subset = (
-            subset
-            if isinstance(subset, pd.Series | pd.Index) or not hasattr(subset, "to_numpy")
-            else np.asarray(subset)
-        )
+        if hasattr(subset, "to_numpy") and not isinstance(subset, pd.Series | pd.Index):
+            subset = np.asarray(subset)
         chosen = pd.Series(np.arange(len(data)), index=data.index).loc[subset]
     except (KeyError, IndexError, ValueError, TypeError, pd.errors.IndexingError) as error:
         raise InputError(

@@ -243,11 +243,8 @@ def technical_replicates(Y: Array, X: Array, samples: pd.Index) -> str | None:
     ranked = np.argsort(-likeness, axis=1)
     nearest, distant = ranked[:, 0], ranked[rows, np.maximum(peers - 1, 0) * 3 // 4]
     close = _dispersions(Y, Y[nearest])
-    twinned = (
-        (peers > 1)
-        & (close < LIKE_COUNTING)
-        & (_dispersions(Y, Y[distant]) > FAR_APART * np.maximum(close, 1))
-    )
+    far = _dispersions(Y, Y[distant]) > FAR_APART * np.maximum(close, 1)
+    twinned = (peers > 1) & (close < LIKE_COUNTING) & far
     if twinned.mean() <= 0.5:
         return None
     twins = examples(samples[[first := twinned.argmax(), nearest[first]]])

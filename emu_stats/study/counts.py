@@ -168,12 +168,7 @@ def count_values(frame: pd.DataFrame) -> Array:
         values = np.array([_number(cell) for cell in cells.ravel()]).reshape(cells.shape)
         text = np.isnan(values) & ~pd.isna(cells)
         _refuse(frame, text, "not a number", "Correct it, or remove annotation rows and columns.")
-    _refuse(
-        frame,
-        np.isnan(values),
-        "missing",
-        "If it means absent, use counts.fillna(0).",
-    )
+    _refuse(frame, np.isnan(values), "missing", "If it means absent, use counts.fillna(0).")
     _refuse(frame, np.isinf(values), "infinite", "Correct it.")
     _refuse(frame, values < 0, "negative", "Use raw counts, not logs or log ratios.")
     _refuse(frame, values > 1e30, "too large to be a count", "Correct it, or rescale the table.")

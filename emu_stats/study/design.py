@@ -186,11 +186,8 @@ def _empty_cell(design: Design) -> str | None:
                 f"{f.short_name} is {(f.levels or [])[k]!r}"
                 for f, k in zip(factors, empty, strict=True)
             )
-            more = (
-                f", nor in {count_of(cells - len(seen) - 1, 'other combination')}"
-                if cells - len(seen) > 1
-                else ""
-            )
+            others = cells - len(seen) - 1
+            more = f", nor in {count_of(others, 'other combination')}" if others > 0 else ""
             added = " + ".join(factor.name for factor in factors)
             return (
                 f"There are no samples where {where}{more}, so the interaction {term.name} cannot "

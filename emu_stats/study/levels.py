@@ -116,13 +116,8 @@ def alphabetical_trend(factors: list[Factor], covariates: pd.DataFrame) -> str |
     """Notice a trend, or other contrasts that depend on an order, which nobody stated."""
     for factor in factors:
         column, levels = covariates.get(factor.short_name), factor.levels or []
-        if (
-            not factor.order
-            or column is None
-            or column.dtype.kind != "O"
-            or "[" in factor.name
-            or "levels" in factor.name
-        ):
+        is_ordered_by_user = "[" in factor.name or "levels" in factor.name
+        if not factor.order or column is None or column.dtype.kind != "O" or is_ordered_by_user:
             continue
         if getattr(column.dtype, "ordered", False) or levels != sorted(levels):
             continue

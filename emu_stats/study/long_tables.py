@@ -109,8 +109,9 @@ def refuse_row_for_each_cell(record: Record, data: pd.DataFrame) -> None:
         cells.index.name: cells.index.to_series()
     }
     for name, column in texts.items() if not known & set(map(str, cells.columns)) else ():
+        is_text = column.dtype.kind == "O"
         if (
-            column.dtype.kind == "O"
+            is_text
             and 2 * len(known & set(map(str, column))) > len(data)
             and column.duplicated().any()
         ):

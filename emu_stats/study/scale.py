@@ -111,11 +111,8 @@ def _are_scaled_counts(rows: Array) -> bool:
     totals = rows.sum(axis=1)
     if len(rows) > 2 and totals.min() > 0 and np.ptp(totals) < 1e-4 * totals.max():
         return True
-    if (
-        np.allclose(rows, np.round(rows), rtol=0, atol=0.01)
-        and (rows > 0.5).sum() > 10
-        and rows.max() < 1e5
-    ):
+    whole = np.allclose(rows, np.round(rows), rtol=0, atol=0.01)
+    if whole and (rows > 0.5).sum() > 10 and rows.max() < 1e5:
         return True
     # After taxa are filtered, the values are still whole multiples of one read.
     multiples = rows / np.where(rows > 0, rows, np.inf).min(axis=1, keepdims=True)

@@ -118,11 +118,7 @@ def excluded_taxa(
 
     Note them, and any organelles left.
     """
-    wanted = (
-        [exclude]
-        if isinstance(exclude, str) or not pd.api.types.is_list_like(exclude)
-        else list(exclude)
-    )
+    wanted = list(exclude) if pd.api.types.is_list_like(exclude) else [exclude]
     wanted = [] if exclude is None else wanted
     texts = [
         f"{label}; {lineage}"

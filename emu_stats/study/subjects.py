@@ -109,11 +109,8 @@ def unused_units(study: Study, tested: Array, label: str, strata: str | None) ->
             continue
         codes = pd.factorize(tidy(study.covariates[name]))[0]
         known = codes >= 0
-        if (
-            not len(shares)
-            < codes.max() + 1
-            == len(set(zip(codes[known], cells[known], strict=True)))
-        ):
+        units, pairs = codes.max() + 1, set(zip(codes[known], cells[known], strict=True))
+        if units <= len(shares) or units != len(pairs):
             continue
         sizes = np.bincount(codes[first][known[first]])
         chance = np.prod([(shares**size).sum() for size in sizes[sizes > 1]])

@@ -72,11 +72,10 @@ def _compared_values(query: str, outside: dict[str, Any]) -> Iterator[tuple[str,
             if not isinstance(column, ast.Name):
                 continue
             try:
-                value = (
-                    outside[other.id.removeprefix("__at_")]
-                    if isinstance(other, ast.Name)
-                    else ast.literal_eval(other)
-                )
+                if isinstance(other, ast.Name):
+                    value = outside[other.id.removeprefix("__at_")]
+                else:
+                    value = ast.literal_eval(other)
             except (KeyError, ValueError):
                 continue
             values = list(value) if isinstance(value, list | tuple | set) else [value]
@@ -97,11 +96,8 @@ def _check_comparable(column: pd.Series, values: list[Any], accepted: Collection
                 f"the value {remedy}."
             )
         if holds_text:
-            refuse(
-                "subset",
-                f"In the subset: {unknown_name(f'level of {column.name!r}:', value, levels)}",
-                accepted,
-            )
+            unknown = unknown_name(f"level of {column.name!r}:", value, levels)
+            refuse("subset", f"In the subset: {unknown}", accepted)
 
 
 def missing_in_query(query: str, data: pd.DataFrame, chosen: Mask) -> list[Note]:

@@ -47,11 +47,8 @@ def sylph(grid: Grid, request: Request) -> TableLayout | None:
         return None
     column = {title: grid.column(k) for k, title in enumerate(grid.header)}
     taxa = sylph_names(column["Genome_file"], column.get("Contig_name", column["Genome_file"]))
-    titles = (
-        "Sample_file",
-        "Genome_file" if taxa == column["Genome_file"] else "Contig_name",
-        "Sequence_abundance",
-    )
+    taxon_title = "Genome_file" if taxa == column["Genome_file"] else "Contig_name"
+    titles = ("Sample_file", taxon_title, "Sequence_abundance")
     counts = grid.names([grid.header.index(titles[2])])
     return TableLayout(
         column[titles[0]], counts, None, {titles[1]: taxa}, title=titles[0], long=titles

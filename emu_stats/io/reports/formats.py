@@ -111,11 +111,8 @@ def _report_in(table: _Table) -> Report:
         return _sylph(table)
     if titles == ["sample", "coverage", "taxonomy"]:
         _require_one_sample(table.column("sample"))
-        return Report(
-            "singleM's profile",
-            [*map(own_part, table.column("taxonomy"))],
-            table.numbers("coverage"),
-        )
+        clades = [*map(own_part, table.column("taxonomy"))]
+        return Report("singleM's profile", clades, table.numbers("coverage"))
     if titles[:1] == ["clade_name"] and "relative_abundance" in titles:
         return _clades(table)
     if titles[:1] in (["Genome"], ["Contig"], ["Gene"]) and COVERM_TITLE.fullmatch(titles[-1]):
@@ -168,11 +165,8 @@ def _kraken_titles(titles: list[str]) -> tuple[int, int] | None:
         ranks and ids and lower[0].startswith(("%", "perc", "pct")) and lower[-1].endswith("name")
     )
     # A table of several samples has columns for each.
-    return (
-        (ranks[0], ids[0])
-        if is_report and sum(title.endswith("all") for title in lower) < 2
-        else None
-    )
+    of_one_sample = sum(title.endswith("all") for title in lower) < 2
+    return (ranks[0], ids[0]) if is_report and of_one_sample else None
 
 
 def _sylph(table: _Table) -> Report:
@@ -257,11 +251,8 @@ def _kraken(table: _Table, rank_column: int, id_column: int) -> Report:
             f"{clades[tops].sum():,.0f} reads. {WHOLE_AGAIN}"
         )
     # KrakenUniq gives only four digits.
-    _require_sum(
-        [f"{share:.1f}" for share in table.numbers(0)[tops]],
-        100,
-        "the percentages of its top lines",
-    )
+    percentages = [f"{share:.1f}" for share in table.numbers(0)[tops]]
+    _require_sum(percentages, 100, "the percentages of its top lines")
 
     def describe() -> dict[str, Sequence[str]]:
         lineages, ancestors = [], [(-1, "")]
