@@ -10,7 +10,7 @@ CHOSEN = ("10 v 10", "30 v 30", "20 v 120", "shallow", "paired")
 STUDIES, COMMON = 80, 12
 # Score intervals are slow, so they get a few taxa of each kind from a study.
 SCORED = 5
-KINDS = chosen(["shift", "permutation", "jackknife", "score", "paper's Wald"])
+KINDS = chosen(["shift", "jackknife", "permutation", "paper's score", "paper's Wald"])
 
 
 def replicate(rng, number, scenario):
@@ -21,7 +21,7 @@ def replicate(rng, number, scenario):
         "shift": lambda: results.shift_test("x", n_jobs=1).table,
         "permutation": lambda: results.permutation_test("x", n_jobs=1).table,
         "jackknife": lambda: results.wald_test("x").table,
-        "score": lambda: results.score_conf_int("x", list(few), n_jobs=1),
+        "paper's score": lambda: results.score_conf_int("x", list(few), guard=False, n_jobs=1),
         "paper's Wald": lambda: sandwich(results).wald_test("x").table,
     }
     tables = {name: makers[name]() for name in KINDS}
