@@ -1,6 +1,7 @@
 """What a user gets without any option."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -117,6 +118,17 @@ def test_the_guard_stops_false_discoveries_and_says_so(shallow):
     lone = tests.table.query("guarded and pvalue > 0.1").index[:3]
     ends = shallow.score_conf_int("group", lone)
     assert ((ends["lower"] < 0) & (ends["upper"] > 0)).all()
+
+
+def test_the_jackknife_stands_guard_too_where_one_group_is_noisier():
+    rng, x = np.random.default_rng(0), np.repeat([0, 1], [45, 15])
+    spreads = np.where(x, 1.5, 0.3)[:, None]
+    means = np.exp(rng.normal(4, 1, 60) + spreads * rng.normal(size=(60, 60)) - spreads**2 / 2)
+    results = fit(pd.DataFrame(rng.poisson(means)), pd.DataFrame({"x": x}), "~ x")
+    tests, jackknife = results.score_test("x"), results.wald_test("x")
+    assert (tests.pvalues >= jackknife.pvalues * (1 - 1e-12)).all()
+    assert (results.score_test("x", guard=False).pvalues < jackknife.pvalues / 2).any()
+    assert "below the jackknife's" in tests.methods()
 
 
 def test_the_jackknife_stands_guard_where_nothing_can_be_shuffled(counts, samples):

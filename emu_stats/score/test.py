@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Indices, residuals, span, unit_columns
 from ..errors import NotPermutableError, count_of, examples, require_choice, warn
 from ..glm.estimand import Estimand, normal_quantile
 from ..glm.influence import drivers
@@ -23,6 +23,9 @@ from .statistic import NULL_SOLVERS, ScoreTester, largest_statistic
 # the permutation test holds there. So no p-value may be below that test's over this factor, which
 # leaves most as the paper has them.
 GUARD_FACTOR = 3
+# Guard, for "20 dispersed v 60": a group is the noisier if its samples' variance is this many times
+# another's, by this many standard errors. So many of the most prevalent taxa show that.
+NOISIER, PLAINLY_NOISIER, NOISE_TAXA = 2, 3, 50
 
 
 def score_test(estimand: Estimand, taxa: Indices, options: Settings) -> Tested:
@@ -61,13 +64,41 @@ def _guarded(
     try:
         guard = "permutation"
         floors[small] = pvalues_above(estimand, taxa[small], GUARD_FACTOR * paper[small], options)
-        if (wald := floor_under_bias(estimand, options.alpha)) is not None:
+        if (wald := _jackknife_floor(estimand, options.alpha)) is not None:
             floors = np.fmax(floors, GUARD_FACTOR * wald["pvalue"][taxa])
             guard = "both"
     except NotPermutableError:
         guard = "jackknife"
         floors[small] = wald_columns(estimand.with_jackknife)["pvalue"][taxa[small]]
     return np.maximum(paper, floors / GUARD_FACTOR), guard
+
+
+def _jackknife_floor(estimand: Estimand, alpha: float) -> dict[str, np.ndarray] | None:
+    """Return the jackknife's test, where shuffling the labels is no safe guard."""
+    # A gap in depth looks like a difference in noise, and the permutation test holds there.
+    if estimand.depth_gap is None and _one_group_is_noisier(estimand):
+        return wald_columns(estimand.with_jackknife, alpha)
+    return floor_under_bias(estimand, alpha)
+
+
+def _one_group_is_noisier(estimand: Estimand) -> bool:
+    """Compare the groups by their samples' mean squared residuals, on the log-ratio scale."""
+    study = estimand.study
+    prevalence, counts = study.prevalence[study.lowest], study.counts[:, study.lowest]
+    common = np.lexsort([-counts.sum(axis=0), -prevalence])[:NOISE_TAXA]
+    common = common[prevalence[common] >= 0.5]
+    basis = span(unit_columns(study.design.matrix))
+    left = 1 - (basis * basis).sum(axis=1)
+    groups = [rows & (left > 0.1) for rows in estimand.compared.groups()]
+    groups = [rows for rows in groups if rows.sum() > 2]
+    if len(groups) < 2 or len(common) < 5:
+        return False
+    logs = np.log(counts[:, common] + 0.5)
+    squares = residuals(logs - logs.mean(axis=1, keepdims=True), basis) ** 2 + 1e-12
+    noise = np.log((squares / squares.mean(axis=0)).mean(axis=1) / np.maximum(left, 0.1))
+    quiet, *_, noisy = sorted((noise[rows] for rows in groups), key=np.mean)
+    error = np.sqrt(quiet.var(ddof=1) / len(quiet) + noisy.var(ddof=1) / len(noisy))
+    return bool(noisy.mean() - quiet.mean() > max(np.log(NOISIER), PLAINLY_NOISIER * error))
 
 
 def score_intervals(estimand: Estimand, taxa: Indices, options: Settings) -> pd.DataFrame:
@@ -86,7 +117,7 @@ def score_intervals(estimand: Estimand, taxa: Indices, options: Settings) -> pd.
     if options.guard and GUARD_FACTOR * alpha < 1:
         try:
             lower, upper = accepted_ends(estimand, tested, GUARD_FACTOR * alpha, options)
-            if (floor := floor_under_bias(estimand, alpha)) is not None:
+            if (floor := _jackknife_floor(estimand, alpha)) is not None:
                 lower, upper = with_wald_ends(np.array([lower, upper]), floor, tested)
         except NotPermutableError:
             wald = estimand.with_jackknife.interval_columns(GUARD_FACTOR * alpha)

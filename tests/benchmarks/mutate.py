@@ -76,6 +76,7 @@ FAULTS = {
     "units that hold a taxon": ("glm/jackknife", "1 + 2 * holders", "99 + holders", JACKKNIFE + "plain_loop"),
     "guard of the score test": ("score/test", "np.maximum(paper, floors / GUARD_FACTOR)", "paper", DEFAULTS + "stops_false"),
     "floor under a biased reference": ("means/test", "if estimand.reference_bias.any() else", "if False else", DEFAULTS + "rare_taxa_have_moved"),
+    "noisier group": ("score/test", "NOISE_TAXA = 2, 3, 50", "NOISE_TAXA = 1e9, 3, 50", DEFAULTS + "noisier"),
     "answer in shares": ("analysis/running", "if not overturned:", "if True:", ANSWERS + "no_taxon_is_typical"),
     "majority of a bloom": ("shift/shares", "follows.mean() <= 0.5", "True", ANSWERS + "under_a_bloom"),
     "level limits of the fit": ("glm/fit", "None if levelled is Y else levelled", "None", ANSWERS + "limits"),
