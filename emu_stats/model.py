@@ -312,8 +312,8 @@ class EmuModel:
         >>> from emu_stats import EmuModel, Reference, simulate_study
         >>> counts, samples, _ = simulate_study(n_samples=40, n_taxa=20, rng=0)
         >>> model = EmuModel.from_formula("~ group", samples, counts=counts)
-        >>> results = model.fit(Reference(counts.columns[0]))
-        >>> float(results.params.iloc[1, 0])
+        >>> results = model.fit(Reference("taxon_10"))
+        >>> float(results.params.loc["group[T.treated]", "taxon_10"])
         0.0
         """
         constraints = assign_constraints(constraint, self._study)
