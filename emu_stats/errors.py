@@ -86,7 +86,7 @@ def unknown_name(kind: str, name: object, known: Iterable[object]) -> InputError
     """Return the error for a name that is not known, listing the nearest ones."""
     wanted = str(name).lower()
     labels = {str(label).lower(): label for label in known}
-    containing = [text for text in labels if wanted and wanted in text][:5]
+    containing = sorted((text for text in labels if wanted and wanted in text), key=len)[:5]
     close = difflib.get_close_matches(wanted, labels, n=5, cutoff=0)
     nearest = [labels[text] for text in dict.fromkeys(containing + close)][:5]
     return InputError(f"Unknown {kind} {name!r}. The nearest names are {examples(nearest)}.")

@@ -100,7 +100,7 @@ def biased_reference(estimand: Estimand) -> Note | None:
     return Note(
         f"Sequencing depth differs along {estimand.hypothesis.label!r}: the median is "
         f"{gap.shallow:,.0f} reads on one side and {gap.deep:,.0f} on the other. The penalty on "
-        f"rare taxa can then move the reference, so the intervals were widened by its "
+        f"rare taxa can then move the reference, so the jackknife's errors were widened by its "
         f"distance from the common taxa.",
         "For narrower ones, take the common taxa as the reference, with "
         "SmoothedMedian(min_prevalence=0.3).",

@@ -128,7 +128,7 @@ def excluded_taxa(
     for name in wanted:
         if not (found := _named(str(name), taxa, texts)).any():
             known = {name_in(part) or part for text in texts for part in parts_of(text)}
-            raise unknown_name("taxon to exclude:", name, known)
+            raise unknown_name("taxon to exclude:", name, sorted(known))
         gone |= found
     if wanted:
         reads = Y[:, gone].sum()
