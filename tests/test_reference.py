@@ -15,11 +15,12 @@ from emu_stats import (
     read_samples,
     read_taxonomy,
 )
+from emu_stats.score import small_taxa
 
 from . import oracle
 from .benchmarks.workloads import WIRBEL_FORMULA
 from .benchmarks.workloads import wirbel as read_wirbel
-from .studies import CASES, arrays, fit, reference_case
+from .studies import CASES, arrays, fit, paper_fit, reference_case
 
 
 def compare(results, expected, **options):
@@ -89,16 +90,22 @@ def discovered(published):
 
 
 @pytest.mark.slow
-def test_the_published_analysis(wirbel):
+def test_the_published_analysis(wirbel, monkeypatch):
     counts, samples, published = wirbel
-    table = fit(counts, samples, WIRBEL_FORMULA).score_test("Group").table.loc[published.index]
+    results = paper_fit(counts, samples, WIRBEL_FORMULA, accept=["scale"])
+    table = results.score_test("Group", guard=False).table.loc[published.index]
     assert_allclose(table["estimate"], published["estimate"], atol=1e-3)
     assert_allclose(table["se"], published["se"], rtol=5e-3)
     assert table["converged"].sum() == 845
     found = discovered(published)
     assert found.sum() == 30
     assert (table["qvalue"] <= 0.1).tolist() == found.tolist()
-    assert_allclose(table.iloc[400][["statistic", "loglike_drop"]].tolist(), [0.6090, 29.86], 1e-3)
+    monkeypatch.setattr(small_taxa, "SMALL_SHARE", 0)
+    whole = results.score_test("Group", guard=False).table.loc[published.index]
+    assert_allclose(whole.iloc[400][["statistic", "loglike_drop"]].tolist(), [0.6090, 29.86], 1e-3)
+    errors = (table["statistic"] - whole["statistic"]).abs() / whole["statistic"].clip(1)
+    assert errors.quantile(0.95) < 0.02
+    assert errors[whole["qvalue"] <= 0.2].max() < 0.05
 
 
 @pytest.mark.parametrize("whole", [1, 100, 300])
@@ -120,7 +127,7 @@ def test_the_permutation_tests_confirm_the_published_discoveries(wirbel, method,
 
 def test_the_jackknife_confirms_most_of_the_published_discoveries(wirbel):
     counts, samples, published = wirbel
-    results = fit(counts, samples, WIRBEL_FORMULA).get_robustcov_results("HC3")
+    results = fit(counts, samples, WIRBEL_FORMULA)
     found = results.wald_test("Group").qvalues <= 0.1
     paper = published.index[discovered(published)]
     assert found[paper].sum() >= 20

@@ -58,7 +58,7 @@ def outcome(seed):
     Y, samples, formula, constraint, hypothesis, taxa = hard_table(seed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        results = fit(Y, samples, formula, constraint)
+        results = fit(Y, samples, formula, constraint, accept=["reference"])
         tests = results.score_test(hypothesis, taxa, n_jobs=1)
         tables = tests.table, results.wald_test(hypothesis).table, results.summary_frame()
         assert "nan" not in f"{results.summary(exp=True)} {tests.summary()}".split()
@@ -106,15 +106,15 @@ def permuted_outcome(seed):
         hypothesis = rng.choice(["level:t", "level:t", "t", "level"])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        results = fit(Y, samples, formula, constraint, groups=groups)
+        results = fit(Y, samples, formula, constraint, groups=groups, accept=["reference"])
         options = {"hypothesis": str(hypothesis), "permutations": 300, "n_jobs": 1}
         try:
-            found = [results.permutation_test(**options), results.shift_test(**options)]
+            found = [results.permutation_test(**options), results.shift_test(**options, pool=False)]
         except InputError:
             return Counter(refused=1)
         # The pooled test refuses some designs that the others take.
         with suppress(InputError):
-            found += [results.shift_test(**options, pool=True)] if seed % 4 < 2 else []
+            found += [results.shift_test(**options)] if seed % 4 < 2 else []
         for tests in found:
             assert "nan" not in str(tests.summary(exp=True)).split(), seed
     categories = {warning.category for warning in caught}

@@ -15,7 +15,7 @@ from emu_stats import (
 from emu_stats.planning.example import example_designs
 from emu_stats.planning.power import PilotScenario
 
-from ..studies import fit
+from ..studies import fit, paper_fit
 
 
 def test_the_papers_coefficients():
@@ -81,13 +81,16 @@ def test_bad_settings(options):
 
 @pytest.mark.filterwarnings("ignore::emu_stats.DataWarning")
 @pytest.mark.slow
-def test_the_score_test_is_calibrated_where_the_wald_test_is_not():
+def test_the_score_test_is_calibrated_where_the_sandwich_is_not():
     rng, rejected = np.random.default_rng(0), []
     for _ in range(200):
         counts, samples, _ = simulate_study(10, 50, rng=rng)
         if counts["taxon_25"].any():
-            results = fit(counts, samples, "~ group")
-            tests = results.score_test("group", "taxon_25"), results.wald_test("group", "taxon_25")
+            results = paper_fit(counts, samples, "~ group")
+            tests = [
+                results.score_test("group", "taxon_25", guard=False),
+                results.wald_test("group", "taxon_25"),
+            ]
             rejected.append([each.table["pvalue"].item() <= 0.05 for each in tests])
     score, wald = np.mean(rejected, axis=0)
     assert score < 0.05 + 2 * np.sqrt(0.05 * 0.95 / len(rejected)) < wald
