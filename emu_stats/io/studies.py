@@ -12,6 +12,7 @@ import pandas as pd
 import patsy
 
 from ..errors import InputError, Note, examples, quietly
+from ..parallel import one_blas_thread
 from ..study.aggregation import summed_to_rank, taxa_in_columns
 from ..study.assembly import Options, TooFewTaxaError, column_of
 from ..study.checks import CHECKS, pseudocount, refuse
@@ -249,7 +250,9 @@ def model_inputs(
     if adding:
         located.formula.keep_own_baselines()
     tables, options = tables_by_rank(located.counts, rank, options)
-    return _modelled(located, tables, options)
+    # Idle BLAS threads spin for a while, and would take the cores from the test that follows.
+    with one_blas_thread():
+        return _modelled(located, tables, options)
 
 
 def _modelled(located: Located, tables: dict[str | None, Any], options: Options) -> Modelled:

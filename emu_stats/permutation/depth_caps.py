@@ -49,9 +49,10 @@ class DepthTrend:
 
     def depths_under(self, values: Array) -> Array:
         """Return log depths (n, J) under null ``values`` (L, J), on the scale of ``caps``."""
-        added = self.comparison.columns @ values
-        lowest = (self.comparison.sides @ (self.fitted[:, None] + added)).min(axis=0)
-        return self.depths[:, None] + added - (lowest - self.lowest)
+        columns, sides = self.comparison.columns, self.comparison.sides
+        lowest = ((sides @ self.fitted)[:, None] + sides @ columns @ values).min(axis=0)
+        depths = np.column_stack([columns, self.depths, np.ones(len(columns))])
+        return depths @ np.vstack([values, np.ones(len(lowest)), self.lowest - lowest])
 
     def tolerated(self) -> float:
         """Return the largest rise that needs no thinning."""

@@ -275,10 +275,11 @@ def critical_values(T: Array, bandwidths: Array, alpha: float) -> Array:
     order_statistics = np.partition(T, rank, axis=1)[:, rank]
     # Values that are lower by over a bandwidth count for nothing, and are most of them.
     near = np.greater(T, (order_statistics - bandwidths)[:, None])
-    rows, columns = np.divmod(np.flatnonzero(near), T.shape[1])
-    distances = (T[rows, columns] - order_statistics[rows]) / bandwidths[rows]
+    cells = np.flatnonzero(near)
+    rows = cells // T.shape[1]
+    parts = 0.5 + (T.ravel()[cells] - order_statistics[rows]) / bandwidths[rows]
     moves = np.zeros(len(T))
     for halving in range(HALVINGS):
-        beyond = np.bincount(rows, np.clip(0.5 + distances - moves[rows], 0, 1), len(T))
+        beyond = np.bincount(rows, np.clip(parts - moves[rows], 0, 1), len(T))
         moves += np.where(beyond > allowed, 1, -1) / 2 ** (halving + 2)
     return order_statistics + moves * bandwidths

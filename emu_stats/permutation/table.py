@@ -163,12 +163,14 @@ def permuted_table(
 ) -> pd.DataFrame:
     """Fill a table of the listed taxa, from the p-values and ``columns`` of the testable ones."""
     flags, rows = observed.flags[taxa], observed.testable[taxa]
-    table = question.table(taxa, flag=flags, permutations=0, margin=np.nan, extrapolated=False)
+    blank = {"flag": flags, "permutations": 0, "extrapolated": False}
     found: dict[str, Any] = {"statistic": observed.values[taxa[rows]], "pvalue": pvalues.pvalue}
-    found |= {"permutations": pvalues.used, "extrapolated": pvalues.extrapolated}
+    found |= {"permutations": pvalues.used, "margin": np.nan, "extrapolated": pvalues.extrapolated}
+    filled = {}
     for name, values in (found | columns).items():
-        table[name] = table.get(name, np.nan)
-        table.loc[rows, name] = values
+        filled[name] = np.full(len(taxa), blank.get(name, np.nan))
+        filled[name][rows] = values
+    table = question.table(taxa, **{"flag": flags} | filled)
     undetermined = flags == UNDETERMINED
     table.loc[undetermined, table.columns.intersection(["pvalue", "pooled_pvalue"])] = 1.0
     table.loc[undetermined, "statistic"] = 0.0

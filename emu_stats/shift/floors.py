@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..permutation.depth_caps import TOLERATED_RATIO, detection_probability
 from ..permutation.scores import missing_variance
 from .rarefaction import Rarefaction, Residuals
-from .residuals import TOP_GAP
+from .residuals import TOP_GAP, seen_cells
 
 # Guard, for a taxon seen in one or two samples. Its permutations fall into a few classes of
 # near-ties, which the depths alone would rank. So a permuted statistic counts as partly beyond the
@@ -90,9 +90,8 @@ def _counting_noise(table: Rarefaction, residuals: Residuals) -> tuple[Array, Ar
     """
     _, R, Y, log_depths = residuals
     u = np.exp((table.trend.caps[:, None] - log_depths).clip(-200, 0) - TOP_GAP)
-    rows, taxa = np.divmod(np.flatnonzero(Y > 0), Y.shape[1])
-    shares = np.broadcast_to(u, Y.shape)[rows, taxa]
-    slopes = detection_probability(Y[rows, taxa], shares, table.least_count)[1]
+    _, taxa, y, shares = seen_cells(Y, u)
+    slopes = detection_probability(y, shares, table.least_count)[1]
     noise = np.bincount(taxa, slopes / shares, Y.shape[1])
     noise = noise / (1 / u).sum(axis=0) / table.least_count**3
     variance = noise * (table.comparison.x.T**2 @ u)

@@ -100,6 +100,7 @@ class RarefactionGrid:
             left = 1.0 if x is None else (depth.residual(x[rows]) ** 2).mean() / (x**2).mean()
             if left > 1e-9:
                 self.depths.append(depth._replace(weight=step * min(1.0, left)))
+        self._reaches = np.less.outer(range(len(caps)), [k.size for k in self.depths]).astype(float)
 
     def residuals(
         self, Y: Array, log_depths: Array, own_slopes: bool = False, run: Mapper = in_turn
@@ -123,17 +124,16 @@ class RarefactionGrid:
     def _sums(self, Y: Array, log_depths: Array, own_slopes: bool) -> tuple[Array, Array]:
         """Return ``W`` and ``R`` (n, J), for samples in order from the deepest."""
         # A count of 0 has a probability and a slope of 0, so only the others need arithmetic.
-        cells = np.flatnonzero(Y > 0)
-        rows, taxa = np.divmod(cells, Y.shape[1])
-        y = Y.ravel()[cells]
+        cells, taxa, y, own_depths = seen_cells(Y, log_depths)
         top = self.depths[0].log_depth
-        top_shares = np.exp(np.minimum(top - np.broadcast_to(log_depths, Y.shape)[rows, taxa], 300))
+        top_shares = np.exp(np.minimum(top - own_depths, 300))
+        least_depths = np.minimum.accumulate(log_depths.min(axis=1))
 
         W, R, G = np.zeros((3, *Y.shape))
-        # Where no sample is left out, all gain the same mean slopes. The last one collects them.
-        shared, least_depths = np.zeros(Y.shape), np.minimum.accumulate(log_depths.min(axis=1))
-        for depth in self.depths:
-            n, reaching = depth.size, slice(np.searchsorted(rows, depth.size))
+        # Where no sample is left out, all that reach a depth gain its mean slopes.
+        mean_slopes = np.zeros((len(self.depths), Y.shape[1]))
+        for k, depth in enumerate(self.depths):
+            n, reaching = depth.size, slice(np.searchsorted(cells, depth.size * Y.shape[1]))
             shares = top_shares[reaching] * exp(depth.log_depth - top)
             included = None
             if least_depths[n - 1] <= depth.log_depth:
@@ -151,10 +151,19 @@ class RarefactionGrid:
                 continue
             totals = depth.weight * np.bincount(taxa[reaching], slopes, Y.shape[1])
             if included is None:
-                shared[n - 1] += totals / n
+                mean_slopes[k] = totals / n
             else:
                 W[:n] += included * (totals / np.maximum(included.sum(axis=0), 1))
-        return W + shared[::-1].cumsum(axis=0)[::-1], R
+        W += self._reaches @ mean_slopes
+        return W, R
+
+
+def seen_cells(Y: Array, values: Array) -> tuple[Indices, Indices, Array, Array]:
+    """Return the flat places, taxa, counts and ``values`` (n, J or 1) of the cells above 0."""
+    cells = np.flatnonzero(Y > 0)
+    rows = cells // Y.shape[1]
+    own = values.ravel()[cells if values.shape[1] > 1 else rows]
+    return cells, cells - rows * Y.shape[1], Y.ravel()[cells], own
 
 
 def _steps(caps: Array) -> list[tuple[float, float]]:

@@ -37,10 +37,8 @@ STEADY_REFERENCE = 40
 # Guard, for "continuous", where it raises the power: the exponent of rho is a half at this many
 # degrees of freedom, and rho is at least the second.
 SANDWICH_DF, LEAST_SANDWICH = 70, 0.5
-# Rounding: the labels leave at least this share of a taxon's sum of squares.
-LEAST_LEFT = 1e-6
 # Speed: the statistics in one pass, so that they stay in the cache.
-PASS_ELEMENTS = 100_000
+PASS_ELEMENTS = 200_000
 
 
 class Labels(NamedTuple):
@@ -78,15 +76,16 @@ class UnitResiduals(NamedTuple):
         squares = np.einsum("ji,ji->j", R, R)[:, None] + prior_squares
         residual_df = PRIOR_DF + df - len(S)
 
-        ridged = squares + RIDGE / df * residual_df
-        variances = ridged - np.einsum("ajb,ajb->jb", S, S)
-        np.maximum(variances, LEAST_LEFT * ridged, out=variances)
-        variances /= residual_df
+        # The ridge keeps this above 0. The arrays of this size are changed in place, for speed.
+        variances = np.einsum("ajb,ajb->jb", S, S)
+        np.subtract(squares + RIDGE / df * residual_df, variances, out=variances)
+        variances *= 1 / residual_df
 
         # The prior's squares are spread evenly over the units.
         rho = (R * R + prior_squares / R.shape[1]) / squares @ labels.leverages
-        np.maximum(rho, LEAST_SANDWICH, out=rho)
-        variances *= np.power(rho, 1 / (1 + (SANDWICH_DF / df) ** 2), out=rho)
+        np.log(np.maximum(rho, LEAST_SANDWICH, out=rho), out=rho)
+        rho *= 1 / (1 + (SANDWICH_DF / df) ** 2)
+        variances *= np.exp(rho, out=rho)
 
         S -= W[:, None] * labels.c[:, None]
         return np.einsum("acb,cjb->ajb", labels.whitening, S), variances
@@ -106,7 +105,7 @@ class UnitResiduals(NamedTuple):
 def _statistics(scores: Array, variances: Array) -> Array:
     """Return ``T`` (J, B), which keeps its sign if there is one direction."""
     sizes = scores[0] if len(scores) == 1 else np.linalg.norm(scores, axis=0)
-    return sizes / np.sqrt(variances)
+    return np.divide(sizes, np.sqrt(variances, out=variances), out=variances)
 
 
 @dataclass(kw_only=True)

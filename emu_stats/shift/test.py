@@ -111,7 +111,9 @@ def shift_test(question: Question, taxa: Indices, options: Settings) -> Tested:
     if reference is not None and question.df > 1:
         reference = _moved_between_levels(question, reference, options, work)
     table["share_estimate"] = table["estimate"]
-    if question.df == 1 and relative_to != "shares":
+    if reference is not None and not reference.moved:
+        table["share_estimate"] += reference.estimate
+    elif question.df == 1 and relative_to != "shares":
         table["share_estimate"] = _share_estimates(
             question, exchange, taxa, observed, options, work
         )
@@ -272,7 +274,10 @@ def _share_estimates(
     options: Settings,
     work: Work,
 ) -> Array:
-    """Estimate each taxon's change again, as if all samples had one load."""
+    """Estimate each taxon's change again, as if all samples had one load.
+
+    Beside loads or a reference that moved, thinning may have left too few reads to say.
+    """
     comparison = exchange.comparison
     data = prepared(question, exchange, np.ones(len(comparison.Q)), options.rng, work.in_chunks)
     factory = moderated_factory(data, work.in_chunks)

@@ -289,8 +289,10 @@ def _with_id_column(counts: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
     known = has_labels(labels) and _overlap(pd.Index(first), labels) > 0.9
     if named or (not has_labels(counts.index) and (text or known)):
         return counts.iloc[:, 1:].set_axis(pd.Index(first))
+    if has_labels(counts.index):
+        return counts
     later = [name for name in counts.columns.tolist() if SAMPLE_ID.fullmatch(str(name))]
-    return counts.set_index(later[0]) if later and not has_labels(counts.index) else counts
+    return counts.set_index(later[0]) if later else counts
 
 
 def _as_r_name(label: str) -> str:

@@ -22,10 +22,11 @@ ORGANELLES = ("chloroplast", "mitochondria")
 
 def tallies(labels: pd.Index, Y: Array) -> dict[int, str]:
     """Find the columns of ``Y`` that count reads again, or reads of no taxon, and say which."""
-    names = [str(label).strip() for label in labels.tolist()]
-    uncounted = (j for j, name in enumerate(names) if UNCOUNTED.fullmatch(name))
+    # Most taxa are numbered, and no tally is.
+    names = {j: str(k).strip() for j, k in enumerate(labels.tolist()) if not str(k)[-1:].isdigit()}
+    uncounted = (j for j, name in names.items() if UNCOUNTED.fullmatch(name))
     found = dict.fromkeys(uncounted, "HTSeq's tally of reads that it did not count")
-    for j in (j for j, name in enumerate(names) if TOTAL.fullmatch(name)):
+    for j in (j for j, name in names.items() if TOTAL.fullmatch(name)):
         whole = Y.sum(axis=1)
         # The sum may have been taken with the other tallies, or without them.
         sums = whole, whole - Y[:, list(found)].sum(axis=1)

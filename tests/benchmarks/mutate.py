@@ -69,7 +69,7 @@ FAULTS = {
     "ties in the community": ("shift/community", "TIED_RATIO = 1e-3", "TIED_RATIO = 0", GUARDS + "copies"),
     "no variation in the community": ("shift/community", "NO_VARIATION = 1e-20", "NO_VARIATION = 1e-100", GUARDS + "copies"),
     "covariance of a joint test": ("glm/sandwich", "covariance + raised @ raised.mT * outer", "covariance", GUARDS + "joint"),
-    "refits of the jackknife": ("glm/deletion", "REFIT_BEYOND = 0.3", "REFIT_BEYOND = 1e9", JACKKNIFE + "whole_refits"),
+    "refits of the jackknife": ("glm/jackknife", "REFIT_BEYOND = 0.3", "REFIT_BEYOND = 1e9", JACKKNIFE + "whole_refits"),
     "Poisson floor of the jackknife": ("glm/jackknife", "moves, moves), poisson)", "moves, moves), 0 * poisson)", JACKKNIFE + "poisson"),
     "bias of the reference": ("glm/jackknife", "bias) / 4\n", "bias) * 0\n", JACKKNIFE + "penalty_has_moved"),
     "units that show a taxon": ("glm/jackknife", "2 + seen), 1", "99 + seen), 1", JACKKNIFE + "plain_loop"),
@@ -81,7 +81,7 @@ FAULTS = {
     "majority of a bloom": ("shift/shares", "follows.mean() <= 0.5", "True", ANSWERS + "under_a_bloom"),
     "level limits of the fit": ("glm/fit", "None if levelled is Y else levelled", "None", ANSWERS + "limits"),
     "chance gap in depth": ("study/limits", "if not _depth_differs(", "if False and _depth_differs(", "tests/test_reference.py -k alters"),
-    "dense restarts": ("glm/dense_newton", "((), (1.0, 0.1, 1e-2, 1e-3, 1e-4))", "()", "tests/test_stress.py -k rounding_hides"),
+    "dense restarts": ("glm/irls", "((), (1.0, 0.1, 1e-2, 1e-3, 1e-4))", "()", "tests/test_stress.py -k rounding_hides"),
     "trace of a separated taxon": ("glm/irls", "TRACE = 1e-6", "TRACE = 0", GUARDS + "trace"),
     "nearest null fit": ("score/null_newton", "EXACT = Pace(0, 1 / 512)", "EXACT = Pace(1, 1)", "tests/score/test_null_fits.py -k dense_path"),
 }  # fmt: skip

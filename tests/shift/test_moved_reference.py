@@ -15,6 +15,7 @@ from emu_stats import (
     InputError,
     aggregate_taxa,
     differential_abundance,
+    example_study,
     load,
 )
 from emu_stats.errors import quietly
@@ -207,3 +208,16 @@ def test_other_tests_have_no_table_of_shares(counts, samples):
     tests = EmuModel.from_formula("~ group", samples, counts=counts).fit().wald_test("group")
     with pytest.raises(InputError, match="comes from a shift test"):
         _ = tests.shares
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_under_a_steady_reference_a_share_changes_as_it_does_with_equal_loads():
+    counts, samples, _ = example_study()
+    tests = differential_abundance("~ status + age", samples, counts=counts, intervals=False)
+    table, equal = tests.table, tests.shares.table
+    assert not tests.reference["moved"].item()
+    errors = (table["share_estimate"] - equal["estimate"]) / equal["se"]
+    assert errors.abs().max() < 0.5
+    assert abs(errors.median()) < abs(
+        ((table["estimate"] - equal["estimate"]) / equal["se"]).median()
+    )
