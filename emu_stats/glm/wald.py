@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from ..arrays import Array, Groups, Indices
+from ..arrays import Array, Groups, Indices, chunks
 from ..hypotheses.constraints import TYPICAL, among_common_taxa, centring_of, is_chosen
 from ..hypotheses.question import NO_PVALUE
 from ..hypotheses.words import units_apart
@@ -81,7 +81,9 @@ def moved_reference(estimand: Estimand) -> ReferenceShare | None:
     weights = (A / study.design.scales @ np.linalg.pinv(X / study.design.scales))[0]
     # The weights are the labels over their sum of squares, and each side's sum to 1 / span.
     span = units_apart(study, estimand.hypothesis, 2 / np.abs(weights).sum())
-    log_totals = special.logsumexp(X @ B, axis=1)
+    log_totals = np.concatenate(
+        [special.logsumexp(X[k] @ B, axis=1) for k in chunks(len(X), B.shape[1])]
+    )
     own = float(estimand.centrings[0].centre(row) - weights @ log_totals)
     if abs(own * span) <= MOVED:
         return None

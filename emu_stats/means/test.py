@@ -129,7 +129,9 @@ def _blooms(estimand: Estimand, exchange: Exchange) -> Blooms:
     Y = study.counts[:, study.lowest]
     large = np.flatnonzero((1 / Y.sum(axis=1)) @ Y > LARGE_SHARE * len(Y))
     changes = estimand.estimates[:, large]
-    errors = np.sqrt(np.maximum(np.einsum("jaa->aj", estimand.covariances[large]), 1e-100))
+    # A wide table may have none, and is then spared the sandwich.
+    variances = np.einsum("jaa->aj", estimand.covariances[large]) if len(large) else changes
+    errors = np.sqrt(np.maximum(variances, 1e-100))
     sizes = np.nan_to_num(np.abs(changes) / errors).max(axis=0)
     df = max(1, study.units - estimand.df - 1)
     plain = np.interp(-special.ndtri(special.stdtr(df, -sizes)), BLOOM_EVIDENCE, (0, 1))

@@ -31,12 +31,14 @@ NOISIER, PLAINLY_NOISIER, NOISE_TAXA = 2, 3, 50
 def score_test(estimand: Estimand, taxa: Indices, options: Settings) -> Tested:
     """Test the listed taxa, refitting the model under the null of each."""
     estimand.require_enough_units()
-    tester, flags = _tester(estimand, options), estimand.flags[taxa]
+    flags = estimand.flags[taxa]
     fitted = ~np.isin(flags, ["reference", "not_converged"])
     statistic, drop = np.full(len(taxa), np.nan), np.where(flags == "reference", 0.0, np.nan)
     values = np.broadcast_to(estimand.null_values, (estimand.df, len(estimand.study.taxa)))
     work = Work(options.n_jobs, options.progress)
-    statistic[fitted], drop[fitted] = tester.scores(taxa[fitted], values[:, taxa[fitted]], work)
+    # The tester holds several copies of the table, so it is not kept.
+    found = _tester(estimand, options).scores(taxa[fitted], values[:, taxa[fitted]], work)
+    statistic[fitted], drop[fitted] = found
     flags[np.isnan(drop)] = "not_converged"
     _warn_of_failures(estimand, taxa[np.isnan(drop) & fitted], "there is no p-value")
 
