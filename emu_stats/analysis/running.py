@@ -16,15 +16,14 @@ from ..hypotheses.question import Question, against_common_taxa
 from ..means.test import permutation_test
 from ..report.account import Account, Family
 from ..report.answers import Answer, answer_of, with_variables_named
-from ..report.cautions import design_cautions
 from ..report.figure_data import DiscoveryData, KeptData
 from ..report.notes import warnings_of
-from ..report.provenance import Provenance, fit_notes, provenance_of
+from ..report.provenance import Provenance, provenance_of
 from ..score.test import score_test
 from ..shift.community import Community
 from ..shift.test import shift_test
 from ..tested import Settings, Tested, corrected, qvalues
-from .checks import check_question
+from .checks import check_question, design_cautions, infinite_estimates
 
 TESTS: dict[str, Callable[[Any, Indices, Settings], Tested]] = {
     "shift": shift_test,
@@ -78,9 +77,8 @@ def part_of(question: Question, taxa: Any, options: Settings) -> Part:
     tested = run_test(question, positions := study.find_taxa(taxa), options)
     if study.ranks is not None:
         tested.table["rank"] = np.array(study.ranks, dtype=object)[positions]
-    answer, notes = answer_of(question, tested, options), design_cautions(tested, options)
-    if (fit := fit_of(question, options)) is not None:
-        notes = fit_notes(fit) + notes
+    answer = answer_of(question, tested, options)
+    notes = infinite_estimates(fit_of(question, options)) + design_cautions(tested, options)
     return Part(tested.table, answer, DiscoveryData(tested, answer), notes)
 
 

@@ -16,6 +16,7 @@ from ..io.atomic import atomic_write
 from ..tested import strongest_first
 from . import methods_section
 from .account import Account
+from .cautions import standing_doubts
 from .export import export_table
 from .notes import FLAG_NOTES, cautions_on, interval_note, meaning_notes, only_in
 from .sentences import community_findings, finding
@@ -96,7 +97,7 @@ def write_workbook(
     if len(table) > MOST_ROWS:
         raise InputError(f"A worksheet cannot hold {len(table):,} rows. Write a TSV or a CSV.")
     frame, method = _in_order(table, about), about.method
-    notes = cautions_on(table, about, fdr) + method.notes
+    notes = standing_doubts(method) + cautions_on(table, about, fdr) + method.notes
     notes += meaning_notes(about, exp=True)
     account = [
         ("Finding", finding(table, about, fdr)),

@@ -19,6 +19,7 @@ from ..study.lineages import ALL_RANKS
 from ..tested import strongest_first
 from . import methods_section, reference, text
 from .account import Account
+from .cautions import standing_doubts
 from .figure_data import NotKeptError
 from .notes import (
     bound_notes,
@@ -182,7 +183,8 @@ def write_report(
     heading = escape(title or about.title)
     # What was done to the data on request is no caution, and stands in the methods.
     requested = [note for note in about.provenance.notes if not note.advice]
-    cautions = [n.finding for n in cautions_on(table, about, fdr) if n not in requested]
+    doubts = standing_doubts(about.method) + cautions_on(table, about, fdr)
+    cautions = [note.finding for note in doubts if note not in requested]
     key = meaning_notes(about, exp=True)
     if (table["df"] == 1).any():
         note = interval_note(about.method, table)
@@ -287,19 +289,17 @@ def results_table(table: pd.DataFrame, about: Account, fdr: float) -> str:
     flags = row_marks(table, about, fdr)
     for k, (key, row) in enumerate(zip(table.index, table.to_dict("records"), strict=True)):
         taxon, found = key[1] if several else key, row["qvalue"] <= fdr
-        cells = [f'<td title="{escape(str(taxon))}">{escape(about.names[taxon])}</td>']
-        cells += [f"<td>{escape(subjects[key[0]])}</td>"] if several else []
+        cells = [text.html_cell(about.names[taxon], title=str(taxon))]
+        cells += [text.html_cell(subjects[key[0]])] if several else []
         for name in columns:
             # The script reads "Infinity" as a number, and "inf" as none.
             value = ALL_RANKS.index(row[name]) if row[name] in ALL_RANKS else row[name]
             plain = isinstance(value, str) or math.isnan(value)
             exact = "" if plain else f"{value:.8g}".replace("inf", "Infinity")
-            shown, kind = escape(written[name][k]), _NARROW.get(name, "")
-            cells.append(f'<td data-value="{exact}"{kind}>{shown}</td>')
-        hint = ""
-        if found and row["one_sample"]:
-            hint = f' title="one_sample: {escape(row["driven_by"])}"'
-        cells.append(f"<td{hint}>{escape(flags[k])}</td>")
+            kind = "spare" if name in _NARROW else None
+            cells.append(text.html_cell(written[name][k], data_value=exact, class_=kind))
+        hint = f"one_sample: {row['driven_by']}" if found and row["one_sample"] else None
+        cells.append(text.html_cell(flags[k], title=hint))
         classes = ' class="found"' if found else ""
         if k >= FIRST_ROWS:
             classes += " hidden"

@@ -91,15 +91,16 @@ def row_marks(table: pd.DataFrame, about: Account, fdr: float) -> list[str]:
     return found
 
 
+def leading_notes(about: Account, fdr: float | None) -> list[Note]:
+    """List what stands above a table: that its test can fail, and that its reference moved."""
+    return standing_doubts(about.method) + reference.moved_notes(about, fdr)
+
+
 def doubts(about: Account) -> list[Note]:
-    """List what is doubtful about the data, the design and the test."""
-    method = about.method
-    return [
-        *about.provenance.notes,
-        *about.notes,
-        *standing_doubts(method),
-        *table_doubts(about.whole, method),
-    ]
+    """List what is doubtful about the data, the fit, the design and the finished table."""
+    failed = [] if about.provenance.converged else [NOT_CONVERGED]
+    of_the_table = table_doubts(about.whole, about.method)
+    return [*about.provenance.notes, *failed, *about.notes, *of_the_table]
 
 
 def warnings_of(about: Account) -> list[Note]:
@@ -110,8 +111,7 @@ def warnings_of(about: Account) -> list[Note]:
     )
     misleading = (reference.share_marks(table[table["qvalue"] <= PROMISING], about) != "").any()
     moved = reference.moved_notes(about) if unchosen and misleading else []
-    of_the_design = [note for note in about.notes if note != NOT_CONVERGED]
-    return [*of_the_design, *moved, *table_doubts(table, method)]
+    return [*about.notes, *moved, *table_doubts(table, method)]
 
 
 def cautions_on(table: pd.DataFrame, about: Account, fdr: float) -> list[Note]:

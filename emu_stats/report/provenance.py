@@ -3,9 +3,8 @@
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from itertools import compress
 
-from ..errors import Note, examples
+from ..errors import Note
 from ..glm.fit import Fit
 from ..hypotheses.words import term_in_words
 from ..study.study import Study, Twin, by_reason
@@ -168,14 +167,3 @@ def _subject_notes(study: Study) -> list[Note]:
             f"taken as clusters."
         )
     ]
-
-
-def fit_notes(fit: Fit) -> list[Note]:
-    """Say if the fit failed."""
-    notes = [] if fit.estimate.converged else [NOT_CONVERGED]
-    if fit.estimate.diverging.any():
-        infinite = examples(compress(fit.study.shown_names, fit.estimate.diverging), 10)
-        notes.append(
-            Note(f"These taxa are separated, and their estimates stand for infinity: {infinite}.")
-        )
-    return notes

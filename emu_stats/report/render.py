@@ -15,7 +15,7 @@ from statsmodels.iolib.table import SimpleTable
 from ..errors import InputError, Note, count_of, one_line, unknown_name
 from .latex import latex_report, latex_text
 from .tables import Section
-from .text import spreadsheet_text
+from .text import html_cell, html_table, spreadsheet_text
 
 # A brief report has at most this many lines beside its table, and is at least this wide.
 MOST_OTHER_LINES, _BRIEF_WIDTH = 16, 88
@@ -188,32 +188,27 @@ class Report(Summary):
     def _html(
         self, content: _Content, caption: str | None, label: str | None, say: Callable[[Note], str]
     ) -> str:
-        escape, left = html.escape, ' style="text-align:left"'
+        left, right = "text-align:left", "text-align:right"
         # The classes keep a notebook from reading dollar signs in names as mathematics.
         lines = ['<div class="emu-summary tex2jax_ignore mathjax_ignore">']
         if content.facts:
-            lines += ['<table class="simpletable">', f"<caption>{escape(self._title)}</caption>"]
-            for name, fact in content.facts.items():
-                lines.append(f"<tr><th{left}>{escape(name)}</th><td{left}>{escape(fact)}</td></tr>")
-            lines.append("</table>")
-        lines += [f"<p>{escape(say(note))}</p>" for note in content.leading]
+            facts = [
+                [html_cell(name, "th", style=left), html_cell(fact, style=left)]
+                for name, fact in content.facts.items()
+            ]
+            lines.append(html_table('class="simpletable"', self._title, facts))
+        lines += [html_cell(say(note), "p") for note in content.leading]
         for section, heading, key in self._captioned(content.sections, caption, label):
             header, *rows = section.grid("medium")
-            lines += [
-                f'<table class="simpletable" id="{escape(key)}">',
-                f"<caption>{escape(heading)}</caption>",
-                f"<tr>{''.join(f'<th>{escape(cell)}</th>' for cell in header)}</tr>",
-            ]
-            for row, (name, *cells) in zip(section.rows, rows, strict=True):
-                numbers = "".join(f'<td style="text-align:right">{escape(c)}</td>' for c in cells)
-                style = 'style="text-align:left;white-space:nowrap"'
-                first = f'<td {style} title="{escape(row.name.label)}">{escape(name)}</td>'
-                lines.append(f"<tr>{first}{numbers}</tr>")
-            lines.append("</table>")
+            cells = [[html_cell(each, "th") for each in header]]
+            for row, (name, *numbers) in zip(section.rows, rows, strict=True):
+                first = html_cell(name, style=f"{left};white-space:nowrap", title=row.name.label)
+                cells.append([first, *(html_cell(each, style=right) for each in numbers)])
+            lines.append(html_table(f'class="simpletable" id="{key}"', heading, cells))
             if footer := say(section.footer):
-                lines.append(f"<p>{escape(footer)}</p>")
+                lines.append(html_cell(footer, "p"))
         if content.notes:
-            lines += ["<ol>", *(f"<li>{escape(say(note))}</li>" for note in content.notes), "</ol>"]
+            lines += ["<ol>", *(html_cell(say(note), "li") for note in content.notes), "</ol>"]
         return "\n".join([*lines, "</div>"])
 
     def as_latex(

@@ -10,7 +10,6 @@ from ..errors import InputError, Note, count_of, require_probability
 from ..tested import strongest_first
 from . import reference, text
 from .account import Account, rows_of
-from .cautions import standing_doubts
 from .figure_data import DiscoveryData, KeptData
 from .method import correction_name
 from .notes import (
@@ -22,6 +21,7 @@ from .notes import (
     drop_notes,
     flag_notes,
     interval_note,
+    leading_notes,
     meaning_notes,
     only_in,
     row_marks,
@@ -68,8 +68,7 @@ def summarise_fit(
     sections = _sections(
         shown, about, [columns] * len(about.answers), footers, fdr, exp, about.discoveries
     )
-    leading = standing_doubts(method) + reference.moved_notes(about)
-    cautions = [note for note in cautions_on(shown, about, cut) if note not in leading]
+    leading, cautions = leading_notes(about, None), cautions_on(shown, about, cut)
     key: dict[Note, tuple[str, ...]] = dict.fromkeys(meaning_notes(about, exp), ())
     key[interval_note(method)] = ("lower", "upper")
     subject = f"changes in true abundance{about.by_rank}"
@@ -120,8 +119,8 @@ def summarise_briefly(table: pd.DataFrame, about: Account) -> Report:
     closing = Note(meaning, "summary() has the full account.")
     notes = [*doubts(about), *condition_notes(about.answers), closing]
     manuscript = Manuscript(f"{method.name}s{about.by_rank}", facts)
-    moved = reference.moved_notes(about, USUAL_FDR)
-    return BriefReport(method.title + about.by_rank, facts, sections, notes, moved, manuscript)
+    leading = leading_notes(about, USUAL_FDR)
+    return BriefReport(method.title + about.by_rank, facts, sections, notes, leading, manuscript)
 
 
 def _strongest_discoveries(table: pd.DataFrame) -> pd.DataFrame:
@@ -182,8 +181,8 @@ def summarise_tests(
     notes, manuscript = _notes(
         shown, about, cautions, key, title or f"{method.name}s{about.by_rank}", exp
     )
-    moved = reference.moved_notes(about, cut)
-    return Report(title or method.title + about.by_rank, facts, sections, notes, moved, manuscript)
+    title, leading = title or method.title + about.by_rank, leading_notes(about, cut)
+    return Report(title, facts, sections, notes, leading, manuscript)
 
 
 def row_limit(top: Any, sizes: list[int], fdr: float | None = None) -> int | None:
@@ -384,8 +383,7 @@ def side_by_side(analyses: list[tuple[str, pd.DataFrame, Account]], top: Any, ex
     cautions, details, intervals = [], [], []
     for _, table, about in analyses:
         rows = table[table.index.isin(shown)]
-        moved = reference.moved_notes(about, USUAL_FDR)
-        cautions.append(moved + cautions_on(rows, about, USUAL_FDR))
+        cautions.append(leading_notes(about, USUAL_FDR) + cautions_on(rows, about, USUAL_FDR))
         details.append(drop_notes(about) + about.method.notes)
         intervals.append([interval_note(about.method, rows)])
     scale = "fold changes" if exp else "natural logs of fold changes"

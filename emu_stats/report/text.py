@@ -5,6 +5,7 @@ import re
 import zlib
 from collections import Counter
 from collections.abc import Hashable, Mapping
+from html import escape
 from itertools import takewhile
 
 from ..errors import one_line
@@ -69,6 +70,19 @@ def share(value: float) -> str:
 def spreadsheet_text(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return f"'{text}" if re.match(r"\s*[=+\-@]|[\t\r\n]", text) else text
+
+
+def html_cell(text: str, kind: str = "td", **attributes: str | None) -> str:
+    """Write a cell, in which a user's text stays text. ``data_value`` is spelt ``data-value``."""
+    named = {k.strip("_").replace("_", "-"): v for k, v in attributes.items() if v is not None}
+    given = (f' {name}="{escape(value)}"' for name, value in named.items())
+    return f"<{kind}{''.join(given)}>{escape(text)}</{kind}>"
+
+
+def html_table(attributes: str, caption: str, rows: list[list[str]]) -> str:
+    """Write a table from rows of `html_cell`."""
+    lines = [f"<table {attributes}>", html_cell(caption, "caption")]
+    return "\n".join([*lines, *(f"<tr>{''.join(cells)}</tr>" for cells in rows), "</table>"])
 
 
 SHORT_NAME, MEDIUM_NAME = 44, 64
