@@ -16,7 +16,9 @@ from emu_stats import (
     compare_fits,
     differential_abundance,
 )
+from emu_stats.errors import NotPermutableError
 from emu_stats.glm import jackknife
+from emu_stats.score import test as score_module
 
 from .studies import fit, small_study, sparse_study
 
@@ -139,6 +141,17 @@ def test_the_jackknife_stands_guard_where_nothing_can_be_shuffled(counts, sample
         tests.pvalues, np.maximum(paper.pvalues, results.wald_test(hypothesis).pvalues / 3)
     )
     assert "jackknife test" in tests.methods()
+
+
+def test_score_intervals_take_in_the_jackknifes_where_nothing_can_be_shuffled(clean, monkeypatch):
+    def refuse(*_):
+        raise NotPermutableError
+
+    monkeypatch.setattr(score_module, "accepted_ends", refuse)
+    paper = clean.score_conf_int("group", "t1", 0.1, guard=False).iloc[0]
+    wald = clean.wald_test("group", "t1", alpha=0.3).conf_int().iloc[0]
+    widest = min(paper["lower"], wald["lower"]), max(paper["upper"], wald["upper"])
+    assert_allclose(clean.score_conf_int("group", "t1", 0.1).iloc[0], widest)
 
 
 def test_a_custom_constraint_is_guarded_too(clean):

@@ -130,6 +130,8 @@ def test_a_prediction_is_the_contrast_of_two_rows(study):
     rows = design_rows("~ bs(x, df=3) + group", study[1], **new.to_dict("list"))
     for against, base in ((new.loc["middle"], rows[1]), (None, results.model.exog.mean(axis=0))):
         frame = results.get_prediction(new, against).summary_frame(alpha=0.1)
+        ends = results.get_prediction(new, against).conf_int(0.1)
+        assert_allclose(ends[["lower", "upper"]], frame.iloc[:, 2:])
         assert list(frame) == ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         assert_allclose(
             frame.loc["high"], results.wald_test(rows[2] - base, alpha=0.1).table.iloc[:, :4]

@@ -156,6 +156,24 @@ def test_slices_and_joint_tests_make_the_same_choice():
     assert each.tolist() == ["typical", "shares"]
 
 
+def test_combined_slices_can_still_be_run_as_shares(clean):
+    taxa = clean.model.endog_names
+    slices = [clean.shift_test("group", taxa[k::2], intervals=False) for k in (0, 1)]
+    expected = clean.shift_test("group", load="equal", intervals=False).table
+    assert_frame_equal(TaxonTests.combine(slices).shares.table, expected)
+
+
+def test_many_moved_references_are_counted_and_their_rows_marked(tmp_path):
+    counts, samples = upheaval(0, n=48, fall=6.0)
+    samples.loc[1::2, "arm"] = np.resize(["d1", "d2", "d3", "d4"], 24)
+    counts.iloc[1::2, 1] *= 6
+    tests = analyse((counts, samples), intervals=False)
+    assert "moved in 1 more comparison" in " ".join(str(tests).split())
+    tests.to_csv(tmp_path / "table.csv")
+    marks = pd.read_csv(tmp_path / "table.csv").query("taxon == 't1'")["mark"]
+    assert marks.tolist() == ["share_fell"] * 4
+
+
 def test_a_clade_and_the_child_with_its_reads_agree():
     counts, samples = upheaval(0, fall=0)
     counts["t1"] *= np.where(samples["arm"] == "drug", 30, 1)

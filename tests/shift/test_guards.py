@@ -144,6 +144,14 @@ def test_changes_that_all_go_one_way_do_not_move_the_reference(pool):
     assert abs(found[40:].mean()) < 0.25 / 2
 
 
+def test_a_small_reference_loses_the_taxa_that_plainly_changed():
+    x, counts = np.repeat([0, 1], 20), table(np.ones(40), J=15, spread=0.8)
+    counts.iloc[20:, :5] *= 8
+    kept = fitted(counts, x=x).shift_test("x", **QUICK).table["in_reference"]
+    assert not kept[:5].any()
+    assert kept[5:].mean() > 0.5
+
+
 def test_one_of_two_categories_is_not_its_own_reference():
     reference = ReferenceTaxa(np.arange(4), 0.1, np.full(4, 0.25), np.zeros(1))
     errors = np.array([[0.1], [0.2], [0.1], [0.1]])

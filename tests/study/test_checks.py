@@ -286,6 +286,16 @@ def test_excluded_taxa_count_in_no_total(rank, exclude, gone, counts, samples):
     assert printed.count("Organelles") == (len(gone) == 1)
 
 
+def test_a_clades_own_row_loses_the_reads_of_its_excluded_member(counts, samples, tmp_path):
+    genera = counts.rename(columns=lambda k: f"k__Bacteria|f__F{int(k[1:]) % 3}|g__G{k[1:]}")
+    families = genera.T.groupby(lambda k: k.rpartition("|")[0]).sum()
+    pd.concat([families, genera.T]).to_csv(path := tmp_path / "profile.tsv", sep="\t")
+    options = {"rank": ["family", "genus"], "load": "equal"}
+    tests = analyse(path, samples, exclude="G1", **options)
+    expected = analyse(genera.drop(columns=genera.columns[1]), samples, **options)
+    assert_frame_equal(tests.table, expected.table)
+
+
 def test_a_name_that_matches_nothing_is_refused(counts, samples):
     assert "nearest names are 'Chloroplast'" in refusal(
         fit, counts, samples, taxonomy=LINEAGES, exclude="chloroplas"
