@@ -18,7 +18,7 @@ from emu_stats import InputError, read_counts, read_samples, read_taxonomy
 from emu_stats.io.text.source import Limits, read_bytes
 
 sys.path.append(str(Path(__file__).parents[2]))
-from tests.readers.test_reports import FORMATS
+from tests.io.test_reports import FORMATS
 
 PIECES = [
     b"", b",", b"\t", b";", b"\n", b"\r", b'"', b"#", b"|", b"NA", b"-1", b"1e999", b"Total",

@@ -180,3 +180,11 @@ def test_a_row_for_each_cell_is_sent_to_crosstab(numbers, saved, tmp_path):
 def test_western_and_unicode_sheets(encoding, word, tmp_path):
     (tmp_path / "s.csv").write_bytes(f"sample,group\r\na,{word}\r\nb,other\r\n".encode(encoding))
     assert read_samples(tmp_path / "s.csv")["group"].tolist() == [word, "other"]
+
+
+def test_a_report_cut_within_its_first_line_is_refused(tmp_path):
+    header = "%\treads\ttaxReads\tkmers\tdup\tcov\ttaxID\trank\ttaxName\n"
+    for name in "AB":
+        (tmp_path / f"{name}.txt").write_text(f"{header}100\t90\t0\t900")
+    with pytest.raises(InputError, match=r"A\.txt.*damaged"):
+        read_counts(tmp_path, rank="species")

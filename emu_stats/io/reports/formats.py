@@ -232,12 +232,12 @@ def _kraken(table: _Table, rank_column: int, id_column: int) -> Report:
     """Read the reads of each clade, which include those of its members."""
     if not table.columns:
         raise InputError(f"It is cut short: it has a header and no lines. {WHOLE_AGAIN}")
-    ids, names = table.columns[id_column], table.columns[-1]
+    ids, names = table.column(id_column), table.column(-1)
     # KrakenUniq spells the ranks out.
     letters = {rank: code for code, rank in RANK_OF_CODE.items()}
     codes = [
         letters.get(rank_named(k) or "", "-" if len(k) > 3 else k)
-        for k in table.columns[rank_column]
+        for k in table.column(rank_column)
     ]
     clades, own, plain = table.numbers(1), table.numbers(2), [name.strip() for name in names]
     tops = [k for k, name in enumerate(names) if name == name.lstrip()]
