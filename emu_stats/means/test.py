@@ -91,15 +91,19 @@ def with_wald_ends(ends: Array, wald: dict[str, np.ndarray], taxa: Indices) -> A
 
 
 @one_blas_thread()
-def pvalues_above(estimand: Estimand, taxa: Indices, wanted: Array, options: Settings) -> Array:
-    """Return the listed taxa's p-values, just finely enough to compare with those ``wanted``."""
+def pvalues_above(
+    estimand: Estimand, taxa: Indices, others: Array, factor: int, options: Settings
+) -> Array:
+    """Return the listed taxa's p-values, just finely enough to set against ``factor * others``."""
     estimand = against_common_taxa(estimand.with_sandwich)
     exchange, factory, work = _prepared(estimand, options)
     values = np.broadcast_to(estimand.null_values, (estimand.df, len(estimand.study.taxa)))
     statistic = factory.at(taxa, exchange.directions.mixture @ values[:, taxa])
     # The number must not depend on the taxa that are listed, or slices would not combine.
-    total = default_permutations(np.empty(0), len(estimand.study.taxa) * options.comparisons)
-    sampler, budget = sampler_for(exchange, factory, total, options), Budget(total, wanted=wanted)
+    tests = len(estimand.study.taxa) * options.comparisons
+    total = default_permutations(np.empty(0), tests // factor)
+    sampler = sampler_for(exchange, factory, total, options)
+    budget = Budget(total, wanted=factor * others)
     return own_pvalues(statistic, sampler, budget, np.arange(len(taxa)), work).pvalue
 
 

@@ -65,7 +65,7 @@ def _guarded(
     floors, small = np.zeros(len(taxa)), GUARD_FACTOR * paper < 1
     try:
         guard = "permutation"
-        floors[small] = pvalues_above(estimand, taxa[small], GUARD_FACTOR * paper[small], options)
+        floors[small] = pvalues_above(estimand, taxa[small], paper[small], GUARD_FACTOR, options)
         if (wald := _jackknife_floor(estimand, options.alpha)) is not None:
             floors = np.fmax(floors, GUARD_FACTOR * wald["pvalue"][taxa])
             guard = "both"
