@@ -896,8 +896,8 @@ class EmuResults(Generic[Model]):
 
         Notes
         -----
-        An interval costs 20 to 60 tests.
-        With few or noisy samples, an end is often infinite; see the manual's validation page.
+        An interval costs 20 to 60 tests. With few or noisy samples, an end is often infinite; see
+        :doc:`validation`.
         """
         options = Settings(
             method="score", alpha=alpha, guard=guard, n_jobs=n_jobs, progress=progress
