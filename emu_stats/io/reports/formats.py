@@ -235,10 +235,9 @@ def _kraken(table: _Table, rank_column: int, id_column: int) -> Report:
     ids, names = table.column(id_column), table.column(-1)
     # KrakenUniq spells the ranks out.
     letters = {rank: code for code, rank in RANK_OF_CODE.items()}
-    codes = [
-        letters.get(rank_named(k) or "", "-" if len(k) > 3 else k)
-        for k in table.column(rank_column)
-    ]
+    stated = table.column(rank_column)
+    code_of = {k: letters.get(rank_named(k) or "", "-" if len(k) > 3 else k) for k in set(stated)}
+    codes = [code_of[k] for k in stated]
     clades, own, plain = table.numbers(1), table.numbers(2), [name.strip() for name in names]
     tops = [k for k, name in enumerate(names) if name == name.lstrip()]
     # Bracken rewrites the report with each count rounded down, and all of them at one rank.
