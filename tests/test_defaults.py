@@ -148,10 +148,11 @@ def test_score_intervals_take_in_the_jackknifes_where_nothing_can_be_shuffled(cl
         raise NotPermutableError
 
     monkeypatch.setattr(score_module, "accepted_ends", refuse)
-    paper = clean.score_conf_int("group", "t1", 0.1, guard=False).iloc[0]
-    wald = clean.wald_test("group", "t1", alpha=0.3).conf_int().iloc[0]
+    paper = clean.score_conf_int("group", "t5", 0.1, guard=False).iloc[0]
+    wald = clean.wald_test("group", "t5", alpha=0.3).conf_int().iloc[0]
     widest = min(paper["lower"], wald["lower"]), max(paper["upper"], wald["upper"])
-    assert_allclose(clean.score_conf_int("group", "t1", 0.1).iloc[0], widest)
+    assert widest != tuple(paper)
+    assert_allclose(clean.score_conf_int("group", "t5", 0.1).iloc[0], widest)
 
 
 def test_a_custom_constraint_is_guarded_too(clean):

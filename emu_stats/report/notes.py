@@ -96,11 +96,15 @@ def leading_notes(about: Account, fdr: float | None) -> list[Note]:
     return standing_doubts(about.method) + reference.moved_notes(about, fdr)
 
 
-def doubts(about: Account) -> list[Note]:
-    """List what is doubtful about the data, the fit, the design and the finished table."""
+def study_doubts(about: Account) -> list[Note]:
+    """List what is doubtful about the data, the fit and the design."""
     failed = [] if about.provenance.converged else [NOT_CONVERGED]
-    of_the_table = table_doubts(about.whole, about.method)
-    return [*about.provenance.notes, *failed, *about.notes, *of_the_table]
+    return [*about.provenance.notes, *failed, *about.notes]
+
+
+def doubts(about: Account) -> list[Note]:
+    """Add what is doubtful about the finished table."""
+    return study_doubts(about) + table_doubts(about.whole, about.method)
 
 
 def warnings_of(about: Account) -> list[Note]:

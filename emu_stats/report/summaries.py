@@ -25,6 +25,7 @@ from .notes import (
     meaning_notes,
     only_in,
     row_marks,
+    study_doubts,
     written_pvalues,
 )
 from .provenance import NOT_CONVERGED, Provenance
@@ -350,7 +351,7 @@ def summarise_calibration(
         "Calibration check",
         {**facts, "Verdict": verdict},
         [],
-        [scope, *about.provenance.notes, *about.notes, *drop_notes(about)],
+        [scope, *study_doubts(about), *drop_notes(about)],
     )
 
 

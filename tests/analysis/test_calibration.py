@@ -123,3 +123,9 @@ def test_strata_and_mixed_hypotheses_can_be_checked(counts, samples):
     )
     for options in ({"hypothesis": ["site", "group"]}, {"hypothesis": "group", "strata": "site"}):
         assert (results.check_calibration(replicates=2, **options).table["tested"] == 6).all()
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+def test_the_summary_says_that_the_fit_did_not_converge(clean):
+    check = clean.model.fit(maxiter=0).check_calibration("group", replicates=2, n_jobs=1)
+    assert "did not converge" in str(check.summary())
