@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from ..arrays import Array, Groups, Indices, chunks
+from ..arrays import Array, Groups, Indices
 from ..hypotheses.constraints import TYPICAL, among_common_taxa, centring_of, is_chosen
 from ..hypotheses.question import NO_PVALUE
 from ..hypotheses.words import units_apart
@@ -18,6 +18,7 @@ from ..tested import (
 )
 from .estimand import Estimand
 from .influence import drivers
+from .likelihood import profile
 
 # A variance below this share of the Poisson one is rounding error.
 NEGLIGIBLE_VARIANCE = 1e-14
@@ -81,19 +82,18 @@ def moved_reference(estimand: Estimand) -> ReferenceShare | None:
     weights = (A / study.design.scales @ np.linalg.pinv(X / study.design.scales))[0]
     # The weights are the labels over their sum of squares, and each side's sum to 1 / span.
     span = units_apart(study, estimand.hypothesis, 2 / np.abs(weights).sum())
-    log_totals = np.concatenate(
-        [special.logsumexp(X[k] @ B, axis=1) for k in chunks(len(X), B.shape[1])]
-    )
-    own = float(estimand.centrings[0].centre(row) - weights @ log_totals)
+    # At totals of 1, the sample effects are minus those logs, and the means are the shares.
+    z, fitted_shares = profile(X, B, np.ones(len(X)))
+    own = float(estimand.centrings[0].centre(row) + weights @ z)
     if abs(own * span) <= MOVED:
         return None
     # The penalty sets the estimates of rare taxa, so the common ones must show the change too.
     chosen = is_chosen(estimand.references[0])
     common = centring_of(among_common_taxa(TYPICAL, study), study, A[0])
     centring = estimand.centrings[0] if chosen else common
-    estimate = float(centring.centre(row) - weights @ log_totals)
+    estimate = float(centring.centre(row) + weights @ z)
     parts = fit.with_sandwich.sandwich.contributions(A, centring.gradient(row)[None])[:, 0]
-    shares = Groups(study.unit_of).sums(np.exp(X @ B - log_totals[:, None]))
+    shares = Groups(study.unit_of).sums(fitted_shares)
     pulls = (parts[:, study.lowest] * shares).sum(axis=1) / shares.sum(axis=1)
     error, df = UNDERSTATED * float(np.linalg.norm(pulls)), max(1, study.units - 2)
     if own * estimate < 0 or not ShareChange(estimate, error, df, span).moved:

@@ -133,9 +133,10 @@ def _blooms(estimand: Estimand, exchange: Exchange) -> Blooms:
     Y = study.counts[:, study.lowest]
     large = np.flatnonzero((1 / Y.sum(axis=1)) @ Y > LARGE_SHARE * len(Y))
     changes = estimand.estimates[:, large]
-    # A wide table may have none, and is then spared the sandwich.
-    variances = np.einsum("jaa->aj", estimand.covariances[large]) if len(large) else changes
-    errors = np.sqrt(np.maximum(variances, 1e-100))
+    if not len(large):
+        # A wide table is then spared the sandwich.
+        return Blooms(large, directions.mixture @ changes, np.empty(0))
+    errors = np.sqrt(np.maximum(np.einsum("jaa->aj", estimand.covariances[large]), 1e-100))
     sizes = np.nan_to_num(np.abs(changes) / errors).max(axis=0)
     df = max(1, study.units - estimand.df - 1)
     plain = np.interp(-special.ndtri(special.stdtr(df, -sizes)), BLOOM_EVIDENCE, (0, 1))

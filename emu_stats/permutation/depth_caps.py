@@ -51,8 +51,10 @@ class DepthTrend:
         """Return log depths (n, J) under null ``values`` (L, J), on the scale of ``caps``."""
         columns, sides = self.comparison.columns, self.comparison.sides
         lowest = ((sides @ self.fitted)[:, None] + sides @ columns @ values).min(axis=0)
-        depths = np.column_stack([columns, self.depths, np.ones(len(columns))])
-        return depths @ np.vstack([values, np.ones(len(lowest)), self.lowest - lowest])
+        depths = columns @ values
+        depths += self.depths[:, None]
+        depths -= lowest - self.lowest
+        return depths
 
     def tolerated(self) -> float:
         """Return the largest rise that needs no thinning."""

@@ -163,14 +163,17 @@ def permuted_table(
 ) -> pd.DataFrame:
     """Fill a table of the listed taxa, from the p-values and ``columns`` of the testable ones."""
     flags, rows = observed.flags[taxa], observed.testable[taxa]
-    blank = {"flag": flags, "permutations": 0, "extrapolated": False}
+    whole = {
+        "flag": flags.copy(),
+        "permutations": np.zeros(len(taxa), dtype=int),
+        "margin": np.full(len(taxa), np.nan),
+        "extrapolated": np.zeros(len(taxa), dtype=bool),
+    }
     found: dict[str, Any] = {"statistic": observed.values[taxa[rows]], "pvalue": pvalues.pvalue}
-    found |= {"permutations": pvalues.used, "margin": np.nan, "extrapolated": pvalues.extrapolated}
-    filled = {}
+    found |= {"permutations": pvalues.used, "extrapolated": pvalues.extrapolated}
     for name, values in (found | columns).items():
-        filled[name] = np.full(len(taxa), blank.get(name, np.nan))
-        filled[name][rows] = values
-    table = question.table(taxa, **{"flag": flags} | filled)
+        whole.setdefault(name, np.full(len(taxa), np.nan))[rows] = values
+    table = question.table(taxa, **whole)
     undetermined = flags == UNDETERMINED
     table.loc[undetermined, table.columns.intersection(["pvalue", "pooled_pvalue"])] = 1.0
     table.loc[undetermined, "statistic"] = 0.0

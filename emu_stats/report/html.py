@@ -262,7 +262,7 @@ def _dropped(about: Account) -> str:
 # Later rows start hidden, so that the page opens at once however many there are.
 FIRST_ROWS = 50
 # These give way on a narrow screen, so that the q-value stays in view.
-_NARROW = dict.fromkeys(("pvalue", "prevalence"), ' class="spare"')
+_NARROW = dict.fromkeys(("pvalue", "prevalence"), "spare")
 
 
 def results_table(table: pd.DataFrame, about: Account, fdr: float) -> str:
@@ -296,7 +296,7 @@ def results_table(table: pd.DataFrame, about: Account, fdr: float) -> str:
             value = ALL_RANKS.index(row[name]) if row[name] in ALL_RANKS else row[name]
             plain = isinstance(value, str) or math.isnan(value)
             exact = "" if plain else f"{value:.8g}".replace("inf", "Infinity")
-            kind = "spare" if name in _NARROW else None
+            kind = _NARROW.get(name)
             cells.append(text.html_cell(written[name][k], data_value=exact, class_=kind))
         hint = f"one_sample: {row['driven_by']}" if found and row["one_sample"] else None
         cells.append(text.html_cell(flags[k], title=hint))
@@ -304,8 +304,9 @@ def results_table(table: pd.DataFrame, about: Account, fdr: float) -> str:
         if k >= FIRST_ROWS:
             classes += " hidden"
         rows.append(f"<tr{classes}>{''.join(cells)}</tr>")
+    narrow = {name: f' class="{kind}"' for name, kind in _NARROW.items()}
     header = "".join(
-        f'<th scope="col"{_NARROW.get(name, "")}><button type="button">{title}</button></th>'
+        f'<th scope="col"{narrow.get(name, "")}><button type="button">{title}</button></th>'
         for name, title in titles.items()
     )
     return "\n".join(

@@ -103,7 +103,7 @@ class UnitResiduals(NamedTuple):
 
 
 def _statistics(scores: Array, variances: Array) -> Array:
-    """Return ``T`` (J, B), which keeps its sign if there is one direction."""
+    """Write ``T`` (J, B) over the ``variances``. It keeps its sign if there is one direction."""
     sizes = scores[0] if len(scores) == 1 else np.linalg.norm(scores, axis=0)
     return np.divide(sizes, np.sqrt(variances, out=variances), out=variances)
 
