@@ -125,6 +125,16 @@ class Groups:
         return first, second, np.where(first == second, 1.0, 2.0), large
 
 
+def codes_of_rows(*columns: Any) -> Indices:
+    """Set columns or tables side by side, and give equal rows one code, in their sorted order."""
+    return np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
+
+
+def count_distinct(*columns: Any) -> int:
+    """Count the combinations of the columns' values that occur."""
+    return len(np.unique(np.column_stack(columns), axis=0))
+
+
 def span(values: Array) -> Array:
     """Return an orthonormal basis of ``values`` (n, k), whose columns are of about unit size."""
     vectors, sizes, _ = np.linalg.svd(values, full_matrices=False)

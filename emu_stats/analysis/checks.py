@@ -163,9 +163,8 @@ def biased_reference(estimand: Estimand) -> Note | None:
 
 def numeric_codes(question: Question) -> Note | None:
     """Notice a tested number whose two or three values may stand for groups."""
-    study, tested = question.study, question.hypothesis.asked_columns
-    terms = [term for term in study.design.terms if tested[term.columns].any()]
-    for name in (name for term in terms for name in term.factors if study.knows(name)):
+    study = question.study
+    for name in filter(study.knows, study.design.factors_in(question.hypothesis.asked_columns)):
         column = study.covariates[name]
         values = sorted(set(column)) if column.dtype.kind in "iuf" else []
         if values in ([1, 2], [0, 1, 2], [1, 2, 3]) and not _QUANTITY.search(name):

@@ -81,8 +81,7 @@ def factor_named(design: Design, asked: Any) -> Factor | None:
 def baseline_of(design: Design, factor: Factor) -> str:
     """Return the level that the coding takes as 0, or failing that the first."""
     levels, codes = factor.levels or [], np.array(factor.codes)
-    (term,) = [term for term in design.terms if term.factors == [factor.name]]
-    zero = np.unique(codes[~design.matrix[:, term.columns].any(axis=1)])
+    zero = np.unique(codes[~design.matrix[:, design.main_columns(factor)].any(axis=1)])
     return levels[zero[0] if len(zero) == 1 else codes.min()]
 
 
@@ -96,7 +95,7 @@ def questions_of(
     study, hypotheses, questions = modelled.study, [], []
     for each, name in asked:
         factor = factor_named(study.design, each)
-        if factor is not None and choices.compare == "rest" and len(set(factor.codes or ())) > 2:
+        if factor is not None and choices.compare == "rest" and len(factor.used_levels) > 2:
             questions += _against_the_rest(modelled, factor, choices, name)
         else:
             hypotheses += labelled(
@@ -113,7 +112,7 @@ def _hypotheses_of(
         return pairwise_hypotheses(design, asked)
     if factor is None or compare == "joint":
         return [parse_hypothesis(design, asked)]
-    levels = [(factor.levels or [])[code] for code in sorted(set(factor.codes or ()))]
+    levels = factor.used_levels
     baseline, found = baseline_of(design, factor), []
     for (first, second), pair in zip(
         combinations(levels, 2), pairwise_hypotheses(design, asked), strict=True
@@ -140,8 +139,8 @@ def _against_the_rest(
     rest = next(each for each in spare if each not in levels)
     formula = modelled.located.formula.replacing(factor.name, name)
     others = {k: v for k, v in choices.baseline.items() if k != name}
-    for level in (levels[code] for code in sorted(set(factor.codes or ()))):
-        inside = np.array(levels)[factor.codes] == level
+    for level in factor.used_levels:
+        inside = np.array(factor.labels) == level
         column = pd.Series(pd.Categorical(np.where(inside, level, rest), [rest, level]))
         with quietly():
             study = modelled.varied(formula, {name: column}, others).study

@@ -1,7 +1,4 @@
-"""One hypothesis on one fit: the centred estimates, their errors and their flags.
-
-The thresholds come from docs/studies/thresholds.py; see the manual's validation page.
-"""
+"""One hypothesis on one fit: the centred estimates, their errors and their flags."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +12,7 @@ from ..hypotheses.centring import Centring, SeparableCentring
 from ..hypotheses.constraints import Constraint
 from ..hypotheses.contrasts import Hypothesis
 from ..hypotheses.question import NO_PVALUE, Question, compares_subjects
-from ..study.study import COMMON_PREVALENCE, FEWEST_COMMON, Study
+from ..study.study import Study, least_common
 from .fit import Fit
 from .jackknife import degrees_of_freedom, jackknife_covariances
 
@@ -237,6 +234,5 @@ def penalty_bias(study: Study, centring: Centring, row: Array) -> float:
     if not rare_count(study, taxa):
         return 0.0
     prevalence = study.prevalence[taxa]
-    least = min(COMMON_PREVALENCE, np.sort(prevalence)[-FEWEST_COMMON:][0])
-    common = SeparableCentring(taxa[prevalence >= least], centring.gamma)
+    common = SeparableCentring(taxa[prevalence >= least_common(prevalence)], centring.gamma)
     return centring.centre(row) - common.centre(row)

@@ -134,8 +134,7 @@ def _levels_to_average(study: Study, names: Any, at: dict[str, Any]) -> dict[str
             raise InputError(f"{name!r} is in both at= and average_over=. Give it in one of them.")
         factors = study.design.factors_of(name)
         if not factors or not study.knows(name):
-            known = {v for factor in study.design.factors.values() for v in factor.variables}
-            raise unknown_name("variable of the formula", name, sorted(known))
+            raise unknown_name("variable of the formula", name, study.design.variables)
         if not all(factor.levels for factor in factors):
             raise InputError(
                 f"average_over= takes a factor, and {name!r} is a number. Give it a value in at=."
@@ -199,7 +198,7 @@ def moved_to(study: Study, hypothesis: Hypothesis, values: dict[str, Any]) -> Ar
 
 
 def _no_interaction(design: Design, hypothesis: Hypothesis, name: str) -> InputError:
-    tested = [term for term in design.terms if hypothesis.asked_columns[term.columns].any()]
+    tested = design.terms_in(hypothesis.asked_columns)
     own = design.factors_of(name)[0].name
     remedy = f"Add the term {tested[0].name}:{own} to the formula."
     if any(name in design.factors[k].variables for term in tested for k in term.factors):
@@ -217,8 +216,8 @@ def settings_label(hypothesis: Hypothesis) -> str:
 
 def partners(study: Study, hypothesis: Hypothesis) -> list[str]:
     """List the factors that a hypothesis leaves out, though its terms interact with them."""
-    design, columns = study.design, np.abs(hypothesis.as_asked).sum(axis=0)
-    tested = [set(term.factors) for term in design.terms if columns[term.columns].any()]
+    design = study.design
+    tested = [set(term.factors) for term in design.terms_in(hypothesis.asked_columns)]
     own = {v for names in tested for name in names for v in design.factors[name].variables}
     found = [
         name
@@ -266,7 +265,7 @@ def samples_meant(study: Study, hypothesis: Hypothesis) -> tuple[Mask, list[str]
 
 
 def _vanishing(design: Design, factor: Factor) -> Mask:
-    columns = [k for term in design.terms if factor.name in term.factors for k in term.columns]
+    columns = design.columns_with(factor)
     return np.abs(design.matrix / design.scales)[:, columns].max(axis=1) < NEGLIGIBLE
 
 

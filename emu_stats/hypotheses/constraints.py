@@ -318,7 +318,7 @@ def unit_of(design: Design, a: Array) -> float:
     Only the terms of lowest order count, so a comparison keeps its unit at any value of another
     variable.
     """
-    terms = [term for term in design.terms if a[term.columns].any()]
+    terms = design.terms_in(a != 0)
     order = min(len(term.factors) for term in terms)
     spreads = {k: design.spreads[k] for t in terms if len(t.factors) == order for k in t.columns}
     used = {k: spread for k, spread in spreads.items() if a[k]}

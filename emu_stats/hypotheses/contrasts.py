@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import patsy
 
-from ..arrays import Array, Mask
+from ..arrays import Array, Groups, Mask, codes_of_rows
 from ..errors import InputError, examples, unknown_name
 from ..study.design import Design, Term
 
@@ -98,10 +98,8 @@ def _named_columns(design: Design, name: str) -> list[int]:
 
 
 def _unknown_term(design: Design, name: object) -> InputError:
-    variables = [v for factor in design.factors.values() for v in factor.variables]
-    return _unknown_level(design, str(name)) or unknown_name(
-        "term", name, [*design.columns, *(t.name for t in design.terms), *variables]
-    )
+    known = [*design.columns, *(term.name for term in design.terms), *design.variables]
+    return _unknown_level(design, str(name)) or unknown_name("term", name, known)
 
 
 def term_columns(design: Design, name: Any) -> list[int]:
@@ -202,18 +200,14 @@ def pairwise_hypotheses(design: Design, name: str) -> list[Hypothesis]:
     own = set(terms[0].factors)
     terms = [term for term in design.terms if term.factors and set(term.factors) <= own]
     columns = [k for term in terms for k in term.columns]
-    cells, first = np.unique(
-        np.array([factor.codes for factor in factors]).T, axis=0, return_index=True
-    )
-    coding = np.zeros((len(cells), len(design.columns)))
+    first = Groups(codes_of_rows(*(factor.codes for factor in factors))).first
+    coding = np.zeros((len(first), len(design.columns)))
     coding[:, columns] = design.matrix[first][:, columns]
-    names = [
-        ":".join((f.levels or [])[code] for f, code in zip(factors, cell, strict=True))
-        for cell in cells
-    ]
+    labels = list(zip(*(factor.labels for factor in factors), strict=True))
+    names = [":".join(labels[i]) for i in first]
     return [
         parse_hypothesis(design, coding[b] - coding[a])._replace(label=f"{names[b]} - {names[a]}")
-        for a, b in combinations(range(len(cells)), 2)
+        for a, b in combinations(range(len(first)), 2)
     ]
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Indices, Mask
+from ..arrays import Array, Indices, Mask, codes_of_rows
 from ..errors import InputError, NotPermutableError
 from ..study.design import Design, Factor
 from ..study.study import Study
@@ -48,7 +48,7 @@ class ComparedSamples:
         self._X = design.matrix[:, columns] / design.scales[columns]
         self._A = A[:, columns] / design.scales[columns]
         self._A /= np.linalg.norm(self._A, axis=1, keepdims=True)
-        self._cell = _cells(codes, len(self._X))
+        self._cell = codes_of_rows(np.zeros(len(self._X)), *codes)
         self._members = self._cell == np.arange(self._cell.max() + 1)[:, None]
         weights = np.linalg.lstsq(self._X.T, self._A.T, rcond=None)[0]
         self._weights, self._contrast = weights, A[0, columns] / design.scales[columns]
@@ -143,11 +143,6 @@ class ComparedSamples:
         return bool(np.abs(X.T @ weights - self._A.T).max() < 1e-7)
 
 
-def _cells(codes: list[Indices], n: int) -> Indices:
-    stacked = np.column_stack([np.zeros(n), *codes])
-    return np.unique(stacked, axis=0, return_inverse=True)[1].ravel()
-
-
 def _formula_part(design: Design, tested: Indices) -> tuple[list[int], list[Factor]]:
     names = {f for term in design.terms if set(term.columns) & set(tested) for f in term.factors}
     # A covariate and its square move together, though they are separate factors.
@@ -172,7 +167,7 @@ def _matrix_part(design: Design, tested: Indices) -> tuple[list[int], list[Indic
     part = [int(k) for k in tested if k in discrete]
     for k in part:
         part += [other for other in discrete if other not in part and linked(k, other)]
-    cells = _cells([discrete[k] for k in part], n)
+    cells = codes_of_rows(np.zeros(n), *(discrete[k] for k in part))
     # A dose with few values is no factor unless there is a column for each of them.
     if cells.max() > len(part):
         part = [k for k in part if discrete[k].max() == 1]
@@ -268,8 +263,7 @@ class Question:
     @property
     def tested_factors(self) -> set[str]:
         """The factors of the terms that the contrasts involve."""
-        terms, tested = self.study.design.terms, self.hypothesis.columns
-        return {name for term in terms if tested[term.columns].any() for name in term.factors}
+        return set(self.study.design.factors_in(self.hypothesis.columns))
 
     def table(self, taxa: Indices, **found: Any) -> pd.DataFrame:
         """Return the columns that every test has, with what one found for the listed taxa."""
@@ -298,8 +292,7 @@ class Question:
 
 def compares_subjects(study: Study, hypothesis: Hypothesis) -> bool:
     """Say whether a test is of the very factor that was taken for clusters, and so is not."""
-    terms = (term for term in study.design.terms if study.subjects in term.factors)
-    return any(hypothesis.asked_columns[term.columns].any() for term in terms)
+    return study.subjects in study.design.factors_in(hypothesis.asked_columns)
 
 
 def question_of(study: Study, hypothesis: Hypothesis, constraints: list[Constraint]) -> Question:

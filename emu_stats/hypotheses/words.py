@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Mask
+from ..arrays import Array, Mask, count_distinct
 from ..study.design import Design, Factor, Term
 from ..study.r_syntax import TIME
 from ..study.study import Study
@@ -85,7 +85,7 @@ def in_words(study: Study, hypothesis: Hypothesis) -> HypothesisWords:
     if len(A) == 1:
         compared = ComparedSamples(reduced, A[:, kept])
         difference = compared.difference() or _interaction(study, compared)
-    terms = [term for term in design.terms if A[:, term.columns].any()]
+    terms = design.terms_in(hypothesis.asked_columns)
     factors = [design.factors[name] for term in terms for name in term.factors]
     variables = list(dict.fromkeys(v for factor in factors for v in factor.variables))
     variables = variables if design.factors else [term.name for term in terms]
@@ -134,8 +134,7 @@ def most_like_time(study: Study, factors: list[Factor]) -> Factor:
     def merits(factor: Factor) -> tuple[bool, bool, bool]:
         varies = False
         if study.clusters is not None and factor.codes is not None:
-            pairs = np.unique(np.column_stack([study.clusters, factor.codes]), axis=0)
-            varies = len(pairs) > study.units
+            varies = count_distinct(study.clusters, factor.codes) > study.units
         return factor.codes is None, varies, any(map(TIME.search, factor.variables))
 
     return max(reversed(factors), key=merits)

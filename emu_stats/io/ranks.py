@@ -17,6 +17,7 @@ from ..study.lineages import (
     LETTERS,
     RANKS,
     SEPARATOR,
+    chosen_rank,
     name_in,
     parts_of,
     rank_among,
@@ -27,7 +28,6 @@ from ..study.lineages import (
 from ..study.nesting import ROUNDING, members_of, nested_clades, report_loss, strata_in
 from ..study.rank_tables import LINEAGE_COLUMN
 from ..study.schemes import INFER, Places, ranks_of
-from .layouts.base import SeveralRanksError
 
 _RANK_COLUMN = re.compile(r"(tax(on(omy|omic)?)?[ _.]?)?(rank|level|lvl)", re.IGNORECASE)
 # Beside such labels, a rank says how far a sequence could be classified.
@@ -58,7 +58,7 @@ def select_rank(frame: pd.DataFrame, rank: str | None, levels: Any, notes: Notes
     names = [unlisted(str(name)) for name in frame.columns]
     ranks = [rank_of(SEPARATOR.split(name.rstrip("; |"))[-1]) for name in names]
     taxonomy = Record(cells=frame, annotation=dict(notes)).taxonomy(levels, spelt=True)
-    if taxonomy is not None and (summed := rank_among(rank_named(rank) or rank, list(taxonomy))):
+    if taxonomy is not None and (summed := rank_among(rank, list(taxonomy))):
         # No row holds the reads of another, so a clade's own row has only what its members left.
         below = taxonomy.loc[:, summed:].iloc[:, 1:].notna().any(axis=None)
         if below or summed not in ranks or members_of(names):
@@ -84,15 +84,10 @@ def _one_stratum(frame: pd.DataFrame, strata: list[int], rank: str | None) -> pd
 
 
 def _choose(rank: str | None, ranks: Places) -> str:
-    """Return the rank that was asked for, as the table calls it."""
+    """Choose among the rows' ranks. One letter is a prefix that names no known rank."""
     present = [name for name in dict.fromkeys([*ALL_RANKS, *ranks]) if name and name in ranks]
     present = [name for name in present if len(name) > 1]
-    if rank is None:
-        raise SeveralRanksError.among(present)
-    if (wanted := rank_among(rank_named(rank) or rank, present)) is None:
-        found = f"Its ranks are {examples(present, 12)}" if present else "Its labels state no ranks"
-        raise InputError(f"It has no rank {rank!r}. {found}. To sum to a rank, use aggregate_taxa.")
-    return wanted
+    return chosen_rank(rank, present, "It", "To sum to a rank, use aggregate_taxa.")
 
 
 def _nested_lineages(

@@ -232,8 +232,7 @@ def _split(note: str) -> Note:
 
 def _encode_covariates(study: Study) -> dict[str, Any]:
     """Keep only the columns that the model uses, since the rest may identify people."""
-    used = [name for factor in study.design.factors.values() for name in factor.variables]
-    used += [] if study.design.factors else study.design.columns
+    used = study.design.variables if study.design.factors else study.design.columns
     return {
         name: plain_labels(pd.Index(study.covariates[name].astype(object), dtype=object)).tolist()
         for name in used

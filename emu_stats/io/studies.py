@@ -20,7 +20,7 @@ from ..study.counts import KEPT_SHARES, Annotation, count_values, record_of
 from ..study.entry import Located, locate, study_from_formula
 from ..study.formula import Formula
 from ..study.frames import is_anndata
-from ..study.lineages import ALL_RANKS, rank_named
+from ..study.lineages import ALL_RANKS, SeveralRanksError, rank_named
 from ..study.long_tables import widened
 from ..study.rank_tables import rank_table
 from ..study.ranks import with_all_ranks
@@ -30,7 +30,6 @@ from ..study.short_names import written_lineages
 from ..study.strays import excluded_taxa
 from ..study.study import Study
 from .files import read_counts, read_samples, taxonomy_in
-from .layouts.base import SeveralRanksError
 from .reports.merging import report_paths
 
 ALL = "all"

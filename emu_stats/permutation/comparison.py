@@ -14,7 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from ..arrays import NEGLIGIBLE, Array, Groups, Indices, span
+from ..arrays import NEGLIGIBLE, Array, Groups, Indices, codes_of_rows, span
 
 # Statistic: with random keys this long, two slots tie, and so keep their order, once in two million
 # draws.
@@ -107,7 +107,7 @@ class PermutationScheme:
         scale = np.abs(self.labels).max(axis=0) + 1e-300
         # An odd offset keeps round labels away from the boundaries of the rounding.
         rounded = np.floor(self.labels / scale * 1e8 + 0.318)
-        return np.unique(rounded, axis=0, return_inverse=True)[1].ravel()
+        return codes_of_rows(rounded)
 
     @cached_property
     def _blocks(self) -> list[Indices]:

@@ -138,8 +138,7 @@ def as_products(
         for f in question.compared.factors
     }
     between = {name for name, coding in coded.items() if coding.size and constant(coding).all()}
-    tested = [term for term in design.terms if question.hypothesis.columns[term.columns].any()]
-    carriers, inner = between & {name for t in tested for name in t.factors}, set(coded) - between
+    carriers, inner = between & question.tested_factors, set(coded) - between
     if not carriers or not inner:
         return None
     labels: Array = np.ones((len(clusters), 1))

@@ -122,9 +122,7 @@ def with_means(
 def first_variable(study: Study) -> str:
     """Name the covariate that the formula has first."""
     design, text = study.design, (study.formula or "").partition("~")[2]
-    names = [
-        name for factor in design.factors.values() for name in factor.variables
-    ] or design.columns[1:]
+    names = design.variables or design.columns[1:]
     if not (known := [name for name in names if study.knows(name)]):
         raise InputError("The model has no variable to draw the samples along. Give one as by=.")
     places = {name: re.search(rf"\b{re.escape(name)}\b", text) for name in known}

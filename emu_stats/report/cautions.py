@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import Note, count_of
-from ..study.study import COMMON_PREVALENCE, FEWEST_COMMON
+from ..study.study import least_common
 from ..tested import PROMISING, permutations_beyond, qvalues
 from .account import rows_of
 from .method import Method, strata_advice
@@ -90,14 +90,8 @@ def _most_changed(table: pd.DataFrame, method: Method) -> Note | None:
         is_median = answer.reference is not None and answer.reference.is_median
         if answer.has_reference and answer.is_of_no_change and is_median:
             own = rows_of(table, answer.label)
-            common = own[
-                own["prevalence"]
-                >= min(COMMON_PREVALENCE, own["prevalence"].nlargest(FEWEST_COMMON).min())
-            ]
-            if (
-                len(common) >= FEWEST_FOR_A_MAJORITY
-                and (common["qvalue"] <= PROMISING).mean() > 0.5
-            ):
+            common = own.loc[own["prevalence"] >= least_common(own["prevalence"]), "qvalue"]
+            if len(common) >= FEWEST_FOR_A_MAJORITY and (common <= PROMISING).mean() > 0.5:
                 return Note(
                     "Most of the common taxa differ from the typical one, which may then have "
                     "changed too. Its own error is larger than the intervals allow for.",

@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import optimize, special
 
-from ..arrays import NEGLIGIBLE, Array, Indices, Mask, chunks, residuals, span
+from ..arrays import NEGLIGIBLE, Array, Indices, Mask, chunks, count_distinct, residuals, span
 from ..hypotheses.contrasts import Hypothesis
 from ..hypotheses.question import ComparedSamples, Question
 from ..permutation.directions import Directions
@@ -61,9 +61,8 @@ def allowed_effects(question: Question, directions: Directions) -> AllowedEffect
 
 def _carriers(design: Design, hypothesis: Hypothesis, compared: Mask) -> set[str]:
     """Name the factors that code the tested variable. In an interaction, all sides may be it."""
-    asked = hypothesis.asked_columns
-    terms = [term for term in design.terms if asked[term.columns].any() and term.factors]
-    tested = {name for term in terms for name in term.factors}
+    terms = [term for term in design.terms_in(hypothesis.asked_columns) if term.factors]
+    tested = set(design.factors_in(hypothesis.asked_columns))
     variables = [{v for f in term.factors for v in design.factors[f].variables} for term in terms]
     shared = (set.intersection(*variables) or set.union(*variables)) if variables else set()
     factors = [f for f in design.factors.values() if shared & set(f.variables)]
@@ -99,7 +98,7 @@ def _curved_confounders(
         share = float((((curves.T @ E) ** 2).sum(axis=0) / (E * E).sum(axis=0)).max())
         if share >= CURVED_SHARE:
             rows = np.column_stack([units[order], a, b, directions.columns]).round(9)
-            spare = len(np.unique(rows, axis=0)) - Q.shape[1] - curves.shape[1]
+            spare = count_distinct(rows) - Q.shape[1] - curves.shape[1]
             chance = special.betainc(max(spare, 1e-9) / 2, curves.shape[1] / 2, max(1 - share, 0))
             if spare > 0 and chance < PLAINLY_CURVED:
                 found += [first, second]
@@ -121,9 +120,7 @@ def _nested_columns(design: Design, indicators: Array) -> set[int]:
     nested = {
         name
         for name, factor in design.factors.items()
-        if factor.codes
-        and len(np.unique(np.column_stack([factor.codes, indicators]), axis=0))
-        == len(set(factor.codes))
+        if factor.codes and count_distinct(factor.codes, indicators) == len(factor.used_levels)
     }
     return {k for term in design.terms if nested & set(term.factors) for k in term.columns}
 

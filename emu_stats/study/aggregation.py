@@ -12,7 +12,7 @@ from scipy import sparse
 from ..errors import InputError, count_of, examples, require_choice, warn
 from .counts import KEPT_SHARES, Annotation, check_nesting, count_values, record_of
 from .frames import loose_spelling
-from .lineages import LETTERS, rank_among, rank_named
+from .lineages import LETTERS, chosen_rank
 from .long_tables import widened
 from .rank_tables import lineages_of, rank_table
 from .schemes import INFER
@@ -44,11 +44,8 @@ def summed_to_rank(
             f"Set aside {examples(frame.columns[list(strays)])}: {'; '.join(set(strays.values()))}."
         )
         frame = frame.drop(columns=frame.columns[list(strays)])
-    if (wanted := rank_among(rank_named(rank) or str(rank).lower(), ranks)) is None:
-        raise InputError(
-            f"The taxonomy has no rank {rank!r}. Its ranks are {examples(ranks, 12)}. If those are "
-            f"not their right names, give them with ranks=."
-        )
+    remedy = "If those are not their right names, give them with ranks=."
+    wanted = chosen_rank(str(rank), ranks, "The taxonomy", remedy)
     ranks = ranks[: ranks.index(wanted) + 1]
     found = lineages_of(table[ranks], frame.columns)
     if absent := [

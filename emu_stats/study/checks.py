@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Array, Indices, Mask, residuals
+from ..arrays import Array, Indices, Mask, codes_of_rows, count_distinct, residuals
 from ..errors import InputError, Note, count_of, examples, require_choice
 
 # What each check notices.
@@ -225,7 +225,7 @@ def technical_replicates(Y: Array, X: Array, samples: pd.Index) -> str | None:
     """Notice samples named like ``m1_rep1`` and ``m1_rep2``, or that differ only by counting."""
     if (stems := replicated_stems(samples)) is not None:
         codes = np.unique(stems, return_inverse=True)[1]
-        alike = len(np.unique(np.column_stack([codes, X]), axis=0)) == codes.max() + 1
+        alike = count_distinct(codes, X) == codes.max() + 1
         # With a stem for each group, they are the experiment's replicates.
         if alike and codes.max() + 1 >= 2 * X.shape[1]:
             twins = examples(samples[codes == np.bincount(codes).argmax()], 2)
@@ -252,11 +252,6 @@ def technical_replicates(Y: Array, X: Array, samples: pd.Index) -> str | None:
         f"Most samples differ from another only as a second count of the same sample would, such "
         f"as {twins}, but are taken as independent. {REPLICATES_ADVICE}"
     )
-
-
-def codes_of_rows(X: Array) -> Indices:
-    """Give equal rows one code."""
-    return np.unique(X, axis=0, return_inverse=True)[1].ravel()
 
 
 @np.errstate(all="ignore")

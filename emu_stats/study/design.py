@@ -39,6 +39,16 @@ class Factor(NamedTuple):
         depends = len(self.levels or ()) > 1 and re.search(r"\b(Poly|Helmert|Diff)\b", self.name)
         return " < ".join(self.levels or ()) if depends else None
 
+    @property
+    def labels(self) -> list[str]:
+        """Each sample's level. A number has none."""
+        return [(self.levels or [])[code] for code in self.codes or ()]
+
+    @property
+    def used_levels(self) -> list[str]:
+        """The levels that some sample has, in their order."""
+        return [(self.levels or [])[code] for code in sorted(set(self.codes or ()))]
+
 
 class Term(NamedTuple):
     """A product of factors, and the design columns that code it."""
@@ -104,6 +114,23 @@ class Design:
                 for k in term.columns:
                     columns[k] = columns[k].replace(factor.name, factor.short_name, 1)
         return columns
+
+    @property
+    def variables(self) -> list[str]:
+        """The covariates that the factors read."""
+        return list(dict.fromkeys(v for factor in self.factors.values() for v in factor.variables))
+
+    def terms_in(self, columns: Mask) -> list[Term]:
+        """List the terms that have any of some columns (p,)."""
+        return [term for term in self.terms if columns[term.columns].any()]
+
+    def factors_in(self, columns: Mask) -> list[str]:
+        """Name the factors of those terms."""
+        return list(dict.fromkeys(k for term in self.terms_in(columns) for k in term.factors))
+
+    def columns_with(self, factor: Factor) -> list[int]:
+        """List the columns of every term that has a factor."""
+        return [k for term in self.terms if factor.name in term.factors for k in term.columns]
 
     def main_columns(self, factor: Factor) -> list[int]:
         """List the columns of a factor's main effect."""

@@ -66,7 +66,7 @@ def lost_levels(name: str, column: pd.Series, before: Mask, after: Mask) -> list
 def misspelt_level(design: Design) -> str | None:
     """Notice a level that is another in a different case, or a rare one that is a slip from it."""
     for factor in design.factors.values():
-        sizes = Counter((factor.levels or [])[code] for code in factor.codes or ())
+        sizes = Counter(factor.labels)
         spellings: dict[str, str] = {}
         pairs = [(k, spellings.setdefault(loose_spelling(k), k)) for k, _ in sizes.most_common()]
         # Short levels such as AA and Aa differ in case on purpose.

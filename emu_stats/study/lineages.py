@@ -2,6 +2,7 @@
 
 import re
 
+from ..errors import InputError, examples
 from .frames import plain_text
 
 RANKS = ("domain", "kingdom", "phylum", "class", "order", "family", "genus", "species", "strain")
@@ -60,7 +61,30 @@ def rank_named(title: object) -> str | None:
 
 def rank_among(rank: str, present: list[str]) -> str | None:
     """Find a rank among those present, where a kingdom and a domain stand in for each other."""
+    rank = rank_named(rank) or str(rank).lower()
     return next((name for name in (rank, _SAME_RANK.get(rank)) if name in present), None)
+
+
+class SeveralRanksError(InputError):
+    """A table that lists several ``ranks``, of which none was chosen."""
+
+    ranks: tuple[str, ...] = ()
+
+
+def chosen_rank(rank: str | None, present: list[str], holder: str, remedy: str) -> str:
+    """Return the rank that was asked for, as the ``holder`` of those ``present`` calls it."""
+    listed = examples(present, 12)
+    if rank is None:
+        error = SeveralRanksError(
+            f"{holder} lists clades at several ranks, which can count a read more than once. "
+            f"Choose one with rank=, among {listed}."
+        )
+        error.ranks = tuple(present)
+        raise error
+    if (wanted := rank_among(rank, present)) is None:
+        found = f"Its ranks are {listed}" if present else "Its labels state no ranks"
+        raise InputError(f"{holder} has no rank {rank!r}. {found}. {remedy}")
+    return wanted
 
 
 def name_in(part: str) -> str | None:

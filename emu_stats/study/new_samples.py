@@ -69,8 +69,7 @@ def _checked_value(study: Study, name: str, value: Any) -> Any:
                 f"{name!r} is not in the formula. To compare at its values, add its interaction "
                 f"with the tested variable, as in '~ group * {quoted(name)}'."
             )
-        known = {v for factor in study.design.factors.values() for v in factor.variables}
-        raise unknown_name("variable of the formula", name, sorted(known))
+        raise unknown_name("variable of the formula", name, study.design.variables)
     if not study.knows(name):
         raise InputError(f"The values of {name!r} were not saved with this fit. Fit it again.")
     if not np.isscalar(value):

@@ -118,9 +118,8 @@ class Study:
 
     @cached_property
     def common_prevalence(self) -> float:
-        """The least prevalence of a common taxon."""
-        least = np.sort(self.prevalence[self.lowest])[-FEWEST_COMMON:][0]
-        return float(min(COMMON_PREVALENCE, np.floor(1000 * least + 1e-9) / 1000))
+        """The least prevalence of a common taxon, rounded down for a reader."""
+        return float(np.floor(1000 * least_common(self.prevalence[self.lowest]) + 1e-9) / 1000)
 
     @cached_property
     def unclustered(self) -> "Study":
@@ -199,6 +198,11 @@ class Study:
     def _distinct_from_the_top(self) -> Indices:
         order = np.r_[self.lowest.stop : len(self.taxa), : self.lowest.stop]
         return order[~self.taxa[order].isin(list(self.twins))]
+
+
+def least_common(prevalence: Any) -> float:
+    """Return the least prevalence of a common taxon, among taxa with these prevalences."""
+    return float(min([COMMON_PREVALENCE, *np.sort(prevalence)[-FEWEST_COMMON:]]))
 
 
 def by_reason(dropped: list[tuple[Hashable, str]]) -> dict[str, list[Hashable]]:

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Indices, residuals
+from ..arrays import Array, Indices, codes_of_rows, count_distinct, residuals
 from ..errors import examples
-from .checks import codes_of_rows
 from .design import Design, Factor
 from .expressions import quoted
 from .frames import names_columns, tidy
@@ -76,7 +75,7 @@ def clustered_on_subjects(study: Study, first_term: list[str]) -> Study:
     if not found:
         return study
     factor = max(found, key=lambda each: len(each.levels or ()))
-    labels = pd.Series(np.array(factor.levels)[factor.codes], name=factor.short_name)
+    labels = pd.Series(factor.labels, name=factor.short_name)
     return replace(study.clustered(labels), subjects=factor.name)
 
 
@@ -86,11 +85,11 @@ def subject_columns(study: Study) -> list[int]:
     for factor in design.factors.values() if study.clusters is not None else ():
         if study.subjects == factor.name and not are_plainly_subjects(design, factor):
             continue
-        pairs = np.unique(
-            np.column_stack([factor.codes or study.unit_of * 0, study.unit_of]), axis=0
-        )
-        if len(pairs) == len(factor.levels or ()) > 2:
-            found += [k for t in design.terms if factor.name in t.factors for k in t.columns]
+        if (
+            factor.codes
+            and count_distinct(factor.codes, study.unit_of) == len(factor.levels or ()) > 2
+        ):
+            found += design.columns_with(factor)
     return sorted(set(found))
 
 
@@ -169,7 +168,7 @@ def nested_subjects(study: Study) -> str | None:
         )
         if not outer.codes or not inner.codes or inner.name in design.columns:
             continue
-        cells = codes_of_rows(np.column_stack([outer.codes, inner.codes]))
+        cells = codes_of_rows(outer.codes, inner.codes)
         same = [
             name
             for name in filter(_names_units, map(str, study.covariates))

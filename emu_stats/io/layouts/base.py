@@ -2,29 +2,12 @@
 
 from typing import Any, NamedTuple
 
-from ...errors import InputError, examples
 from ...study.schemes import INFER
 from ...study.titles import describes_rows
 from ..text.grid import Grid
 
 # Where columns go that hold no counts.
 ASIDE = "to attrs"
-
-
-class SeveralRanksError(InputError):
-    """A table that lists several ``ranks``, of which none was chosen."""
-
-    ranks: tuple[str, ...] = ()
-
-    @classmethod
-    def among(cls, ranks: list[str]) -> "SeveralRanksError":
-        """Ask for one of the ranks."""
-        error = cls(
-            f"It lists clades at several ranks, which can count a read more than once. Choose one "
-            f"with rank=, among {examples(ranks, 12)}."
-        )
-        error.ranks = tuple(ranks)
-        return error
 
 
 class Request(NamedTuple):

@@ -2,12 +2,11 @@
 
 from collections import Counter
 
-from ...errors import InputError, examples
-from ...study.lineages import RANKS, rank_among, rank_named
+from ...study.lineages import RANKS, chosen_rank
 from ...study.nesting import report_loss
 from ..text.grid import Grid
 from ..text.numbers import parse_number
-from .base import Request, SeveralRanksError, TableLayout
+from .base import Request, TableLayout
 
 RANK_OF_CODE = {
     "D": "domain", "K": "kingdom", "P": "phylum", "C": "class", "O": "order", "F": "family",
@@ -82,11 +81,8 @@ def ranks_of_codes(codes: list[str]) -> list[str]:
 def at_rank(ranks: list[str], rank: str | None) -> list[int] | None:
     """Choose the rows of one rank, or return None if there is nothing to choose."""
     found = set(ranks)
-    present = [name for name in RANKS if name in found]
     if rank is None and len(found) <= 1:
         return None
-    if rank is None:
-        raise SeveralRanksError.among(present)
-    if (wanted := rank_among(rank_named(rank) or rank, present)) is None:
-        raise InputError(f"Choose one of its ranks with rank=, among {examples(present, 9)}.")
+    present = [name for name in RANKS if name in found]
+    wanted = chosen_rank(rank, present, "It", "Choose one of those with rank=.")
     return [i for i, each in enumerate(ranks) if each == wanted]
