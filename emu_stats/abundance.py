@@ -12,15 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import patsy
 
-from .analysis.comparisons import (
-    KINDS,
-    Choices,
-    factor_named,
-    family_of,
-    first_term,
-    likelier_baseline,
-    questions_of,
-)
+from .analysis.comparisons import KINDS, Choices, first_term, likelier_baseline, questions_of
 from .analysis.running import account_of, best_supported, fit_of, give_warnings, part_of
 from .analysis.screening import run_screen, variables_of
 from .arguments import (
@@ -38,9 +30,10 @@ from .errors import InputError, quietly, require_choice, warn
 from .glm.fit import checked_cov_type
 from .hypotheses.conditions import Conditions
 from .hypotheses.constraints import ConstraintLike
+from .hypotheses.contrasts import factor_named
 from .io.studies import Modelled, model_inputs
 from .model import EmuModel
-from .report.account import Account
+from .report.account import Account, family_of
 from .report.provenance import provenance_of
 from .study.assembly import Options
 from .study.new_samples import each_setting

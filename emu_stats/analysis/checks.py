@@ -14,8 +14,8 @@ from ..glm.centred_fit import CentredFit
 from ..glm.estimand import Estimand
 from ..glm.fit import Fit
 from ..hypotheses.centring import SeparableCentring
+from ..hypotheses.compared import recurring_in
 from ..hypotheses.constraints import is_chosen
-from ..hypotheses.layout import recurring_in
 from ..hypotheses.question import Question
 from ..permutation.exchange import strata_of
 from ..report.method import same_or_not
@@ -204,7 +204,9 @@ def mixed_slopes(question: Question) -> Note | None:
 
 def renumbered(question: Question, codes: Indices | None, name: str | None) -> Note | None:
     """Notice cages, as clusters or strata, whose labels recur in each of the compared groups."""
-    if not _HOUSING.search(name or "") or (arm := recurring_in(question, codes)) is None:
+    if not _HOUSING.search(name or ""):
+        return None
+    if (arm := recurring_in(question.study, question.hypothesis, codes)) is None:
         return None
     finding = f"The labels of {name!r} repeat in each level of {arm!r}, and were taken as the same."
     return Note(finding, same_or_not(arm, str(name)))

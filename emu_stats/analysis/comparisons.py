@@ -13,23 +13,22 @@ from ..glm.estimand import estimand_of
 from ..glm.fit import fit_study
 from ..hypotheses.conditions import Conditions
 from ..hypotheses.constraints import Custom, assign_constraints
-from ..hypotheses.contrasts import Hypothesis, named_terms, pairwise_hypotheses, parse_hypothesis
-from ..hypotheses.layout import Layout, factor_as_variable, group_sizes, units_beside
+from ..hypotheses.contrasts import (
+    Hypothesis,
+    baseline_of,
+    factor_named,
+    named_terms,
+    pairwise_hypotheses,
+    parse_hypothesis,
+)
 from ..hypotheses.question import Question, question_of
-from ..hypotheses.words import level_names
 from ..io.studies import Modelled
-from ..report.account import Family
 from ..study.design import Design, Factor
 from ..study.expressions import quoted
 from ..study.study import Study
 
 KINDS = ("baseline", "pairwise", "rest", "joint")
 
-_FAMILIES = {
-    "baseline": "Each level of {} against the baseline",
-    "pairwise": "Pairwise comparisons of {}",
-    "rest": "Each level of {} against the rest",
-}
 _CONTROL = re.compile(
     r"(healthy[ _-]?)?(control|ctrl?|ctl|ctr|hc)s?|healthy|normal|placebo|sham|vehicle|untreated"
     r"|mock|baseline|before|pre|wt|wild[ _-]?type|naive|none|pbs|chow|unamended",
@@ -68,21 +67,6 @@ def first_term(modelled: Modelled) -> str:
     raise InputError(
         f"The formula {formula.text!r} has no term to test. Write one, as in '~ group'."
     )
-
-
-def factor_named(design: Design, asked: Any) -> Factor | None:
-    """Return the categorical factor that a hypothesis names as a whole, if it does."""
-    terms = named_terms(design, asked) if isinstance(asked, str) else []
-    factors = [design.factors[name] for term in terms for name in term.factors]
-    whole = len(factors) == 1 and factors[0].levels and factors[0].name not in design.columns
-    return factors[0] if whole else None
-
-
-def baseline_of(design: Design, factor: Factor) -> str:
-    """Return the level that the coding takes as 0, or failing that the first."""
-    levels, codes = factor.levels or [], np.array(factor.codes)
-    zero = np.unique(codes[~design.matrix[:, design.main_columns(factor)].any(axis=1)])
-    return levels[zero[0] if len(zero) == 1 else codes.min()]
 
 
 def questions_of(
@@ -159,31 +143,6 @@ def labelled(hypotheses: list[Hypothesis], name: str | None) -> list[Hypothesis]
     return [
         each._replace(label=f"{name}: {each.label}" if several else name) for each in hypotheses
     ]
-
-
-def family_of(study: Study, asked: list[Any], compare: str) -> Family:
-    """State the levels that were found, and name the family of comparisons."""
-    factors, family = [f for each in asked if (f := factor_named(study.design, each))], Family()
-    if len(factors) == len(asked):
-        family = family._replace(levels=". ".join(levels_found(study, f, compare) for f in factors))
-    if len(asked) == 1 and compare in _FAMILIES and (factors or compare == "pairwise"):
-        subject = _FAMILIES[compare].format(factors[0].short_name if factors else asked[0])
-        whole = all_levels(study, factors[0]) if compare == "rest" else None
-        family = family._replace(subject=subject, all_levels=whole)
-    return family
-
-
-def all_levels(study: Study, factor: Factor) -> Layout:
-    """Lay the samples out by a factor's levels."""
-    return Layout(factor_as_variable(study, factor), None, units_beside(study, [factor]))
-
-
-def levels_found(study: Study, factor: Factor, compare: str) -> str:
-    """List a factor's levels with their sizes, and say which is the baseline."""
-    layout = all_levels(study, factor)
-    used = compare == "baseline" or len(layout.along.levels or ()) == 2
-    baseline = level_names(factor)[(factor.levels or []).index(baseline_of(study.design, factor))]
-    return group_sizes(layout, baseline if used else None)
 
 
 def likelier_baseline(study: Study, factor: Factor, choices: Choices) -> Note | None:

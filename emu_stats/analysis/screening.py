@@ -10,6 +10,7 @@ import pandas as pd
 from joblib import parallel_config
 
 from ..errors import InputError, Note, count_of, examples, quietly, unknown_name, warn
+from ..hypotheses.contrasts import factor_named
 from ..io.studies import Modelled, covariates
 from ..parallel import Work
 from ..report.account import Account, Family
@@ -19,7 +20,7 @@ from ..study.expressions import quoted
 from ..study.frames import as_pandas, indexed_by_text
 from ..study.study import Study
 from ..tested import Settings
-from .comparisons import Choices, factor_named, likelier_baseline, questions_of
+from .comparisons import Choices, likelier_baseline, questions_of
 from .running import Part, account_of, fit_of, part_of
 
 # The copies of the counts that one variable's test holds at once.

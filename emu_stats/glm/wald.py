@@ -4,9 +4,9 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Array, Groups, Indices
+from ..hypotheses.compared import units_apart
 from ..hypotheses.constraints import TYPICAL, among_common_taxa, centring_of, is_chosen
 from ..hypotheses.question import NO_PVALUE
-from ..hypotheses.words import units_apart
 from ..tested import (
     MOVED,
     ReferenceShare,

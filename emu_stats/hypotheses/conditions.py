@@ -16,8 +16,8 @@ from ..study.design import Design, Factor
 from ..study.frames import tidy
 from ..study.new_samples import checked_values, design_at, each_setting
 from ..study.study import Study
+from .compared import ComparedSamples, partners
 from .contrasts import Hypothesis
-from .question import ComparedSamples
 
 # What is left of a column below this share of its size is rounding error.
 NEGLIGIBLE = 1e-9
@@ -211,36 +211,9 @@ def _no_interaction(design: Design, hypothesis: Hypothesis, name: str) -> InputE
 
 def settings_label(hypothesis: Hypothesis) -> str:
     """Tell a comparison from the same one at other values."""
-    return f"{hypothesis.label} at " + ", ".join(f"{k}={_written(v)}" for k, v in hypothesis.at)
-
-
-def partners(study: Study, hypothesis: Hypothesis) -> list[str]:
-    """List the factors that a hypothesis leaves out, though its terms interact with them."""
-    design = study.design
-    tested = [set(term.factors) for term in design.terms_in(hypothesis.asked_columns)]
-    own = {v for names in tested for name in names for v in design.factors[name].variables}
-    found = [
-        name
-        for term in design.terms
-        if any(names and names < set(term.factors) for names in tested)
-        for name in term.factors
-        if not own & set(design.factors[name].variables)
-        and not any(name in names for names in tested)
-    ]
-    return list(dict.fromkeys(found))
-
-
-def conditions(study: Study, hypothesis: Hypothesis) -> tuple[list[str], list[str]]:
-    """Word the values at which a comparison holds, and list the variables left at a default."""
-    chosen = dict(hypothesis.at)
-    factors = [study.design.factors[name] for name in partners(study, hypothesis)]
-    left = [
-        factor for factor in factors if not set(factor.variables) & {*chosen, *hypothesis.averaged}
-    ]
-    phrases = [f"{name} is {_written(value)}" for name, value in chosen.items()]
-    phrases += [f"{name} is averaged over its levels" for name in hypothesis.averaged]
-    phrases += dict.fromkeys(_default(study, factor) for factor in left)
-    return phrases, list(dict.fromkeys(name for factor in left for name in factor.variables))
+    return f"{hypothesis.label} at " + ", ".join(
+        f"{k}={written_value(v)}" for k, v in hypothesis.at
+    )
 
 
 def samples_meant(study: Study, hypothesis: Hypothesis) -> tuple[Mask, list[str]]:
@@ -256,7 +229,7 @@ def samples_meant(study: Study, hypothesis: Hypothesis) -> tuple[Mask, list[str]
             pooled += factor.variables
             continue
         given = [tidy(study.covariates[v]) == chosen[v] for v in factor.variables if v in chosen]
-        there = meant & (np.all(given, axis=0) if given else _vanishing(design, factor))
+        there = meant & (np.all(given, axis=0) if given else vanishing(design, factor))
         if all((there & group).any() for group in groups):
             meant = there
         else:
@@ -264,29 +237,12 @@ def samples_meant(study: Study, hypothesis: Hypothesis) -> tuple[Mask, list[str]
     return meant, list(dict.fromkeys(pooled))
 
 
-def _vanishing(design: Design, factor: Factor) -> Mask:
+def vanishing(design: Design, factor: Factor) -> Mask:
+    """Say which samples have 0 in all of a factor's columns."""
     columns = design.columns_with(factor)
     return np.abs(design.matrix / design.scales)[:, columns].max(axis=1) < NEGLIGIBLE
 
 
-def _written(value: Any) -> str:
+def written_value(value: Any) -> str:
+    """Write a value of ``at``."""
     return f"{value:g}" if isinstance(value, float | np.floating) else str(value)
-
-
-def _default(study: Study, factor: Factor) -> str:
-    """Say where a factor's columns vanish, since that is where its interactions drop out."""
-    design, vanishes = study.design, _vanishing(study.design, factor)
-    numeric = factor.name in design.columns or not factor.levels
-    if factor.levels and factor.codes:
-        for code in sorted(set(factor.codes)):
-            if vanishes[np.array(factor.codes) == code].all():
-                return f"{factor.short_name} is {factor.levels[code]}"
-    elif vanishes.any() and len(factor.variables) == 1 and study.knows(factor.variables[0]):
-        values = study.covariates.loc[vanishes, factor.variables[0]].unique()
-        if len(values) == 1 and any(term.factors == [factor.name] for term in design.terms):
-            return f"{factor.variables[0]} is {_written(values[0])}"
-    if not numeric:
-        return f"{factor.short_name} is averaged over its levels"
-    if factor.name.startswith(("center(", "standardize(", "scale(")):
-        return f"{factor.name.partition('(')[2].removesuffix(')')} is at its mean"
-    return f"{factor.short_name} is 0"

@@ -9,7 +9,7 @@ import patsy
 
 from ..arrays import Array, Groups, Mask, codes_of_rows
 from ..errors import InputError, examples, unknown_name
-from ..study.design import Design, Term
+from ..study.design import Design, Factor, Term
 
 
 class Hypothesis(NamedTuple):
@@ -61,6 +61,21 @@ def named_terms(design: Design, name: str) -> list[Term]:
         return [sorted(map(_squeeze, names)) for names in (term.factors, variables)]
 
     return [term for term in design.terms if parts in spellings(term)]
+
+
+def factor_named(design: Design, asked: Any) -> Factor | None:
+    """Return the categorical factor that a hypothesis names as a whole, if it does."""
+    terms = named_terms(design, asked) if isinstance(asked, str) else []
+    factors = [design.factors[name] for term in terms for name in term.factors]
+    whole = len(factors) == 1 and factors[0].levels and factors[0].name not in design.columns
+    return factors[0] if whole else None
+
+
+def baseline_of(design: Design, factor: Factor) -> str:
+    """Return the level that the coding takes as 0, or failing that the first."""
+    levels, codes = factor.levels or [], np.array(factor.codes)
+    zero = np.unique(codes[~design.matrix[:, design.main_columns(factor)].any(axis=1)])
+    return levels[zero[0] if len(zero) == 1 else codes.min()]
 
 
 def _unknown_level(design: Design, text: str) -> InputError | None:

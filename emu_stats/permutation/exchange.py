@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..arrays import NEGLIGIBLE, Array, Groups, Indices, residuals, span
 from ..errors import InputError, NotPermutableError, count_of
-from ..hypotheses.layout import recurring_in
+from ..hypotheses.compared import recurring_in
 from ..hypotheses.question import Question
 from ..study.study import Study
 from ..study.subjects import finest_factor
@@ -155,7 +155,8 @@ class _Chooser:
             none, np.zeros(len(none), int), clusters.codes, None, flipped
         )
         exchange = self._exchange("reversed", permutations, blocks)
-        arm = recurring_in(self._question, self._question.study.clusters)
+        study = self._question.study
+        arm = recurring_in(study, self._question.hypothesis, study.clusters)
         return exchange._replace(
             shuffling=exchange.shuffling._replace(could_stratify=True, recurring_in=arm)
         )

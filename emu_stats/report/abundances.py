@@ -11,9 +11,10 @@ from ..arrays import Array, Indices, Mask
 from ..errors import InputError, count_of, warn
 from ..glm.centred_fit import CentredFit, contrast_estimates
 from ..glm.estimand import half_widths
-from ..hypotheses.layout import Layout, baseline_first, units_beside, variable_of
 from ..study.new_samples import design_at
 from ..study.study import Study
+from ..study.subjects import units_beside
+from .layout import Layout, baseline_first, variable_of
 
 # A fitted curve is drawn through this many of the variable's values.
 CURVE_POINTS = 25

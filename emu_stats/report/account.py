@@ -3,21 +3,31 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from ..errors import Note
-from ..hypotheses.layout import Layout, group_sizes
-from ..hypotheses.words import listing
+from ..hypotheses.contrasts import (
+    factor_named,
+)
 from ..study.lineages import is_lineage
+from ..study.study import Study
 from ..tested import Settings
 from . import text
 from .answers import Answer
 from .figure_data import DiscoveryData, KeptData
+from .layout import Layout, all_levels, group_sizes, levels_found
 from .method import Method, correction_name
 from .provenance import Provenance
 from .text import latin_words
+from .words import listing
+
+_FAMILIES = {
+    "baseline": "Each level of {} against the baseline",
+    "pairwise": "Pairwise comparisons of {}",
+    "rest": "Each level of {} against the rest",
+}
 
 
 class Family(NamedTuple):
@@ -41,6 +51,18 @@ class Family(NamedTuple):
     screened: bool = False
     levels: str = ""
     all_levels: Layout | None = None
+
+
+def family_of(study: Study, asked: list[Any], compare: str) -> Family:
+    """State the levels that were found, and name the family of comparisons."""
+    factors, family = [f for each in asked if (f := factor_named(study.design, each))], Family()
+    if len(factors) == len(asked):
+        family = family._replace(levels=". ".join(levels_found(study, f, compare) for f in factors))
+    if len(asked) == 1 and compare in _FAMILIES and (factors or compare == "pairwise"):
+        subject = _FAMILIES[compare].format(factors[0].short_name if factors else asked[0])
+        whole = all_levels(study, factors[0]) if compare == "rest" else None
+        family = family._replace(subject=subject, all_levels=whole)
+    return family
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..hypotheses.constraints import TYPICAL, among_common_taxa, reference_of
-from ..hypotheses.layout import Layout, layout_of
 from ..hypotheses.question import Question
-from ..hypotheses.words import HypothesisWords, in_words
 from ..tested import Permutations, ReferenceShare, Settings, Tested, Thinning
+from .layout import Layout, layout_of
+from .words import HypothesisWords, in_words
 
 
 class Answer(NamedTuple):

@@ -13,8 +13,6 @@ from ..errors import InputError
 from ..glm.centred_fit import CentredFit
 from ..glm.estimand import Estimand
 from ..hypotheses.conditions import samples_meant
-from ..hypotheses.layout import Layout, crossed, spoken_levels
-from ..hypotheses.words import group_names, listing
 from ..shift.community import Ordination
 from ..tested import CommunityRow, Tested, strongest_first
 from .abundances import (
@@ -28,6 +26,8 @@ from .abundances import (
     with_means,
 )
 from .answers import Answer
+from .layout import Layout, crossed, spoken_levels
+from .words import group_names, listing
 
 # A pickle keeps the data of this many leading taxa, and an export describes this many groups.
 MOST_KEPT, MOST_GROUPS = 40, 12

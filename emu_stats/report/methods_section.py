@@ -5,7 +5,6 @@ import math
 import pandas as pd
 
 from ..errors import count_of, one_line
-from ..hypotheses.words import listing
 from ..tested import is_extrapolated
 from ..version import __version__
 from . import reference, text
@@ -13,6 +12,7 @@ from .account import Account
 from .answers import Answer
 from .method import correction_name
 from .sentences import USUAL_FDR
+from .words import listing
 
 # Before the references.
 MOST_WORDS = 200

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 from ..errors import Note
 from ..glm.fit import Fit
-from ..hypotheses.words import term_in_words
 from ..study.study import Study, Twin, by_reason
+from .words import term_in_words
 
 NOT_CONVERGED = Note("The fit did not converge, so it gives no p-values or intervals.")
 

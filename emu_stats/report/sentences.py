@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ..errors import count_of
-from ..hypotheses.words import listing
 from ..study.study import Twin
 from ..tested import CommunityRow, at_least_pvalue, qvalues
 from . import reference, text
 from .account import Account
 from .answers import Answer
 from .notes import ABSURD, FLAG_NOTES, WALD_COVERAGE
+from .words import listing
 
 USUAL_FDR = 0.1
 

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import optimize, special
 
 from ..arrays import NEGLIGIBLE, Array, Indices, Mask, chunks, count_distinct, residuals, span
+from ..hypotheses.compared import ComparedSamples
 from ..hypotheses.contrasts import Hypothesis
-from ..hypotheses.question import ComparedSamples, Question
+from ..hypotheses.question import Question
 from ..permutation.directions import Directions
 from ..study.design import Design, Factor, Substitution, Term
 from .rarefaction import AllowedEffects

@@ -12,7 +12,6 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from ..arrays import Array, Groups, Indices, span
-from ..hypotheses.layout import paired_units
 from ..hypotheses.question import Question
 from ..parallel import one_blas_thread
 from ..permutation.comparison import Permutable, Units
@@ -20,6 +19,7 @@ from ..permutation.exchange import Exchange, choose_exchange, codes_of, strata_o
 from ..permutation.pvalues import ENOUGH_BEYOND
 from ..permutation.sampler import BLOCK, Sampler
 from ..permutation.table import sampler_for
+from ..study.subjects import units_beside
 from ..tested import CommunityRow, Settings
 from .prepare import Preprocessed, prepared
 from .residuals import RarefactionGrid
@@ -178,7 +178,10 @@ class Community:
         order = exchange.directions.order
         X = design.matrix[order] / design.scales
         blocks: Indices = np.zeros(len(order), dtype=np.intp)
-        for codes in (self._strata and self._strata.codes, paired_units(question)):
+        for codes in (
+            self._strata and self._strata.codes,
+            units_beside(question.study, question.compared.factors),
+        ):
             if codes is not None:
                 finer = codes_of(blocks, codes[order])
                 # Levels that would take a tested variable's effect with them stay in.

@@ -12,9 +12,9 @@ along the comparison's `Units`::
 import numpy as np
 
 from ..arrays import Array
+from ..hypotheses.compared import units_apart
 from ..hypotheses.constraints import is_chosen
 from ..hypotheses.question import Question
-from ..hypotheses.words import units_apart
 from ..permutation.comparison import Units
 from ..tested import ReferenceShare, ShareChange, is_absent
 from .prepare import Preprocessed

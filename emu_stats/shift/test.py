@@ -13,9 +13,9 @@ import pandas as pd
 
 from ..arrays import CHUNK_ELEMENTS, Array, Indices, Mask
 from ..errors import InputError, NotPermutableError
+from ..hypotheses.compared import Difference, meaning_of, units_apart
 from ..hypotheses.constraints import TYPICAL, Custom, StoredCustom, is_default
 from ..hypotheses.question import Question, against_common_taxa
-from ..hypotheses.words import in_words, units_apart
 from ..parallel import Work, one_blas_thread
 from ..permutation.comparison import Comparison, Units
 from ..permutation.estimates import FAR, Estimates
@@ -249,8 +249,8 @@ def _moved_between_levels(
     study, hypothesis, found = question.study, question.hypothesis, []
     for row, asked in zip(hypothesis.A, hypothesis.as_asked, strict=True):
         one = hypothesis._replace(A=row[None], asked=asked[None], value=np.zeros(1))
-        difference, single = in_words(study, one).difference, replace(question, hypothesis=one)
-        if difference is None or difference.levels is None:
+        meaning, single = meaning_of(study, one), replace(question, hypothesis=one)
+        if meaning is None or (isinstance(meaning, Difference) and meaning.levels is None):
             continue
         with suppress(NotPermutableError):
             exchange = choose_exchange(single, strata_of(study, options.strata))

@@ -2,11 +2,13 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from itertools import takewhile
 
+import numpy as np
 import pandas as pd
 
-from ..arrays import Mask
+from ..arrays import Indices, Mask
 from ..errors import Note, count_of, examples
 from .design import Design, Factor
 from .frames import ERROR_CODES, loose_spelling
@@ -144,3 +146,22 @@ def likely_order(data: pd.DataFrame, name: str) -> str:
         return _STAGES.index(word) if word in _STAGES else len(_STAGES), number, word
 
     return str(sorted(column.astype(object).unique().tolist(), key=place))
+
+
+TIME = re.compile(
+    r"(?<![a-z])(time|day|week|month|year|hour|visit|period|phase|age|t$)", re.IGNORECASE
+)
+_MOMENT = re.compile(
+    r"(before|after|pre|post|baseline|start|end|follow)(?![a-z]{4})|(t|d|day|wk|week)[ _-]?\d+$",
+    re.IGNORECASE,
+)
+
+
+def is_time(name: str, levels: Iterable[object]) -> bool:
+    """Say whether a variable's levels are moments, at which the same units are sampled again."""
+    return bool(TIME.search(name)) or any(_MOMENT.match(str(level)) for level in levels)
+
+
+def labels_recur(sizes: Indices, units: int) -> bool:
+    """Say whether units' labels recur in the arms, from the size of each unit in each arm."""
+    return len(sizes) >= 1.5 * units > 0 and bool(np.median(sizes) > 1)

@@ -1,17 +1,14 @@
 """Habits from R that a Python formula would misread, each with its translation."""
 
 import re
-from collections.abc import Iterable
 from itertools import accumulate
 
-import numpy as np
 import pandas as pd
 
-from ..arrays import Indices
 from ..errors import InputError, examples
 from .expressions import quoted
 from .frames import combined, tidy
-from .levels import likely_order
+from .levels import is_time, labels_recur, likely_order
 
 _QUOTED = re.compile(r"""(['"]).*?\1""")
 _COVARIANCES = ("ar1", "cs", "diag", "ou", "toep", "us")
@@ -134,21 +131,9 @@ FEW_GROUPS, LARGE_GROUP = 15, 10
 MOST_ARMS = 8
 # A grouping with no more levels than this is a covariate, unless each was treated whole.
 FEWEST_CLUSTERS = 3
-TIME = re.compile(
-    r"(?<![a-z])(time|day|week|month|year|hour|visit|period|phase|age|t$)", re.IGNORECASE
-)
-_MOMENT = re.compile(
-    r"(before|after|pre|post|baseline|start|end|follow)(?![a-z]{4})|(t|d|day|wk|week)[ _-]?\d+$",
-    re.IGNORECASE,
-)
 _MEASURED = re.compile(
     r"(?<![a-z])(age|bmi|weight|height|ph|dose|temperature|sex|gender)(?![a-z])", re.IGNORECASE
 )
-
-
-def is_time(name: str, levels: Iterable[object]) -> bool:
-    """Say whether a variable's levels are moments, at which the same units are sampled again."""
-    return bool(TIME.search(name)) or any(_MOMENT.match(str(level)) for level in levels)
 
 
 def random_effects_error(formula: str, terms: dict[str, str], data: pd.DataFrame) -> InputError:
@@ -255,11 +240,6 @@ def _repeating_in(path: list[str], arms: list[str], table: pd.DataFrame) -> str 
         if labels_recur(sizes.to_numpy(), _units(path, table).nunique()):
             return arm
     return None
-
-
-def labels_recur(sizes: Indices, units: int) -> bool:
-    """Say whether units' labels recur in the arms, from the size of each unit in each arm."""
-    return len(sizes) >= 1.5 * units > 0 and bool(np.median(sizes) > 1)
 
 
 def _question(path: list[str], arm: str) -> str:

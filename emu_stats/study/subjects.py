@@ -49,6 +49,14 @@ def finest_factor(design: Design, involved: set[str]) -> Factor | None:
     return finest if finest is not None and has_small_levels(design, finest) else None
 
 
+def units_beside(study: Study, factors: list[Factor]) -> Indices | None:
+    """Return the clusters, or the pairs that the formula has beside some factors."""
+    if study.clusters is not None:
+        return study.clusters
+    pairing = finest_factor(study.design, {factor.name for factor in factors})
+    return None if pairing is None else np.array(pairing.codes)
+
+
 def are_plainly_subjects(design: Design, factor: Factor) -> bool:
     """Tell subjects from treatments in blocks, by the factor's name or its number of levels."""
     levels = len(factor.levels or ())

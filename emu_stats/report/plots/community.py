@@ -7,9 +7,9 @@ import pandas as pd
 
 from ...arrays import Array
 from ...errors import InputError
-from ...hypotheses.layout import Layout, spoken_levels
 from ..account import Account
 from ..figure_data import NotKeptError
+from ..layout import Layout, spoken_levels
 from ..sentences import community_finding
 from . import style
 

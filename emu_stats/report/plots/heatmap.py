@@ -9,8 +9,8 @@ import pandas as pd
 
 from ...arrays import Array
 from ...errors import InputError, one_line, optional_import
-from ...hypotheses.layout import Layout, Variable, spoken_levels
 from ..account import Account
+from ..layout import Layout, Variable, spoken_levels
 from ..notes import ABSURD
 from . import common, style
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from ...arrays import Array
 from ...errors import InputError, one_line, optional_import
-from ...hypotheses.layout import Layout, spoken_levels
 from ..abundances import Abundance
+from ..layout import Layout, spoken_levels
 from ..text import shorten
 from . import style
 

@@ -6,17 +6,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Mask, count_distinct
+from ..arrays import Mask
+from ..hypotheses.compared import (
+    ComparedSamples,
+    Interaction,
+    meaning_of,
+    partners,
+)
+from ..hypotheses.conditions import vanishing, written_value
+from ..hypotheses.contrasts import Hypothesis
 from ..study.design import Design, Factor, Term
-from ..study.r_syntax import TIME
+from ..study.levels import TIME
 from ..study.study import Study
-from .conditions import conditions, partners
-from .contrasts import Hypothesis
-from .question import ComparedSamples, Difference
 
 # Levels that say nothing without the name of their variable.
 _MUTE = re.compile(r"[-+.\de]+|.|true|false|yes|no|none|low|high|pos|neg", re.IGNORECASE)
 _THRESHOLD = re.compile(r"I\((\w+) (>=?) ([-\d.]+)\)")
+
+
+class Compared(NamedTuple):
+    """The two ``levels`` of a variable that are compared, or none for its slope."""
+
+    variable: str
+    levels: tuple[str, str] | None
+    # In an interaction, what differs between the levels, such as "the change after day 21".
+    change: str = ""
 
 
 class HypothesisWords(NamedTuple):
@@ -38,7 +52,7 @@ class HypothesisWords(NamedTuple):
 
     subject: str
     phrase: str
-    difference: Difference | None
+    difference: Compared | None
     where: str
     defaults: list[str]
     variable: str | None
@@ -79,23 +93,20 @@ class HypothesisWords(NamedTuple):
 def in_words(study: Study, hypothesis: Hypothesis) -> HypothesisWords:
     """Put a hypothesis into words."""
     design, A = study.design, hypothesis.as_asked
-    phrases, defaults = conditions(study, hypothesis)
-    reduced, kept = design.without(set(partners(study, hypothesis)))
-    difference = None
-    if len(A) == 1:
-        compared = ComparedSamples(reduced, A[:, kept])
-        difference = compared.difference() or _interaction(study, compared)
+    phrases, defaults = _conditions(study, hypothesis)
+    meaning, difference = meaning_of(study, hypothesis), None
+    if isinstance(meaning, Interaction):
+        difference = _interaction(design, meaning)
+    elif meaning is not None:
+        difference = Compared(meaning.variable, meaning.levels)
+        phrases += [f"{name} is {level}" for name, level in meaning.held]
     terms = design.terms_in(hypothesis.asked_columns)
     factors = [design.factors[name] for term in terms for name in term.factors]
     variables = list(dict.fromkeys(v for factor in factors for v in factor.variables))
     variables = variables if design.factors else [term.name for term in terms]
-    if (
-        difference is None
-        and len(factors) == 1
-        and A.sum() == 1
-        and factors[0].name in design.columns
-    ):
-        difference = Difference(factors[0].short_name, None) if factors[0].levels else None
+    if difference is None and len(factors) == 1 and A.sum() == 1:
+        is_two_valued = factors[0].name in design.columns and factors[0].levels
+        difference = Compared(factors[0].short_name, None) if is_two_valued else None
     if difference is None:
         whole = len(A) > 1 and len(A) == sum(len(term.columns) for term in terms)
         names = dict.fromkeys(term_in_words(design, term.factors) or term.name for term in terms)
@@ -113,31 +124,13 @@ def in_words(study: Study, hypothesis: Hypothesis) -> HypothesisWords:
         if difference.change:
             phrase = f"{difference.change}, {phrase}"
             subject = _capitalised(phrase)
-    where = " and ".join([*phrases, *(difference.held if difference else ())])
+    where = " and ".join(phrases)
     variable = variables[0] if len(variables) == 1 else None
     return HypothesisWords(subject, phrase, difference, where, defaults, variable)
 
 
 def _capitalised(phrase: str) -> str:
     return phrase[0].upper() + phrase[1:]
-
-
-def units_apart(study: Study, hypothesis: Hypothesis, span: float) -> float:
-    """Return how many units of the estimate part the two sides: 1 for levels, or else ``span``."""
-    found = in_words(study, hypothesis).difference
-    return 1.0 if found is not None and found.levels and not found.change else float(span)
-
-
-def most_like_time(study: Study, factors: list[Factor]) -> Factor:
-    """Choose the factor along which the others' effects are best said to change."""
-
-    def merits(factor: Factor) -> tuple[bool, bool, bool]:
-        varies = False
-        if study.clusters is not None and factor.codes is not None:
-            varies = count_distinct(study.clusters, factor.codes) > study.units
-        return factor.codes is None, varies, any(map(TIME.search, factor.variables))
-
-    return max(reversed(factors), key=merits)
 
 
 def level_names(factor: Factor) -> list[str]:
@@ -152,43 +145,17 @@ def level_names(factor: Factor) -> list[str]:
     return factor.levels or []
 
 
-def _interaction(study: Study, compared: ComparedSamples) -> Difference | None:
-    """Recognise a change along one variable, compared between two levels of another."""
-    if len(compared.factors) != 2:
-        return None
-    design, along = study.design, most_like_time(study, compared.factors)
-    (arm,) = [factor for factor in compared.factors if factor is not along]
-    if arm.codes is None or arm.levels is None:
-        return None
-    weights, arms = compared.weights, np.eye(len(arm.levels))[arm.codes].T
-    if along.name in design.columns and along.levels != ["0", "1"]:
-        values: Array = design.matrix[:, design.columns.index(along.name)]
+def _interaction(design: Design, found: Interaction) -> Compared:
+    arm, high, low, along, step = found
+    if step is None:
         change = f"the change for each unit of {term_in_words(design, [along.name])}"
-        if np.abs(arms @ weights).max() > 1e-6 * np.abs(weights).sum():
-            return None
-        net = arms @ (weights * values)
-    elif along.codes is not None and along.levels is not None:
-        indicators = np.eye(len(along.levels))[along.codes]
-        cells = (arms * weights) @ indicators
-        if len(used := np.flatnonzero(np.abs(cells).max(axis=0) > 1e-6)) != 2:
-            return None
-        # The change starts from the baseline, where the factor's own columns vanish.
-        own = design.main_columns(along)
-        sizes = np.abs(design.matrix[:, own]).sum(axis=1) @ indicators / indicators.sum(axis=0)
-        start, end = used[np.argsort(sizes[used].round(9), kind="stable")]
-        if not np.allclose(net := cells[:, end], -cells[:, start], atol=1e-6):
-            return None
-        names = level_names(along)
-        change = "the change from {} to {}".format(
-            *_spoken(along.short_name, (names[start], names[end]))
-        )
-        change = f"the change {names[end]}" if names != along.levels and end else change
     else:
-        return None
-    if not np.allclose(np.sort(net), [-1, *[0] * (len(net) - 2), 1], atol=1e-6):
-        return None
-    names = level_names(arm)
-    return Difference(arm.short_name, (names[net.argmax()], names[net.argmin()]), change=change)
+        (start, end), names = step, level_names(along)
+        before, after = _spoken(along.short_name, (names[start], names[end]))
+        change = f"the change from {before} to {after}"
+        if names != along.levels and end:
+            change = f"the change {names[end]}"
+    return Compared(arm.short_name, (level_names(arm)[high], level_names(arm)[low]), change)
 
 
 def _per_unit(design: Design, terms: list[Term]) -> str:
@@ -249,3 +216,35 @@ def _plain(design: Design, hypothesis: Hypothesis) -> str:
         plain = re.sub(r"\[T\.(.*?)\](?=:|$)", r" \1", short) if design.factors else short
         label = label.replace(column, plain.replace(":", " by ") if column in crossed else plain)
     return label
+
+
+def _conditions(study: Study, hypothesis: Hypothesis) -> tuple[list[str], list[str]]:
+    """Word the values at which a comparison holds, and list the variables left at a default."""
+    chosen = dict(hypothesis.at)
+    factors = [study.design.factors[name] for name in partners(study, hypothesis)]
+    left = [
+        factor for factor in factors if not set(factor.variables) & {*chosen, *hypothesis.averaged}
+    ]
+    phrases = [f"{name} is {written_value(value)}" for name, value in chosen.items()]
+    phrases += [f"{name} is averaged over its levels" for name in hypothesis.averaged]
+    phrases += dict.fromkeys(_default(study, factor) for factor in left)
+    return phrases, list(dict.fromkeys(name for factor in left for name in factor.variables))
+
+
+def _default(study: Study, factor: Factor) -> str:
+    """Say where a factor's columns vanish, since that is where its interactions drop out."""
+    design, vanishes = study.design, vanishing(study.design, factor)
+    numeric = factor.name in design.columns or not factor.levels
+    if factor.levels and factor.codes:
+        for code in sorted(set(factor.codes)):
+            if vanishes[np.array(factor.codes) == code].all():
+                return f"{factor.short_name} is {factor.levels[code]}"
+    elif vanishes.any() and len(factor.variables) == 1 and study.knows(factor.variables[0]):
+        values = study.covariates.loc[vanishes, factor.variables[0]].unique()
+        if len(values) == 1 and any(term.factors == [factor.name] for term in design.terms):
+            return f"{factor.variables[0]} is {written_value(values[0])}"
+    if not numeric:
+        return f"{factor.short_name} is averaged over its levels"
+    if factor.name.startswith(("center(", "standardize(", "scale(")):
+        return f"{factor.name.partition('(')[2].removesuffix(')')} is at its mean"
+    return f"{factor.short_name} is 0"

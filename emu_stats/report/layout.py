@@ -7,12 +7,13 @@ import pandas as pd
 
 from ..arrays import Array, Indices, Mask
 from ..errors import count_of
+from ..hypotheses.compared import most_like_time
+from ..hypotheses.contrasts import baseline_of
+from ..hypotheses.question import Question
 from ..study.design import Factor
-from ..study.r_syntax import is_time, labels_recur
 from ..study.study import Study
-from ..study.subjects import finest_factor
-from .question import Question
-from .words import lead_for, level_names, most_like_time, term_in_words
+from ..study.subjects import units_beside
+from .words import lead_for, level_names, term_in_words
 
 # A list of the groups' sizes names this many.
 MOST_LISTED = 8
@@ -68,7 +69,7 @@ def layout_of(question: Question) -> Layout | None:
     last = most_like_time(study, [factor for factor, _ in found.values()])
     (along,) = [variable for factor, variable in found.values() if factor is last]
     arms = crossed([each for _, each in found.values() if each is not along and each.levels])
-    return Layout(along, arms, paired_units(question))
+    return Layout(along, arms, units_beside(study, factors))
 
 
 def _shown_as(study: Study, factor: Factor) -> Variable | None:
@@ -126,19 +127,6 @@ def spoken_levels(variable: Variable) -> list[str]:
     return [lead_for(variable.name, variable.levels or ()) + k for k in variable.levels or ()]
 
 
-def units_beside(study: Study, factors: list[Factor]) -> Indices | None:
-    """Return the clusters, or the pairs that the formula has beside some factors."""
-    if study.clusters is not None:
-        return study.clusters
-    pairing = finest_factor(study.design, {factor.name for factor in factors})
-    return None if pairing is None else np.array(pairing.codes)
-
-
-def paired_units(question: Question) -> Indices | None:
-    """Say which samples of a comparison belong together."""
-    return units_beside(question.study, question.compared.factors)
-
-
 def group_sizes(layout: Layout, baseline: str | None = None) -> str:
     """Say how large each group is, in samples and in the units that hold them."""
     along, arms, units = layout
@@ -169,22 +157,14 @@ def group_sizes(layout: Layout, baseline: str | None = None) -> str:
     return "; ".join(parts)
 
 
-def recurring_in(question: Question, codes: Indices | None) -> str | None:
-    """Name a tested factor in each of whose levels the units recur, with several samples."""
-    if codes is None:
-        return None
-    design, tested = question.study.design, question.hypothesis.asked_columns
-    count, found = codes.max() + 1, []
-    names = {name for term in design.terms if tested[term.columns].any() for name in term.factors}
-    for factor in (each for each in design.factors.values() if each.codes):
-        sizes = np.unique(np.column_stack([codes, factor.codes or []]), axis=0, return_counts=True)[
-            1
-        ]
-        # Units that lie within one factor's levels have labels of their own.
-        if len(sizes) == count > len(factor.levels or ()):
-            return None
-        # Units that recur at several times are the same ones, and are what pairs the samples.
-        arm = factor.name in names and not is_time(factor.short_name, factor.levels or ())
-        if arm and labels_recur(sizes, int(count)):
-            found.append(factor.short_name)
-    return found[0] if found else None
+def all_levels(study: Study, factor: Factor) -> Layout:
+    """Lay the samples out by a factor's levels."""
+    return Layout(factor_as_variable(study, factor), None, units_beside(study, [factor]))
+
+
+def levels_found(study: Study, factor: Factor, compare: str) -> str:
+    """List a factor's levels with their sizes, and say which is the baseline."""
+    layout = all_levels(study, factor)
+    used = compare == "baseline" or len(layout.along.levels or ()) == 2
+    baseline = level_names(factor)[(factor.levels or []).index(baseline_of(study.design, factor))]
+    return group_sizes(layout, baseline if used else None)
