@@ -12,9 +12,8 @@ from ..arrays import Mask
 from ..errors import InputError, Note, warn
 from .align import in_rows_of, labels_against, per_sample
 from .assembly import Options, assemble, check_study, named_column
-from .coder import Coder
 from .design import Design, require_room
-from .formula import Formula
+from .formula import Coder, Formula
 from .frames import as_frame, as_pandas, indexed_by_text, is_anndata
 from .study import Study
 from .subjects import clustered_on_subjects

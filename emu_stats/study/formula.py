@@ -28,8 +28,15 @@ from .expressions import (
     with_constants,
     xor_operands,
 )
+from .formula_errors import (
+    awkward_name,
+    caret_error,
+    explained,
+    refuse_r_operators,
+    unknown_level,
+    unquoted_names,
+)
 from .frames import check_finite, check_text_column, for_patsy, tidy
-from .r_syntax import caret_error, r_function_error, refuse_r_operators
 
 _COLUMN = r"""Q\(\s*(?:'[^'\\]*'|"[^"\\]*")\s*\)|[^\W\d]\w*"""
 _CODINGS = ("Treatment", "Sum", "Helmert", "Poly", "Diff")
@@ -62,8 +69,9 @@ class Formula:
         except RecursionError as error:
             raise InputError("The formula has too many terms. Pass the taxa as counts=.") from error
         except (patsy.PatsyError, SyntaxError) as error:
-            raise self._explain(error) from error
-        self._check_awkward_names()
+            raise explained(error, self.text, self._data) from error
+        if awkward := awkward_name(text, self._columns):
+            raise awkward
         self.left = [factor.code for term in parsed.lhs_termlist for factor in term.factors]
         # Each term's factors, in the order in which they were written.
         self.terms = [[factor.code for factor in term.factors] for term in parsed.rhs_termlist]
@@ -106,7 +114,7 @@ class Formula:
                 "that very name.",
                 f'To use that column, write Q("{name}").',
             )
-            for name in self._unquoted_names()
+            for name in unquoted_names(self.text, self._columns)
         ]
 
     def differences_from_r(self, variables: Mapping[str, Any]) -> list[Note]:
@@ -140,7 +148,7 @@ class Formula:
         try:
             return self.scope.eval(first, inner_namespace={} if data is None else data)
         except Exception as error:
-            raise self._explain(error) from error
+            raise explained(error, self.text, self._data) from error
 
     def least_widths(self, variables: Mapping[str, Any], samples: pd.Index) -> dict[str, int]:
         """Bound each term's number of columns from below, without building any."""
@@ -186,7 +194,8 @@ class Formula:
                 if isinstance(column, pd.Series):
                     check_finite(name, column, samples)
                     check_text_column(name, column, samples)
-            raise self._unknown_level(error, data) or self._explain(error) from error
+            known = unknown_level(error, self._codes, data)
+            raise known or explained(error, self.text, self._data) from error
         if len(frame) < len(samples) or not np.isfinite(frame.to_numpy()).all():
             for name, column in data.items():
                 if isinstance(column, pd.Series):
@@ -316,67 +325,12 @@ class Formula:
         restored = {name: getattr(patsy.builtins, name) for name in hidden}
         return patsy.EvalEnvironment([restored, names], self.scope.flags)
 
-    def _check_awkward_names(self) -> None:
-        # 'body-site' would otherwise parse as the term 'body' without the term 'site'.
-        for name in self._unquoted_names():
-            if not {part for part in re.split(r"\W+", name) if part} <= set(self._columns):
-                raise _needs_quoting(name)
-
-    def _unquoted_names(self) -> list[str]:
-        """List the columns that are no Python names, and stand in the formula without ``Q``."""
-        unquoted = re.sub(r"""(['"]).*?\1""", "", self.text)
-        return [
-            name
-            for name in self._columns
-            if not name.isidentifier()
-            and name in unquoted
-            and re.search(r"[^\W\d]", name)
-            and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", unquoted)
-        ]
-
     def _check_hidden_functions(self) -> None:
         for code in self._codes:
             for name in functions_in(code) & set(variables_in(code)):
                 raise InputError(
                     f"In {code}, {name} is both a column and a function. Rename the column."
                 )
-
-    def _unknown_level(self, error: Exception, data: Mapping[str, Any]) -> InputError | None:
-        if not (
-            level := re.search(r"specified level (.+?) (not found|is out of range)", str(error))
-        ):
-            return None
-        for code in self._codes:
-            names = [name for name in variables_in(code) if name in data]
-            if len(names) == 1 and level[1].strip("'") in code:
-                levels = sorted(data[names[0]].unique().tolist(), key=str)
-                return InputError(
-                    f"{level[1]} is not a level of {names[0]!r}. Among the samples used, its "
-                    f"levels are {examples(levels, 12)}."
-                )
-        return None
-
-    def _explain(self, error: Exception) -> InputError:
-        try:
-            self._check_awkward_names()
-        except InputError as awkward:
-            return awkward
-        cause = error.__cause__ or error
-        undefined = re.findall(r"name '(\w+)' is not defined", str(error))
-        for name in [*re.findall(r"\bas\.\w+", self.text), *undefined]:
-            outer = "relevel" if "relevel(" in self.text and "factor" in name else name
-            if translation := r_function_error(self.text, outer, self._data):
-                return translation
-        if isinstance(cause, SyntaxError):
-            for name in set(self._columns) & set(re.findall(r"\w+", self.text)):
-                if not variables_in(name) and not name.isdecimal():
-                    return _needs_quoting(name)
-        if missing := re.search(
-            r"name '(.+)' is not defined|no data named '(.+)' found", str(error)
-        ):
-            return unknown_name("name in the formula:", missing[1] or missing[2], self._columns)
-        reason = str(getattr(error, "message", error)).splitlines()[0]
-        return InputError(f"The formula {self.text!r} cannot be used: {reason}")
 
 
 def _written(terms: list[list[str]]) -> str:
@@ -405,10 +359,6 @@ def _coded(info: patsy.DesignInfo, data: Mapping[str, Any], rows: int) -> Array:
     return np.asarray(patsy.build_design_matrices([info], variables, NA_action="raise")[0])
 
 
-def _needs_quoting(name: str) -> InputError:
-    return InputError(f'The column {name!r} is not a Python name. Write it as Q("{name}").')
-
-
 def _no_columns(samples: Sized) -> pd.DataFrame:
     return pd.DataFrame(index=range(len(samples)))
 
@@ -424,3 +374,39 @@ def _describe(info: patsy.FactorInfo, data: Mapping[str, Any]) -> Factor:
     if info.num_columns == 1 and len(levels) == 2:
         return Factor(name, variables, [f"{level:g}" for level in levels], codes.ravel().tolist())
     return Factor(name, variables)
+
+
+class Coder:
+    """Codes covariates as the study's own ``variables`` were coded in its ``design``."""
+
+    def __init__(self, formula: Formula, variables: dict[str, Any], design: Design) -> None:
+        self._formula: Formula | None = formula
+        # From these an unpickled coder learns the formula again.
+        self._text, self._baseline = formula.text, formula.baseline
+        self._variables, self._design = variables, design
+
+    def code(self, covariates: pd.DataFrame) -> Array:
+        """Return the design rows of new samples."""
+        self._formula = self._formula or self._relearn()
+        return self._formula.apply(self._variables, len(self._design.matrix), covariates)
+
+    def _relearn(self) -> Formula:
+        variables, own = self._variables, self._design
+        advice = "Give predict a design matrix with the columns of exog_names instead."
+        scope, columns = patsy.EvalEnvironment([{}]), pd.DataFrame(columns=[*variables])
+        formula = Formula(self._text, scope, columns, self._baseline)
+        try:
+            design, _ = formula.build(variables, pd.RangeIndex(len(own.matrix)))
+        except InputError as error:
+            raise InputError(f"Pickling keeps no outside names. {error} {advice}") from error
+        if design.columns != own.columns or not np.allclose(design.matrix, own.matrix):
+            raise InputError(f"The formula no longer gives the model's design. {advice}")
+        return formula
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out patsy's objects, which cannot be pickled."""
+        return {**self.__dict__, "_formula": None}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Coder":
+        """Share it, since patsy's objects cannot be copied and never change."""
+        return self

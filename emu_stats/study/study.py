@@ -12,8 +12,8 @@ import pandas as pd
 from ..arrays import Array, Indices, Mask
 from ..errors import InputError, Note, examples, unknown_name
 from .align import per_sample
-from .coder import Coder
 from .design import Design
+from .formula import Coder
 from .frames import combined, has_labels, names_columns, plain_labels, tidy
 
 # Taxa seen this often have estimates that the penalty hardly moves. On a table with few of

@@ -62,6 +62,13 @@ def test_the_advice_for_a_random_effect_depends_on_its_groups(counts, samples):
         fit(counts, samples, "~ x + (1 | cage)")
 
 
+def test_a_random_effect_of_a_covariate_is_told_to_be_a_term(counts, samples):
+    samples["sex"] = ["f", "f", "m", "m"] * 6
+    with pytest.raises(InputError, match=r"Write \+ sex in the formula.*groups='cage'"):
+        fit(counts, samples, "~ x + (1 | sex) + (1 | cage)")
+    assert fit(counts, samples, "~ x + sex", groups="cage").converged
+
+
 @pytest.mark.parametrize(
     "term",
     ["ordered(dose)", "factor(dose, levels=c('low', 'medium', 'high'), ordered=TRUE)"],

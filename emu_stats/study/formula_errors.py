@@ -1,12 +1,14 @@
-"""Habits from R that a Python formula would misread, each with its translation."""
+"""Why a formula cannot be used, and what to write instead. Most causes are habits from R."""
 
 import re
+from collections.abc import Mapping
 from itertools import accumulate
+from typing import Any
 
 import pandas as pd
 
-from ..errors import InputError, examples
-from .expressions import quoted
+from ..errors import InputError, examples, unknown_name
+from .expressions import quoted, variables_in
 from .frames import combined, tidy
 from .levels import is_time, labels_recur, likely_order
 
@@ -27,6 +29,65 @@ _SPELLINGS = {
 }
 
 
+def unquoted_names(formula: str, columns: list[str]) -> list[str]:
+    """List the columns that are no Python names, and stand in the formula without ``Q``."""
+    unquoted = _QUOTED.sub("", formula)
+    return [
+        name
+        for name in columns
+        if not name.isidentifier()
+        and name in unquoted
+        and re.search(r"[^\W\d]", name)
+        and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", unquoted)
+    ]
+
+
+def awkward_name(formula: str, columns: list[str]) -> InputError | None:
+    """Notice a name such as body-site, which would parse as the term body without the term site."""
+    for name in unquoted_names(formula, columns):
+        if not {part for part in re.split(r"\W+", name) if part} <= set(columns):
+            return _needs_quoting(name)
+    return None
+
+
+def _needs_quoting(name: str) -> InputError:
+    return InputError(f'The column {name!r} is not a Python name. Write it as Q("{name}").')
+
+
+def explained(error: Exception, formula: str, data: pd.DataFrame) -> InputError:
+    """Turn an error of patsy's or Python's into one that names the cause."""
+    columns = [str(name) for name in data.columns]
+    if awkward := awkward_name(formula, columns):
+        return awkward
+    undefined = re.findall(r"name '(\w+)' is not defined", str(error))
+    for name in [*re.findall(r"\bas\.\w+", formula), *undefined]:
+        outer = "relevel" if "relevel(" in formula and "factor" in name else name
+        if translation := _r_function_error(formula, outer, data):
+            return translation
+    if isinstance(error.__cause__ or error, SyntaxError):
+        for name in set(columns) & set(re.findall(r"\w+", formula)):
+            if not variables_in(name) and not name.isdecimal():
+                return _needs_quoting(name)
+    if missing := re.search(r"name '(.+)' is not defined|no data named '(.+)' found", str(error)):
+        return unknown_name("name in the formula:", missing[1] or missing[2], columns)
+    reason = str(getattr(error, "message", error)).splitlines()[0]
+    return InputError(f"The formula {formula!r} cannot be used: {reason}")
+
+
+def unknown_level(error: Exception, codes: list[str], data: Mapping[str, Any]) -> InputError | None:
+    """Explain that one of the factors' ``codes`` names a level which no sample has."""
+    level = re.search(r"specified level (.+?) (not found|is out of range)", str(error))
+    for code in codes:
+        names = [name for name in variables_in(code) if name in data]
+        if level and len(names) == 1 and level[1].strip("'") in code:
+            levels = sorted(data[names[0]].unique().tolist(), key=str)
+            return InputError(
+                f"{level[1]} is not a level of {names[0]!r}. Among the samples used, its levels "
+                f"are {examples(levels, 12)}."
+            )
+    return None
+
+
 def refuse_r_operators(formula: str, data: pd.DataFrame) -> None:
     """Refuse what Python would run, with another meaning than R's."""
     # Blanking keeps the positions, so that pieces can be quoted from the formula itself.
@@ -42,7 +103,7 @@ def refuse_r_operators(formula: str, data: pd.DataFrame) -> None:
         end = other.end() - 1 if other[1] else _enclosing(text, other.end())[1]
         terms[formula[other.start() : end + 1]] = other[1] or formula[other.end() : end]
     if terms:
-        raise random_effects_error(formula, terms, data)
+        raise _random_effects_error(formula, terms, data)
     if re.search(r"(?<![\w.])Surv\(", text):
         raise InputError(
             "Surv() is not supported: the counts are the outcome here, and there is no model of "
@@ -56,9 +117,7 @@ def refuse_r_operators(formula: str, data: pd.DataFrame) -> None:
         rf"{name}\s*(?:\*\*\s*(\d+)|[*:]\s*\1(?![\w(]))|(?<!\w)\(\s*(\w+)\s*\)\s*\*\*\s*(\d+)", text
     ):
         start, end = found.span(1) if found[1] else found.span(3)
-        if not re.search(r"\w$", text[: _enclosing(text, found.start())[0]]) and not _in_a_call(
-            text, found.start()
-        ):
+        if not _in_a_call(text, found.start()):
             power = f"I({formula[start:end]}**{found[2] or found[4] or 2})"
             raise InputError(
                 f"In a formula, {formula[found.start() : found.end()]} crosses a term with itself, "
@@ -70,9 +129,8 @@ def caret_error(formula: str) -> InputError:
     """Explain a ``^`` between numbers."""
 
     def wrapped(found: re.Match[str]) -> str:
-        inside = re.search(r"\w$", formula[: _enclosing(formula, found.start())[0]])
         power = f"{found[1]}**{found[2]}"
-        return power if inside or _in_a_call(formula, found.start()) else f"I({power})"
+        return power if _in_a_call(formula, found.start()) else f"I({power})"
 
     spelt = re.sub(r"(?<![\w.])([^\W\d][\w.]*(?:\([^()]*\))?)\s*\^\s*([\d.]+)", wrapped, formula)
     return InputError(
@@ -80,7 +138,7 @@ def caret_error(formula: str) -> InputError:
     )
 
 
-def r_function_error(formula: str, name: str, data: pd.DataFrame) -> InputError | None:
+def _r_function_error(formula: str, name: str, data: pd.DataFrame) -> InputError | None:
     """Give patsy's spelling of a call of R's function ``name``, if it is one that we know."""
     call = re.search(rf"(?<![\w.]){re.escape(name)}\(", formula)
     if name not in _SPELLINGS or call is None:
@@ -136,48 +194,73 @@ _MEASURED = re.compile(
 )
 
 
-def random_effects_error(formula: str, terms: dict[str, str], data: pd.DataFrame) -> InputError:
-    """Refuse the ``terms``, each given with its grouping, and name the independent units."""
-    refusal = f"Random effects such as {next(iter(terms)).strip()} are not supported. "
-    paths = [path for grouping in terms.values() for path in _paths(grouping)]
-    known = [str(name) for name in data.columns if list(data.columns).count(name) == 1]
-    if not (usable := [path for path in paths if set(path) <= set(known)]):
-        return InputError(refusal + _as_clusters(paths[0][:1]))
+def _random_effects_error(formula: str, terms: dict[str, str], data: pd.DataFrame) -> InputError:
+    """Refuse the ``terms``, each given with its grouping, and say what takes the place of each."""
+    said = [f"Random effects such as {next(iter(terms)).strip()} are not supported."]
+    table = data.rename(columns=str)
+    table = table.loc[:, ~table.columns.duplicated(keep=False)].apply(tidy)
+    written = [path for grouping in terms.values() for path in _paths(grouping)]
+    if not (paths := [path for path in written if set(path) <= set(table)]):
+        return InputError(f"{said[0]} {_as_clusters(written[0][:1])}")
     for term in terms:
         formula = formula.replace(term, "")
-    table = data.rename(columns=str)[known].apply(tidy)
-    named = [k for k in known if re.search(rf"(?<![\w.]){re.escape(k)}(?![\w.])", formula)]
+    named = [k for k in table if re.search(rf"(?<![\w.]){re.escape(k)}(?![\w.])", formula)]
     named.sort(key=formula.index)
     arms = [k for k in named if table[k].dtype.kind == "O" or table[k].nunique() <= MOST_ARMS]
-    covariates = [k for k, *rest in usable if not rest and _is_covariate(k, arms, table)]
-    if covariates := list(dict.fromkeys(covariates)):
-        refusal += _as_terms(covariates)
-        usable = [path for path in usable if not set(path) <= set(covariates)]
-        if not usable:
-            return InputError(refusal.strip())
+    covariates = [k for k, *rest in paths if not rest and _is_covariate(k, arms, table)]
+    if covariates:
+        said.append(
+            f"Write + {' + '.join(map(quoted, dict.fromkeys(covariates)))} in the formula in its "
+            "place, since that is a covariate, and does not say which samples are independent."
+        )
+    if paths := [path for path in paths if not set(path) <= set(covariates)]:
+        said.append(_advice_on_units(paths, arms, table))
+    return InputError(" ".join(said))
+
+
+def _advice_on_units(paths: list[list[str]], arms: list[str], table: pd.DataFrame) -> str:
+    """Name the largest units that were treated whole, or failing any, the largest."""
+
+    def is_treated(path: list[str]) -> bool:
+        return any(_holds(path, arm, table) for arm in arms)
+
     # An inner name counts alone only if the data show it to be the outer, as in mouse/cage.
-    usable += [[k] for path in usable for k in path if any(_holds([k], arm, table) for arm in arms)]
-    units = {tuple(path): _without_spare(path, table) for path in usable}
+    paths = paths + [[k] for path in paths for k in path if is_treated([k])]
+    paths = [list(k) for k in {tuple(_without_spare(path, table)) for path in paths}]
     # A grouping that is itself a term of the formula is an arm, and no replicate of one.
-    listed = [path for path in units.values() if not set(path) <= set(arms)] or [*units.values()]
-    listed.sort(key=lambda path: (_units(path, table).nunique(), path))
-    outer = listed[0]
-    if treated := [path for path in listed if any(_holds(path, k, table) for k in arms)]:
-        chosen = treated[0]
-        advice = _as_clusters(chosen) + " These are the largest units that were treated whole."
-        crossed = [k[0] for k in listed if len(k) == 1 and _cross(k, chosen, table)]
-        if crossed:
+    paths = [path for path in paths if not set(path) <= set(arms)] or paths
+    paths.sort(key=lambda path: (_units(path, table).nunique(), path))
+    outer, treated = paths[0], next(filter(is_treated, paths), None)
+    labels = _units(outer, table).dropna()
+    if treated:
+        advice = f"{_as_clusters(treated)} These are the largest units that were treated whole."
+        if crossed := [k[0] for k in paths if len(k) == 1 and _cross(k, treated, table)]:
             added = " ".join(f"+ C({quoted(name)})" for name in crossed)
-            return InputError(
-                f"{refusal}{advice} Each of them spans several of {examples(crossed)}, so write "
-                f"{added} in the formula."
-            )
-        if chosen is outer or not (arm := _repeating_in(outer, arms, table)):
-            return InputError(refusal + advice)
-        return InputError(refusal + _question(outer, arm) + "If they are the same: " + advice)
-    question = _question(outer, arm) if (arm := _repeating_in(outer, arms, table)) else ""
-    same = "If they are the same: " if question else ""
-    return InputError(refusal + question + same + _shared_by_arms(outer, table))
+            return f"{advice} Each spans several of {examples(crossed)}, so add {added}."
+    elif len(outer) == 1 and 0 < labels.nunique() <= min(FEW_GROUPS, len(labels) / LARGE_GROUP):
+        advice = (
+            f"{outer[0]!r} has only {labels.nunique()} groups. If they are cohorts, centres or "
+            f"batches, write the term + C({quoted(outer[0])}), and give the test "
+            f"strata={outer[0]!r}. Make them clusters, with the model's argument groups, only if "
+            "each was treated as a whole or followed in time."
+        )
+    else:
+        advice = _as_clusters(outer)
+    if treated == outer or (arm := _repeating_in(outer, arms, table)) is None:
+        return advice
+    name = " and ".join(outer)
+    return (
+        f"The labels of {name!r} repeat in each level of {arm!r}. Are they the same {name}? If "
+        f"each {arm} only numbers its own, remove the random terms and pass "
+        f"groups={[arm, *outer]!r}. If they are the same: {advice}"
+    )
+
+
+def _as_clusters(path: list[str]) -> str:
+    return (
+        f"Remove the random terms and pass groups={path if len(path) > 1 else path[0]!r}, which "
+        f"makes errors and tests robust to clustering."
+    )
 
 
 def _is_covariate(name: str, arms: list[str], table: pd.DataFrame) -> bool:
@@ -188,14 +271,6 @@ def _is_covariate(name: str, arms: list[str], table: pd.DataFrame) -> bool:
     treated = name in arms or any(_holds([name], arm, table) for arm in arms)
     # Few large groups may be centres, which get advice of their own.
     return len(column) / LARGE_GROUP < column.nunique() <= FEWEST_CLUSTERS and not treated
-
-
-def _as_terms(names: list[str]) -> str:
-    terms = " ".join(f"+ {name if name.isidentifier() else f'Q({name!r})'}" for name in names)
-    return (
-        f"Write {terms} in the formula in its place, since that is a covariate to adjust for, and "
-        "does not say which samples are independent. "
-    )
 
 
 def _paths(grouping: str) -> list[list[str]]:
@@ -240,33 +315,3 @@ def _repeating_in(path: list[str], arms: list[str], table: pd.DataFrame) -> str 
         if labels_recur(sizes.to_numpy(), _units(path, table).nunique()):
             return arm
     return None
-
-
-def _question(path: list[str], arm: str) -> str:
-    name = " and ".join(path)
-    return (
-        f"The labels of {name!r} repeat in each level of {arm!r}. Are they the same {name}? If "
-        f"each {arm} only numbers its own, remove the random terms and pass "
-        f"groups={[arm, *path]!r}. "
-    )
-
-
-def _as_clusters(path: list[str]) -> str:
-    return (
-        f"Remove the random terms and pass groups={path if len(path) > 1 else path[0]!r}, which "
-        f"makes errors and tests robust to clustering."
-    )
-
-
-def _shared_by_arms(path: list[str], table: pd.DataFrame) -> str:
-    values, outer = _units(path, table).dropna(), path[0]
-    few = 0 < (count := values.nunique()) <= min(FEW_GROUPS, len(values) / LARGE_GROUP)
-    if not few or len(path) > 1:
-        return _as_clusters(path)
-    name = outer if outer.isidentifier() else f"Q({outer!r})"
-    return (
-        f"{outer!r} has only {count} groups, of about {len(values) / count:.0f} samples. If they "
-        f"are cohorts, centres or batches, write the term + C({name}), and give the test "
-        f"strata={outer!r}. Make them clusters, with the model's argument groups, only if each was "
-        f"treated as a whole or followed in time: that leaves {count} independent units."
-    )
