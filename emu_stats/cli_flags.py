@@ -3,7 +3,7 @@
 import argparse
 import os
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -55,136 +55,78 @@ def make_parser() -> argparse.ArgumentParser:
     add("counts", metavar="COUNTS", nargs="?", help="a table, or samples' reports or their folder")
     add("samples", metavar="SAMPLES", nargs="?", help="covariates, one row for each sample")
     add("more", nargs="*", help=argparse.SUPPRESS)
+    add("--demo", action="store_true", help="analyse a built-in simulated study")
+    add("--version", action="version", version=f"emu-stats {__version__}")
+    _question_flags(parser.add_argument_group("the question").add_argument)
+    _study_flags(parser.add_argument_group("the samples and the taxa").add_argument)
+    _reference_flags(parser.add_argument_group("the reference"))
+    _test_flags(parser.add_argument_group("the test").add_argument)
+    _output_flags(parser.add_argument_group("the output").add_argument)
+    _reader_flags(parser.add_argument_group("reading the files").add_argument)
+    return parser
+
+
+def _question_flags(add: Callable[..., Any]) -> None:
+    repeated, joined = partial(add, action="append"), partial(add, action=_Joined)
     add("--formula", help="such as '~ group + age'")
-    add("--method", choices=METHODS, default="shift", help="the test (default: shift)")
-    add("--test", action="append", metavar="HYPOTHESIS", help="default: the first term; may repeat")
+    repeated("--test", metavar="HYPOTHESIS", help="default: the first term; may be repeated")
+    repeated("--baseline", metavar="VARIABLE=LEVEL", help="what other levels are compared with")
     add("--compare", default="baseline", help="baseline (default), pairwise, rest or joint")
-    add(
-        "--screen",
-        action="append",
-        metavar="A,B,...",
-        help="columns to test in turn, or a file of variables",
-    )
-    add(
-        "--rank",
-        action=_Joined,
-        metavar="A,B,...",
-        help="sum the taxa to a rank, to several, or to all",
-    )
-    add(
-        "--exclude",
-        action="append",
-        metavar="A,B,...",
-        help="taxa to leave out, such as chloroplast",
-    )
-    add(
-        "--accept",
-        action=_Joined,
-        metavar="A,B,...",
-        help="checks to overrule, by the names that refusals give",
-    )
-    add(
-        "--average-over",
-        action=_Joined,
-        metavar="FACTOR",
-        help="average the effect over an interacting factor",
-    )
+    add("--pairwise", action="store_true", help="short for --compare pairwise")
+    repeated("--screen", metavar="A,B,...", help="columns to test in turn, or a file of variables")
+    repeated("--at", metavar="VARIABLE=VALUE", help="where to compare; a list gives each in turn")
+    joined("--average-over", metavar="FACTOR", help="average the effect over an interacting factor")
     add("--min-fold-change", type=float, metavar="FOLD", help="test for a change larger than this")
-    add(
-        "--cov-type",
-        default="HC3",
-        metavar="TYPE",
-        help="HC3, the jackknife (default), or robust, the paper's",
-    )
+
+
+def _study_flags(add: Callable[..., Any]) -> None:
+    repeated, joined = partial(add, action="append"), partial(add, action=_Joined)
+    joined("--groups", metavar="COLUMN", help="column of clusters, such as cage; or arm,cage")
+    joined("--strata", metavar="COLUMN", help="permute only within these, such as batches")
+    repeated("--subset", metavar="QUERY", help="use only these samples, as in 'day > 0'")
+    add("--min-depth", type=float, metavar="READS", help="drop samples with fewer reads")
+    add("--depth", help="read total for proportions: a column of SAMPLES, or a number")
+    add("--taxonomy", metavar="FILE", help="lineages, for short names and for --rank")
+    joined("--rank", metavar="A,B,...", help="sum the taxa to a rank, to several, or to all")
+    add("--aggregate", metavar="RANK", help="sum to this rank, after reading that of --rank")
+    repeated("--exclude", metavar="A,B,...", help="taxa to leave out, such as chloroplast")
+    add("--min-prevalence", type=float, metavar="SHARE", help="drop taxa seen in fewer samples")
+    joined("--accept", metavar="A,B,...", help="checks to overrule, by the names in refusals")
+
+
+def _reference_flags(group: Any) -> None:
+    add, either = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    centres = ["smoothed_median", "mean"]
+    either("--constraint", choices=centres, help="default: the typical taxon, if there is one")
+    either("--reference", metavar="TAXON", help="measure fold changes against this taxon")
+    add("--centre-prevalence", type=float, metavar="SHARE", help="centre on taxa seen this often")
+    add("--gamma", type=float, metavar="WIDTH", help="the median's smoothing; the paper's is 0.1")
+    add("--load", metavar="COLUMN", help="measured totals, or 'equal' for shares of the reads")
+
+
+def _test_flags(add: Callable[..., Any]) -> None:
     switch = partial(add, action=argparse.BooleanOptionalAction, default=True)
+    add("--method", choices=METHODS, default="shift", help="the test (default: shift)")
+    add("--cov-type", default="HC3", help="HC3, the jackknife (default), or robust, the paper's")
     switch("--pool", help="pool the shift test over the taxa")
     switch("--guard", help="guard the score test's p-values")
-    switch("--fold-changes", help="print fold changes, and not their logs")
     add("--no-intervals", action="store_true", help="skip the intervals, which is quicker")
-    add(
-        "--summary",
-        action="store_true",
-        help="print the full summary, and not just the discoveries",
-    )
     add("--check-calibration", action="store_true", help="also test 20 copies with shuffled labels")
-    add(
-        "--at",
-        action="append",
-        metavar="VARIABLE=VALUE",
-        help="compare at this value of an interacting variable, or at each of A,B; may be repeated",
-    )
-    add(
-        "--baseline",
-        action="append",
-        metavar="VARIABLE=LEVEL",
-        help="the level that others are compared with; may be repeated",
-    )
-    add("--pairwise", action="store_true", help="compare all pairs of the tested factor's levels")
-    add(
-        "--load",
-        metavar="COLUMN",
-        help="measured totals, for absolute changes; or 'equal', for shares of reads",
-    )
-    add(
-        "--fdr",
-        type=float,
-        metavar="LEVEL",
-        help="the largest q-value that counts (default: 0.1); prints just those taxa",
-    )
     add("--seed", type=int, metavar="N", help="seed of the permutations (default: 0)")
     add("--permutations", type=int, metavar="N", help="the most permutations for any taxon")
-    add(
-        "--subset",
-        action="append",
-        metavar="QUERY",
-        help="use only these samples, as in 'day > 0'; may be repeated",
-    )
-    add(
-        "--strata",
-        action=_Joined,
-        metavar="COLUMN",
-        help="permute only within these, such as batches",
-    )
+    add("--jobs", type=int, metavar="N", help="worker processes (default: all cores on long work)")
+
+
+def _output_flags(add: Callable[..., Any]) -> None:
+    switch = partial(add, action=argparse.BooleanOptionalAction, default=True)
     add("--output", type=_path, help="where to write the table: TSV, .csv, .xlsx or .tex")
     add("--report", type=_path, metavar="FILE", help="where to write an HTML report")
-    add("--taxonomy", metavar="FILE", help="lineages, for short names and for --rank")
-    add(
-        "--aggregate",
-        metavar="RANK",
-        help=(
-            "sum the taxa to this rank; --rank then names the one to read of a table that lists "
-            "several"
-        ),
-    )
-    add("--min-prevalence", type=float, metavar="SHARE", help="drop taxa seen in fewer samples")
-    add("--min-depth", type=float, metavar="READS", help="drop samples with fewer reads")
-    add(
-        "--groups",
-        action=_Joined,
-        metavar="COLUMN",
-        help="column of clusters, such as cage; or arm,cage",
-    )
-    centre = parser.add_mutually_exclusive_group().add_argument
-    centre(
-        "--constraint",
-        choices=["smoothed_median", "mean"],
-        help="default: the typical taxon, if there is one",
-    )
-    centre("--reference", metavar="TAXON", help="measure fold changes against this taxon")
-    add(
-        "--centre-prevalence",
-        type=float,
-        metavar="SHARE",
-        help="take as the reference the taxa seen in at least this share of samples",
-    )
-    add(
-        "--gamma",
-        type=float,
-        metavar="WIDTH",
-        help="the smoothed median's width; the paper's is 0.1",
-    )
-    add("--depth", help="read total for proportions: a column of SAMPLES, or a number")
-    add("--jobs", type=int, metavar="N", help="worker processes (default: all cores on long work)")
+    add("--summary", action="store_true", help="print the full summary, and not just discoveries")
+    add("--fdr", type=float, metavar="LEVEL", help="the q-value of a discovery (default: 0.1)")
+    switch("--fold-changes", help="print fold changes, and not their logs")
+
+
+def _reader_flags(add: Callable[..., Any]) -> None:
     add("--ranks", metavar="A,B,...", help="ranks of lineages without prefixes, from the top")
     add("--id-column", metavar="COLUMN", help="column of sample IDs in SAMPLES")
     add("--counts-sheet", metavar="NAME", help="worksheet of COUNTS")
@@ -197,9 +139,6 @@ def make_parser() -> argparse.ArgumentParser:
     add("--blank-as-zero", action="store_true", help="read empty cells of COUNTS as 0")
     add("--encoding", help="encoding of text files that are not Unicode")
     add("--decimal", metavar="MARK", help="'.' or ',', where the files leave it in doubt")
-    add("--demo", action="store_true", help="analyse a built-in simulated study")
-    add("--version", action="version", version=f"emu-stats {__version__}")
-    return parser
 
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
