@@ -7,16 +7,14 @@ from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .abundance import differential_abundance
-    from .diagnostics import Calibration, Influence
     from .errors import DataWarning, InputError
     from .fit_comparison import compare_fits
     from .hypotheses.constraints import Custom, Mean, Reference, SmoothedMedian
     from .io.files import aggregate_taxa, read_counts, read_samples, read_taxonomy
     from .model import EmuModel, load
-    from .planning.example import example_study
     from .planning.power import simulate_power
-    from .planning.simulation import simulate_study
-    from .prediction import Prediction
+    from .planning.simulation import example_study, simulate_study
+    from .postestimation import Calibration, Influence, Prediction
     from .results import EmuResults
     from .taxon_tests import TaxonTests
 
@@ -31,16 +29,14 @@ __all__ = [
 _MODULES = {
     "hypotheses.constraints": ("Custom", "Mean", "Reference", "SmoothedMedian"),
     "abundance": ("differential_abundance",),
-    "diagnostics": ("Calibration", "Influence"),
+    "postestimation": ("Calibration", "Influence", "Prediction"),
     "errors": ("DataWarning", "InputError"),
     "model": ("EmuModel", "load"),
-    "planning.example": ("example_study",),
     "planning.power": ("simulate_power",),
     "io.files": ("aggregate_taxa", "read_counts", "read_samples", "read_taxonomy"),
-    "prediction": ("Prediction",),
     "results": ("EmuResults",),
     "fit_comparison": ("compare_fits",),
-    "planning.simulation": ("simulate_study",),
+    "planning.simulation": ("example_study", "simulate_study"),
     "taxon_tests": ("TaxonTests",),
 }
 

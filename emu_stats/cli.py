@@ -118,7 +118,7 @@ def _analyse(options: argparse.Namespace) -> tuple[Any, list[Any]]:
     # Imports wait until here, so that --help and --version answer at once.
     from .abundance import differential_abundance
     from .io.studies import covariates
-    from .planning.example import example_study
+    from .planning.simulation import example_study
     from .report.summaries import summarise_briefly
 
     rank = options.aggregate or options.rank
@@ -282,7 +282,7 @@ def _samples_options(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _write(tests: Any, options: argparse.Namespace) -> None:
-    from .report.export import export_table, write_delimited
+    from .report.spreadsheets import export_table, write_delimited
 
     path, ending = options.output, options.output.suffix.lower()
     if is_workbook(path):

@@ -29,7 +29,6 @@ from .arguments import (
     shared,
 )
 from .arrays import Array
-from .diagnostics import Calibration, Influence
 from .errors import InputError, quietly
 from .glm.centred_fit import (
     CentredFit,
@@ -45,9 +44,9 @@ from .hypotheses.contrasts import Hypothesis, pairwise_hypotheses, parse_hypothe
 from .hypotheses.question import Question
 from .io.atomic import require_no_input
 from .io.saved_fits import write_fit
-from .prediction import Prediction
-from .report.abundances import first_variable, panels, with_means
+from .postestimation import Calibration, Influence, Prediction
 from .report.account import Family
+from .report.figure_data import first_variable, panels, with_means
 from .report.plots import taxon as taxon_plot
 from .report.provenance import provenance_of
 from .report.summaries import summarise_fit, summarise_nothing

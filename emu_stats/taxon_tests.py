@@ -19,12 +19,11 @@ from .errors import InputError, examples, quietly, unknown_name
 from .io.atomic import require_no_input
 from .report import methods_section, text
 from .report.account import Account, rows_of
-from .report.excel import write_workbook
-from .report.export import export_table, write_delimited
 from .report.html import write_report
-from .report.plots import common, community, forest, heatmap, scatter, side_by_side, style, tree
+from .report.plots import common, community, forest, heatmap, scatter, style, tree
 from .report.plots import taxon as taxon_plot
 from .report.sentences import describe_row
+from .report.spreadsheets import export_table, write_delimited, write_workbook
 from .report.summaries import summarise_briefly, summarise_tests
 from .study.study import Twin
 from .tested import Settings, qvalues, strongest_first
@@ -428,12 +427,12 @@ class TaxonTests:
             wanted = [*taxa] if isinstance(taxa, Iterable) and not isinstance(taxa, str) else [taxa]
             if not wanted:
                 raise InputError("The list of taxa is empty. Name at least one.")
-        if comparison is None and 1 < len(self._about.answers) <= side_by_side.MOST_COMPARISONS:
+        if comparison is None and 1 < len(self._about.answers) <= forest.MOST_COMPARISONS:
             table, about = self._rows, self._about
             labels = table.index.get_level_values(-1).unique()
             if wanted is not None:
                 wanted = [*dict.fromkeys(labels[_position(k, labels, about)] for k in wanted)]
-            return side_by_side.draw(table, about, partial(style.axes, ax), fdr, top, wanted)
+            return forest.draw_side_by_side(table, about, partial(style.axes, ax), fdr, top, wanted)
         table, about = self._one(comparison)
         if wanted is None:
             return forest.draw(table, about, ax, fdr, top)

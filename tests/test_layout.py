@@ -14,7 +14,7 @@ PACKAGE = Path(emu_stats.__file__).parent
 LAYERS = [
     "version", "errors", "arguments", "arrays", "memory", "parallel", "study", "hypotheses",
     "tested", "glm", "io", "permutation", "means", "score", "shift", "report", "analysis",
-    "taxon_tests", "diagnostics", "prediction", "results", "model", "abundance",
+    "taxon_tests", "postestimation", "results", "model", "abundance",
     "fit_comparison", "planning", "cli_flags", "cli", "__main__",
 ]  # fmt: skip
 FILES = {

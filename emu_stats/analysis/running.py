@@ -16,8 +16,8 @@ from ..hypotheses.question import Question, against_common_taxa
 from ..means.test import permutation_test
 from ..report.account import Account, Family
 from ..report.answers import Answer, answer_of, with_variables_named
+from ..report.cautions import warnings_of
 from ..report.figure_data import DiscoveryData, KeptData
-from ..report.notes import warnings_of
 from ..report.provenance import Provenance, provenance_of
 from ..score.test import score_test
 from ..shift.community import Community

@@ -15,21 +15,19 @@ import pandas as pd
 from ..arguments import PathLike, TableLike, TaxonomyLike, shared
 from ..errors import InputError, require_choice, require_share
 from ..memory import TooLargeError
-from ..study.aggregation import summed_to_rank
 from ..study.counts import Record
+from ..study.ranks import summed_to_rank
 from ..study.schemes import INFER
 from .formats.containers import HDF5_SIGNATURE, artifact_member, read_container
 from .formats.r_objects import NO_LAYERS, read_r
 from .formats.r_stream import SIGNATURE as R_SIGNATURE
 from .formats.workbooks import sheet_lines
-from .grid_tables import grid_counts, grid_samples, grid_taxonomy
-from .headerless import taxonomy_grid
+from .grid_tables import grid_counts, grid_samples, grid_taxonomy, taxonomy_grid
 from .layouts.base import Request
-from .reports.formats import Report, lone_report, parse_report
-from .reports.merging import merge_reports, one_report, report_paths
+from .report_folders import merge_reports, one_report, report_paths
+from .sample_reports import Report, lone_report, parse_report
 from .tables import counts_of, samples_of, taxonomy_of
-from .text.grid import Grid
-from .text.lines import Cutter, cut_table, text_grid
+from .text.grid import Cutter, Grid, cut_table, text_grid
 from .text.source import MAX_BYTES, Limits, check_text, decode, open_zip, read_bytes
 
 

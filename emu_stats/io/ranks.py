@@ -10,8 +10,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, count_of, examples, warn
-from ..study.aggregation import summed_to_rank
-from ..study.counts import Record
+from ..study.counts import ROUNDING, Record, members_of, nested_clades, report_loss, strata_in
 from ..study.lineages import (
     ALL_RANKS,
     LETTERS,
@@ -25,9 +24,9 @@ from ..study.lineages import (
     rank_of,
     unlisted,
 )
-from ..study.nesting import ROUNDING, members_of, nested_clades, report_loss, strata_in
-from ..study.rank_tables import LINEAGE_COLUMN
+from ..study.ranks import summed_to_rank
 from ..study.schemes import INFER, Places, ranks_of
+from ..study.taxonomy import LINEAGE_COLUMN
 
 _RANK_COLUMN = re.compile(r"(tax(on(omy|omic)?)?[ _.]?)?(rank|level|lvl)", re.IGNORECASE)
 # Beside such labels, a rank says how far a sequence could be classified.

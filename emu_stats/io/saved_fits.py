@@ -28,8 +28,8 @@ from ..memory import require_memory
 from ..study.checks import CHECKS
 from ..study.design import Design, Factor, Term
 from ..study.frames import plain_labels
-from ..study.short_names import display_names
 from ..study.study import Study
+from ..study.taxonomy import display_names
 from ..version import __version__
 from .atomic import atomic_write
 from .text.source import check_members

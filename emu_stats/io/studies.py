@@ -13,8 +13,8 @@ import patsy
 
 from ..errors import InputError, Note, examples, quietly
 from ..parallel import one_blas_thread
-from ..study.aggregation import summed_to_rank, taxa_in_columns
-from ..study.assembly import Options, TooFewTaxaError, column_of
+from ..study.align import column_of
+from ..study.assembly import Options, TooFewTaxaError
 from ..study.checks import CHECKS, pseudocount, refuse
 from ..study.counts import KEPT_SHARES, Annotation, count_values, record_of
 from ..study.entry import Located, locate, study_from_formula
@@ -22,15 +22,14 @@ from ..study.formula import Formula
 from ..study.frames import is_anndata
 from ..study.lineages import ALL_RANKS, SeveralRanksError, rank_named
 from ..study.long_tables import widened
-from ..study.rank_tables import rank_table
-from ..study.ranks import with_all_ranks
+from ..study.ranks import summed_to_rank, taxa_in_columns, with_all_ranks
 from ..study.scale import logs_of_counts
 from ..study.schemes import INFER
-from ..study.short_names import written_lineages
 from ..study.strays import excluded_taxa
 from ..study.study import Study
+from ..study.taxonomy import rank_table, written_lineages
 from .files import read_counts, read_samples, taxonomy_in
-from .reports.merging import report_paths
+from .report_folders import report_paths
 
 ALL = "all"
 

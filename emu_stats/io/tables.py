@@ -11,10 +11,10 @@ from ..study.counts import Annotation, Record, count_values
 from ..study.frames import ERROR_CODES, NUMBERED_ROWS, as_text, has_labels
 from ..study.lineages import is_lineage, rank_named
 from ..study.long_tables import ONE_ROW_EACH, widened
-from ..study.rank_tables import by_rank, rank_table
 from ..study.scale import logs_of_counts
 from ..study.schemes import INFER
 from ..study.strays import tallies
+from ..study.taxonomy import by_rank, rank_table
 from ..study.titles import TAXON_ID, TAXONOMY, TOTAL, describes_rows, label_column
 from .layouts.base import ASIDE, Request
 from .ranks import select_rank

@@ -10,9 +10,8 @@ from ..glm.wald import moved_reference, wald_columns
 from ..hypotheses.question import against_common_taxa
 from ..parallel import Work, one_blas_thread
 from ..permutation.directions import reference_taxa_of
-from ..permutation.estimates import Estimates
 from ..permutation.exchange import Exchange, choose_exchange, strata_of
-from ..permutation.intervals import TIGHT
+from ..permutation.intervals import TIGHT, Estimates
 from ..permutation.pvalues import FEWEST_PERMUTATIONS, Budget, default_permutations, margins
 from ..permutation.table import (
     ends_of,

@@ -13,9 +13,15 @@ from ..memory import require_memory, reuse_freed_memory
 from ..parallel import Work, Workers, progress_bar
 from ..tested import PROMISING, Permutations, Settings
 from .comparison import Comparison, Statistic, StatisticFactory
-from .estimates import Estimates, estimates
 from .exchange import Exchange
-from .intervals import Tolerances, agreeing, blocks_for_tail, ends_by_permutation
+from .intervals import (
+    Estimates,
+    Tolerances,
+    agreeing,
+    blocks_for_tail,
+    ends_by_permutation,
+    estimates,
+)
 from .pvalues import (
     ALWAYS_ENUMERATE,
     Budget,

@@ -1,13 +1,21 @@
-"""What the test that a user chose, or its finished table, gives reason to doubt."""
+"""What a reader must know before trusting a table: doubts about its data, design and test."""
 
 import numpy as np
 import pandas as pd
 
-from ..errors import Note, count_of
+from ..errors import Note, count_of, examples
 from ..study.study import least_common
-from ..tested import PROMISING, permutations_beyond, qvalues
-from .account import rows_of
+from ..tested import (
+    PROMISING,
+    permutations_beyond,
+    qvalues,
+    strongest_first,
+)
+from . import reference
+from .account import Account, rows_of
+from .answers import Answer
 from .method import Method, strata_advice
+from .provenance import NOT_CONVERGED
 from .text import times
 
 # A taxon with fewer permutations beyond it than this might do much better with more of them.
@@ -22,6 +30,84 @@ POOLING_HELPS = (
     "The pooled shift test lets the taxa share their permutations, and can find changes with three "
     "samples a group."
 )
+
+
+def leading_notes(about: Account, fdr: float | None) -> list[Note]:
+    """List what stands above a table: that its test can fail, and that its reference moved."""
+    return standing_doubts(about.method) + reference.moved_notes(about, fdr)
+
+
+def study_doubts(about: Account) -> list[Note]:
+    """List what is doubtful about the data, the fit and the design."""
+    failed = [] if about.provenance.converged else [NOT_CONVERGED]
+    return [*about.provenance.notes, *failed, *about.notes]
+
+
+def doubts(about: Account) -> list[Note]:
+    """Add what is doubtful about the finished table."""
+    return study_doubts(about) + table_doubts(about.whole, about.method)
+
+
+def warnings_of(about: Account) -> list[Note]:
+    """List the doubts that the test raised, to be given as warnings."""
+    table, method = about.whole, about.method
+    unchosen = method.typical and not any(
+        k.reference and k.reference.is_chosen for k in about.moved
+    )
+    misleading = (reference.share_marks(table[table["qvalue"] <= PROMISING], about) != "").any()
+    moved = reference.moved_notes(about) if unchosen and misleading else []
+    return [*about.notes, *moved, *table_doubts(table, method)]
+
+
+def cautions_on(table: pd.DataFrame, about: Account, fdr: float) -> list[Note]:
+    """List what a reader must know before trusting the rows of ``table``, which are shown."""
+    notes = doubts(about)
+    tested = about.whole.index.get_level_values(-1).nunique()
+    if tested < len(about.names):
+        notes.append(
+            Note(
+                f"Only {tested:,} of {len(about.names):,} taxa were tested. The correction "
+                "covers only those, and is valid only if they were chosen without seeing the "
+                "estimates."
+            )
+        )
+    return notes + influence_notes(table, about, fdr) + condition_notes(about.answers)
+
+
+def influence_notes(table: pd.DataFrame, about: Account, fdr: float) -> list[Note]:
+    """Name the discoveries whose estimate rests on one sample or cluster."""
+    found = strongest_first(table[table["qvalue"] <= fdr])
+    if (units := found.loc[found["one_sample"], "driven_by"]).empty:
+        return []
+    unit = "sample" if about.provenance.clusters is None else "cluster"
+    harm = "leaving it out at least halves the log fold change"
+    harm = "it gives at least half of the statistic" if about.method.typical else harm
+    taxa = units.index.get_level_values(-1)
+    named = "; ".join(about.names[taxon] for taxon in taxa[:3])
+    more = f"; and {len(units) - 3} more" if len(units) > 3 else ""
+    return [
+        Note(
+            f"One {unit} drives the estimate in {len(units):,} of {len(found):,} rows shown with "
+            f"q <= {fdr:g} (one_sample): {harm}. They are {named}{more}.",
+            f"The column driven_by names each {unit}: {examples(units, 3)}. See plot_taxon and "
+            f"get_influence.",
+        )
+    ]
+
+
+def condition_notes(answers: list[Answer]) -> list[Note]:
+    """Say that a main effect beside an interaction holds at one value only."""
+    return list(
+        dict.fromkeys(
+            Note(
+                f"The model has an interaction, so the effect of {m.variable or m.subject} shown "
+                f"here applies only where {m.where}.",
+                f"For other values, test it with at={{{m.defaults[0]!r}: ...}}.",
+            )
+            for m in (answer.words for answer in answers)
+            if m.defaults
+        )
+    )
 
 
 def standing_doubts(method: Method) -> list[Note]:

@@ -19,12 +19,11 @@ from ..study.lineages import ALL_RANKS
 from ..tested import strongest_first
 from . import methods_section, reference, text
 from .account import Account
-from .cautions import standing_doubts
+from .cautions import cautions_on, standing_doubts
 from .figure_data import NotKeptError
 from .notes import (
     bound_notes,
     by_comparison,
-    cautions_on,
     flag_notes,
     interval_note,
     meaning_notes,
@@ -32,7 +31,7 @@ from .notes import (
     row_marks,
     written_pvalues,
 )
-from .plots import common, community, forest, heatmap, scatter, side_by_side, style, taxon, tree
+from .plots import common, community, forest, heatmap, scatter, style, taxon, tree
 from .sentences import community_findings, finding
 from .summaries import summarise_tests
 
@@ -49,8 +48,8 @@ def overview(table: pd.DataFrame, about: Account, fdr: float) -> str:
     single = [piece for piece in by_comparison(table, about) if piece[1].answers[0].df == 1]
     if len(single) > MOST_COMPARISONS:
         single.sort(key=lambda piece: -int((piece[0]["qvalue"] <= fdr).sum()))
-    if 1 < len(single) <= side_by_side.MOST_COMPARISONS and side_by_side.is_one_effect(about):
-        drawn = side_by_side.draw(table, about, _styled, fdr, FOREST_ROWS)
+    if 1 < len(single) <= forest.MOST_COMPARISONS and forest.is_one_effect(about):
+        drawn = forest.draw_side_by_side(table, about, _styled, fdr, FOREST_ROWS)
         rows.append(_alone(drawn, f"Forest plot, side by side: {about.title}"))
     for part, own in single[:MOST_COMPARISONS]:
         trees: Callable[..., Any] = partial(forest.draw_leads, part, own, fdr=fdr)

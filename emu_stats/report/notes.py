@@ -1,17 +1,15 @@
-"""The notes that go with a table of results, in every format."""
+"""The marks on a table's rows, and the notes that explain them and its columns."""
 
 import numpy as np
 import pandas as pd
 
 from ..errors import Note, count_of, examples
 from ..study.lineages import is_lineage
-from ..tested import PROMISING, at_least_pvalue, is_extrapolated, strongest_first
+from ..tested import at_least_pvalue, is_extrapolated
 from . import reference, text
 from .account import Account, rows_of
-from .answers import Answer
-from .cautions import USE_JACKKNIFE, standing_doubts, table_doubts
+from .cautions import USE_JACKKNIFE
 from .method import Method
-from .provenance import NOT_CONVERGED
 
 FLAG_NOTES = {
     "separated": "the taxon is absent from one side of the comparison, so the data limit the "
@@ -89,84 +87,6 @@ def row_marks(table: pd.DataFrame, about: Account, fdr: float) -> list[str]:
             own += ["one_sample" if row.get("one_sample") else "", share]
         found.append(", ".join(filter(None, own)))
     return found
-
-
-def leading_notes(about: Account, fdr: float | None) -> list[Note]:
-    """List what stands above a table: that its test can fail, and that its reference moved."""
-    return standing_doubts(about.method) + reference.moved_notes(about, fdr)
-
-
-def study_doubts(about: Account) -> list[Note]:
-    """List what is doubtful about the data, the fit and the design."""
-    failed = [] if about.provenance.converged else [NOT_CONVERGED]
-    return [*about.provenance.notes, *failed, *about.notes]
-
-
-def doubts(about: Account) -> list[Note]:
-    """Add what is doubtful about the finished table."""
-    return study_doubts(about) + table_doubts(about.whole, about.method)
-
-
-def warnings_of(about: Account) -> list[Note]:
-    """List the doubts that the test raised, to be given as warnings."""
-    table, method = about.whole, about.method
-    unchosen = method.typical and not any(
-        k.reference and k.reference.is_chosen for k in about.moved
-    )
-    misleading = (reference.share_marks(table[table["qvalue"] <= PROMISING], about) != "").any()
-    moved = reference.moved_notes(about) if unchosen and misleading else []
-    return [*about.notes, *moved, *table_doubts(table, method)]
-
-
-def cautions_on(table: pd.DataFrame, about: Account, fdr: float) -> list[Note]:
-    """List what a reader must know before trusting the rows of ``table``, which are shown."""
-    notes = doubts(about)
-    tested = about.whole.index.get_level_values(-1).nunique()
-    if tested < len(about.names):
-        notes.append(
-            Note(
-                f"Only {tested:,} of {len(about.names):,} taxa were tested. The correction "
-                "covers only those, and is valid only if they were chosen without seeing the "
-                "estimates."
-            )
-        )
-    return notes + influence_notes(table, about, fdr) + condition_notes(about.answers)
-
-
-def influence_notes(table: pd.DataFrame, about: Account, fdr: float) -> list[Note]:
-    """Name the discoveries whose estimate rests on one sample or cluster."""
-    found = strongest_first(table[table["qvalue"] <= fdr])
-    if (units := found.loc[found["one_sample"], "driven_by"]).empty:
-        return []
-    unit = "sample" if about.provenance.clusters is None else "cluster"
-    harm = "leaving it out at least halves the log fold change"
-    harm = "it gives at least half of the statistic" if about.method.typical else harm
-    taxa = units.index.get_level_values(-1)
-    named = "; ".join(about.names[taxon] for taxon in taxa[:3])
-    more = f"; and {len(units) - 3} more" if len(units) > 3 else ""
-    return [
-        Note(
-            f"One {unit} drives the estimate in {len(units):,} of {len(found):,} rows shown with "
-            f"q <= {fdr:g} (one_sample): {harm}. They are {named}{more}.",
-            f"The column driven_by names each {unit}: {examples(units, 3)}. See plot_taxon and "
-            f"get_influence.",
-        )
-    ]
-
-
-def condition_notes(answers: list[Answer]) -> list[Note]:
-    """Say that a main effect beside an interaction holds at one value only."""
-    return list(
-        dict.fromkeys(
-            Note(
-                f"The model has an interaction, so the effect of {m.variable or m.subject} shown "
-                f"here applies only where {m.where}.",
-                f"For other values, test it with at={{{m.defaults[0]!r}: ...}}.",
-            )
-            for m in (answer.words for answer in answers)
-            if m.defaults
-        )
-    )
 
 
 def drop_notes(about: Account) -> list[Note]:

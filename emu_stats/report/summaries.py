@@ -10,22 +10,18 @@ from ..errors import InputError, Note, count_of, require_probability
 from ..tested import strongest_first
 from . import reference, text
 from .account import Account, rows_of
+from .cautions import cautions_on, condition_notes, doubts, leading_notes, study_doubts
 from .figure_data import DiscoveryData, KeptData
 from .method import correction_name
 from .notes import (
     bound_notes,
     by_comparison,
-    cautions_on,
-    condition_notes,
-    doubts,
     drop_notes,
     flag_notes,
     interval_note,
-    leading_notes,
     meaning_notes,
     only_in,
     row_marks,
-    study_doubts,
     written_pvalues,
 )
 from .provenance import NOT_CONVERGED, Provenance

@@ -14,7 +14,7 @@ from ..hypotheses.constraints import StoredCustom
 from ..hypotheses.question import NO_PVALUE
 from ..means.test import accepted_ends, floor_under_bias, pvalues_above, with_wald_ends
 from ..parallel import Work
-from ..permutation.estimates import Estimates
+from ..permutation.intervals import Estimates
 from ..tested import Settings, Tested, with_drivers
 from .null_problem import NullProblem
 from .statistic import NULL_SOLVERS, ScoreTester, largest_statistic

@@ -11,7 +11,7 @@ from ..hypotheses.contrasts import Hypothesis
 from ..hypotheses.question import Question
 from ..permutation.directions import Directions
 from ..study.design import Design, Factor, Substitution, Term
-from .rarefaction import AllowedEffects
+from .residuals import AllowedEffects
 
 # A taxon is taken down to the level at which it is rarest. Over more levels than this, as with
 # cohorts or visits, that would too often be one where it is absent.

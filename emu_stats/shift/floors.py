@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..permutation.depth_caps import TOLERATED_RATIO, detection_probability
 from ..permutation.scores import missing_variance
-from .rarefaction import Rarefaction, Residuals
-from .residuals import TOP_GAP, seen_cells
+from .residuals import TOP_GAP, Rarefaction, Residuals, seen_cells
 
 # Guard, for a taxon seen in one or two samples. Its permutations fall into a few classes of
 # near-ties, which the depths alone would rank. So a permuted statistic counts as partly beyond the

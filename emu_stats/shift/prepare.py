@@ -20,9 +20,8 @@ from ..study.limits import LEAST_RATIO, detection_limits, least_kept
 from ..study.scale import as_reads
 from ..tested import Thinning
 from .allowed_effects import allowed_effects
-from .rarefaction import Rarefaction
 from .reference import untrimmed
-from .residuals import RarefactionGrid
+from .residuals import Rarefaction, RarefactionGrid
 
 # Accuracy: under detection limits, so many amounts of thinning are tried, or until the gap in log
 # depth that is left is this small.

@@ -25,9 +25,8 @@ from ..permutation.comparison import Units, orthonormal_mixture
 from ..permutation.scores import MOST_PERMUTED, ReferenceTaxa, evenly_picked
 from .floors import Floors, without_empty_taxa
 from .prepare import Preprocessed
-from .rarefaction import values_of
 from .reference import USUAL_TRIMMING, FinalReference, Trimming, untrimmed
-from .residuals import WORKING_ARRAYS
+from .residuals import WORKING_ARRAYS, values_of
 
 # Guard, for "one way": a pool sees small biases of the reference, as when a third of the taxa move
 # one way. So a reference of at least this many taxa is trimmed more closely.

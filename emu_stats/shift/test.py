@@ -18,9 +18,8 @@ from ..hypotheses.constraints import TYPICAL, Custom, StoredCustom, is_default
 from ..hypotheses.question import Question, against_common_taxa
 from ..parallel import Work, one_blas_thread
 from ..permutation.comparison import Comparison, Units
-from ..permutation.estimates import FAR, Estimates
 from ..permutation.exchange import Exchange, choose_exchange, strata_of
-from ..permutation.intervals import LOOSE, TIGHT, ends_at_critical_values
+from ..permutation.intervals import FAR, LOOSE, TIGHT, Estimates, ends_at_critical_values
 from ..permutation.pool import OWN_RESOLUTION, Pool, count_splits, pool_of
 from ..permutation.pvalues import (
     MOST_NEAR,

@@ -10,16 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Indices
-from ..errors import InputError, examples
+from ..errors import InputError, examples, unknown_name
 from .checks import REPLICATES_ADVICE, refuse, replicated_stems
 from .frames import (
     NUMBERED_ROWS,
     WITHOUT_INDEX,
     as_frame,
+    combined,
     has_labels,
     is_positional,
+    names_columns,
     plain_labels,
     plain_text,
+    tidy,
 )
 from .titles import SAMPLE_ID
 
@@ -171,6 +174,35 @@ def in_rows_of(labels: pd.Index, table: Any, what: str) -> pd.DataFrame:
     """Reorder a table to the rows of the covariates, with NaN where it lacks a sample."""
     frame = as_frame(table)
     return frame.reset_index(drop=True).reindex(match(labels, frame.index, what))
+
+
+def named_column(data: pd.DataFrame, name: str, kind: str = "column") -> pd.Series:
+    """Return the one column of that name."""
+    positions = [k for k, label in enumerate(data.columns) if str(label) == name]
+    if not positions:
+        raise unknown_name(kind, name, data.columns)
+    if len(positions) > 1:
+        raise InputError(f"Duplicate columns named {name!r} in the covariates. Rename one.")
+    return data.iloc[:, positions[0]]
+
+
+def column_of(value: Any, data: pd.DataFrame, labels: pd.Index, what: str) -> pd.Series | None:
+    """Return an option, given as columns' names or as values, in the rows of ``data``."""
+    if value is None:
+        return None
+    if isinstance(value, str):
+        return tidy(named_column(data, value, f"column for {what}:"))
+    if what == "groups" and _lists_columns(value, data):
+        return combined([tidy(named_column(data, name, "column for groups:")) for name in value])
+    own = isinstance(value, pd.Series) and value.index.equals(data.index)
+    labels = labels if has_labels(labels) else labels_against(data, value)
+    return tidy(value if own else per_sample(value, labels, what))
+
+
+def _lists_columns(value: Any, data: pd.DataFrame) -> bool:
+    """Take a list of texts for names, misspelt or not, unless it has one for each sample."""
+    listed = isinstance(value, list | tuple) and 0 < len(value) < len(data)
+    return listed and any(names_columns([name], set(map(str, data))) for name in value)
 
 
 def _keys(labels: pd.Index, others: pd.Index) -> pd.Index:

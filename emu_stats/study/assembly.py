@@ -17,32 +17,26 @@ from ..errors import (
     examples,
     require_choice,
     require_share,
-    unknown_name,
     warn,
 )
 from ..memory import reuse_freed_memory
-from .align import align, labels_against, per_sample
+from .align import align, column_of
 from .checks import (
     accepted_checks,
-    disjoint_blocks,
     overruled_notes,
-    pseudocount,
     refuse,
-    technical_replicates,
-    two_markers,
 )
 from .counts import KEPT_SHARES, check_nesting, check_taxa, count_values, record_of
 from .design import Design, check_design, require_room
-from .frames import combined, has_labels, names_columns, plain_labels, tidy
-from .levels import alphabetical_trend, lost_levels, misspelt_level, without_missing_words
+from .frames import plain_labels, tidy
+from .levels import lost_levels, without_missing_words
 from .lineages import ALL_RANKS
 from .long_tables import refuse_row_for_each_cell, widened
-from .rank_tables import rank_table
 from .scale import LARGEST_WHOLE, RESCALED, as_reads, logs_of_counts
-from .short_names import display_names, written_lineages
 from .strays import covariates_among_taxa, excluded_taxa, not_taxa
 from .study import Study, by_reason
-from .subjects import lone_groups, nested_subjects
+from .subset import subset_rows
+from .taxonomy import display_names, rank_table, written_lineages
 
 # Maps variables, their samples' labels and the number of taxa to a design, and the rows it coded.
 DesignBuilder = Callable[[dict[str, Any], pd.Index, int], tuple[Design | None, Mask]]
@@ -230,31 +224,6 @@ def assemble(
     return study if cages is None else study.clustered(cages[kept])
 
 
-def check_study(study: Study, options: Options) -> None:
-    """Refuse a study that would mislead every test."""
-    Y, X = study.counts, study.design.matrix
-    named = zip(study.taxa.tolist(), study.lineages or [""] * Y.shape[1], strict=True)
-    checks: dict[str, Callable[[], str | None]] = {
-        "spelling": lambda: misspelt_level(study.design),
-        "order": lambda: alphabetical_trend(
-            [k for k in study.design.factors.values() if "Poly" in k.name], study.covariates
-        ),
-        "nested": lambda: nested_subjects(study),
-        "lone_groups": lambda: lone_groups(options.groups, study),
-        "pseudocount": lambda: pseudocount(Y),
-        "blocks": lambda: disjoint_blocks(study.present, X, study.samples.tolist()),
-        "markers": lambda: two_markers(
-            Y, X, [f"{taxon} {lineage}".strip() for taxon, lineage in named], study.covariates
-        ),
-        "replicates": lambda: (
-            technical_replicates(Y, X, study.samples) if study.clusters is None else None
-        ),
-    }
-    for name, problem in checks.items():
-        if name not in study.accepted:
-            refuse(name, problem(), ())
-
-
 def _in_reads(
     selection: _Selection,
     Y: Array,
@@ -299,7 +268,7 @@ def _matched(
     counted: pd.Index, rows: Indices, labels: pd.Index, data: pd.DataFrame, options: Options
 ) -> _Selection:
     """Start from the chosen rows of the covariates that are in the counts too."""
-    selection = _Selection(labels, _subset_rows(options.subset, data), options.missing)
+    selection = _Selection(labels, subset_rows(options.subset, data), options.missing)
     selection.drop(rows < 0, "not in the counts")
     unmatched = plain_labels(counted).delete(rows[rows >= 0].tolist())
     selection.dropped += [(label, "not in the covariates") for label in unmatched]
@@ -393,52 +362,6 @@ def _spread(values: Mask, where: Mask) -> Mask:
     full = np.zeros(len(where), dtype=bool)
     full[where] = values
     return full
-
-
-def _subset_rows(subset: Any, data: pd.DataFrame) -> Mask:
-    if subset is None:
-        return np.ones(len(data), dtype=bool)
-    try:
-        if hasattr(subset, "to_numpy") and not isinstance(subset, pd.Series | pd.Index):
-            subset = np.asarray(subset)
-        chosen = pd.Series(np.arange(len(data)), index=data.index).loc[subset]
-    except (KeyError, IndexError, ValueError, TypeError, pd.errors.IndexingError) as error:
-        raise InputError(
-            f"subset must be a query, a boolean mask of the covariates' rows or their labels:"
-            f" {error}"
-        ) from error
-    if not np.size(chosen):
-        raise InputError("subset selects no samples.")
-    return np.isin(np.arange(len(data)), chosen)
-
-
-def named_column(data: pd.DataFrame, name: str, kind: str = "column") -> pd.Series:
-    """Return the one column of that name."""
-    positions = [k for k, label in enumerate(data.columns) if str(label) == name]
-    if not positions:
-        raise unknown_name(kind, name, data.columns)
-    if len(positions) > 1:
-        raise InputError(f"Duplicate columns named {name!r} in the covariates. Rename one.")
-    return data.iloc[:, positions[0]]
-
-
-def column_of(value: Any, data: pd.DataFrame, labels: pd.Index, what: str) -> pd.Series | None:
-    """Return an option, given as columns' names or as values, in the rows of ``data``."""
-    if value is None:
-        return None
-    if isinstance(value, str):
-        return tidy(named_column(data, value, f"column for {what}:"))
-    if what == "groups" and _lists_columns(value, data):
-        return combined([tidy(named_column(data, name, "column for groups:")) for name in value])
-    own = isinstance(value, pd.Series) and value.index.equals(data.index)
-    labels = labels if has_labels(labels) else labels_against(data, value)
-    return tidy(value if own else per_sample(value, labels, what))
-
-
-def _lists_columns(value: Any, data: pd.DataFrame) -> bool:
-    """Take a list of texts for names, misspelt or not, unless it has one for each sample."""
-    listed = isinstance(value, list | tuple) and 0 < len(value) < len(data)
-    return listed and any(names_columns([name], set(map(str, data))) for name in value)
 
 
 def _depth_values(depths: pd.Series, labels: pd.Index) -> Array:

@@ -1,6 +1,6 @@
 """The two ways into a study: a formula with covariates, or a ready design matrix."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,13 +10,21 @@ import patsy
 
 from ..arrays import Mask
 from ..errors import InputError, Note, warn
-from .align import in_rows_of, labels_against, per_sample
-from .assembly import Options, assemble, check_study, named_column
+from .align import in_rows_of, labels_against, named_column, per_sample
+from .assembly import Options, assemble
+from .checks import (
+    disjoint_blocks,
+    pseudocount,
+    refuse,
+    technical_replicates,
+    two_markers,
+)
 from .design import Design, require_room
 from .formula import Coder, Formula
 from .frames import as_frame, as_pandas, indexed_by_text, is_anndata
+from .levels import alphabetical_trend, misspelt_level
 from .study import Study
-from .subjects import clustered_on_subjects
+from .subjects import clustered_on_subjects, lone_groups, nested_subjects
 from .subset import missing_in_query, queried
 
 
@@ -31,7 +39,7 @@ def study_from_matrix(counts: Any, exog: Any, options: Options) -> Study:
 
     variables = {name: named_column(frame, name) for name in names}
     study = assemble(counts, frame, variables, build=build, formula=None, options=options)
-    check_study(study, options)
+    _check_study(study, options)
     return study
 
 
@@ -103,8 +111,33 @@ def study_from_formula(located: Located, options: Options) -> Study:
     notes += study.notes + doubts + parsed.differences_from_r(learnt)
     study = replace(study, notes=notes, coder=Coder(parsed, learnt, study.design))
     study = clustered_on_subjects(study, next(filter(None, parsed.terms), []))
-    check_study(study, options)
+    _check_study(study, options)
     return study
+
+
+def _check_study(study: Study, options: Options) -> None:
+    """Refuse a study that would mislead every test."""
+    Y, X = study.counts, study.design.matrix
+    named = zip(study.taxa.tolist(), study.lineages or [""] * Y.shape[1], strict=True)
+    checks: dict[str, Callable[[], str | None]] = {
+        "spelling": lambda: misspelt_level(study.design),
+        "order": lambda: alphabetical_trend(
+            [k for k in study.design.factors.values() if "Poly" in k.name], study.covariates
+        ),
+        "nested": lambda: nested_subjects(study),
+        "lone_groups": lambda: lone_groups(options.groups, study),
+        "pseudocount": lambda: pseudocount(Y),
+        "blocks": lambda: disjoint_blocks(study.present, X, study.samples.tolist()),
+        "markers": lambda: two_markers(
+            Y, X, [f"{taxon} {lineage}".strip() for taxon, lineage in named], study.covariates
+        ),
+        "replicates": lambda: (
+            technical_replicates(Y, X, study.samples) if study.clusters is None else None
+        ),
+    }
+    for name, problem in checks.items():
+        if name not in study.accepted:
+            refuse(name, problem(), ())
 
 
 def covariate_frame(data: Any) -> pd.DataFrame | None:

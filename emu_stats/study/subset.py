@@ -1,4 +1,4 @@
-"""The samples that a query chooses."""
+"""The samples that the argument ``subset`` chooses: by a query, a mask or their labels."""
 
 import ast
 import re
@@ -6,13 +6,16 @@ from collections.abc import Collection, Iterator
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import patsy
 
 from ..arrays import Mask
 from ..errors import InputError, Note, count_of, examples, unknown_name
 from .align import labels_against, per_sample
-from .checks import refuse
+from .checks import (
+    refuse,
+)
 
 
 def queried(
@@ -121,3 +124,21 @@ def missing_in_query(query: str, data: pd.DataFrame, chosen: Mask) -> list[Note]
                     )
                 )
     return notes
+
+
+def subset_rows(subset: Any, data: pd.DataFrame) -> Mask:
+    """Say which rows a mask or a list of labels chooses."""
+    if subset is None:
+        return np.ones(len(data), dtype=bool)
+    try:
+        if hasattr(subset, "to_numpy") and not isinstance(subset, pd.Series | pd.Index):
+            subset = np.asarray(subset)
+        chosen = pd.Series(np.arange(len(data)), index=data.index).loc[subset]
+    except (KeyError, IndexError, ValueError, TypeError, pd.errors.IndexingError) as error:
+        raise InputError(
+            f"subset must be a query, a boolean mask of the covariates' rows or their labels:"
+            f" {error}"
+        ) from error
+    if not np.size(chosen):
+        raise InputError("subset selects no samples.")
+    return np.isin(np.arange(len(data)), chosen)

@@ -50,7 +50,7 @@ FAULTS = {
     "blooms": ("means/statistic", "(blooms.plain * blooms.changes)", "(0 * blooms.changes)", GUARDS + "blooms"),
     "plain effects": ("means/statistic", "PLAIN_EFFECT = 3.0", "PLAIN_EFFECT = 1e9", MEANS + "one_sided"),
     "reweighting": ("means/null_means", "REWEIGHTINGS = 2", "REWEIGHTINGS = 1", MEANS + "plain_loop"),
-    "allowed effects": ("shift/rarefaction", "if self._offsets is None:", "if True:", "tests/shift/test_allowed_effects.py -k everywhere"),
+    "allowed effects": ("shift/residuals", "if self._offsets is None:", "if True:", "tests/shift/test_allowed_effects.py -k everywhere"),
     "reads": ("study/scale", "if sizes is None:", "if True:", SHIFT + "rescaled"),
     "effective depths": ("shift/prepare", "PASSES = 3", "PASSES = 0", POOLING + "plain_loop"),
     "series": ("shift/residuals", "g += times * term", "pass", RESIDUALS),

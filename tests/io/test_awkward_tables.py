@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 
 from emu_stats import EmuModel, InputError, aggregate_taxa, read_counts, read_samples
 from emu_stats.errors import quietly
-from emu_stats.io.formats.r_values import _on_the_clock
+from emu_stats.io.formats.r_objects import _on_the_clock
 
 from ..studies import fit
 

@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 from emu_stats import InputError, read_counts, read_samples
 from emu_stats.errors import DataWarning
-from emu_stats.io.text import lines
+from emu_stats.io.text import grid
 
 
 @pytest.mark.parametrize(
@@ -70,13 +70,13 @@ def test_large_tables_read_in_bulk_as_they_would_cell_by_cell(options, digits, f
     table = pd.DataFrame(values.round(digits), [f"{i:03d}" for i in range(100)], list("vwxyz"))
     path = file(table.to_csv(index_label="sample", **options))
     slowly = read_counts(path)
-    monkeypatch.setattr(lines, "BULK_CHARACTERS", 0)
+    monkeypatch.setattr(grid, "BULK_CHARACTERS", 0)
     assert_frame_equal(read_counts(path), slowly, check_exact=True)
     assert_frame_equal(slowly, table, check_exact=True)
 
 
 def test_a_fault_far_down_a_large_table_is_still_named(file, monkeypatch):
-    monkeypatch.setattr(lines, "BULK_CHARACTERS", 0)
+    monkeypatch.setattr(grid, "BULK_CHARACTERS", 0)
     rows = "".join(f"s{i},1,{'two' if i == 80 else 2}\n" for i in range(100))
     with pytest.raises(InputError, match="Line 82: the count 'two'"):
         read_counts(file(f"sample,x,y\n{rows}"))

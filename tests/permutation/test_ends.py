@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import stats
 
-from emu_stats.permutation.estimates import Estimates
-from emu_stats.permutation.intervals import TIGHT, ends_by_permutation
+from emu_stats.permutation.intervals import TIGHT, Estimates, ends_by_permutation
 from emu_stats.permutation.sampler import BLOCK, Sampler
 
 from ..shift.test_guards import fitted, parts, table

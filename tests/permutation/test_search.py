@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from emu_stats.permutation.estimates import Search
+from emu_stats.permutation.intervals import Search
 
 
 def test_roots_of_curves_that_level_off():

@@ -12,8 +12,8 @@ from emu_stats import (
     simulate_power,
     simulate_study,
 )
-from emu_stats.planning.example import example_designs
 from emu_stats.planning.power import PilotScenario
+from emu_stats.planning.simulation import example_designs
 
 from ..studies import fit, paper_fit
 

@@ -11,8 +11,7 @@ from scipy.stats import false_discovery_control
 
 from emu_stats import InputError, Mean, compare_fits, differential_abundance
 from emu_stats.errors import quietly
-from emu_stats.report import excel as workbook
-from emu_stats.report import text
+from emu_stats.report import spreadsheets, text
 
 from ..studies import fit, small_study, sparse_study
 
@@ -176,8 +175,8 @@ def test_endless_intervals_are_left_out_of_the_prevalence_plot():
 
 
 def test_a_workbook_has_no_more_number_formats_than_excel_allows(tmp_path, monkeypatch):
-    assert workbook.MOST_MASKS + len(workbook.KEY) < 206
-    monkeypatch.setattr(workbook, "MOST_MASKS", 4)
+    assert spreadsheets.MOST_MASKS + len(spreadsheets.KEY) < 206
+    monkeypatch.setattr(spreadsheets, "MOST_MASKS", 4)
     counts, samples = small_study(n=12, J=8, zeros=0)
     counts.iloc[:6, 1] = 0
     variables = {f"v{k}": np.repeat([f"low{k}", f"high{k}"], 6) for k in range(6)}

@@ -10,9 +10,8 @@ from emu_stats import Mean, Reference
 from emu_stats.hypotheses.question import against_common_taxa
 from emu_stats.means import test as means_test
 from emu_stats.permutation.depth_caps import DepthModel
-from emu_stats.permutation.estimates import Estimates
 from emu_stats.permutation.exchange import choose_exchange
-from emu_stats.permutation.intervals import TIGHT, agreeing, ends_by_permutation
+from emu_stats.permutation.intervals import TIGHT, Estimates, agreeing, ends_by_permutation
 from emu_stats.permutation.sampler import Sampler
 from emu_stats.permutation.scores import ReferenceTaxa
 from emu_stats.shift.prepare import prepared

@@ -11,7 +11,7 @@ import pandas as pd
 from ...errors import InputError, optional_import
 from ...study.counts import Record, record_of
 from ...study.lineages import rank_named, rank_of
-from ...study.rank_tables import LINEAGE_COLUMN, by_rank, describes_taxa, rank_table
+from ...study.taxonomy import LINEAGE_COLUMN, by_rank, describes_taxa, rank_table
 from ..text.numbers import typed_column, without_errors
 from ..text.source import Limits, require_room
 

@@ -1,10 +1,16 @@
-"""What a recogniser is asked and what it answers, and the layout of any plain table."""
+"""What a recogniser is asked and what it answers, and the layouts of plain and long tables."""
 
+import re
 from typing import Any, NamedTuple
 
+import pandas as pd
+
+from ...study.lineages import ALL_RANKS
+from ...study.long_tables import MOST_LONG_COLUMNS, long_columns
 from ...study.schemes import INFER
-from ...study.titles import describes_rows
+from ...study.titles import COUNT, SAMPLE_COLUMN, TAXON_COLUMN, describes_rows
 from ..text.grid import Grid
+from ..text.numbers import MISSING, is_number
 
 # Where columns go that hold no counts.
 ASIDE = "to attrs"
@@ -65,3 +71,45 @@ def plain_layout(grid: Grid) -> TableLayout:
     notes = [k for k in others if describes_rows(header[k]) or grid.holds_words(k)]
     used = grid.names(sorted(set(others) - set(notes)))
     return TableLayout(grid.column(key), used, None, grid.notes(notes), title=header[key])
+
+
+LEVEL = re.compile(rf"level[ _]?\d+|clade|superkingdom|{'|'.join(ALL_RANKS)}", re.IGNORECASE)
+
+
+def starts_with_levels(header: list[str]) -> bool:
+    """Say whether the first titles are those of a hierarchy's levels."""
+    return all(LEVEL.fullmatch(name) for name in header[:2])
+
+
+_FIRST_ROWS = 50
+
+
+def long_layout(grid: Grid, request: Request) -> TableLayout | None:
+    """Find a long table's columns. The others stay text, so that no ID is rewritten."""
+    header = grid.header
+    if not 3 <= len(header) <= MOST_LONG_COLUMNS or starts_with_levels(header):
+        return None
+    key = grid.label_position(of_taxa=True)
+    is_label = not (key == 0 and grid.numbered) and not COUNT.fullmatch(header[key])
+    if is_label and len(set(grid.column(key))) == len(grid.line_numbers):
+        return None
+    used = [k for k, title in enumerate(header) if title]
+    texts = [k for k in used if (k == key and is_label) or not _holds_numbers(grid, k)]
+    titled = [k for k in used if any(t.fullmatch(header[k]) for t in (SAMPLE_COLUMN, TAXON_COLUMN))]
+    if len({*texts, *titled}) < 2 or len({header[k] for k in used}) < len(used):
+        return None
+    texts += [k for k in used if k not in texts and describes_rows(header[k])]
+    numbers = [header[k] for k in used if k not in texts]
+    table = pd.DataFrame(grid.notes(used), dtype=object)
+    if (found := long_columns(table, [header[k] for k in sorted(texts)], numbers)) is None:
+        return None
+    sample, _, counts = map(header.index, found)
+    notes = grid.notes(k for k in used if k not in (sample, counts))
+    return TableLayout(
+        grid.column(sample), grid.names([counts]), None, notes, title=found[0], long=found
+    )
+
+
+def _holds_numbers(grid: Grid, k: int) -> bool:
+    given = [cells[k] for _, cells in grid.rows[:_FIRST_ROWS] if cells[k] not in MISSING]
+    return 2 * sum(map(is_number, given)) >= len(given)

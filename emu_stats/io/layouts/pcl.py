@@ -5,8 +5,7 @@ import re
 from ...errors import examples, warn
 from ...study.lineages import is_lineage, name_in
 from ...study.titles import USUAL_COVARIATE, describes_rows
-from ..text.grid import Grid, Line
-from ..text.lines import ID_ROW, is_row_of_classes
+from ..text.grid import ID_ROW, Grid, Line, is_row_of_classes
 from ..text.numbers import MISSING, is_number
 from .base import Request, TableLayout
 

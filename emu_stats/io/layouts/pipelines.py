@@ -8,7 +8,7 @@ from ...study.lineages import ALL_RANKS, LETTERS, is_lineage, rank_named
 from ...study.schemes import ranks_of
 from ...study.titles import COUNT, TAXON_COUNT, describes_rows
 from ..text.grid import Grid
-from .base import ASIDE, Request, TableLayout
+from .base import ASIDE, LEVEL, Request, TableLayout, starts_with_levels
 
 
 def mothur_shared(grid: Grid, request: Request) -> TableLayout | None:
@@ -91,18 +91,10 @@ def _is_taxon(title: str) -> bool:
     return is_lineage(title) or ";" in title or bool(_TOP_LEVEL.fullmatch(title))
 
 
-_LEVEL = re.compile(rf"level[ _]?\d+|clade|superkingdom|{'|'.join(ALL_RANKS)}", re.IGNORECASE)
-
-
-def starts_with_levels(header: list[str]) -> bool:
-    """Say whether the first titles are those of a hierarchy's levels."""
-    return all(_LEVEL.fullmatch(name) for name in header[:2])
-
-
 def stamp(grid: Grid, request: Request) -> TableLayout | None:
     """Label rows by their last level if that is enough, and otherwise by all of them."""
     header, depth = grid.header, 0
-    while depth < len(header) and (_LEVEL.fullmatch(header[depth]) or grid.holds_words(depth)):
+    while depth < len(header) and (LEVEL.fullmatch(header[depth]) or grid.holds_words(depth)):
         depth += 1
     # Columns such as the taxon's ID can stand between the levels and the samples.
     samples = [k for k in range(depth, len(header)) if not describes_rows(header[k])]

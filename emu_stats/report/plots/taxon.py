@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...arrays import Array
 from ...errors import InputError, one_line, optional_import
-from ..abundances import Abundance
+from ..figure_data import Abundance
 from ..layout import Layout, spoken_levels
 from ..text import shorten
 from . import style

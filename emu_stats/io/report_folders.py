@@ -10,15 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...arrays import Array, Indices
-from ...errors import InputError, examples, warn
-from ...parallel import progress_bar
-from ...study.counts import Record
-from ...study.nesting import report_loss
-from ..layouts.kraken import at_rank, told_apart
-from ..layouts.long import sylph_names
-from ..text.source import require_room
-from .formats import WHOLE_AGAIN, Report
+from ..arrays import Array, Indices
+from ..errors import InputError, examples, warn
+from ..parallel import progress_bar
+from ..study.counts import Record, report_loss
+from .layouts.profilers import at_rank, sylph_names, told_apart
+from .sample_reports import WHOLE_AGAIN, Report
+from .text.source import require_room
 
 _PACKING = re.compile(r"\.(gz|bz2|xz)$")
 # The copies of the merged table that its checks hold at once.

@@ -7,13 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
-from ...errors import InputError, examples
-from ...study.lineages import LETTERS, RANKS, name_in, rank_named, rank_of
-from ..layouts.coverage import COVERM_TITLE, best_measure
-from ..layouts.kraken import RANK_OF_CODE, ranks_of_codes
-from ..layouts.long import own_part
-from ..text.numbers import is_number
+from ..arrays import Array
+from ..errors import InputError, examples
+from ..study.lineages import LETTERS, RANKS, name_in, rank_named, rank_of
+from .layouts.profilers import COVERM_TITLE, RANK_OF_CODE, best_measure, own_part, ranks_of_codes
+from .text.numbers import is_number
 
 _PLAIN_LIST = "a list of labels and counts"
 # A percentage, two counts, perhaps two more of minimizers, a rank, an ID and an indented name.
