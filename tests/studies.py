@@ -1,13 +1,15 @@
 """Tables for tests, made without the package's simulator."""
 
 import json
+import warnings
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from emu_stats import EmuModel, Mean, Reference, SmoothedMedian
+from emu_stats import DataWarning, EmuModel, Mean, Reference, SmoothedMedian
 from emu_stats.hypotheses.conditions import Conditions
 
 DATA = Path(__file__).parent / "data"
@@ -124,3 +126,13 @@ def reference_case(name, method="newton"):
     return model.fit(
         constraint, penalize=case["penalize"], method=method, cov_type="robust"
     ), expected
+
+
+@contextmanager
+def quietly():
+    """Collect the text of each warning about the data, and raise none."""
+    texts = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        yield texts
+    texts += [str(each.message) for each in caught if each.category is DataWarning]

@@ -7,8 +7,7 @@ from pandas.testing import assert_frame_equal
 from scipy import sparse
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from emu_stats import EmuModel, InputError, Reference, memory
-from emu_stats.errors import DataWarning
+from emu_stats import DataWarning, EmuModel, InputError, Reference, memory
 
 from .studies import fit, small_study
 

@@ -42,23 +42,23 @@ def run_test(question: Question, taxa: Indices, options: Settings) -> Tested:
         own = against_common_taxa(question) if options.method == "permutation" else question
         question = question.at_nearer_margin(own.estimates[0])
     tested = TESTS[options.method](question, taxa, options)
-    table = tested.table
     if margin:
-        # The test was at the nearer edge, and only a change beyond that is evidence.
-        inside = ~(table["estimate"].abs() > margin) | (table["flag"] == "opposite_sign")
-        table.loc[
-            inside & table["pvalue"].notna(),
-            table.columns.intersection(["pvalue", "pooled_pvalue"]),
-        ] = 1.0
-        table.loc[inside, table.columns.intersection(["one_sample", "guarded", "extrapolated"])] = (
-            False
-        )
-        table.loc[inside, "driven_by"] = ""
+        _clear_within_margin(tested.table, margin)
     elif question.hypothesis.value.ndim > 1:
-        table["null_value"] = question.hypothesis.value[0, taxa]
+        tested.table["null_value"] = question.hypothesis.value[0, taxa]
     if options.method == "permutation":
         return replace(tested, community=Community(tested.question, options))
     return tested
+
+
+def _clear_within_margin(table: pd.DataFrame, margin: float) -> None:
+    """Leave evidence only beyond the margin, since the test was at its nearer edge."""
+    inside = ~(table["estimate"].abs() > margin) | (table["flag"] == "opposite_sign")
+    pvalues = table.columns.intersection(["pvalue", "pooled_pvalue"])
+    marks = table.columns.intersection(["one_sample", "guarded", "extrapolated"])
+    table.loc[inside & table["pvalue"].notna(), pvalues] = 1.0
+    table.loc[inside, marks] = False
+    table.loc[inside, "driven_by"] = ""
 
 
 class Part(NamedTuple):

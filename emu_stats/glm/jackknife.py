@@ -123,9 +123,8 @@ class Deletions:
         steps = np.empty((m, p, k))
         whole = np.delete(np.arange(m), list(self.lost_directions))
         for units in (whole[part] for part in chunks(len(whole), p * p * k)):
-            own = (
-                self._products[(units[:, None] * p * p + np.arange(p * p)).ravel()] @ mu
-            ).reshape(-1, p, p, k)
+            cells = (units[:, None] * p * p + np.arange(p * p)).ravel()
+            own = (self._products[cells] @ mu).reshape(-1, p, p, k)
             W = inverse_cholesky((blocks - own).transpose(1, 2, 0, 3).reshape(p, p, -1))
             solved = unwhiten(W, whiten(W, scores[units].transpose(1, 0, 2).reshape(p, -1)))
             steps[units] = solved.reshape(p, -1, k).transpose(1, 0, 2)
@@ -141,9 +140,8 @@ class Deletions:
         units, taxa = np.nonzero(sizes > REFIT_BEYOND)
         for part in chunks(len(units), len(self._X)):
             changes = np.abs(self._X @ steps[units[part], :, taxa[part]].T)
-            sizes[units[part], taxa[part]] = (
-                changes * (self.units.codes[:, None] != units[part])
-            ).max(axis=0)
+            others = self.units.codes[:, None] != units[part]
+            sizes[units[part], taxa[part]] = (changes * others).max(axis=0)
         return steps, sizes
 
     @cached_property

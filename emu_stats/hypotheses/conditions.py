@@ -109,16 +109,12 @@ def _values_by_taxon(study: Study, value: pd.Series, rows: int) -> Array:
         raise InputError(
             "A value for each taxon needs one coefficient or contrast, not a joint test."
         )
-    value = pd.to_numeric(value, errors="coerce").set_axis(
-        [str(label).strip() for label in value.index]
-    )
-    if value.index.has_duplicates:
-        raise InputError(
-            f"value names {examples(value.index[value.index.duplicated()])} more than once."
-        )
-    values = value.reindex([str(label).strip() for label in study.taxa]).to_numpy(
-        float, na_value=np.nan
-    )
+    labels = pd.Index([str(label).strip() for label in value.index])
+    if labels.has_duplicates:
+        raise InputError(f"value names {examples(labels[labels.duplicated()])} more than once.")
+    value = pd.to_numeric(value, errors="coerce").set_axis(labels)
+    taxa = [str(label).strip() for label in study.taxa]
+    values = value.reindex(taxa).to_numpy(float, na_value=np.nan)
     if not np.isfinite(values).any():
         raise InputError(
             f"value has no finite log fold change for any taxon. It is indexed by "
@@ -160,10 +156,8 @@ def _numbers_outside(study: Study, hypothesis: Hypothesis, settled: set[str]) ->
 
 def _require_unrelated(study: Study, outside: list[str], at: dict[str, Any]) -> None:
     """Refuse to choose values that the user may have meant to go together, as for age and age2."""
-    if (
-        not at
-        and np.abs(study.covariates[outside].corr().to_numpy() - np.eye(len(outside))).max() < 0.9
-    ):
+    correlations = study.covariates[outside].corr().to_numpy() - np.eye(len(outside))
+    if not at and np.abs(correlations).max() < 0.9:
         return
     ranges = ", ".join(
         f"{k!r} from {study.covariates[k].min():g} to {study.covariates[k].max():g}"

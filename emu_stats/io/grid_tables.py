@@ -79,21 +79,18 @@ def _values(
     table = [[lines[i].cells[k] for k in used] for i in rows]
     distinct = written(cell for row in table for cell in row)
     mark = decimal or decimal_mark(distinct, grid.delimiter)
-    numbers = {cell: parse_number(cell, mark) for cell in distinct} | (
-        {"": 0.0} if blank_as_zero else {}
-    )
+    numbers = {cell: parse_number(cell, mark) for cell in distinct}
+    if blank_as_zero:
+        numbers[""] = 0.0
     parsed = [[float(c) if isinstance(c, Stored) else numbers[c] for c in row] for row in table]
     for i, cells, row in zip(rows, table, parsed, strict=True):
         if None in row:
             cell, name = cells[row.index(None)], layout.columns[used[row.index(None)]]
             remedy = "write 0" if cell else "pass blank_as_zero=True"
-            problem = (
-                "missing; if it means absent, " + remedy if cell in MISSING else "not a number"
-            )
+            problem = f"missing; if it means absent, {remedy}"
             raise InputError(
                 f"Line {lines[i].number}: the count {cell!r} at {layout.labels[i]!r}, {name!r} is "
-                + problem
-                + "."
+                f"{problem if cell in MISSING else 'not a number'}."
             )
     return np.array(parsed, dtype=float)
 

@@ -172,7 +172,7 @@ def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> CentredFi
         [Term(**term) for term in manifest["terms"]],
         {factor["name"]: Factor(**factor) for factor in manifest["factors"]},
     )
-    taxa = pd.Index(manifest["taxa"])
+    taxa, read_sizes = pd.Index(manifest["taxa"]), manifest.get("read_sizes")
     study = Study(
         counts=_read_array(archive, "counts", (n, J)),
         samples=pd.Index(manifest["samples"]),
@@ -183,9 +183,7 @@ def _decode_fit(manifest: dict[str, Any], archive: zipfile.ZipFile) -> CentredFi
         formula=manifest["formula"],
         cluster_labels=manifest.get("cluster_labels"),
         subjects=manifest.get("subjects"),
-        read_sizes=None
-        if manifest.get("read_sizes") is None
-        else np.reshape(manifest["read_sizes"], n),
+        read_sizes=None if read_sizes is None else np.reshape(read_sizes, n),
         # What an earlier release fitted must still open, and give its summary.
         accepted=frozenset(
             manifest["accepted"] if manifest["version"] > 3 else CHECKS.keys() - {"scale", "limits"}

@@ -16,7 +16,7 @@ from ..study.schemes import INFER
 from ..study.strays import tallies
 from ..study.taxonomy import by_rank, rank_table
 from ..study.titles import TAXON_ID, TAXONOMY, TOTAL, describes_rows, label_column
-from .layouts.base import ASIDE, Request
+from .layouts.base import Request
 from .ranks import select_rank
 from .text.grid import ROW_NAMES, refuse_duplicates
 from .text.numbers import MISSING, is_number, typed_column, without_errors
@@ -78,12 +78,11 @@ def _set_aside(record: Record) -> Record:
     declared = record.taxa_in_rows is not None and not aside.any()
     if words and not declared:
         warn(
-            f"Moved the text columns {examples(words)} "
-            + ASIDE
-            + f". Every column of numbers is taken as counts, from {cells.columns[0]!r} on."
+            f"Moved the text columns {examples(words)} to attrs. Every column of numbers is taken "
+            f"as counts, from {cells.columns[0]!r} on."
         )
     if not declared and (numbers := [k for k in beside if k not in (*taxonomy, *words)]):
-        warn(f"Moved {examples(numbers)} " + ASIDE + ": by its title, it holds no counts.")
+        warn(f"Moved {examples(numbers)} to attrs: by its title, it holds no counts.")
     labels = cells.index.tolist()
     annotation = {title: dict(zip(labels, labels, strict=True))} if rank_named(title) else {}
     annotation = annotation if any(map(rank_named, beside)) else {}

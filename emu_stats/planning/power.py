@@ -247,8 +247,7 @@ def simulate_power(
     elif options.method != "wald":
         raise InputError(
             f"The {options.method} test's p-values do not depend on cov_type. Add method='wald', "
-            f"or leave "
-            "cov_type out."
+            "or leave cov_type out."
         )
     # Each simulated study brings its own clusters, if it has any.
     cov_type = checked_cov_type("robust" if cov_type == "cluster" else cov_type)

@@ -197,10 +197,8 @@ def _out_of_reach(table: pd.DataFrame, method: Method) -> Note | None:
             f"here.",
             f"{POOLING_HELPS} {strata_advice(first)}".strip(),
         )
-    if (
-        not len(pvalues)
-        or (best := qvalues(np.r_[smallest, pvalues[1:]], method.options.correction)[0]) <= 0.1
-    ):
+    best = qvalues(np.r_[smallest, pvalues[1:]], method.options.correction)[0]
+    if not len(pvalues) or best <= 0.1:
         return None
     return Note(
         f"The design allows no p-value below {smallest:.2g}, which the correction over "

@@ -69,9 +69,8 @@ def _on_one_side(
 
     residuals = problem.Ya[:, taxa] - problem.share[:, None] * mu[problem.row_of]
     pulls = X @ columns
-    own = Groups(problem.clusters).sums(
-        pulls[problem.row_of] * residuals
-    ) + problem.sample_moves @ (pulls * mu)
+    own = Groups(problem.clusters).sums(pulls[problem.row_of] * residuals)
+    own += problem.sample_moves @ (pulls * mu)
     u = own - joined.at(np.array([stop.scores for stop in joined.stops])).T
     statistics = len(u) / (len(u) - 1) * u.sum(axis=0) ** 2 / (u * u).sum(axis=0)
     drops = (mu - origin.mu[:, taxa]).sum(axis=0) - (totals * (B - origin.B[:, taxa])).sum(axis=0)

@@ -69,11 +69,9 @@ class ScoreTester:
 
     def scores(self, taxa: Indices, values: Array, work: Work) -> Array:
         """Return the statistics and the drops (2, taxa), under null ``values`` (q, taxa)."""
-        found = np.full((2, len(taxa)), np.nan)
+        found, small = np.full((2, len(taxa)), np.nan), self.small[taxa]
         with one_blas_thread():
-            found[:, self.small[taxa]] = self.of_small(
-                taxa[self.small[taxa]], values[0, self.small[taxa]]
-            )
+            found[:, small] = self.of_small(taxa[small], values[0, small])
         left = np.isnan(found[0])
         tasks = list(zip(taxa[left].tolist(), values.T[left], strict=True))
         found[:, left] = np.reshape(work.map(self._test_one, tasks, "Score tests"), (-1, 2)).T
@@ -193,9 +191,8 @@ def _excess(
 
     def excess(distance: float) -> float:
         value = np.array([estimate + sign * distance])
-        if tester.small[taxon] and np.isfinite(
-            quick := tester.of_small(np.array([taxon]), value)[0, 0]
-        ):
+        quick = tester.of_small(np.array([taxon]), value)[0, 0] if tester.small[taxon] else np.nan
+        if np.isfinite(quick):
             return float(quick) - critical
         nearest = max(known for known in passed if known <= distance)
         fit = tester.null_fit(taxon, value, passed[nearest])

@@ -116,10 +116,8 @@ def shift_test(question: Question, taxa: Indices, options: Settings) -> Tested:
         table["share_estimate"] = _share_estimates(
             question, exchange, taxa, observed, options, work
         )
-    table["in_reference"] = np.isin(
-        taxa, [] if factory.reference is None else factory.reference.taxa.taxa
-    )
-    table["relative_to"] = relative_to
+    members = taxa[:0] if factory.reference is None else factory.reference.taxa.taxa
+    table = table.assign(in_reference=np.isin(taxa, members), relative_to=relative_to)
     least = None if pool is None else float(pool.shares(np.array([np.inf]))[0])
     return Tested(
         question=question,

@@ -33,7 +33,7 @@ from .levels import lost_levels, without_missing_words
 from .lineages import ALL_RANKS
 from .long_tables import refuse_row_for_each_cell, widened
 from .scale import LARGEST_WHOLE, RESCALED, as_reads, logs_of_counts
-from .strays import covariates_among_taxa, excluded_taxa, not_taxa
+from .strays import excluded_taxa, stray_columns
 from .study import Study, by_reason
 from .subset import subset_rows
 from .taxonomy import display_names, rank_table, written_lineages
@@ -144,15 +144,8 @@ def assemble(
     aside: dict[int, str] = {}
     if "columns" not in options.accept:
         named = {*variables, *(str(each.name) for each in (cages, depths) if each is not None)}
-        strays = covariates_among_taxa(
-            taxa, Y, counts.index, data[selection.read], named, record.annotation
-        )
-        aside = dict.fromkeys(strays, "a covariate, by its name or place")
-        rest = np.delete(np.arange(len(taxa)), strays)
-        aside |= {
-            int(rest[j]): why
-            for j, why in not_taxa(taxa[rest], Y[:, rest] if strays else Y).items()
-        }
+        sheet = data[selection.read]
+        aside = stray_columns(taxa, Y, counts.index, sheet, named, record.annotation)
     dropped_taxa: list[tuple[Hashable, str]] = [(taxa[j], why) for j, why in aside.items()]
     microbes = ~np.isin(np.arange(len(taxa)), list(aside))
     if aside:
@@ -176,12 +169,7 @@ def assemble(
     _report(selection.dropped, "sample")
     _report(dropped_taxa, "taxon")
     kept, among_read = selection.kept, selection.kept[selection.read]
-    lost = [
-        k
-        for name, v in variables.items()
-        if isinstance(v, pd.Series)
-        for k in lost_levels(name, v, chosen, kept)
-    ]
+    lost = [note for name, v in variables.items() for note in lost_levels(name, v, chosen, kept)]
     for note in lost:
         warn(note.text)
     _check_model(design, labels[kept], taxa[used], lost)

@@ -90,13 +90,13 @@ class Design:
         found: list[float | None] = [None] * len(self.columns)
         for term in self.terms:
             numbers = [name for name in term.factors if not self._codes_groups(self.factors[name])]
-            for k in term.columns if numbers or not term.factors else ():
-                if not np.isin(self.matrix[:, k], (0, 1)).all():
-                    # An interaction's own spread would depend on where its numbers have their
-                    # zeros.
-                    plain = all(name in self.columns for name in numbers) and numbers
-                    own = [self.columns.index(name) for name in numbers] if plain else [k]
-                    found[k] = float(np.prod([_spread(self.matrix[:, m]) for m in own]))
+            if term.factors and not numbers:
+                continue
+            # An interaction's own spread would depend on where its numbers have their zeros.
+            plain = bool(numbers) and all(name in self.columns for name in numbers)
+            for k in (k for k in term.columns if not np.isin(self.matrix[:, k], (0, 1)).all()):
+                own = [self.columns.index(name) for name in numbers] if plain else [k]
+                found[k] = float(np.prod([_spread(self.matrix[:, m]) for m in own]))
         return found
 
     def _codes_groups(self, factor: Factor) -> bool:

@@ -38,21 +38,18 @@ def without_missing_words(column: pd.Series) -> tuple[pd.Series, list[str]]:
     if column.dtype.kind != "O":
         return column, []
     texts = [each for each in column.dropna().unique() if isinstance(each, str)]
-    if not (
-        words := [each for each in texts if MISSING_WORDS.fullmatch(each) or each in ERROR_CODES]
-    ):
+    words = [each for each in texts if MISSING_WORDS.fullmatch(each) or each in ERROR_CODES]
+    if not words:
         return column, []
     column = column.mask(column.isin(words))
     numbers = pd.to_numeric(column.astype(object), errors="coerce")
-    return (
-        numbers if numbers.count() == column.count() and column.dtype == object else column,
-        words,
-    )
+    is_numeric = numbers.count() == column.count() and column.dtype == object
+    return numbers if is_numeric else column, words
 
 
 def lost_levels(name: str, column: pd.Series, before: Mask, after: Mask) -> list[Note]:
     """Name the levels that had samples ``before`` some were dropped, and none ``after``."""
-    if column.dtype.kind != "O" and column.nunique() > FEW_VALUES:
+    if column.ndim > 1 or (column.dtype.kind != "O" and column.nunique() > FEW_VALUES):
         return []
     left = set(column[after].dropna())
     if not (lost := [level for level in column[before].dropna().unique() if level not in left]):

@@ -119,7 +119,6 @@ def _depth_differs(depths: Array, X: Array, columns: Indices) -> bool:
     design = np.column_stack([X, np.ones(len(X))])
     inverse, df = np.linalg.pinv(design), max(1, len(X) - X.shape[1])
     noise = np.linalg.norm(depths - design @ (inverse @ depths)) / np.sqrt(df)
-    sizes = np.abs(inverse[varied] @ (depths - depths.mean())) / np.linalg.norm(
-        inverse[varied], axis=1
-    )
+    weights = inverse[varied]
+    sizes = np.abs(weights @ (depths - depths.mean())) / np.linalg.norm(weights, axis=1)
     return bool((sizes > -special.stdtrit(df, BY_CHANCE / 2 / max(1, len(varied))) * noise).any())

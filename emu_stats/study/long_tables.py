@@ -1,6 +1,5 @@
 """Long tables, which have a row for each sample and taxon."""
 
-from collections.abc import Mapping
 from itertools import combinations
 
 import numpy as np
@@ -104,17 +103,13 @@ def refuse_row_for_each_cell(record: Record, data: pd.DataFrame) -> None:
     if len(cells) <= 2 * len(data) or cells.shape[1] > MOST_LONG_COLUMNS:
         return
     known = {*map(str, data.index), *map(str, data.iloc[:, :1].to_numpy().ravel())}
-    texts = {k: pd.Series(dict(v)) for k, v in record.annotation.items() if isinstance(v, Mapping)}
-    texts |= {k: v for k, v in cells.items() if v.dtype.kind == "O"} | {
-        cells.index.name: cells.index.to_series()
-    }
-    for name, column in texts.items() if not known & set(map(str, cells.columns)) else ():
-        is_text = column.dtype.kind == "O"
-        if (
-            is_text
-            and 2 * len(known & set(map(str, column))) > len(data)
-            and column.duplicated().any()
-        ):
+    if known & set(map(str, cells.columns)):
+        return
+    columns = {k: pd.Series(v) for k, v in record.annotation.items() if isinstance(v, dict)}
+    columns |= {**dict(cells.items()), cells.index.name: cells.index.to_series()}
+    for name, column in columns.items():
+        repeats = column.dtype.kind == "O" and column.duplicated().any()
+        if repeats and 2 * len(known & set(map(str, column))) > len(data):
             advice = ONE_ROW_EACH.format(f"table[{name!r}]", "table['cell_type']")
             raise InputError(
                 f"The counts name each sample many times, in {name!r}, and have no column of "

@@ -21,8 +21,7 @@ ENOUGH_ZEROS = 10
 
 RESCALED = (
     "The table is not in reads, so each sample was divided by what one read is in it: the number "
-    "of "
-    "which its values are multiples, or else a least value."
+    "of which its values are multiples, or else a least value."
 )
 # Statistic: a table without zeros shows no limit, and its least value is taken as this many reads.
 # Whole numbers that are all larger are copies or cells, and not reads.
@@ -100,9 +99,8 @@ def logs_of_counts(Y: Array, marked: bool) -> str | None:
 def _too_even(rows: Array) -> bool:
     totals, seen = rows.sum(axis=1), [row[row > 0] for row in rows]
     # Filtering taxa takes percentages a little below the whole.
-    if (totals.max() < LARGEST_WHOLE and totals.min() > 70) or np.median(
-        [*map(len, seen)]
-    ) < ENOUGH_TAXA:
+    are_percentages = totals.max() < LARGEST_WHOLE and totals.min() > 70
+    if are_percentages or np.median([*map(len, seen)]) < ENOUGH_TAXA:
         return False
     return bool(np.median([row.max() / np.median(row) for row in seen]) < EVEN_RATIO)
 

@@ -37,31 +37,26 @@ def tallies(labels: pd.Index, Y: Array) -> dict[int, str]:
 
 def not_taxa(taxa: pd.Index, Y: Array) -> dict[int, str]:
     """Find the columns of a table (n, J) that `read_counts` would have set aside, and say why."""
-    described = {
-        j: "a description, by its title"
-        for j, name in enumerate(taxa.tolist())
-        if describes_rows(name)
-    }
-    # A total need not count what is set aside.
-    rest = np.delete(np.arange(len(taxa)), list(described))
-    found = tallies(taxa, Y) | {
-        int(rest[j]): why
-        for j, why in (tallies(taxa[rest], Y[:, rest]) if described else {}).items()
-    }
-    return described | found
+    described = [j for j, name in enumerate(taxa.tolist()) if describes_rows(name)]
+    found = dict.fromkeys(described, "a description, by its title") | tallies(taxa, Y)
+    if described:
+        # A total need not count what is set aside.
+        rest = np.delete(np.arange(len(taxa)), described)
+        found |= {int(rest[j]): why for j, why in tallies(taxa[rest], Y[:, rest]).items()}
+    return found
 
 
-def covariates_among_taxa(
+def stray_columns(
     taxa: pd.Index,
     Y: Array,
     samples: pd.Index,
     data: pd.DataFrame,
     used: set[str],
     annotation: Mapping[Any, Any],
-) -> list[int]:
-    """Find the covariates among the counts (n, J).
+) -> dict[int, str]:
+    """Find the covariates and the tallies among the counts (n, J), and say which each is.
 
-    ``data`` has their rows, and the model ``used`` some.
+    ``data`` has the covariates of their rows, and the model ``used`` some.
     """
     titles, names = [str(k) for k in data.columns], [str(k) for k in taxa.tolist()]
     position = {title: k for k, title in enumerate(titles)}
@@ -76,17 +71,17 @@ def covariates_among_taxa(
             pd.to_numeric(data.iloc[:, position[names[j]]], errors="coerce").astype(float), Y[:, j]
         )
     }
-    if is_joined or any(isinstance(k, Mapping) and samples[0] in k for k in _described(annotation)):
+    described = [values for title, values in annotation.items() if title != KEPT_SHARES]
+    if is_joined or any(isinstance(k, Mapping) and samples[0] in k for k in described):
         odd |= {*_unlike_the_rest(names), *filter(USUAL_COVARIATE.fullmatch, names)}
     if is_joined:
         texts = [k for k, dtype in enumerate(data.dtypes) if dtype.kind == "O"]
         middle = sorted(position[names[j]] for j in shared)[len(shared) // 2]
         odd |= set(titles[: max((k for k in texts if k < middle), default=0)])
-    return [j for j, name in enumerate(names) if name in odd]
-
-
-def _described(annotation: Mapping[Any, Any]) -> list[Any]:
-    return [values for title, values in annotation.items() if title != KEPT_SHARES]
+    found = {j: "a covariate, by its name or place" for j, k in enumerate(names) if k in odd}
+    rest = np.delete(np.arange(len(taxa)), list(found))
+    others = not_taxa(taxa[rest], Y[:, rest] if found else Y)
+    return found | {int(rest[j]): why for j, why in others.items()}
 
 
 def _unlike_the_rest(names: list[str]) -> list[str]:
@@ -115,10 +110,7 @@ def _style(name: str) -> str:
 def excluded_taxa(
     taxa: pd.Index, lineages: list[str] | None, Y: Array, exclude: Any
 ) -> tuple[Mask, list[Note]]:
-    """Find the taxa of a table (n, J) that ``exclude`` names.
-
-    Note them, and any organelles left.
-    """
+    """Find the taxa of a table (n, J) that ``exclude`` names. Note them, and other organelles."""
     wanted = list(exclude) if pd.api.types.is_list_like(exclude) else [exclude]
     wanted = [] if exclude is None else wanted
     texts = [

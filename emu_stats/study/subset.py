@@ -26,9 +26,8 @@ def queried(
     for name, value in outside.items():
         is_list = re.search(rf"(\bin\s+|isin\(\s*)@{name}\b|@{name}\s*[.\[]", query)
         if isinstance(value, pd.Series) and not is_list:
-            outside[name] = per_sample(value, labels_against(data, value), f"@{name}").set_axis(
-                data.index
-            )
+            matched = per_sample(value, labels_against(data, value), f"@{name}")
+            outside[name] = matched.set_axis(data.index)
     for name, values in _compared_values(query, outside):
         if list(data.columns).count(name) == 1:
             _check_comparable(data[name].dropna(), values, accepted)
@@ -58,19 +57,13 @@ def _compared_values(query: str, outside: dict[str, Any]) -> Iterator[tuple[str,
     except SyntaxError:
         return
     for node in nodes:
-        if isinstance(node, ast.Compare) and isinstance(
-            node.ops[0], ast.Eq | ast.NotEq | ast.In | ast.NotIn
-        ):
-            sides = [node.left, node.comparators[0]]
-        elif (
-            isinstance(node, ast.Call)
-            and isinstance(node.func, ast.Attribute)
-            and node.func.attr == "isin"
-            and node.args
-        ):
-            sides = [node.func.value, node.args[0]]
-        else:
-            continue
+        match node:
+            case ast.Compare(left, [ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn(), *_], right):
+                sides = [left, right[0]]
+            case ast.Call(ast.Attribute(left, "isin"), [first, *_]):
+                sides = [left, first]
+            case _:
+                continue
         for column, other in (sides, sides[::-1]):
             if not isinstance(column, ast.Name):
                 continue

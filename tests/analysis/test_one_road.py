@@ -20,9 +20,8 @@ from emu_stats import (
     differential_abundance,
 )
 from emu_stats.cli import main
-from emu_stats.errors import quietly
 
-from ..studies import small_study
+from ..studies import quietly, small_study
 
 OWN = ["estimate", "statistic", "pvalue", "pooled_pvalue"]
 LINEAGES = {f"t{j}": f"k__B;p__P{j % 2};f__F{j % 24};g__G{j}" for j in range(48)}

@@ -7,15 +7,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from emu_stats import EmuModel, InputError, aggregate_taxa, read_counts, read_samples
-from emu_stats.errors import quietly
 from emu_stats.io.formats.r_objects import _on_the_clock
 
-from ..studies import fit
+from ..studies import fit, quietly
 
 
 def read(path, reader=read_counts, **options):
     with quietly() as warnings:
-        return reader(path, **options), " ".join(warnings)
+        table = reader(path, **options)
+    return table, " ".join(warnings)
 
 
 @pytest.fixture

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 from emu_stats import DataWarning, EmuModel, InputError, aggregate_taxa, read_counts
 from emu_stats.cli import main
-from emu_stats.errors import quietly
+
+from ..studies import quietly
 
 # Two genera share a name, and are told apart by their families.
 SPECIES = [("Aceae", "Alpha", "Alpha one"), ("Aceae", "Alpha", "Alpha two")]

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from emu_stats import InputError, read_counts, read_samples
-from emu_stats.errors import DataWarning
+from emu_stats import DataWarning, InputError, read_counts, read_samples
 from emu_stats.io.text import grid
 
 

@@ -3,11 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from emu_stats.errors import quietly
 from emu_stats.permutation.pvalues import exponential_tail
 
 from .. import oracle
-from ..studies import fit, small_study
+from ..studies import fit, quietly, small_study
 
 
 def test_the_tail_against_its_formula():

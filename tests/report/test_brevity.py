@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from emu_stats import differential_abundance
-from emu_stats.report import notes as footnotes
+from emu_stats.report.cautions import doubts
 from emu_stats.report.text import latin_words
 
 from ..studies import fit, small_study, sparse_study
@@ -29,7 +29,7 @@ def test_a_printed_result_has_at_most_16_other_lines_however_many_cautions(test)
     assert "group: a (2), b (10)" in words(tests)
     shown = re.findall(r"^\[\d\]", str(tests), re.MULTILINE)
     more = re.search(r"(\d) more caution", words(tests))
-    cautions = footnotes.doubts(tests._about)
+    cautions = doubts(tests._about)
     assert len(shown) + (int(more[1]) - 1 if more else 0) == len(cautions) + 1
     assert "Correction:" in str(tests.summary())
 

@@ -10,10 +10,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import false_discovery_control
 
 from emu_stats import InputError, Mean, compare_fits, differential_abundance
-from emu_stats.errors import quietly
 from emu_stats.report import spreadsheets, text
 
-from ..studies import fit, small_study, sparse_study
+from ..studies import fit, quietly, small_study, sparse_study
 
 
 def analyse(counts, samples, formula="~ group", **options):

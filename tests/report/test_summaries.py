@@ -10,10 +10,9 @@ import pytest
 from statsmodels.iolib.summary import Summary
 
 from emu_stats import InputError, Reference, compare_fits
-from emu_stats.errors import quietly
 from emu_stats.report import text
 
-from ..studies import AWKWARD_NAMES, fit, small_study
+from ..studies import AWKWARD_NAMES, fit, quietly, small_study
 
 
 def words(summary):

@@ -18,9 +18,8 @@ from emu_stats import (
     example_study,
     load,
 )
-from emu_stats.errors import quietly
 
-from ..studies import fit
+from ..studies import fit, quietly
 
 N, J = 24, 40
 TREATED = np.arange(N) % 2 == 1

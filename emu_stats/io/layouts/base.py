@@ -12,9 +12,6 @@ from ...study.titles import COUNT, SAMPLE_COLUMN, TAXON_COLUMN, describes_rows
 from ..text.grid import Grid
 from ..text.numbers import MISSING, is_number
 
-# Where columns go that hold no counts.
-ASIDE = "to attrs"
-
 
 class Request(NamedTuple):
     """The options of `read_counts` that choose a part of a table."""

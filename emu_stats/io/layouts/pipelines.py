@@ -8,7 +8,7 @@ from ...study.lineages import ALL_RANKS, LETTERS, is_lineage, rank_named
 from ...study.schemes import ranks_of
 from ...study.titles import COUNT, TAXON_COUNT, describes_rows
 from ..text.grid import Grid
-from .base import ASIDE, LEVEL, Request, TableLayout, starts_with_levels
+from .base import LEVEL, Request, TableLayout, starts_with_levels
 
 
 def mothur_shared(grid: Grid, request: Request) -> TableLayout | None:
@@ -81,7 +81,7 @@ def qiime_barplot(grid: Grid, request: Request) -> TableLayout | None:
     # pandas also calls its row labels "index", and a taxonomy may follow the samples.
     if end in (1, len(header)) or any(map(is_lineage, grid.column(end)[:20])):
         return None
-    warn(f"Moved the samples' metadata, {examples(header[end:])}, " + ASIDE + ".")
+    warn(f"Moved the samples' metadata, {examples(header[end:])}, to attrs.")
     return TableLayout(
         grid.column(0), grid.names(range(1, end)), notes=grid.notes(range(end, len(header)))
     )

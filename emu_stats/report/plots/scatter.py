@@ -162,9 +162,6 @@ def calibration(pvalues: Array, about: Account, ax: "Axes | None") -> "Figure":
     return figure
 
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 # In points: the spacing of the places that are tried, and the room kept around a name.
 GRID, CLEARANCE = 2.0, 2.0
 # In points: the room between two names, across and up.
