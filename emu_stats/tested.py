@@ -1,5 +1,6 @@
-"""What goes into a test and what comes out: its options, and one frozen record of numbers."""
+"""What goes into a test and what comes out: its options, its record, and the q-values."""
 
+from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
@@ -335,6 +336,15 @@ def _adjust(pvalues: Array, method: str) -> Array:
     k = np.searchsorted(reach, first)
     least = np.minimum(levels[k], np.where(k > 0, first * nulls[k - 1], np.inf))
     return least if method == "fdr_tsbh" else np.minimum(1, least / (1 - least))
+
+
+def needed_together(pvalue: float, tests: int, method: str | None, level: float) -> int:
+    """Count how many tests must share a p-value to pass the correction, if the others have 1."""
+
+    def passes(k: int) -> bool:
+        return qvalues(np.where(np.arange(tests) < k, pvalue, 1), method)[0] <= level
+
+    return bisect_left(range(tests + 1), True, lo=1, key=passes)
 
 
 def strongest_first(table: pd.DataFrame) -> pd.DataFrame:

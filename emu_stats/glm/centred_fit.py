@@ -17,7 +17,7 @@ from ..study.new_samples import each_setting
 from ..study.study import Study
 from ..study.subjects import subject_columns
 from ..tested import qvalues
-from .estimand import Estimand, estimand_of
+from .estimand import Estimand, estimand_of, half_widths
 from .fit import Fit
 from .likelihood import profile
 from .wald import wald_columns
@@ -199,3 +199,24 @@ def contrast_estimates(centred: CentredFit, contrasts: Array) -> Array:
             errors = estimand.se if centred.fit.estimate.converged else estimand.se * np.nan
             found[:, k] = estimand.estimates[0], errors, estimand.df_denom
     return found
+
+
+def fitted_means(centred: CentredFit, taxa: Indices, designs: list[Array]) -> Array:
+    """Return the mean counts (k, taxa) over the rows of each design, at the median depth."""
+    B, z = centred.coefficients[:, taxa], np.median(centred.sample_effects)
+    return np.array([np.exp(z + X @ B).mean(axis=0) for X in designs])
+
+
+def fitted_curves(
+    centred: CentredFit, taxa: Indices, designs: list[Array], centre: Array, weights: Indices
+) -> tuple[Array, Array]:
+    """Return curves (k, taxa) through the `fitted_means`, and their 95% bands (taxa, 2, k).
+
+    Each point is a contrast with the design row ``centre``. The means only set the level.
+    """
+    contrasts = np.array([X.mean(axis=0) for X in designs]) - centre
+    changes, errors, df = contrast_estimates(centred, contrasts)[:, :, taxa]
+    levels = np.log(fitted_means(centred, taxa, designs)) - changes
+    curves = np.exp(changes + np.average(levels, axis=0, weights=weights))
+    widths = np.exp(np.minimum(half_widths(errors, df, 0.05), 50))
+    return curves, np.array([curves / widths, curves * widths]).transpose(2, 0, 1)

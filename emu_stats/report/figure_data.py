@@ -11,8 +11,8 @@ import pandas as pd
 
 from ..arrays import Array, Indices, Mask, chunks
 from ..errors import InputError, count_of, warn
-from ..glm.centred_fit import CentredFit, contrast_estimates
-from ..glm.estimand import Estimand, half_widths
+from ..glm.centred_fit import CentredFit, fitted_curves, fitted_means
+from ..glm.estimand import Estimand
 from ..hypotheses.conditions import samples_meant
 from ..shift.community import Ordination
 from ..study.new_samples import design_at
@@ -109,22 +109,17 @@ def with_means(
         designs = [study.design.matrix[rows][nearest == k] for k in range(len(points))]
     elif among is not None:
         designs = [X[among] for X in designs]
-    B, present = centred.coefficients[:, taxa], np.unique(nearest)
-    fitted = np.array([np.exp(np.median(z) + designs[k] @ B).mean(axis=0) for k in present])
-    found = adjusted(study, taxa, depth_factors(z), layout=layout, rows=rows, scale=scale)
+    present, sizes = np.unique(nearest, return_counts=True)
+    at_points = [designs[k] for k in present]
+    fitted = fitted_means(centred, taxa, at_points)
     bands: list[Array | None] = [None] * len(taxa)
     if layout.along.levels is None and held and centred.fit.jackknifed:
-        # Each point is a contrast with the mean design row, and the samples only set the level.
-        mean_rows = np.array([designs[k].mean(axis=0) for k in present])
         centre = study.design.matrix[rows].mean(axis=0)
         if at:
-            centre = np.mean([designs[k].mean(axis=0) for k in nearest], axis=0)
-        changes, errors, df = contrast_estimates(centred, mean_rows - centre)[:, :, taxa]
-        fitted = np.exp(
-            changes + np.average(np.log(fitted) - changes, 0, np.bincount(nearest)[present])
-        )
-        widths = np.exp(np.minimum(half_widths(errors, df, 0.05), 50))
-        bands = list(np.array([fitted / widths, fitted * widths]).transpose(2, 0, 1))
+            centre = np.average([X.mean(axis=0) for X in at_points], axis=0, weights=sizes)
+        fitted, ends = fitted_curves(centred, taxa, at_points, centre, sizes)
+        bands = list(ends)
+    found = adjusted(study, taxa, depth_factors(z), layout=layout, rows=rows, scale=scale)
     return [
         each._replace(means=np.array([points[present], own]), band=band)
         for each, own, band in zip(found, fitted.T, bands, strict=True)

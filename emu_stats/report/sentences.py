@@ -1,14 +1,13 @@
 """What an analysis found, and single results, in sentences."""
 
 import math
-from bisect import bisect_left
 
 import numpy as np
 import pandas as pd
 
 from ..errors import count_of
 from ..study.study import Twin
-from ..tested import CommunityRow, at_least_pvalue, qvalues
+from ..tested import CommunityRow, at_least_pvalue, needed_together
 from . import reference, text
 from .account import Account
 from .answers import Answer
@@ -54,12 +53,7 @@ def reach(table: pd.DataFrame, about: Account, fdr: float) -> str:
         return (
             f"This design could not have had a discovery: it allows no p-value below {least:.2g}."
         )
-
-    # With every other p-value at 1, this many at the least one pass the correction together.
-    def passes(k: int) -> bool:
-        return qvalues(np.where(np.arange(tests) < k, least, 1), about.options.correction)[0] <= fdr
-
-    together = bisect_left(range(tests + 1), True, lo=1, key=passes)
+    together = needed_together(least, tests, about.options.correction, fdr)
     if together > tests:
         return "This design could not have had a discovery among so many tests."
     if together > 1:
