@@ -339,7 +339,10 @@ def _adjust(pvalues: Array, method: str) -> Array:
 
 
 def needed_together(pvalue: float, tests: int, method: str | None, level: float) -> int:
-    """Count how many tests must share a p-value to pass the correction, if the others have 1."""
+    """Count how many tests must share a p-value to pass the correction, if the others have 1.
+
+    If all of them together would not, the count is ``tests + 1``.
+    """
 
     def passes(k: int) -> bool:
         return qvalues(np.where(np.arange(tests) < k, pvalue, 1), method)[0] <= level

@@ -201,22 +201,20 @@ def contrast_estimates(centred: CentredFit, contrasts: Array) -> Array:
     return found
 
 
-def fitted_means(centred: CentredFit, taxa: Indices, designs: list[Array]) -> Array:
-    """Return the mean counts (k, taxa) over the rows of each design, at the median depth."""
-    B, z = centred.coefficients[:, taxa], np.median(centred.sample_effects)
+def fitted_means(centred: CentredFit, taxa: Indices, designs: list[Array], z: float) -> Array:
+    """Return the mean counts (k, taxa) over the rows of each design, at the sample effect ``z``."""
+    B = centred.coefficients[:, taxa]
     return np.array([np.exp(z + X @ B).mean(axis=0) for X in designs])
 
 
 def fitted_curves(
-    centred: CentredFit, taxa: Indices, designs: list[Array], centre: Array, weights: Indices
+    centred: CentredFit, taxa: Indices, contrasts: Array, means: Array, weights: Indices
 ) -> tuple[Array, Array]:
-    """Return curves (k, taxa) through the `fitted_means`, and their 95% bands (taxa, 2, k).
+    """Return the curves (k, taxa) of some contrasts (k, p), and their 95% bands (taxa, 2, k).
 
-    Each point is a contrast with the design row ``centre``. The means only set the level.
+    The `fitted_means` at the same points only set each curve's level.
     """
-    contrasts = np.array([X.mean(axis=0) for X in designs]) - centre
     changes, errors, df = contrast_estimates(centred, contrasts)[:, :, taxa]
-    levels = np.log(fitted_means(centred, taxa, designs)) - changes
-    curves = np.exp(changes + np.average(levels, axis=0, weights=weights))
+    curves = np.exp(changes + np.average(np.log(means) - changes, axis=0, weights=weights))
     widths = np.exp(np.minimum(half_widths(errors, df, 0.05), 50))
     return curves, np.array([curves / widths, curves * widths]).transpose(2, 0, 1)

@@ -111,13 +111,15 @@ def with_means(
         designs = [X[among] for X in designs]
     present, sizes = np.unique(nearest, return_counts=True)
     at_points = [designs[k] for k in present]
-    fitted = fitted_means(centred, taxa, at_points)
+    fitted = fitted_means(centred, taxa, at_points, float(np.median(z)))
     bands: list[Array | None] = [None] * len(taxa)
     if layout.along.levels is None and held and centred.fit.jackknifed:
+        # Each point is a contrast with the mean design row.
+        mean_rows = np.array([X.mean(axis=0) for X in at_points])
         centre = study.design.matrix[rows].mean(axis=0)
         if at:
-            centre = np.average([X.mean(axis=0) for X in at_points], axis=0, weights=sizes)
-        fitted, ends = fitted_curves(centred, taxa, at_points, centre, sizes)
+            centre = np.average(mean_rows, axis=0, weights=sizes)
+        fitted, ends = fitted_curves(centred, taxa, mean_rows - centre, fitted, sizes)
         bands = list(ends)
     found = adjusted(study, taxa, depth_factors(z), layout=layout, rows=rows, scale=scale)
     return [

@@ -22,9 +22,8 @@ from .cautions import cautions_on, standing_doubts
 from .notes import FLAG_NOTES, by_comparison, interval_note, meaning_notes, only_in
 from .reference import share_marks
 from .sentences import community_findings, finding
+from .tables import FOLD_COLUMNS
 from .text import slight_decimals, spreadsheet_text
-
-_FOLDS = {"fold_change": "estimate", "fold_lower": "lower", "fold_upper": "upper"}
 
 
 def export_table(table: pd.DataFrame, about: Account) -> pd.DataFrame:
@@ -55,7 +54,7 @@ def _explained(table: pd.DataFrame, about: Account) -> pd.DataFrame:
         added["mark"] = share_marks(table, about, switched_too=True)
     added["measure"] = f"{method.fold_change}, {answer.basis}"
     with np.errstate(over="ignore"):
-        added = added.assign(**{name: np.exp(table[log]) for name, log in _FOLDS.items()})
+        added = added.assign(**{name: np.exp(table[log]) for name, log in FOLD_COLUMNS.items()})
     kind = method.interval
     if method.inverted:
         kind += ", inverting the test"

@@ -89,8 +89,8 @@ def spare_column(key: str, exp: bool) -> Column:
     return known.get(key, Column(key, key, _any_value))
 
 
-# Other names that a column answers to, as in an exported table.
-_SYNONYMS = {"fold_change": "estimate", "fold_lower": "lower", "fold_upper": "upper"}
+# The fold changes of an exported table, each with the column of its log, which answers to both.
+FOLD_COLUMNS = {"fold_change": "estimate", "fold_lower": "lower", "fold_upper": "upper"}
 # These stand for one column of each group.
 _FOR_EACH_GROUP = {"group_prevalence": "prevalence_", "median_share": "median_share_"}
 
@@ -155,7 +155,7 @@ class Section(NamedTuple):
 
     def positions(self, name: str) -> list[int]:
         """Find the available columns that a name stands for."""
-        key, columns = _SYNONYMS.get(name, name), list(enumerate(self.available))
+        key, columns = FOLD_COLUMNS.get(name, name), list(enumerate(self.available))
         if name in _FOR_EACH_GROUP:
             return [k for k, column in columns if column.key.startswith(_FOR_EACH_GROUP[name])]
         by_key = [k for k, column in columns if column.key == key]

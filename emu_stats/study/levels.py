@@ -47,9 +47,13 @@ def without_missing_words(column: pd.Series) -> tuple[pd.Series, list[str]]:
     return numbers if is_numeric else column, words
 
 
-def lost_levels(name: str, column: pd.Series, before: Mask, after: Mask) -> list[Note]:
+def lost_levels(
+    name: str, column: pd.Series | pd.DataFrame, before: Mask, after: Mask
+) -> list[Note]:
     """Name the levels that had samples ``before`` some were dropped, and none ``after``."""
-    if column.ndim > 1 or (column.dtype.kind != "O" and column.nunique() > FEW_VALUES):
+    if isinstance(column, pd.DataFrame):
+        return []
+    if column.dtype.kind != "O" and column.nunique() > FEW_VALUES:
         return []
     left = set(column[after].dropna())
     if not (lost := [level for level in column[before].dropna().unique() if level not in left]):
